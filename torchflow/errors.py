@@ -1,0 +1,31 @@
+"""The warnings that users may want to filter, and checks of plain arguments."""
+
+from collections.abc import Collection
+from numbers import Integral
+
+
+class CompileWarning(UserWarning):
+    """Compilation failed, so the filter runs eagerly."""
+
+
+class AccuracyWarning(UserWarning):
+    """The result may be biased, or lost to rounding."""
+
+
+def first_line(error: BaseException) -> str:
+    """Return the first line of an error's message, or its type if it has none."""
+    lines = str(error).strip().splitlines()
+    return lines[0] if lines else type(error).__name__
+
+
+def require_count(name: str, value: object, least: int = 1) -> int:
+    """Return ``value`` if it is a whole number of at least ``least``."""
+    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
+        raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}.")
+    return int(value)
+
+
+def require_choice(name: str, value: object, choices: Collection[str]) -> None:
+    """Refuse a value that is not among the choices."""
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(choices)}, not {value!r}.")

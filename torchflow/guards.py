@@ -1,0 +1,70 @@
+"""Checks on a run: faults found on the device, the memory it needs, and its precision."""
+
+import sys
+import warnings
+
+import psutil
+import torch
+from torch import Tensor
+
+from .errors import AccuracyWarning
+from .tensors import has_values
+
+
+class Checks:
+    """Conditions that are read back from the device together, rather than at every step."""
+
+    def __init__(self) -> None:
+        self.pending: list[tuple[Tensor, int, str]] = []
+
+    def require(self, holds: Tensor, step: int, message: str) -> None:
+        """Note a condition for each sequence, and what to say if it does not hold."""
+        if has_values(holds):
+            self.pending.append((holds, step, message))
+
+    def settle(self) -> None:
+        """Raise an error for the earliest condition that failed."""
+        pending, self.pending = self.pending, []
+        if not pending or torch.cat([holds for holds, _, _ in pending]).all():
+            return
+        for holds, step, message in pending:
+            if not holds.all():
+                raise ValueError(
+                    f"At step {step}, sequence {int((~holds).nonzero()[0])}: {message}"
+                )
+
+
+def _available_memory(device: torch.device) -> int:
+    if device.type == "cuda":
+        spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
+        return torch.cuda.mem_get_info(device)[0] + spare
+    available = psutil.virtual_memory().available
+    if sys.platform == "linux":
+        process = psutil.Process()
+        cap = process.rlimit(psutil.RLIMIT_AS)[0]
+        if cap != psutil.RLIM_INFINITY:
+            available = min(available, max(0, cap - process.memory_info().vms))
+    return available
+
+
+def require_memory(entries: int, like: Tensor, what: str, advice: str) -> None:
+    """Refuse, before allocating, work on more entries than the device has room for."""
+    needed = entries * like.element_size()
+    if needed > 2**27 and has_values(like) and needed > (free := _available_memory(like.device)):
+        raise MemoryError(
+            f"{what} need at least {needed / 2**30:,.1f} GiB, but the limit is the "
+            f"{free / 2**30:,.1f} GiB of memory free on {like.device}. {advice}"
+        )
+
+
+def warn_if_coarse(name: str, values: Tensor, deviations: Tensor) -> None:
+    """Warn where the spacing of floats near ``values`` rivals their standard deviations."""
+    spacing = torch.finfo(values.dtype).eps * values.detach().abs()
+    if has_values(values) and ((spacing > deviations / 2) & (deviations > 0)).any():
+        cure = "Use float64 (.double()), or s" if values.dtype != torch.float64 else "S"
+        warnings.warn(
+            f"{values.dtype} cannot resolve the noise at the size of {name}. "
+            f"{cure}ubtract an offset so that values are near zero.",
+            AccuracyWarning,
+            stacklevel=3,
+        )

@@ -1,0 +1,63 @@
+"""What every proposal takes and returns."""
+
+import warnings
+from dataclasses import dataclass, field
+
+from torch import Tensor, nn
+
+from ..errors import AccuracyWarning
+from ..problem import Problem
+from ..randomness import Random
+
+
+@dataclass
+class Sample:
+    """One weighted state for each of a problem's P rows.
+
+    Attributes:
+        states: Shape ``(P, d)``.
+        log_weights: Shape ``(P,)``. The weight's mean is the row's evidence; -inf if h failed.
+        diagnostics: Counts for each row.
+        path: If asked for, the pseudo-times, states and log weights after every step.
+    """
+
+    states: Tensor
+    log_weights: Tensor
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    path: tuple[Tensor, Tensor, Tensor] | None = None
+
+
+class Proposal(nn.Module):
+    """Turns draws from the prior into weighted draws from the posterior.
+
+    Attributes:
+        reports: The names of its diagnostics.
+        unbiased: Whether the evidence is unbiased for every observation function.
+        stochastic: Whether it draws random numbers along the way, as resample-move needs.
+    """
+
+    reports: tuple[str, ...] = ()
+    unbiased = True
+    stochastic = False
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._warned: set[str] = set()
+
+    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+        """Solve ``problem`` from the standard normal draws ``start (P, d)``."""
+        raise NotImplementedError(f"{type(self).__name__} must define forward().")
+
+    def review(self, shares: dict[str, float]) -> None:
+        """Warn about a run, given each diagnostic's mean per particle and step."""
+        if shares.get("failed"):
+            self.warn_once(
+                "The model returned NaN or infinity for some particles, which got weight zero. "
+                "The diagnostic `failed` counts them."
+            )
+
+    def warn_once(self, message: str) -> None:
+        """Give an ``AccuracyWarning`` unless this proposal has given it before."""
+        if message not in self._warned:
+            self._warned.add(message)
+            warnings.warn(message, AccuracyWarning, stacklevel=3)

@@ -1,0 +1,19 @@
+"""Sampling from the prior."""
+
+from torch import Tensor
+
+from ..problem import Problem, Update
+from ..randomness import Random
+from .base import Proposal, Sample
+
+
+def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
+    return update.state(u), update.log_likelihood(u)
+
+
+class BootstrapProposal(Proposal):
+    """Draw from the prior and weight by the likelihood. It takes no derivatives."""
+
+    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+        states, log_weights = problem.map(_weigh, start, order=0)
+        return Sample(states, log_weights)

@@ -1,0 +1,1 @@
+"""Proposals that carry each particle from prior to posterior through pseudo-time."""

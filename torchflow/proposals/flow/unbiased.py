@@ -1,0 +1,136 @@
+"""A flow that linearises at random anchors, so that its weights are exact at any step size.
+
+``docs/method.md`` has the argument.
+"""
+
+import math
+
+import torch
+from torch import Tensor
+
+from ...errors import require_count
+from ...linalg import Posterior
+from ...problem import Problem, Update
+from ...randomness import Random
+from ..base import Sample
+from .base import Flow, Span, Transport, arrive
+from .grid import geometric_grid, information
+
+_DEGREES = 4  # of freedom, of the anchor's Student-t density
+
+
+def carry(
+    target: Tensor, jacobian: Tensor, u: Tensor, begin: Tensor, end: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return the affine transport of u between two times of a linear model, and its log det."""
+    before, after = Posterior(jacobian, target, begin), Posterior(jacobian, target, end)
+    arrival = after.mean + after.spread(before.standardise(u))
+    return arrival, after.log_volume() - before.log_volume()
+
+
+def _log_student(offset: Tensor) -> Tensor:
+    return -(_DEGREES + len(offset)) / 2 * (offset.square().sum() / _DEGREES).log1p()
+
+
+def anchored_step(
+    update: Update,
+    u: Tensor,
+    log_volume: Tensor,
+    target: Tensor,
+    jacobian: Tensor,
+    begin: Tensor,
+    middle: Tensor,
+    end: Tensor,
+    scale: Tensor,
+    normal: Tensor,
+    uniform: Tensor,
+) -> tuple[Tensor, ...]:
+    """Take one step. The linearisation at u comes in, and the one at the arrival goes out."""
+    chi_square = -2 * (1 - uniform).prod().log()
+    offset = normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()
+    anchor = carry(target, jacobian, u, begin, middle)[0] + scale * offset
+    arrival, log_det = carry(*update.linearise(anchor), u, begin, end)
+    target, jacobian = update.linearise(arrival)
+    back = carry(target, jacobian, arrival, end, middle)[0]
+    log_anchor_ratio = _log_student((anchor - back) / scale) - _log_student(offset)
+    return arrival, log_volume + log_det + log_anchor_ratio, target, jacobian
+
+
+def _linearise(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
+    return update.linearise(u)
+
+
+def _prior_share(update: Update, most: Tensor) -> tuple[Tensor]:
+    """Halve the share as the posterior narrows, and prior draws stop landing in it."""
+    target, jacobian = update.linearise(update.origin)
+    halvings = (Posterior(jacobian, target).log_volume() / math.log(2) + 6).floor()
+    return (most * 2 ** halvings.nan_to_num(0).clamp(-10, 0),)
+
+
+def _mix(
+    update: Update, start: Tensor, u: Tensor, log_volume: Tensor, backward: Tensor, share: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Weight a path against the mixture of the forward flow and the prior's backward flow."""
+    first, last = torch.where(backward, u, start), torch.where(backward, start, u)
+    log_volume = torch.where(backward, -log_volume, log_volume)
+    _, flow_over_prior = arrive(update, first, last, log_volume, torch.zeros_like(share))
+    flow_over_prior = flow_over_prior.nan_to_num(1e30, 1e30, -1e30)
+    mixture = torch.logaddexp((-share).log1p() - flow_over_prior, share.log())
+    return update.state(last), update.log_likelihood(last) - mixture
+
+
+class UnbiasedFlowProposal(Flow):
+    """A flow that is properly weighted for any observation function and any number of steps.
+
+    It needs first derivatives only.
+
+    Args:
+        steps: Steps on the geometric grid.
+        scale: The anchors' spread at the start, in prior standard deviations.
+        decay: The spread at λ is ``scale * (1 + λ s̄) ** -decay``.
+        defensive: The greatest share of particles drawn from the prior, which bounds the weights.
+    """
+
+    reports = ("steps",)
+    stochastic = True
+
+    def __init__(
+        self, steps: int = 16, *, scale: float = 0.4, decay: float = 0.4, defensive: float = 0.2
+    ) -> None:
+        super().__init__()
+        if not (0 < scale < math.inf and 0 <= decay <= 1 and 0 <= defensive < 1):
+            raise ValueError(
+                "scale must be positive, decay in [0, 1] and defensive in [0, 1); "
+                f"got {scale!r}, {decay!r} and {defensive!r}."
+            )
+        self.steps = require_count("steps", steps)
+        self.scale, self.decay, self.defensive = scale, decay, defensive
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def transport(self, problem: Problem, u: Tensor, span: Span, random: Random) -> Transport:
+        steps = math.ceil(self.steps / span.parts)
+        grid = geometric_grid(span.information, 2 * steps, span.begin, span.end)
+        scales = self.scale * (-self.decay * (grid[1::2] * span.information).log1p()).exp()
+        times, log_volume = grid.unbind(), u.new_zeros(len(u))
+        linearisation = problem.map(_linearise, u)
+        for k, scale in enumerate(scales.unbind()):
+            noise = random.normal(*u.shape), random.uniform(len(u), _DEGREES // 2)
+            arguments = u, log_volume, *linearisation, *times[2 * k : 2 * k + 3], scale, *noise
+            outputs = problem.map(anchored_step, *arguments)
+            (u, log_volume), linearisation = outputs[:2], outputs[2:]
+            span.record(times[2 * k + 2], u, log_volume)
+        return Transport(u, log_volume, {"steps": torch.full_like(log_volume, steps)})
+
+    def flow(self, problem: Problem, start: Tensor, random: Random, trace: bool = False) -> Sample:
+        if trace or not self.defensive:
+            return super().flow(problem, start, random, trace)
+        with torch.no_grad():
+            (share,) = problem.map(_prior_share, start.new_full((1,), self.defensive))
+        backward = random.uniform(len(start)) < share
+        begin = backward.to(start.dtype)
+        moved = self.transport(problem, start, Span(information(problem), begin, 1 - begin), random)
+        arguments = start, moved.u, moved.log_volume, backward, share
+        states, log_weights = problem.map(_mix, *arguments, order=0)
+        return Sample(states, log_weights, moved.diagnostics)

@@ -1,0 +1,66 @@
+"""Every random number that the library draws."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+import torch.distributed as dist
+from torch import Tensor
+
+
+def rank_generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
+    """Return a generator whose stream depends on ``seed`` and on this process's rank."""
+    rank = dist.get_rank() if _distributed() else 0
+    mixed = np.random.SeedSequence([seed, rank]).generate_state(1, np.uint64)[0]
+    return torch.Generator(device).manual_seed(int(mixed))
+
+
+def _distributed() -> bool:
+    return dist.is_available() and dist.is_initialized() and dist.get_world_size() > 1
+
+
+def fork_generator(device: torch.device) -> torch.Generator:
+    """Return a generator for this rank, seeded from torch's global stream."""
+    return rank_generator(int(torch.randint(2**62, (), device="cpu")), device)
+
+
+@dataclass(frozen=True)
+class Random:
+    """A source of draws of one dtype on one device."""
+
+    dtype: torch.dtype
+    device: torch.device
+    generator: torch.Generator | None
+
+    @classmethod
+    def like(cls, tensor: Tensor, generator: torch.Generator | None) -> "Random":
+        """Draw in the dtype and on the device of ``tensor``; ranks never share a default stream."""
+        device = tensor.device
+        if generator is None:
+            generator = fork_generator(device) if _distributed() else None
+        elif device.type not in (generator.device.type, "meta"):
+            raise ValueError(
+                f"generator is on {generator.device}, but the model is on {device}. "
+                f"Pass torch.Generator({device.type!r})."
+            )
+        return cls(tensor.dtype, device, generator)
+
+    def normal(self, *shape: int) -> Tensor:
+        """Standard normal draws. They are made in float32, which is four times as fast."""
+        draws = torch.randn(
+            shape, dtype=torch.float32, device=self.device, generator=self.generator
+        )
+        return draws.to(self.dtype)
+
+    def uniform(self, *shape: int) -> Tensor:
+        """Uniform draws on [0, 1)."""
+        return torch.rand(shape, dtype=self.dtype, device=self.device, generator=self.generator)
+
+    def gamma(self, concentration: Tensor) -> Tensor:
+        """Gamma draws of unit rate. ``torch.distributions`` takes no generator."""
+        return torch._standard_gamma(concentration.contiguous(), generator=self.generator)
+
+    def categorical(self, logits: Tensor) -> Tensor:
+        """One index along the last axis, with probability ``softmax(logits)``."""
+        uniform = self.uniform(*logits.shape).clamp_min(torch.finfo(self.dtype).tiny)
+        return (logits - (-uniform.log()).log()).argmax(-1)
