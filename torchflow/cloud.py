@@ -36,7 +36,7 @@ class Cloud:
 
 
 def settle(problem: Problem, sample: Sample) -> tuple[Tensor, Tensor]:
-    """Return states ``(B, N, d)`` and log weights. Failed ones sit at the refuge, with no weight."""
+    """Return states ``(B, N, d)`` and log weights. Failed ones go to the refuge, weightless."""
     states, log_weights = (
         sample.states.view(*problem.shape, -1),
         sample.log_weights.view(problem.shape),

@@ -23,7 +23,7 @@ def to_tensor(name: str, value: Any, like: Tensor) -> Tensor:
             array = np.ma.asarray(value)
             if array.dtype.kind in "cmM":
                 raise TypeError(f"it holds {array.dtype} values")
-            value = torch.from_numpy(np.array(array.astype(float).filled(np.nan), order="C"))
+            value = torch.from_numpy(np.ma.filled(array.astype(float), np.nan).copy())
         if value.is_complex():
             raise TypeError(f"it holds {value.dtype} values")
     except (TypeError, ValueError, RuntimeError) as error:

@@ -223,7 +223,8 @@ def _resume(state: FilterState, series: Series, shape: tuple[int, int], modal: b
     if state.particles.shape != expected or (state.modes is not None) != modal:
         raise ValueError(
             f"state has particles of shape {tuple(state.particles.shape)}, but this filter and "
-            f"observations of shape {series.given} need {expected}, {'with' if modal else 'without'} modes."
+            f"observations of shape {series.given} need {expected}, "
+            f"{'with' if modal else 'without'} modes."
         )
 
     def convert(tensor: Tensor) -> Tensor:

@@ -8,94 +8,17 @@ import hashlib
 import inspect
 import traceback
 from collections.abc import Callable, Hashable
+from contextlib import nullcontext
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.overrides import TorchFunctionMode
 
 from .errors import first_line
+from .recorder import CONSTANT, LINEAR, NONLINEAR, Recorder
 from .tensors import has_values
-
-CONSTANT, LINEAR, NONLINEAR = range(3)
-
-_KINKED = frozenset(
-    "relu leaky_relu _prelu_kernel hardtanh hardsigmoid hardswish hardshrink softshrink threshold "
-    "abs sign sgn clamp clamp_min clamp_max max min amax amin maximum minimum fmax fmin median "
-    "sort topk floor ceil round trunc frac remainder fmod floor_divide gt ge lt le heaviside "
-    "searchsorted bucketize grid_sampler_2d grid_sampler_3d max_pool2d_with_indices".split()
-)
-_ADDITIVE = frozenset(
-    "add sub rsub neg sum mean cumsum cat stack clone copy _unsafe_view flip roll repeat".split()
-)
-_PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
-_LINEAR_IN_FIRST = frozenset("div index index_select gather".split())
-_SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
-
-
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
-
-
-class _Recorder(TorchDispatchMode):
-    """Notes each operation, and how its result depends on the state."""
-
-    def __init__(self, state: Tensor, *others: Tensor) -> None:
-        super().__init__()
-        self.seen = {id(t): (i, t) for i, t in enumerate((state, *others))}
-        self.degrees = {_storage(state): LINEAR}
-        self.trace: list[Hashable] = []
-        self.captured: list[Tensor] = []
-        self.kinks: set[str] = set()
-        self.footprint = 0
-
-    def degree(self, tensor: Tensor) -> int:
-        return self.degrees.get(_storage(tensor), CONSTANT)
-
-    def describe(self, value: Any, operands: list[Tensor]) -> Hashable:
-        if isinstance(value, list | tuple):
-            return tuple([self.describe(item, operands) for item in value])
-        if not isinstance(value, Tensor):
-            return value
-        operands.append(value)
-        if id(value) not in self.seen:
-            self.seen[id(value)] = len(self.seen), value
-            self.captured.append(value)
-        return "tensor", self.seen[id(value)][0]
-
-    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = kwargs or {}
-        result = op(*args, **kwargs)
-        operands: list[Tensor] = []
-        if op is torch.ops.aten.lift_fresh.default:  # a literal, such as torch.tensor([1.0, 2.0])
-            self.trace.append(repr(result.tolist()) if has_values(result) else None)
-        else:
-            self.trace.append((op.__name__, self.describe((args, tuple(kwargs.items())), operands)))
-        degree = CONSTANT if op.is_view else self.combine(op, operands, kwargs)
-        for output in result if isinstance(result, list | tuple) else (result,):
-            if isinstance(output, Tensor):
-                self.seen.setdefault(id(output), (len(self.seen), output))
-                if degree:
-                    self.footprint += output.numel()
-                    exact = degree if output.is_floating_point() else NONLINEAR
-                    self.degrees[_storage(output)] = max(exact, self.degree(output))
-        return result
-
-    def combine(self, op: Any, operands: list[Tensor], kwargs: dict[str, Any]) -> int:
-        degrees = [self.degree(operand) for operand in operands]
-        name = op.overloadpacket.__name__.rstrip("_")
-        if not any(degrees) or name in _SHAPE_ONLY:
-            return CONSTANT
-        if name in _KINKED:
-            self.kinks.add(name)
-        if name in _ADDITIVE or name == "_to_copy" or (name == "where" and not degrees[0]):
-            return max(degrees)
-        if name in _PRODUCTS and not all(degrees[-2:] if len(degrees) > 1 else [False]):
-            return max(degrees)
-        if name in _LINEAR_IN_FIRST and not any(degrees[1:]) and not kwargs.get("rounding_mode"):
-            return degrees[0]
-        return NONLINEAR
 
 
 @lru_cache(maxsize=256)
@@ -115,6 +38,22 @@ def _arity(function: Callable[..., Any]) -> int:
     target = function.forward if isinstance(function, nn.Module) else function
     defaults = (_defaults if isinstance(target, Hashable) else _defaults.__wrapped__)(target)
     return sum(i == 0 or d is inspect.Parameter.empty or d is None for i, d in enumerate(defaults))
+
+
+class _ScalarIndices(TorchFunctionMode):
+    """Lets ``table[i, j]`` take computed scalar indices, which ``vmap`` of ``jacrev`` rejects."""
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if op is not Tensor.__getitem__:
+            return op(*args, **(kwargs or {}))
+        table, index = args[0], args[1] if isinstance(args[1], tuple) else (args[1],)
+        tensors = [i for i in index if isinstance(i, Tensor)]
+        if not any(i.ndim == 0 and i.dtype != torch.bool for i in tensors):
+            return table[index]
+        found = table[tuple(i[None] if isinstance(i, Tensor) and not i.ndim else i for i in index)]
+        if any(i.ndim for i in tensors):
+            return found
+        return found.reshape(table[tuple(0 if isinstance(i, Tensor) else i for i in index)].shape)
 
 
 class Function:
@@ -139,16 +78,17 @@ class Function:
         self.name, self.function = name, function
         self.arguments = slice(0 if takes_state else 1, _arity(function) + (not takes_state))
         self.takes_inputs = self.arguments.stop > 1
+        self.indexes = False
         _refuse_training_layers(name, function)
         with torch.no_grad():
             example = state.detach()[None].clone(), inputs.detach()[None].clone()
             try:
-                with _Recorder(*example) as record:
+                with Recorder(*example) as record:
                     output = torch.vmap(self)(*example)
             except Exception as error:
                 raise ValueError(self._explain(error, state, inputs)) from error
         returned = record.describe(output, [])
-        self.shape = tuple(output.shape[1:])
+        self.shape, self.indexes = tuple(output.shape[1:]), record.indexes
         self.captured: list[Tensor] = record.captured
         self.signature = hashlib.sha256(repr((record.trace, returned)).encode()).digest()
         self.kinks, self.footprint = sorted(record.kinks), record.footprint
@@ -157,7 +97,9 @@ class Function:
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
 
     def __call__(self, state: Tensor, inputs: Tensor) -> Tensor:
-        output = self.function(*(state, inputs if len(inputs) else None)[self.arguments])
+        arguments: list[Any] = [state, inputs if len(inputs) else None]
+        with _ScalarIndices() if self.indexes else nullcontext():
+            output = self.function(*arguments[self.arguments])
         if isinstance(output, int | float):
             return torch.full((), output, dtype=state.dtype, device=state.device)
         if not isinstance(output, Tensor):

@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from pathlib import Path
 
 import psutil
 import torch
@@ -41,9 +42,13 @@ def _available_memory(device: torch.device) -> int:
     available = psutil.virtual_memory().available
     if sys.platform == "linux":
         process = psutil.Process()
-        cap = process.rlimit(psutil.RLIMIT_AS)[0]
-        if cap != psutil.RLIM_INFINITY:
-            available = min(available, max(0, cap - process.memory_info().vms))
+        used = process.memory_info()
+        for limit, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
+            if (cap := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
+                available = min(available, max(0, cap - taken))
+        group = Path("/sys/fs/cgroup/memory.max")  # a container's limit
+        if group.exists() and (text := group.read_text().strip()).isdecimal():
+            available = min(available, max(0, int(text) - used.rss))
     return available
 
 

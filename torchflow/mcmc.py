@@ -39,9 +39,10 @@ class Chains:
         import arviz
 
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}
-        return arviz.from_dict(
-            **{k: {n: v.numpy() for n, v in g.items()} for k, g in groups.items()}
-        )  # type: ignore[arg-type]
+        arrays: dict[str, Any] = {
+            k: {n: v.numpy() for n, v in g.items()} for k, g in groups.items()
+        }
+        return arviz.from_dict(**arrays)
 
 
 class _Space:

@@ -38,9 +38,14 @@ class TensorBoardMonitor:
     ) -> None:
         self.writer, self.prefix = writer, prefix
         self.histogram_every = require_count("histogram_every", histogram_every)
-        host = torch.empty((), dtype=torch.float64, device="cpu")
-        self.truth = None if truth is None else to_tensor("truth", truth, host).detach()
         self._count, self._flushed = 0, -_FLUSH_SECONDS
+        self.set_truth(truth)
+
+    def set_truth(self, truth: Any, first_step: int = 0) -> None:
+        """Compare with other true states from now on, the first of them at ``first_step``."""
+        host = torch.empty((), dtype=torch.float64, device="cpu")
+        self._truth = None if truth is None else to_tensor("truth", truth, host).detach()
+        self._first_step = first_step
 
     def __call__(self, state: FilterState) -> None:
         """Record one step."""
@@ -57,25 +62,25 @@ class TensorBoardMonitor:
             weights = state.log_weights[state.log_weights.isfinite()].clamp_min(-1e15).cpu()
             self.writer.add_histogram(f"{self.prefix}/log_weights", weights, self._count)
         self._count += 1
-        last = self.truth is not None and state.step == len(self.truth) - 1
+        last = self._truth is not None and state.step - self._first_step == len(self._truth) - 1
         if last or time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self.writer.flush()
             self._flushed = time.monotonic()
 
     def _truth_at(self, state: FilterState) -> Tensor | None:
-        if self.truth is None:
+        if self._truth is None:
             return None
         truth, shape = (
-            self.truth[..., None] if self.truth.ndim == 1 else self.truth,
+            self._truth[..., None] if self._truth.ndim == 1 else self._truth,
             state.mean.shape,
         )
         if (
-            state.step >= len(truth)
+            not 0 <= state.step - self._first_step < len(truth)
             or truth.shape[1:-1] != shape[:-1]
             or truth.shape[-1] > shape[-1]
         ):
             raise ValueError(
-                f"truth has shape {tuple(self.truth.shape)}, but step {state.step} needs a row of "
+                f"truth has shape {tuple(self._truth.shape)}, but step {state.step} needs a row of "
                 f"shape {tuple(shape)}, or its leading components."
             )
-        return truth[state.step]
+        return truth[state.step - self._first_step]

@@ -151,6 +151,7 @@ class Problem:
         return self.observation.linear and not self.angular
 
     @cached_property
+    @torch.enable_grad()  # the first use may be under no_grad, and later ones not
     def rows(self) -> list[Tensor]:
         """The fields with one leading axis, of length P or 1."""
         return [

@@ -89,7 +89,8 @@ class GaussianSystem:
         self.width = math.prod(self.observation.shape)
         if self.transition.shape != (size,) and (self.transition.shape or size > 1):
             raise ValueError(
-                f"transition returns shape {self.transition.shape}, but the state has shape ({size},)."
+                f"transition returns shape {self.transition.shape}, "
+                f"but the state has shape ({size},)."
             )
         if len(self.observation.shape) > 1 or not self.width:
             raise ValueError(
@@ -112,7 +113,12 @@ class GaussianSystem:
         self.complete: Reading | None = None
         if isinstance(self.noise_root, Tensor):
             self.complete = read(mean.new_zeros(1, 1, self.width), self.noise_root[None, None])
-        parts = [self.transition, self.observation, self.transition_root, self.noise_root]
+        parts: list[Any] = [
+            self.transition,
+            self.observation,
+            self.transition_root,
+            self.noise_root,
+        ]
         self.functions = [part for part in parts if isinstance(part, Function)]
         parts += [mean, self.initial_root, *self.dofs, *(self.complete or ())]
         self.tensors = [part for part in parts if isinstance(part, Tensor)]
@@ -180,7 +186,7 @@ class GaussianSystem:
         return self._root(self.noise_root, self.mean.detach()[None, None], inputs, step)
 
     def pose(self, parents: Parents | None, frame: Frame, count: int, random: Random) -> Posed:
-        particles = parents and parents.particles
+        particles = parents.particles if parents else None
         prior, y = self._prior(particles, frame.inputs, frame.step), frame.y[:, None]
         if self.complete and not frame.gaps:
             reading = self.complete._replace(y=y)
@@ -213,7 +219,7 @@ class GaussianSystem:
                 draws if dof is None else draws * student_scale(dof, batch, random)[:, None, None]
             )
 
-        prior = self._prior(before and before[0][:, None], inputs, step)
+        prior = self._prior(before[0][:, None] if before else None, inputs, step)
         x = wrap(prior.mean + noise(prior.factor, prior.dof), self.angular_states)
         y, finite = self._apply(self.observation, _finite, x, inputs)
         finite = finite if prior.alive is None else finite & prior.alive

@@ -1,4 +1,4 @@
-"""One importance-sampling update with its options, as the filter and ``importance_sample`` run it."""
+"""One update with its options, as both the filter and ``importance_sample`` run it."""
 
 from dataclasses import dataclass
 

@@ -1,4 +1,4 @@
-"""The CPU back end: a whole kernel as one SIMD loop over particles, and another for its gradient."""
+"""The CPU back end: a kernel as one SIMD loop over particles, and another for its gradient."""
 
 import ctypes
 from collections.abc import Callable, Sequence

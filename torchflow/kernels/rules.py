@@ -83,11 +83,42 @@ def _mean(p: Program, x: Values, dim: Any = None, keepdim: bool = False, **_: An
     return each(p, p.multiply, total, total.size / x.size)
 
 
-def _extreme(pairwise: str, overall: str) -> Rule:
-    def rule(p: Program, x: Values, *other: Any) -> Values:
-        if other and not isinstance(other[0], np.ndarray):
-            raise Unsupported("it takes the index of an extreme")
-        return RULES[pairwise if other else overall](p, x, *other)
+def _variance(p: Program, x: Values, dim: Any = None, correction: float = 1, **_: Any) -> Values:
+    offsets = _subtract(p, x, _mean(p, x, dim, True))
+    total = RULES["sum"](p, each(p, p.multiply, offsets, offsets), dim)
+    return each(p, p.multiply, total, 1 / (x.size / total.size - correction))
+
+
+def _extreme(pairwise: str, overall: str, beats: str) -> Rule:
+    def rule(p: Program, x: Values, *other: Any) -> Any:
+        if not other or isinstance(other[0], np.ndarray):
+            return RULES[pairwise if other else overall](p, x, *other)
+        best, *rivals = np.moveaxis(x, other[0], 0)
+        best, index = np.asarray(best), np.full_like(best, ZERO)
+        for position, rival in enumerate(map(np.asarray, rivals), 1):
+            index = each(p, p.where, RULES[beats](p, rival, best), position, index)
+            best = RULES[pairwise](p, best, rival)
+        return best, index
+
+    return rule
+
+
+def _gather(p: Program, x: Values, dim: int, index: Values, **_: Any) -> Values:
+    picked = np.full_like(index, ZERO)
+    for position, option in enumerate(np.split(x, x.shape[dim], dim)):
+        picked = each(p, p.where, RULES["eq"](p, index, position), option, picked)
+    return picked
+
+
+def _scatter(add: bool) -> Rule:
+    def rule(p: Program, x: Values, dim: int, index: Values, source: Any) -> Values:
+        parts, count = np.split(x, x.shape[dim], dim), index.shape[dim]
+        sources = np.split(np.broadcast_to(lift(p, source), index.shape), count, dim)
+        for place, value in zip(np.split(index, count, dim), sources, strict=True):
+            for position, part in enumerate(parts):
+                new = _add(p, part, value) if add else value
+                parts[position] = each(p, p.where, RULES["eq"](p, place, position), new, part)
+        return np.concatenate(parts, dim)
 
     return rule
 
@@ -215,8 +246,12 @@ RULES: dict[str, Rule] = {
     "amin": _reduction(_EXPRESSIONS["minimum"]),
     "any": _reduction(_EXPRESSIONS["logical_or"]),
     "all": _reduction(_EXPRESSIONS["logical_and"]),
-    "max": _extreme("maximum", "amax"),
-    "min": _extreme("minimum", "amin"),
+    "max": _extreme("maximum", "amax", "gt"),
+    "min": _extreme("minimum", "amin", "lt"),
+    "var": _variance,
+    "gather": _gather,
+    "scatter": _scatter(add=False),
+    "scatter_add": _scatter(add=True),
     "mean": _mean,
     "mm": _matmul,
     "bmm": _matmul,

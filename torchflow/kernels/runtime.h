@@ -2,9 +2,6 @@
 #include <math.h>
 #include <stdint.h>
 #include <stdlib.h>
-#ifdef __AVX__
-#include <immintrin.h>
-#endif
 
 #define LANES 4
 typedef double V __attribute__((vector_size(8 * LANES)));
@@ -44,10 +41,10 @@ INLINE bool any(Mask m) { int64_t seen = 0; EACH(l, LANES) seen |= m[l]; return 
 MATH(exp) MATH(expm1) MATH(log) MATH(log1p) MATH(log2) MATH(log10) MATH(sin) MATH(cos) MATH(tan)
 MATH(asin) MATH(acos) MATH(atan) MATH(sinh) MATH(cosh) MATH(tanh) MATH(erf) MATH2(atan2) MATH2(pow)
 BY_LANE(erfc, erfc) BY_LANE(ceil, ceil) BY_LANE(trunc, trunc) BY_LANE2(fmod)
-#ifdef __AVX__
-INLINE V vsqrt(V x) { return _mm256_sqrt_pd(x); }
-INLINE V vfloor(V x) { return _mm256_floor_pd(x); }
-INLINE V vround(V x) { return _mm256_round_pd(x, _MM_FROUND_TO_NEAREST_INT | _MM_FROUND_NO_EXC); }
+#ifdef __AVX__  // built-ins, since <immintrin.h> alone takes longer to compile than most kernels
+INLINE V vsqrt(V x) { return __builtin_ia32_sqrtpd256(x); }
+INLINE V vfloor(V x) { return __builtin_ia32_roundpd256(x, 9); }
+INLINE V vround(V x) { return __builtin_ia32_roundpd256(x, 8); }
 #else
 BY_LANE(sqrt, sqrt) BY_LANE(floor, floor) BY_LANE(round, nearbyint)
 #endif

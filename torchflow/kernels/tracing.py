@@ -164,7 +164,7 @@ class Tracer(TorchDispatchMode):
         source, p = self.input_of.get(table.untyped_storage()._cdata), self.program
         if source is None or any(i is None or i.dtype == torch.bool for i in indices):
             raise Unsupported("it indexes a computed tensor, or by a mask")
-        offset = np.array(p.constant(table.storage_offset()))
+        offset = np.array(p.constant(int(table.storage_offset())))
         for index, size, stride in zip(indices, table.shape, table.stride(), strict=False):
             assert index is not None
             code = f"checked({{0}}, {size}, frame) * {stride}.0"

@@ -45,6 +45,7 @@ class ElevationMap(nn.Module):
         spacing: The size of a cell, east and north.
     """
 
+    smooth = True  # its floor and clamp only choose knots, so FlowProposal need not warn of kinks
     heights: Tensor
 
     def __init__(self, heights: Tensor, spacing: tuple[float, float]) -> None:
@@ -63,7 +64,6 @@ class ElevationMap(nn.Module):
 def _spline(cells: Tensor, size: int) -> tuple[Tensor, Tensor]:
     """Return the four knots around a position, in cells from the centre, and their weights."""
     place = cells + (size - 1) / 2
-    # The spline is smooth across cells, so the index is no kink; nan_to_num keeps it in range.
     first = place.detach().floor()
     t, s = place - first, 1 - (place - first)
     weights = torch.stack([s**3, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t**3]) / 6

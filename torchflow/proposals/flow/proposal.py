@@ -43,6 +43,14 @@ def _singular(update: Update) -> tuple[Tensor]:
     return ((at == 0) & (beside > 0.01 * away),)
 
 
+def _refuse_second_derivatives(_: Tensor) -> None:
+    if torch.is_grad_enabled():
+        raise RuntimeError(
+            "FlowProposal has exact first derivatives only, so create_graph=True would be wrong. "
+            "UnbiasedFlowProposal, run eagerly, has all orders."
+        )
+
+
 class FlowProposal(Flow):
     """Move each particle along the Gaussian flow, relinearising as it goes.
 
@@ -92,6 +100,8 @@ class FlowProposal(Flow):
             moved = adaptive_transport(problem, u, span, random, *options)
         else:  # meta and fake tensors have no error to adapt to, and one step gives the shapes
             moved = self._on_grid(problem, u, span, random, 1)
+        if moved.log_volume.requires_grad and not torch._C._are_functorch_transforms_active():
+            moved.log_volume.register_hook(_refuse_second_derivatives)
         # The flow would tear a hole around a singular point, so such rows stay where they are.
         with torch.no_grad():
             (stay,) = problem.map(_singular)

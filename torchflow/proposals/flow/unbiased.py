@@ -95,7 +95,7 @@ class UnbiasedFlowProposal(Flow):
     stochastic = True
 
     def __init__(
-        self, steps: int = 16, *, scale: float = 0.4, decay: float = 0.4, defensive: float = 0.2
+        self, steps: int = 16, *, scale: float = 0.6, decay: float = 0.4, defensive: float = 0.4
     ) -> None:
         super().__init__()
         if not (0 < scale < math.inf and 0 <= decay <= 1 and 0 <= defensive < 1):

@@ -1,0 +1,1 @@
+"""Measurements through the public interface. Run each as ``python -m experiments.NAME``."""

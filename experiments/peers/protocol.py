@@ -1,0 +1,57 @@
+"""What the benchmark and a peer's script exchange, and the models in any array library.
+
+The script gets the path of an ``.npz`` problem. For each line "particles data-set" on its standard
+input it prints one line of JSON. So the benchmark can take turns between libraries.
+"""
+
+import json
+import sys
+import time
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+
+def load() -> dict[str, Any]:
+    """Return the problem: m, P, A, Q, the variances R, observations y and any terrain."""
+    return dict(np.load(sys.argv[1]))
+
+
+def observe(xp: Any, p: dict[str, Any], x: Any) -> Any:
+    """Return h(x) for states ``(..., d)``. ``xp`` is NumPy, JAX's NumPy or torch."""
+    if "heights" not in p:
+        upper, lower = x[..., 4], x[..., 4] + x[..., 5]
+        reach = x[..., 6] * xp.cos(upper) + x[..., 7] * xp.cos(lower)
+        rise = x[..., 6] * xp.sin(upper) + x[..., 7] * xp.sin(lower)
+        hand = x[..., 0] + reach * xp.cos(x[..., 3]), x[..., 1] + rise
+        depth = x[..., 2] + reach * xp.sin(x[..., 3])
+        return (
+            xp.stack(
+                [x[..., 0] / x[..., 2], x[..., 1] / x[..., 2], hand[0] / depth, hand[1] / depth], -1
+            )
+            + 1
+        )
+    east, north = x[..., 0, None] - p["centres"][0], x[..., 1, None] - p["centres"][1]
+    a, b, c = p["shapes"]
+    ground = (p["heights"] * xp.exp(east * (a * east + b * north) + c * north * north)).sum(-1)
+    distance = xp.sqrt(x[..., 0] ** 2 + x[..., 1] ** 2 + x[..., 2] ** 2)
+    rate = (x[..., 0] * x[..., 3] + x[..., 1] * x[..., 4] + x[..., 2] * x[..., 5]) / distance
+    return xp.stack([xp.arctan2(x[..., 0], x[..., 1]), distance, x[..., 2] - ground, rate], -1)
+
+
+def log_likelihood(xp: Any, p: dict[str, Any], x: Any, y: Any) -> Any:
+    """Return log p(y | x) up to a constant, with the bearing wrapped."""
+    residual = y - observe(xp, p, x)
+    residual = residual - p["periods"] * xp.round(residual / (2 * np.pi))
+    return -0.5 * (residual * residual / p["R"]).sum(-1)
+
+
+def serve(run: Callable[[int, int], Any]) -> None:
+    """Answer requests with ``run(particles, data_set)``, the filtered means, and its time."""
+    for line in sys.stdin:
+        began = time.perf_counter()
+        means = np.asarray(run(*map(int, line.split())))
+        print(
+            json.dumps({"seconds": time.perf_counter() - began, "mean": means.tolist()}), flush=True
+        )

@@ -1,0 +1,179 @@
+"""Cost against particles, steps, dimension and observations; peak memory; time to compile."""
+
+import multiprocessing
+import os
+import tempfile
+from concurrent.futures import ProcessPoolExecutor
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import psutil
+import torch
+from matplotlib.figure import Figure
+from tqdm import tqdm
+
+import torchflow
+
+from . import acoustic
+from .common import Experiment, options, seeded, timed
+from .paper_tables import scenario
+
+PROPOSALS: dict[str, Any] = {
+    "bootstrap": torchflow.BootstrapProposal,
+    "unbiased": partial(torchflow.UnbiasedFlowProposal, 8),
+    "flow": torchflow.FlowProposal,
+}
+
+
+def bent(dimension: int, width: int) -> torchflow.StateSpaceModel:
+    """Return a model with a dense, mildly nonlinear observation function."""
+    mixing = (
+        torch.randn(width, dimension, dtype=torch.float64, generator=seeded(0)) / dimension**0.5
+    )
+    layer = torch.nn.Linear(dimension, width, bias=False).double().requires_grad_(False)
+    layer.weight.copy_(mixing)
+    return torchflow.StateSpaceModel(
+        initial_mean=mixing.new_zeros(dimension),
+        initial_cov=0.1,
+        transition=lambda x: 0.9 * x,
+        transition_cov=0.02,
+        observation=torch.nn.Sequential(layer, torch.nn.Tanh()),
+        observation_cov=0.02**2,
+    )
+
+
+def cost(
+    experiment: Experiment, name: str, model: Any, count: int, steps: int, eager: bool = False
+) -> float:
+    """Return microseconds per particle and step: the least of up to three runs."""
+    _, y = model.simulate(steps, generator=seeded(0))
+    build = torchflow.ParticleFilter if eager else experiment.filter
+    build(model, PROPOSALS[name](), min(count, 1000)).to(experiment.device)(y[:2])
+    pf, times = build(model, PROPOSALS[name](), count), [0.0]
+    while len(times) < 4 and sum(times) < 4:
+        times.append(timed(partial(pf, y, generator=seeded(1, experiment.device)))[1])
+    return min(times[1:]) / (count * steps) * 1e6
+
+
+def _peak(
+    steps: int, count: int, backward: bool, every: int | None, device: str, compiled: bool
+) -> float:
+    """Return the MiB that a run adds to this process's peak."""
+    model, _, y = scenario("rugged", 0, steps, 1)
+    model.observation.terrain.heights.requires_grad_(backward)
+    pf = torchflow.ParticleFilter(
+        model.to(device), PROPOSALS["unbiased"](), count, checkpoint_every=every
+    )
+    if compiled:
+        pf.compile()
+
+    def run(y: torch.Tensor) -> None:
+        total = pf(y).log_likelihood
+        if backward:
+            total.sum().backward()
+
+    run(y[:2])
+    if device != "cpu":
+        run(y)
+        return torch.cuda.max_memory_allocated(device) / 2**20
+    Path("/proc/self/clear_refs").write_text("5")  # forget the peak of compiling
+    before = psutil.Process().memory_info().rss
+    run(y)
+    status = Path("/proc/self/status").read_text()
+    return max(0.0, int(status.split("VmHWM:")[1].split()[0]) / 2**10 - before / 2**20)
+
+
+def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
+    os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
+    model, _, y = scenario("rugged", 0, 2, 1)
+    pf = torchflow.ParticleFilter(model.to(device), PROPOSALS[name]())
+    return timed(partial(pf.compile() if compiled else pf, y))[1]
+
+
+def _apart(work: Any, *arguments: Any) -> float:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(work, *arguments).result()
+
+
+def _sweeps(experiment: Experiment) -> None:
+    rugged, figure = torchflow.models.tracking("rugged"), Figure((14, 3.4), layout="constrained")
+    sweeps: dict[str, dict[int, tuple[Any, int, int]]] = {
+        "Particles": {10**k: (rugged, 10**k, max(2, 10 ** (5 - k) // 20)) for k in range(2, 7)},
+        "Steps": {steps: (rugged, 100, steps) for steps in (20, 200)},
+        "Dimension (4 observations)": {d: (bent(d, 4), 500, 2) for d in (2, 8, 16, 64)},
+        "Observations (4 dimensions)": {m: (bent(4, m), 500, 2) for m in (1, 4, 16, 64)},
+    }
+    for (title, points), axes in zip(sweeps.items(), figure.subplots(1, 4), strict=True):
+        if experiment.quick:
+            points = {size: (model, 5, 1) for size, (model, _, _) in list(points.items())[:1]}
+        rows = []
+        for name in tqdm(PROPOSALS, desc=title, leave=False):
+            costs = [
+                experiment.measure(f"{title}/{name}/{size}", cost, experiment, name, *point)
+                for size, point in points.items()
+            ]
+            axes.loglog(list(points), costs, "o-", label=name)
+            rows.append([name, *costs])
+        axes.set(xlabel=title)
+        experiment.table(
+            f"µs per particle and step, against {title.lower()}",
+            (title, *(f"{size:,}" for size in points)),
+            rows,
+        )
+    figure.axes[0].set(ylabel="µs per particle and step")
+    figure.axes[0].legend()
+    experiment.picture("scaling", figure)
+
+
+def _acoustic(experiment: Experiment) -> list[float]:
+    model, _, y = acoustic.scenario(0, 3)
+    seconds = []
+    for proposal, count in (acoustic.flow(), 500), (torchflow.BootstrapProposal(), 10**6):
+        experiment.filter(model, proposal, 10)(y[:2])
+        pf = experiment.filter(
+            model, proposal, 10 if experiment.quick else count, ess_threshold=0.5
+        )
+        seconds.append(min(timed(partial(pf, y))[1] for _ in range(2)) / len(y))
+    return [*seconds, seconds[0] / seconds[1]]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = options(__doc__)
+    parser.set_defaults(threads=torch.get_num_threads())
+    experiment = Experiment("scaling", parser.parse_args(argv))
+    _sweeps(experiment)
+    header = "Flow, 500 particles", "Bootstrap, 10⁶", "Ratio"
+    experiment.table(
+        "Seconds per acoustic step", header, [experiment.measure("acoustic", _acoustic, experiment)]
+    )
+    where = str(experiment.device), not experiment.quick
+    runs = [(50, False, None), (500, False, None), (500, True, None), (500, True, 20)]
+    rows: list[Any] = []
+    for steps, backward, every in [(3, True, 2)] if experiment.quick else runs:
+        peak = experiment.measure(
+            f"memory/{steps}/{backward}/{every}", _apart, _peak, steps, 500, backward, every, *where
+        )
+        rows.append([steps, "yes" if backward else "no", every or "", peak])
+    experiment.table(
+        "Peak memory of 500 particles", ("Steps", "Backward", "`checkpoint_every`", "MiB"), rows
+    )
+    rows = []
+    for name in list(PROPOSALS)[: 1 if experiment.quick else None]:
+        with tempfile.TemporaryDirectory() as cache:
+            rows.append(
+                [
+                    name,
+                    *(
+                        experiment.measure(
+                            f"compile/{name}/{kind}", _apart, _first_call, name, cache, *where
+                        )
+                        for kind in ("cold", "warm")
+                    ),
+                ]
+            )
+    experiment.table("Seconds for the first call", ("Proposal", "Empty cache", "Warm cache"), rows)
+
+
+if __name__ == "__main__":
+    main()

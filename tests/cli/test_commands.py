@@ -1,0 +1,171 @@
+import csv
+import re
+import resource
+import signal
+import subprocess
+import sys
+import time
+import tracemalloc
+from pathlib import Path
+
+import pytest
+
+from tests.support import ROOT
+from torchflow.cli import main
+from torchflow.cli.recording import Recording
+
+MODEL = """
+import torch, torchflow
+
+def walk(observation=lambda x: x):
+    return torchflow.StateSpaceModel(
+        initial_mean=[0.0], initial_cov=1.0, transition=lambda x: x,
+        transition_cov=lambda x, u: u[-1], observation=observation, observation_cov=1.0)
+
+broken = walk(lambda x: (x - 1e9).log())
+"""
+RUN = [
+    "run",
+    "model.py:walk",
+    "data.csv",
+    "--observations",
+    "y",
+    "--time",
+    "=t",
+    "--out",
+    "out.csv",
+    "--no-compile",
+]
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    Path("model.py").write_text(MODEL)
+    Path("data.csv").write_text("=t,y,x\n0,1,0.5\n1,,0.5\n11,,\n")
+
+
+def long_file(rows):
+    Path("data.csv").write_text("=t,y\n" + "".join(f"{t},0.5\n" for t in range(rows)))
+
+
+def test_run_writes_mean_deviation_and_ess(capsys):
+    assert main([*RUN, "--particles", "20000", "--truth", "x", "--logdir", "logs"]) == 0
+    header, *rows = csv.reader(Path("out.csv").read_text().splitlines())
+    assert header == ["'=t", "mean_0", "sd_0", "ess"]
+    assert [row[0] for row in rows] == ["0", "1", "11"]
+    assert [float(row[2]) ** 2 for row in rows] == pytest.approx([0.5, 1.5, 11.5], rel=0.05)
+    assert float(re.search(r"RMSE: (.*)", capsys.readouterr().out)[1]) < 0.03
+    assert list(Path("logs").glob("events*"))
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"model.py:walk": "model.py"}, "FILE.py:NAME"),
+        ({"model.py:walk": "absent.py:walk"}, "no model file"),
+        ({"model.py:walk": "model.py:run"}, "no attribute 'run'"),
+        ({"model.py:walk": "math:pi"}, "not a StateSpaceModel"),
+        ({"model.py:walk": "model.py:broken"}, "data.csv, line 2: every particle"),
+        ({"data.csv": "absent.csv"}, "absent.csv: No such file"),
+        ({"y": "y,x"}, "names 2 column"),
+        ({"--time": "--truth"}, "Pass --inputs or --time"),
+        ({"out.csv": "./data.csv"}, "names the input"),
+        ({"out.csv": "absent/out.csv"}, "cannot write absent/out.csv"),
+        ({"--no-compile": "--particles=99999999999"}, "Lower"),
+        ({"--no-compile": "--particles=0"}, "at least 1"),
+        ({"--no-compile": "--device=abacus"}, "abacus"),
+    ],
+)
+def test_bad_input_gets_one_line_and_changes_nothing(capsys, change, cause):
+    Path("out.csv").write_text("earlier")
+    before = {path: path.read_bytes() for path in Path().iterdir()}
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main([change.get(word, word) for word in RUN]))
+    out, err = capsys.readouterr()
+    assert stop.value.code and not out and err.count("\n") == 1 and cause in err
+    assert {path: path.read_bytes() for path in Path().iterdir() if path.is_file()} == before
+
+
+def command(*arguments, **options):
+    return subprocess.Popen(
+        [sys.executable, "-B", "-m", "torchflow", *arguments],
+        stderr=subprocess.PIPE,
+        text=True,
+        **options,
+    )
+
+
+@pytest.mark.parametrize("blow", [signal.SIGTERM, signal.SIGKILL])
+def test_a_killed_run_leaves_the_old_output(blow):
+    long_file(20_000)
+    Path("out.csv").write_text("earlier")
+    with command(*RUN) as process:
+        while process.poll() is None and not any(
+            p.stat().st_size for p in Path().glob(".*.partial")
+        ):
+            time.sleep(0.05)
+        process.send_signal(blow)
+    assert process.returncode and Path("out.csv").read_text() == "earlier"
+    assert blow == signal.SIGKILL or not list(Path().glob(".*.partial"))
+
+
+@pytest.mark.parametrize(
+    ("limit", "size", "option", "cause"),
+    [
+        (resource.RLIMIT_FSIZE, 2000, "--seed=0", "cannot write out.csv"),
+        (resource.RLIMIT_DATA, 2**31, "--particles=40000000", "limit"),
+    ],
+    ids=["full disk", "capped memory"],
+)
+def test_under_a_cap(limit, size, option, cause):
+    long_file(300)
+    with command(
+        *RUN, option, preexec_fn=lambda: resource.setrlimit(limit, (size, size))
+    ) as process:
+        message = process.communicate(timeout=120)[1]
+    assert process.returncode == 1 and cause in message and message.count("\n") == 1
+    assert sorted(path.name for path in Path().iterdir()) == ["data.csv", "model.py"]
+
+
+def test_reading_takes_flat_memory():
+    peaks = []
+    for rows in 8000, 24_000:
+        long_file(rows)
+        tracemalloc.start()
+        assert sum(1 for _ in Recording(Path("data.csv"), ["y"])) == rows
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_the_robot_recording(labyrinth, capsys):
+    columns = "--observations range_1,range_2,range_3,range_4 --inputs wheel_a,wheel_b"
+    columns += " --time time --truth true_x,true_y"
+    assert (
+        main(
+            [
+                "run",
+                f"{ROOT}/experiments/labyrinth.py:model",
+                str(labyrinth),
+                *columns.split(),
+                "--out",
+                "out.csv",
+            ]
+        )
+        == 0
+    )
+    assert len(Path("out.csv").read_text().splitlines()) == 7274
+    assert float(re.search(r"RMSE: (.*)", capsys.readouterr().out)[1]) <= 0.09
+
+
+def test_demo(capsys):
+    assert (
+        main(["demo", "--steps", "3", "--particles", "20", "--no-compile", "--logdir", "logs"]) == 0
+    )
+    assert re.search(
+        r"flow +20 .*\nbootstrap +200 (?s:.*)tensorboard --logdir logs", capsys.readouterr().out
+    )
+    assert Path("torchflow-demo.png").read_bytes().startswith(b"\x89PNG")
+    assert len(list(Path("logs").rglob("events*"))) == 2

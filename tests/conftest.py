@@ -1,0 +1,58 @@
+import os
+from functools import partial
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+import torchflow
+
+from .support import ROOT
+
+torch.set_num_threads(1)
+os.environ["OMP_NUM_THREADS"] = "1"
+settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
+settings.load_profile("seeded")
+
+PROPOSALS = {
+    "bootstrap": torchflow.BootstrapProposal,
+    "extended": torchflow.ExtendedProposal,
+    "unscented": torchflow.UnscentedProposal,
+    "laplace": partial(torchflow.LaplaceProposal, 3),
+    "flow": torchflow.FlowProposal,
+    "unbiased": partial(torchflow.UnbiasedFlowProposal, 3),
+}
+
+
+@pytest.fixture(params=PROPOSALS)
+def proposal(request):
+    return PROPOSALS[request.param]()
+
+
+@pytest.fixture(params=["eager", "compiled"])
+def build(request, proposal):
+    """Make a filter, once for every proposal, eager and compiled."""
+
+    def make(model, count=4000, **options):
+        pf = torchflow.ParticleFilter(model, proposal, count, **options)
+        return pf.compile() if request.param == "compiled" else pf
+
+    return make
+
+
+def _recording(name):
+    path = Path(os.environ.get("TORCHFLOW_DATA", ROOT.parent / "shared" / "data")) / name
+    if not path.exists():
+        pytest.skip(f"needs the recording {name}; set TORCHFLOW_DATA to the folder that holds it")
+    return path
+
+
+@pytest.fixture
+def nile():
+    return _recording("nile/nile.csv")
+
+
+@pytest.fixture
+def labyrinth():
+    return _recording("labyrinth_uwb/labyrinth.csv")

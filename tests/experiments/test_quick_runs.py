@@ -1,0 +1,50 @@
+"""Every experiment runs in its quick mode, and resumes."""
+
+import importlib
+
+import pytest
+import torch
+
+from experiments import acoustic, benchmark, sensor_network
+from experiments.paper_tables import scenario
+from experiments.peers import protocol
+
+NAMES = (
+    "paper_tables paper_figures evidence acoustic sensor_network extensions "
+    "benchmark scaling compare_gradients soak"
+)
+
+
+@pytest.mark.parametrize("name", NAMES.split())
+def test_quick_mode(name, tmp_path):
+    extra = ["--settings", "rugged"] if name == "paper_tables" else []
+    importlib.import_module(f"experiments.{name}").main(
+        ["--quick", "--threads", "1", "--out", str(tmp_path), *extra]
+    )
+    (folder,) = tmp_path.iterdir()
+    assert list(folder.glob("tensorboard/events*"))
+    if name == "paper_figures":
+        assert len(list(folder.glob("*.png"))) == 8
+    else:
+        assert "nan" not in (folder / "tables.md").read_text().split()
+
+
+def test_finished_measurements_are_not_repeated(tmp_path, monkeypatch, capsys):
+    arguments = ["--quick", "--out", str(tmp_path)]
+    sensor_network.main(arguments)
+    first = capsys.readouterr().out
+    monkeypatch.setattr(sensor_network, "run", None)
+    sensor_network.main(arguments)
+    assert capsys.readouterr().out == first
+
+
+@pytest.mark.parametrize("setting", ["rugged", "arm"])
+def test_peers_get_the_same_model(setting):
+    model, x, y = scenario(setting, 0, 3, 1)
+    theirs = protocol.observe(protocol.np, benchmark._describe(model, y), x[:, 0].numpy())
+    torch.testing.assert_close(torch.from_numpy(theirs), torch.vmap(model.observation)(x[:, 0]))
+
+
+def test_omat_ignores_the_order_of_targets():
+    _, x, _ = acoustic.scenario(0, 2)
+    assert acoustic.omat(x.roll(4, 1) + torch.tensor([0.3, 0.4, 9, 9] * 4), x) == pytest.approx(0.5)

@@ -1,0 +1,64 @@
+import os
+import subprocess
+import sys
+import time
+
+import torch
+
+from experiments import calibrate_robot, fit_nile
+from tests.support import ROOT
+
+TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]
+
+
+def test_nile_fit_reaches_the_greatest_likelihood(nile, tmp_path):
+    assert fit_nile.main([str(nile), "--out", str(tmp_path)]) > -641.5856 - 0.1
+
+
+def test_calibration_improves_a_short_stretch(labyrinth, tmp_path):
+    short = tmp_path / "short.csv"
+    short.write_text("\n".join(labyrinth.read_text().splitlines()[:400]))
+    before, after = calibrate_robot.main([str(short), "--out", str(tmp_path), "--epochs", "4"])
+    assert after < 0.9 * before
+
+
+def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
+    def start(name):
+        return subprocess.Popen(
+            [sys.executable, *TERRAIN, "--epochs", "3", "--out", tmp_path / name], cwd=ROOT
+        )
+
+    def stored(name):
+        return torch.load(tmp_path / name / "checkpoint.pt")
+
+    with start("killed") as process:
+        while process.poll() is None and not (tmp_path / "killed" / "checkpoint.pt").exists():
+            time.sleep(0.02)
+        process.kill()
+    assert stored("killed")["epoch"] < 3
+    assert [start(name).wait() for name in ("killed", "whole")] == [0, 0]
+    torch.testing.assert_close(
+        stored("killed")["filter"], stored("whole")["filter"], rtol=0, atol=0
+    )
+
+
+def test_under_torchrun(tmp_path):
+    launch = [
+        sys.executable,
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--rdzv-backend=c10d",
+        "--rdzv-endpoint=127.0.0.1:0",
+        "--local-addr=127.0.0.1",
+    ]
+    environment = os.environ | {"GLOO_SOCKET_IFNAME": "lo"}
+    printed = subprocess.check_output(
+        [*launch, *TERRAIN, "--epochs", "1", "--out", tmp_path],
+        cwd=ROOT,
+        env=environment,
+        text=True,
+        timeout=300,
+    )
+    assert printed.count("learned terrain") == 1
+    assert torch.load(tmp_path / "checkpoint.pt")["epoch"] == 1

@@ -1,0 +1,93 @@
+"""Readiness for CUDA: nothing made on a default device, and no synchronisation in the flow."""
+
+import pytest
+import torch
+from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchflow
+from experiments.common import seeded
+
+from .support import NAN, tensor, walk
+
+cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
+FIXED = [
+    torchflow.FlowProposal(2),
+    torchflow.FlowProposal(2, diffusion=0.3),
+    torchflow.UnbiasedFlowProposal(2),
+]
+RICH = {"lookahead": True, "pareto_k": True, "keep_history": True, "resampling": "residual"}
+
+
+def heavy():
+    return walk(
+        observation_dof=3.0, transition_dof=4.0, angular_states=(0,), observation_cov=[[1.0]]
+    )
+
+
+def test_meta_tensors(proposal):
+    pf = torchflow.ParticleFilter(torchflow.models.map_tracking(), proposal, 30, **RICH).to("meta")
+    result = pf(torch.zeros(2, 3, 4, device="meta"))
+    assert result.mean.is_meta and result.mean.shape == (2, 3, 6)
+
+
+def test_nothing_is_made_on_the_default_device(build):
+    model = torchflow.SwitchingModel([heavy(), walk(angular_states=(0,))], [[0.9, 0.1], [0.2, 0.8]])
+    pf, y, generator = build(model, 30, **RICH), tensor([[0.0], [NAN], [1.0]]), seeded(0)
+    with torch.device("meta"):
+        found = [
+            pf(y, generator=generator).mean,
+            pf.smooth(y[:2], 2, generator=generator),
+            model.simulate(2, generator=generator)[1],
+        ]
+    assert all(values.isfinite().all() for values in found)
+
+
+@pytest.mark.parametrize("proposal", FIXED, ids=repr)
+def test_fake_tensors_which_cannot_be_read(proposal):
+    with FakeTensorMode():
+        result = torchflow.ParticleFilter(walk(), proposal, 8)(torch.zeros(2, 1))
+    assert result.mean.shape == (2, 1)
+
+
+class Reads(TorchDispatchMode):
+    """Counts operations whose result the host must wait for."""
+
+    count = 0
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(op.tags)
+        by_integers = op is torch.ops.aten.index.Tensor and all(
+            i is None or i.dtype != torch.bool for i in args[1]
+        )
+        self.count += bool(waits) and not by_integers
+        return op(*args, **(kwargs or {}))
+
+
+def reads(proposal, steps):
+    pf = torchflow.ParticleFilter(walk(), proposal, 8, lookahead=True)
+    pf([0.0])
+    with Reads() as mode:
+        pf(torch.zeros(steps, 1))
+    return mode.count
+
+
+@pytest.mark.parametrize("proposal", FIXED, ids=repr)
+def test_fixed_grid_steps_never_wait_for_the_device(proposal):
+    assert reads(proposal, 4) == reads(proposal, 1)
+
+
+def test_the_counter_sees_the_adaptive_flow_wait():
+    assert reads(torchflow.FlowProposal(), 4) > reads(torchflow.FlowProposal(), 1)
+
+
+@cuda
+def test_cuda_agrees_with_the_kalman_filter(build):
+    result = build(walk()).cuda()([0, 0], generator=seeded(0, "cuda"))
+    assert result.mean.is_cuda and abs(result.log_likelihood.item() + 2.643) < 0.05
+
+
+@cuda
+def test_cuda_refuses_a_generator_on_the_host():
+    with pytest.raises(ValueError, match="torch.Generator"):
+        torchflow.ParticleFilter(walk()).cuda()([0.0], generator=seeded(0))

@@ -1,0 +1,180 @@
+"""Training through the filter, inside ordinary PyTorch pipelines."""
+
+import pytest
+import torch
+from torch import nn
+
+import torchflow
+from experiments.common import seeded
+from experiments.kalman import Linear
+
+from .support import NAN, assert_mean, assert_near, copies, disguised, tensor, walk
+
+
+def gradient_errors(proposal, noise, count, runs, **options):
+    """Return each run's gradient in (A, Q) less the Kalman filter's, and the latter."""
+    _, y = Linear.scalar(A=0.9, R=noise**2).model().simulate(10, generator=seeded(0))
+    theta = tensor([0.6, 1.5]).requires_grad_()
+    system = Linear.scalar(A=theta[0], Q=theta[1], R=noise**2)
+    (exact,) = torch.autograd.grad(system.filter(y).log_likelihood, theta, retain_graph=True)
+    each = theta.detach().expand(runs, 2).clone().requires_grad_()  # one copy per run, as inputs
+    model = walk(
+        transition=lambda x, u: u[0] * x, transition_cov=lambda x, u: u[1], observation_cov=noise**2
+    )
+    pf = torchflow.ParticleFilter(model, proposal, count, **options)
+    total = pf(copies(y, runs), each.expand(10, -1, -1), seeded(1)).log_likelihood.sum()
+    return torch.autograd.grad(total, each)[0] - exact, exact
+
+
+@pytest.mark.parametrize(
+    "flow", [torchflow.FlowProposal(), torchflow.UnbiasedFlowProposal(4)], ids=repr
+)
+def test_sharp_gradient_is_near_kalmans_and_far_better_than_the_bootstraps(flow):
+    errors, exact = gradient_errors(flow, 0.01, 200, 5)
+    assert (errors.norm(dim=1) < 0.02 * exact.norm()).all()
+    assert (
+        errors.norm() < gradient_errors(torchflow.BootstrapProposal(), 0.01, 200, 5)[0].norm() / 100
+    )
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"lookahead": True}, {"moves": 1}, {"annealing": 1}], ids=str
+)
+def test_stop_gradient_resampling_is_consistent(options):
+    errors, _ = gradient_errors(torchflow.UnbiasedFlowProposal(2), 1.0, 300, 20, **options)
+    assert_mean(errors, 0, slack=0.02)
+
+
+@pytest.mark.parametrize("kind", ["detach", "soft", "transport"])
+def test_other_estimators_point_the_right_way(kind):
+    errors, exact = gradient_errors(
+        torchflow.FlowProposal(1), 0.5, 50, 10, resampling_gradient=kind
+    )
+    assert torch.cosine_similarity(errors.mean(0) + exact, exact, 0) > 0.9
+
+
+def learner(**options):
+    torch.manual_seed(0)
+    network = nn.Sequential(nn.Linear(1, 2), nn.Tanh())
+    noises = {
+        "transition_cov": torchflow.LearnableCovariance(0.5),
+        "observation_cov": torchflow.LearnableCovariance(torch.eye(2) / 9),
+    }
+    model = walk(
+        initial_mean=nn.Parameter(torch.zeros(1)),
+        transition=nn.Linear(1, 1),
+        observation=network,
+        **noises,
+    )
+    return torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(2), 16, **options)
+
+
+def gradients(pf, generator):
+    y = (
+        torch.linspace(-0.5, 0.5, 28)
+        .view(7, 2, 2)
+        .index_fill(0, torch.tensor(3), NAN)
+        .requires_grad_()
+    )
+    result = pf(y, generator=generator)
+    return torch.autograd.grad(
+        result.log_likelihood.sum() + result.mean.sum(), [y, *pf.parameters()]
+    )
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+@pytest.mark.parametrize("truncate", [None, 2])
+def test_checkpointing_repeats_the_random_numbers(compiled, truncate):
+    plain, kept = (learner(checkpoint_every=every, truncate=truncate) for every in (None, 3))
+    found = gradients(kept.compile() if compiled else kept, seeded(0))
+    torch.testing.assert_close(found, gradients(plain, seeded(0)), rtol=1e-3, atol=1e-4)
+
+
+def test_checkpointing_saves_few_tensors():
+    def graph_size(pf):
+        nodes, seen = [pf(torch.zeros(12, 2)).log_likelihood.grad_fn], set()
+        while nodes:
+            if (node := nodes.pop()) is not None and node not in seen:
+                seen.add(node)
+                nodes += [child for child, _ in node.next_functions]
+        return len(seen)
+
+    assert graph_size(learner(checkpoint_every=4)) < graph_size(learner()) / 50
+
+
+def test_truncation_cuts_the_particles_and_keeps_the_likelihood():
+    y = torch.ones(4, 1, dtype=torch.float64, requires_grad=True)
+    result = torchflow.ParticleFilter(Linear.scalar().model(), truncate=2)(y, generator=seeded(0))
+    assert (
+        torch.autograd.grad(result.mean[3, 0], y, retain_graph=True)[0] != 0
+    ).flatten().tolist() == [0, 0, 1, 1]
+    assert torch.autograd.grad(result.log_likelihood, y)[0].all()
+
+
+def test_functional_call_and_func_grad():
+    pf, y = learner(), torch.zeros(2, 2)
+
+    def total(parameters):
+        return torch.func.functional_call(pf, parameters, (y, None, seeded(0))).log_likelihood
+
+    moved = {name: (p.detach() + 0.1).requires_grad_() for name, p in pf.named_parameters()}
+    expected = torch.autograd.grad(total(moved), list(moved.values()))
+    torch.testing.assert_close(
+        tuple(torch.func.grad(total)(moved).values()), expected, rtol=1e-3, atol=1e-5
+    )
+    pf.compile()(y)
+    torch.testing.assert_close(
+        torch.autograd.grad(total(moved), list(moved.values())), expected, rtol=1e-3, atol=1e-4
+    )
+
+
+def test_inside_a_compiled_network_and_under_autocast():
+    pf, encoder, raw = learner(), nn.Linear(3, 2), torch.ones(3, 3)
+
+    def network(raw):
+        return pf(encoder(raw), generator=torch.Generator().manual_seed(0)).mean.square().sum()
+
+    found = [
+        torch.autograd.grad(f(raw), encoder.weight)[0]
+        for f in (network, torch.compile(network, backend="aot_eager"))
+    ]
+    assert found[0].any()
+    torch.testing.assert_close(*found)
+    with torch.autocast("cpu"):
+        features = encoder(raw)
+        inside = pf(features, generator=seeded(0)).mean
+    assert features.dtype == torch.bfloat16
+    assert torch.equal(inside, pf(features.float(), generator=seeded(0)).mean)
+
+
+def test_second_derivatives_of_the_papers_flow_are_refused():
+    system = Linear.scalar(P=tensor(1.0).requires_grad_())
+    total = torchflow.ParticleFilter(disguised(system), torchflow.FlowProposal(1), 4)(
+        [1.0]
+    ).log_likelihood
+    with pytest.raises(RuntimeError, match="first derivatives"):
+        torch.autograd.grad(total, system.P, create_graph=True)
+
+
+def _rank(rank, folder):
+    torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
+    pf, y = learner(checkpoint_every=2), torch.full((3, 2), 0.1)
+    alone = torch.autograd.grad(
+        pf(y, generator=torchflow.rank_generator(0)).log_likelihood, list(pf.parameters())
+    )
+    shared = nn.parallel.DistributedDataParallel(pf)
+    shared(y, generator=torchflow.rank_generator(0)).log_likelihood.backward()
+    torch.manual_seed(0)
+    torch.save((alone, [p.grad for p in pf.parameters()], pf(y).mean), f"{folder}/{rank}.pt")
+    torch.distributed.destroy_process_group()
+
+
+def test_two_processes_average_their_gradients(tmp_path, monkeypatch):
+    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
+    torch.multiprocessing.spawn(_rank, (tmp_path,), nprocs=2)
+    (first, together, one), (second, _, other) = (
+        torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)
+    )
+    assert not torch.equal(first[0], second[0]) and not torch.equal(one, other)
+    for a, b, mean in zip(first, second, together, strict=True):
+        assert_near(mean, (a + b) / 2, 1e-5)

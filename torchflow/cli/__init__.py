@@ -1,0 +1,5 @@
+"""The ``torchflow`` command."""
+
+from .main import main
+
+__all__ = ["main"]

@@ -1,0 +1,89 @@
+"""``torchflow demo``: a flow and the bootstrap track an aircraft over a real elevation map."""
+
+import os
+import shlex
+import shutil
+import sys
+import time
+from argparse import Namespace
+from pathlib import Path
+
+import torch
+from torch import Tensor
+
+from ..models import ElevationMap, map_tracking
+from ..monitor import TensorBoardMonitor
+from ..state import FilterState
+from .filtering import build_filter, log_writer, progress
+from .output import atomic
+
+_BOOTSTRAP_FACTOR = 10  # the bootstrap gets this many times the particles
+_PICTURE = Path("torchflow-demo.png")
+
+
+def demo(arguments: Namespace) -> None:
+    """Simulate a flight, filter it twice, and report."""
+    model, steps = map_tracking(), arguments.steps
+    truth, y = model.simulate(steps, generator=torch.Generator().manual_seed(arguments.seed))
+    logdir = arguments.logdir / time.strftime("demo-%Y%m%d-%H%M%S")
+    entrants = [
+        (arguments.proposal, arguments.particles),
+        ("bootstrap", _BOOTSTRAP_FACTOR * arguments.particles),
+    ]
+    lines, tracks = [f"{'proposal':<10}{'particles':>10}{'ESS':>8}{'RMSE':>9}{'seconds':>9}"], {}
+    for name, count in entrants:
+        pf = build_filter(model, name, count, arguments)
+        print(f"Filtering {steps} steps with {count} {name} particles", file=sys.stderr, flush=True)
+        generator = torch.Generator(arguments.device).manual_seed(arguments.seed + 1)
+        pf(y[:2], generator=generator)  # compiling is kept out of the time
+        with log_writer(logdir / f"{name}-{count}") as writer, progress(steps, name) as bar:
+            monitor, began = TensorBoardMonitor(writer, truth), time.perf_counter()
+
+            def watch(state: FilterState, monitor: TensorBoardMonitor = monitor) -> None:
+                monitor(state)
+                bar.update()
+
+            result = pf(y, generator=generator, monitor=watch)
+        seconds, mean = time.perf_counter() - began, result.mean.cpu()
+        rmse = (mean - truth).square().sum(-1).mean().sqrt()
+        lines.append(f"{name:<10}{count:>10}{result.ess.mean():>8.1f}{rmse:>9.1f}{seconds:>9.1f}")
+        tracks[f"{name}, {count} particles"] = mean
+    _draw(model.observation.terrain, truth, tracks)
+    print("\n".join(lines))
+    print(f"\nPicture: {_PICTURE}")
+    print(f"Curves:  {_tensorboard()} --logdir {shlex.quote(str(arguments.logdir))}")
+
+
+def _tensorboard() -> str:
+    """Return the command, with its path if the environment is not activated."""
+    beside = Path(sys.executable).with_name("tensorboard")
+    return (
+        "tensorboard"
+        if shutil.which("tensorboard") or not beside.exists()
+        else shlex.quote(os.path.relpath(beside))
+    )
+
+
+def _draw(terrain: ElevationMap, truth: Tensor, tracks: dict[str, Tensor]) -> None:
+    from matplotlib.figure import Figure
+
+    figure = Figure(figsize=(11, 4.4), layout="constrained")
+    plan, errors = figure.subplots(1, 2, width_ratios=(3, 2))
+    points = torch.cat([truth, *tracks.values()])[:, :2]
+    middle = (points.amin(0) + points.amax(0)) / 2
+    reach = max(500.0, float(((points - middle).abs() / torch.tensor([1.4, 1])).max()) * 1.15)
+    east, north = (
+        middle[i] + reach * s * torch.linspace(-1, 1, 200) for i, s in enumerate((1.4, 1))
+    )
+    ground = torch.vmap(terrain.cpu())(torch.cartesian_prod(east, north).double()).view(200, 200)
+    contours = plan.contourf(east, north, ground.mT, 20, cmap="gist_earth", alpha=0.6)
+    figure.colorbar(contours, label="terrain height (m)")
+    plan.plot(*truth[:, :2].mT, "k", linewidth=4, label="truth")
+    for (label, mean), colour in zip(tracks.items(), ("#00a2ff", "#d7191c"), strict=True):
+        plan.plot(*mean[:, :2].mT, ".-", color=colour, linewidth=1.2, markersize=4, label=label)
+        errors.semilogy((mean - truth)[:, :3].norm(dim=-1), color=colour)
+    plan.set(xlabel="east (m)", ylabel="north (m)", aspect="equal")
+    errors.set(xlabel="step", ylabel="position error (m)")
+    plan.legend()
+    with atomic(_PICTURE) as scratch:
+        figure.savefig(scratch, format="png", dpi=90)

@@ -1,0 +1,39 @@
+"""What both commands do around the filter."""
+
+from argparse import Namespace
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..filter import ParticleFilter
+from ..model import Model
+from ..proposals import PROPOSALS
+
+
+def build_filter(
+    model: Model, proposal: str, particles: int, arguments: Namespace, **options: Any
+) -> ParticleFilter:
+    """Return a filter on the chosen device, compiled unless that was declined."""
+    pf = ParticleFilter(model, PROPOSALS[proposal](), particles, **options).to(arguments.device)
+    return pf if arguments.no_compile else pf.compile()
+
+
+def progress(total: int, label: str) -> tqdm:
+    """Return a progress bar. It waits a moment, so that an early error stands alone."""
+    return tqdm(total=total, desc=label, unit="step", leave=False, delay=0.5, disable=None)
+
+
+@contextmanager
+def log_writer(directory: Path | None) -> Iterator[Any]:
+    """Yield a ``SummaryWriter``, or None without a directory."""
+    if directory is None:
+        yield None
+        return
+    from torch.utils.tensorboard import SummaryWriter
+
+    directory.mkdir(parents=True, exist_ok=True)
+    with SummaryWriter(directory) as writer:
+        yield writer

@@ -1,0 +1,132 @@
+"""Arguments in; one line for each warning or error out."""
+
+import argparse
+import codecs
+import signal
+import sys
+import threading
+import warnings
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+import torch
+from tqdm import tqdm
+
+from ..errors import first_line
+from ..proposals import PROPOSALS
+from .demo import demo
+from .run import run
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"{self.prog}: error: {message}\n")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or int(text) < 1:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number of at least 1")
+    return int(text)
+
+
+def _seed(text: str) -> int:
+    if not text.isdecimal() or int(text) >= 2**63:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a whole number from 0 to 2^63 - 1")
+    return int(text)
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if not all(names):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty column name")
+    return names
+
+
+def _device(text: str) -> torch.device:
+    try:
+        torch.ones(1, device=text).item()
+    except Exception as error:
+        raise argparse.ArgumentTypeError(f"cannot use {text!r}: {first_line(error)}") from error
+    return torch.device(text)
+
+
+def _encoding(text: str) -> str:
+    try:
+        return codecs.lookup(text).name
+    except LookupError as error:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a known encoding") from error
+
+
+def _parser() -> argparse.ArgumentParser:
+    parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
+    commands = parser.add_subparsers(required=True, metavar="{demo,run}")
+
+    def command(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
+        sub = commands.add_parser(
+            action.__name__, help=summary, description=summary, allow_abbrev=False
+        )
+        sub.set_defaults(action=action)
+        add = sub.add_argument
+        add(
+            "--logdir", type=Path, default=logdir, metavar="DIR", help="write TensorBoard logs here"
+        )
+        add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
+        add(
+            "--particles", type=_count, default=particles, metavar="N", help=f"default: {particles}"
+        )
+        add("--proposal", choices=PROPOSALS, default="flow", help="default: flow")
+        add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
+        add("--no-compile", action="store_true", help="run eagerly")
+        return add
+
+    add = command(demo, "Track an aircraft over a real elevation map.", 500, Path("runs"))
+    add("--steps", type=_count, default=60, metavar="T", help="default: 60")
+    add = command(run, "Filter a CSV file with your model.", 200, None)
+    add(
+        "model", metavar="FILE.py:NAME", help="a model or a function that makes one; or MODULE:NAME"
+    )
+    add("data", type=Path, metavar="DATA.csv")
+    add("--observations", type=_names, required=True, metavar="a,b", help="columns of y")
+    add("--inputs", type=_names, default=[], metavar="c,d", help="columns of u")
+    add("--time", metavar="t", help="append the interval since the previous row to the inputs")
+    add("--truth", type=_names, default=[], metavar="x,y", help="the leading state components")
+    add("--out", type=Path, required=True, metavar="OUT.csv")
+    add("--encoding", type=_encoding, help="of the data, if it is guessed wrongly")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',', if the data leaves it open",
+    )
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="if the data leaves it open")
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    tqdm.write(f"torchflow: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run the command line, and return its exit status."""
+    arguments = _parser().parse_args(argv)
+    in_charge = threading.current_thread() is threading.main_thread()
+    previous = signal.signal(signal.SIGTERM, signal.default_int_handler) if in_charge else None
+    try:
+        with warnings.catch_warnings(), torch.no_grad():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            arguments.action(arguments)
+    except KeyboardInterrupt:
+        _say("error", "interrupted; no output was written")
+        return 130
+    except OSError as error:
+        _say("error", f"{error.filename}: {error.strerror}" if error.filename else error)
+        return 1
+    except Exception as error:  # the user's model can raise anything
+        plain = isinstance(error, ValueError | MemoryError) and str(error)
+        _say("error", plain or f"{type(error).__name__}: {first_line(error)}")
+        return 1
+    finally:
+        if previous is not None:
+            signal.signal(signal.SIGTERM, previous)
+    return 0

@@ -1,0 +1,187 @@
+"""Find the named columns in a text table, however it was saved, and stream their cells."""
+
+import codecs
+import csv
+import difflib
+import itertools
+import re
+import unicodedata
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+from typing import Any
+
+MAX_LINE = 1_000_000  # characters
+_HEADER_WITHIN = 200  # lines
+_DELIMITERS = ",;\t| "
+_COMMENT = re.compile(r"#(\s|[a-z]{2}|$)")  # not #N/A, #DIV/0! or ####
+_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
+_NOT_TEXT = {
+    b"PK\x03\x04": "a workbook or zip archive",
+    b"\xd0\xcf\x11\xe0": "a workbook",
+    b"\x1f\x8b": "compressed",
+    b"PAR1": "a Parquet file",
+}
+
+
+def _plain(name: str) -> str:
+    """Return a name without regard to case, spacing, quotes or Unicode form."""
+    name = unicodedata.normalize("NFKC", name).casefold()
+    return re.sub(r"[\s_\-\"'#\ufeff\u200b]+", "", name)
+
+
+def _encodings(path: Path) -> list[str]:
+    """Return the likely encodings. Among code pages, the one that spells the names will win."""
+    with path.open("rb") as file:
+        head = file.read(2**16)
+    for magic, kind in _NOT_TEXT.items():
+        if head.startswith(magic):
+            raise ValueError(f"{path} is {kind}. Save it as CSV.")
+    for mark, encoding in _MARKS:
+        if head.startswith(mark):
+            return [encoding]
+    if head[1::2].count(0) > len(head) / 4:
+        return ["utf-16-le"]
+    if head[::2].count(0) > len(head) / 4:
+        return ["utf-16-be"]
+    try:
+        codecs.getincrementaldecoder("utf-8")().decode(head)
+    except UnicodeDecodeError:
+        from charset_normalizer import from_bytes
+
+        guesses = [match.encoding for match in from_bytes(head[: head.rfind(b"\n") + 1] or head)]
+        return ["cp1252", *guesses, "mac_roman", "cp850", "cp1250", "cp1251"]
+    return ["utf-8"]
+
+
+class Table:
+    """The header is the first row that has all the names; rows above it are a title.
+
+    Args:
+        path: The file, which is read more than once.
+        names: The columns wanted.
+        encoding: Overrides the guess.
+    """
+
+    def __init__(self, path: Path, names: Sequence[str], encoding: str | None = None) -> None:
+        if path.exists() and not path.is_file():
+            raise ValueError(f"{path} is not a regular file. Save the data as a CSV file.")
+        self.path, self.names = path, names
+        wanted = {_plain(name) for name in names}
+        best: tuple[tuple[int, int], list[str]] = (0, 0), []
+        for guess in [encoding] if encoding else _encodings(path):
+            self.encoding = guess
+            for self.header_line, line in enumerate(
+                itertools.islice(self._lines(), _HEADER_WITHIN), 1
+            ):
+                for self.delimiter in _DELIMITERS:
+                    cells = self._split(line)
+                    found = wanted & {_plain(cell) for cell in cells}
+                    if found == wanted and (self.delimiter != " " or self._spaced(line)):
+                        self.header = cells
+                        self.columns = [self._column(name) for name in names]
+                        return
+                    worded = sum(any(c.isalpha() for c in cell) for cell in cells) * (
+                        self.delimiter != " "
+                    )
+                    best = max(best, ((len(found), worded), cells), key=lambda pair: pair[0])
+        raise ValueError(self._no_header(best[1]))
+
+    def rows(self) -> Iterator[tuple[int, list[str]]]:
+        """Yield the line number and the wanted cells of each row that is not blank."""
+        width = max(index for index, cell in enumerate(self.header, 1) if cell.strip())
+        gap, started = 0, False
+        for line, cells in self._records():
+            if not any(cells) and (width > 1 or cells != [""]):  # "" is a lone missing value
+                gap = gap or (line if width == 1 and started else 0)
+                continue
+            if _COMMENT.match(cells[0]) and (len(cells) != len(self.header) or 0 in self.columns):
+                continue
+            if gap:
+                raise ValueError(
+                    f"{self.path}, line {gap}, column {self.names[0]!r}: with one column, an empty "
+                    "line may be a missing value or a blank row. Write NA there, or delete it."
+                )
+            if len(cells) < width or any(cells[len(self.header) :]):
+                raise ValueError(
+                    f"{self.path}, line {line}, column {min(len(cells), width) + 1}: the row has "
+                    f"{len(cells)} cell(s), but the header has {width}. Leave missing values "
+                    f"empty, and quote any cell that contains {self.delimiter!r}."
+                )
+            started = True
+            yield line, [cells[index] for index in self.columns]
+
+    def _records(self) -> Iterator[tuple[int, list[str]]]:
+        reader = self._reader(itertools.islice(self._lines(), self.header_line, None))
+        line = self.header_line
+        try:
+            for cells in reader:
+                line = self.header_line + reader.line_num
+                yield line, [cell.strip() for cell in cells]
+        except csv.Error as error:
+            raise ValueError(f"{self.path}, line {line + 1}: {error}. Check its quotes.") from error
+
+    def _lines(self) -> Iterator[str]:
+        # A byte that does not decode can only spoil a name or a number, and both are checked.
+        with self.path.open(encoding=self.encoding, errors="replace") as file:
+            for number, line in enumerate(iter(lambda: file.readline(MAX_LINE + 1), ""), 1):
+                if len(line) > MAX_LINE:
+                    raise ValueError(
+                        f"{self.path}, line {number}: it is longer than the limit of {MAX_LINE:,} "
+                        "characters. Put each time step on its own line, or keep fewer columns."
+                    )
+                yield line.lstrip("\ufeff").replace("\x1a", "")
+
+    def _reader(self, lines: Iterator[str]) -> Any:
+        if self.delimiter == " ":
+            lines = (line.strip() for line in lines)
+        padded = (
+            re.sub(r'" +(?=[,;|\t\n]|$)', '"', line) if '" ' in line else line for line in lines
+        )
+        return csv.reader(padded, delimiter=self.delimiter, skipinitialspace=True, strict=True)
+
+    def _split(self, line: str) -> list[str]:
+        try:
+            return next(self._reader(iter([line.removeprefix("# ")])), [])
+        except csv.Error:
+            return []
+
+    def _spaced(self, line: str) -> bool:
+        """Tell a header that is set out with spaces from a title that mentions the names."""
+        below = (
+            text for text in itertools.islice(self._lines(), self.header_line, None) if text.strip()
+        )
+        cells = self._split(next(below, ""))
+        return len(cells) == len(self._split(line)) and any(
+            re.fullmatch(r"[-+.,\deE]+", c) for c in cells
+        )
+
+    def _column(self, name: str) -> int:
+        exact = [i for i, cell in enumerate(self.header) if cell.strip() == name]
+        matches = exact or [i for i, cell in enumerate(self.header) if _plain(cell) == _plain(name)]
+        if len(matches) > 1:
+            raise ValueError(
+                f"{self.path}, line {self.header_line}: columns {matches[0] + 1} and "
+                f"{matches[1] + 1} are both named {name!r}. Rename one."
+            )
+        return matches[0]
+
+    def _no_header(self, cells: list[str]) -> str:
+        if not cells:
+            return (
+                f"{self.path} has no header row. It needs one that names {', '.join(self.names)}."
+            )
+        known = [cell.strip()[:40] for cell in cells]
+        missing = next(
+            (n for n in self.names if _plain(n) not in map(_plain, known)), self.names[0]
+        )
+        close = "".join(
+            f" Did you mean {c!r}?" for c in difflib.get_close_matches(missing, known, 1)
+        )
+        listed = ", ".join(map(repr, known[:30]))
+        return f"{self.path} has no column {missing!r}; its columns are {listed}.{close}"
