@@ -68,7 +68,9 @@ class Experiment:
         self.folder = arguments.out / (name + suffix)
         self.folder.mkdir(parents=True, exist_ok=True)
         self.file, self.tables = self.folder / "results.json", ""
-        stored = json.loads(self.file.read_text()) if self.file.exists() else {"format": FORMAT}
+        stored: Any = (
+            json.loads(self.file.read_text()) if self.file.exists() else {"format": FORMAT}
+        )
         if stored["format"] != FORMAT:
             raise SystemExit(f"{self.file} has format {stored['format']}, not {FORMAT}.")
         self.results: dict[str, Any] = stored.get("results", {})

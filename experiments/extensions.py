@@ -59,7 +59,7 @@ def annealed(experiment: Experiment, stops: int) -> list[Any]:
         CASES["range"],
         torchflow.UnbiasedFlowProposal(16, defensive=0 if stops == 0 else 0.4),
     )
-    settings = {
+    settings: dict[str, Any] = {
         "annealing": max(stops, 0),
         "device": experiment.device,
         "compiled": not experiment.quick,

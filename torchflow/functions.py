@@ -17,7 +17,7 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 from .errors import first_line
-from .recorder import CONSTANT, LINEAR, NONLINEAR, Recorder
+from .recorder import CONSTANT, LINEAR, Recorder
 from .tensors import has_values
 
 
@@ -92,8 +92,7 @@ class Function:
         self.captured: list[Tensor] = record.captured
         self.signature = hashlib.sha256(repr((record.trace, returned)).encode()).digest()
         self.kinks, self.footprint = sorted(record.kinks), record.footprint
-        transformed = torch._C._functorch.is_functorch_wrapped_tensor(output)
-        degree = NONLINEAR if transformed else record.degree(output)
+        degree = record.degree(output)
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
 
     def __call__(self, state: Tensor, inputs: Tensor) -> Tensor:

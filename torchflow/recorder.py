@@ -27,7 +27,7 @@ _SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new
 
 
 def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage()._cdata
+    return torch.func.debug_unwrap(tensor).untyped_storage()._cdata
 
 
 def _inside_smooth_module() -> bool:

@@ -76,10 +76,9 @@ class Table:
         best: tuple[tuple[int, int], list[str]] = (0, 0), []
         for guess in [encoding] if encoding else _encodings(path):
             self.encoding = guess
-            for self.header_line, line in enumerate(
-                itertools.islice(self._lines(), _HEADER_WITHIN), 1
-            ):
-                for self.delimiter in _DELIMITERS:
+            for number, line in enumerate(itertools.islice(self._lines(), _HEADER_WITHIN), 1):
+                for delimiter in _DELIMITERS:
+                    self.header_line, self.delimiter = number, delimiter
                     cells = self._split(line)
                     found = wanted & {_plain(cell) for cell in cells}
                     if found == wanted and (self.delimiter != " " or self._spaced(line)):

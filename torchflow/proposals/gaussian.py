@@ -11,10 +11,11 @@ from ..problem import Problem, Update
 from ..randomness import Random
 from ..tensors import identity
 from .base import Proposal, Sample
+from .defence import log_mixture, prior_share
 from .flow.grid import geometric_grid, information
 from .linear import exact_update
 
-_PRIOR_SHARE = 0.05  # of draws come from the prior, which bounds the weights
+_PRIOR_SHARE = 0.05
 
 Fit = tuple[Tensor, Tensor, Tensor]  # mean, lower factor of the precision, whether it fell back
 
@@ -35,11 +36,10 @@ def _linear_fit(target: Tensor, jacobian: Tensor) -> Fit:
 def _draw(
     update: Update, start: Tensor, uniform: Tensor, mean: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor]:
-    u = torch.where(uniform < _PRIOR_SHARE, start, mean + solve(root, start, transposed=True))
+    share = prior_share(update, -log_diagonal(root), _PRIOR_SHARE)
+    u = torch.where(uniform < share, start, mean + solve(root, start, transposed=True))
     over_prior = log_diagonal(root) + (u.square() - (root.mT @ (u - mean)).square()).sum() / 2
-    share = torch.full_like(over_prior, math.log(_PRIOR_SHARE))
-    mixture = torch.logaddexp(over_prior + math.log1p(-_PRIOR_SHARE), share)
-    return update.state(u), update.log_likelihood(u) - mixture
+    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)
 
 
 class GaussianProposal(Proposal):
@@ -115,8 +115,8 @@ def _laplace(update: Update, u: Tensor) -> Fit:
     precision = identity(len(u), u) + jacobian.mT @ jacobian - curvature
     _, root, indefinite = _checked(u, precision)
     unconverged = solve(root, jacobian.mT @ residual - u).square().sum() > 1
-    failed = indefinite | unconverged
-    spare_mean, spare_root, _ = _linear_fit(target, jacobian)
+    spare_mean, spare_root, unusable = _linear_fit(target, jacobian)
+    failed = indefinite | unconverged | unusable
     return torch.where(failed, spare_mean, u), torch.where(failed, spare_root, root), failed
 
 

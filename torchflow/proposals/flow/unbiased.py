@@ -13,6 +13,7 @@ from ...linalg import Posterior
 from ...problem import Problem, Update
 from ...randomness import Random
 from ..base import Sample
+from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, arrive
 from .grid import geometric_grid, information
 
@@ -61,10 +62,8 @@ def _linearise(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _prior_share(update: Update, most: Tensor) -> tuple[Tensor]:
-    """Halve the share as the posterior narrows, and prior draws stop landing in it."""
     target, jacobian = update.linearise(update.origin)
-    halvings = (Posterior(jacobian, target).log_volume() / math.log(2) + 6).floor()
-    return (most * 2 ** halvings.nan_to_num(0).clamp(-10, 0),)
+    return (prior_share(update, Posterior(jacobian, target).log_volume(), most),)
 
 
 def _mix(
@@ -73,9 +72,8 @@ def _mix(
     """Weight a path against the mixture of the forward flow and the prior's backward flow."""
     first, last = torch.where(backward, u, start), torch.where(backward, start, u)
     log_volume = torch.where(backward, -log_volume, log_volume)
-    _, flow_over_prior = arrive(update, first, last, log_volume, torch.zeros_like(share))
-    flow_over_prior = flow_over_prior.nan_to_num(1e30, 1e30, -1e30)
-    mixture = torch.logaddexp((-share).log1p() - flow_over_prior, share.log())
+    _, prior_over_flow = arrive(update, first, last, log_volume, torch.zeros_like(share))
+    mixture = log_mixture(-prior_over_flow.nan_to_num(1e20, 1e20, -1e20), share)
     return update.state(last), update.log_likelihood(last) - mixture
 
 
