@@ -155,7 +155,8 @@ def main(argv: list[str] | None = None) -> None:
             list(rows[0]),
             [list(r.values()) for r in rows],
         )
-        budget, rows = rows[4]["Seconds"], []
+        counts["flow"] = min(counts["flow"], 100)
+        budget, rows = summary(experiment, setting, "flow", counts["flow"])["Seconds"], []
         for method, count in counts.items():
             if method != "flow" and not experiment.quick:
                 count = experiment.measure(

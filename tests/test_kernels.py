@@ -1,6 +1,7 @@
 """Compiled code against eager code."""
 
 import logging
+from functools import partial
 
 import pytest
 import torch
@@ -80,6 +81,20 @@ def test_torch_compile_takes_what_the_native_back_end_lacks(caplog):
     means = run(model), run(model, False)
     torch.testing.assert_close(*([mean, *torch.autograd.grad(mean.sum(), gain)] for mean in means))
     assert "torch.compile" in caplog.text
+
+
+def test_the_flow_through_the_back_end_that_gpus_use(monkeypatch):
+    monkeypatch.setattr(runner, "_cache", type(runner._cache)())
+    monkeypatch.setattr(runner, "_compile", lambda *_: runner.InductorKernel())
+    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
+    gain = tensor(0.7).requires_grad_()
+    pf = torchflow.ParticleFilter(walk(observation=lambda x: x + gain * x.sin()), num_particles=9)
+    found = []
+    for _ in range(2):
+        total = pf([0.5], generator=seeded(0)).log_likelihood
+        found.append([total, *torch.autograd.grad(total, gain)])
+        pf.compile()
+    torch.testing.assert_close(*found)
 
 
 def test_compiled_code_follows_changes_to_the_model():

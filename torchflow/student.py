@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from .eigen import eigh
 from .problem import Problem, Update
 from .randomness import Random
 from .tensors import gradient_only
@@ -23,8 +24,8 @@ def _log_gamma_density(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:
 def _innovation(update: Update) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues of S at the prior mean, and the squared residual along each."""
     residual, jacobian = update.linearise(update.origin)
-    values, basis = torch.linalg.eigh((jacobian @ jacobian.mT).nan_to_num(0, 0, 0))
-    return values.clamp_min(0), (residual @ basis).square()
+    values, basis = eigh(jacobian @ jacobian.mT)
+    return values, (residual @ basis).square()
 
 
 def _candidates(

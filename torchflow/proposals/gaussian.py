@@ -11,11 +11,11 @@ from ..problem import Problem, Update
 from ..randomness import Random
 from ..tensors import identity
 from .base import Proposal, Sample
-from .defence import log_mixture, prior_share
+from .defence import log_mixture
 from .flow.grid import geometric_grid, information
 from .linear import exact_update
 
-_PRIOR_SHARE = 0.05
+_PRIOR_SHARE = 0.05  # at any sharpness: prior draws keep the track when every fit goes astray
 
 Fit = tuple[Tensor, Tensor, Tensor]  # mean, lower factor of the precision, whether it fell back
 
@@ -36,7 +36,7 @@ def _linear_fit(target: Tensor, jacobian: Tensor) -> Fit:
 def _draw(
     update: Update, start: Tensor, uniform: Tensor, mean: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor]:
-    share = prior_share(update, -log_diagonal(root), _PRIOR_SHARE)
+    share = torch.full_like(uniform, _PRIOR_SHARE)
     u = torch.where(uniform < share, start, mean + solve(root, start, transposed=True))
     over_prior = log_diagonal(root) + (u.square() - (root.mT @ (u - mean)).square()).sum() / 2
     return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)

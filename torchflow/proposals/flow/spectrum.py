@@ -10,6 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ...eigen import eigh
+
 
 @dataclass(frozen=True)
 class Diagonal:
@@ -49,8 +51,7 @@ class Spectrum:
         self.jacobian = jacobian
         self.wide = jacobian.shape[0] <= jacobian.shape[1]
         gram = jacobian @ jacobian.mT if self.wide else jacobian.mT @ jacobian
-        values, self.basis = torch.linalg.eigh(gram.detach().nan_to_num(0, 0, 0))
-        self.values = values.clamp_min(0)
+        self.values, self.basis = eigh(gram)
         self.ripple = None
         if torch.is_grad_enabled():
             self.ripple = self.basis.mT @ (gram - gram.detach()) @ self.basis

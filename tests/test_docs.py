@@ -1,0 +1,31 @@
+"""The manual's examples run, its links lead somewhere, and it covers every public name."""
+
+import re
+
+import pytest
+import torch
+
+import torchflow
+
+from .support import ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_page(page, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    torch.manual_seed(0)
+    text, names = page.read_text(encoding="utf-8"), {}
+    for block in re.findall(r"```python\n(.*?)```", text, re.DOTALL):
+        exec(block, names)
+    if "result" in names:
+        assert names["result"].mean.isfinite().all()
+    for target in re.findall(r"\]\((?!http)([\w./-]+)[#)]", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_the_reference_has_every_public_name():
+    text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
+    names = [*torchflow.__all__, *torchflow.models.__all__]
+    assert [name for name in names if not re.search(rf"`(torchflow\.)?{name}\b", text)] == []
