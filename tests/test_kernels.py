@@ -2,6 +2,7 @@
 
 import logging
 from functools import partial
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,10 +11,12 @@ from torch.nn import functional as F
 
 import torchflow
 from experiments.common import seeded
+from torchflow import functions
 from torchflow.kernels import Kernel, Runner, kernel, runner
 
 from .support import tensor, walk
 
+GAIN = 1
 TABLE = torch.randn(5, 4, dtype=torch.float64, generator=seeded(0))
 
 
@@ -88,7 +91,8 @@ def test_the_flow_through_the_back_end_that_gpus_use(monkeypatch):
     monkeypatch.setattr(runner, "_compile", lambda *_: runner.InductorKernel())
     monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
     gain = tensor(0.7).requires_grad_()
-    pf = torchflow.ParticleFilter(walk(observation=lambda x: x + gain * x.sin()), num_particles=9)
+    model = walk(observation=lambda x: x + gain * x.sin())
+    pf = torchflow.ParticleFilter(model, torchflow.FlowProposal(2), 9)
     found = []
     for _ in range(2):
         total = pf([0.5], generator=seeded(0)).log_likelihood
@@ -108,6 +112,32 @@ def test_compiled_code_follows_changes_to_the_model():
     for factor, offset in (-1.0, 0.0), (-2.0, 0.0), (-2.0, 0.5):
         model.observation.factor, model.observation.offset = factor, tensor(offset)
         torch.testing.assert_close(run(model), run(model, False))
+
+
+def test_one_filter_follows_whatever_its_functions_can_reach(monkeypatch):
+    class Layer(nn.Module):
+        shared = 1.0
+
+        def forward(self, x):
+            return x.sin() * self.shared
+
+    layer, gains, notes, offset = Layer(), [1.0], SimpleNamespace(gain=1.0), tensor(0.0)
+    known = lambda x: layer(x) * gains[0] * GAIN + offset  # noqa: E731
+    for observation in known, lambda x: x.sin() * notes.gain:
+        model = walk(observation=observation)
+        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 10).compile()
+        for change in range(6):
+            Layer.shared, gains[0], notes.gain = 1 + (change > 0), 1 + (change > 1), 1 + change % 2
+            monkeypatch.setitem(globals(), "GAIN", 1 + (change > 2))
+            offset = tensor(0.5) if change == 4 else offset
+            torch.testing.assert_close(pf([0.5, 1.0], generator=seeded(0)).mean, run(model, False))
+
+
+def test_an_unchanged_model_is_examined_once(monkeypatch):
+    pf = torchflow.ParticleFilter(torchflow.models.tracking(), torchflow.BootstrapProposal())
+    state = pf.step([0, 90, 0, 0])
+    monkeypatch.setattr(functions, "Recorder", None)
+    assert pf.step([0, 90, 0, 0], state).step == 1
 
 
 def test_other_lengths_and_counts_compile_nothing():

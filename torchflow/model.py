@@ -88,7 +88,7 @@ class StateSpaceModel(Model):
 
     Functions take one state of shape ``(d,)``, and the step's inputs if they have a second
     argument. A covariance is a variance, a vector of variances, a matrix or a
-    ``LearnableCovariance``. A subclass may define any of these as methods or properties.
+    ``LearnableCovariance``. A subclass may define any of these as methods or attributes.
 
     Args:
         initial_mean: m.
@@ -137,8 +137,8 @@ class StateSpaceModel(Model):
         }
         like = _common_type(list(parts.values()))
         for name, value in parts.items():
-            if value is None and not hasattr(type(self), name):
-                raise TypeError(f"StateSpaceModel needs {name}, as an argument or as a method.")
+            if value is None and type(self) is StateSpaceModel:
+                raise TypeError(f"StateSpaceModel needs the argument {name}.")
             if value is None:
                 continue
             if name in ("transition", "observation") and not callable(value):

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
 from .data import Frame, to_tensor
+from .fingerprint import Fingerprint
 from .functions import Function, check_jacobian
 from .guards import Checks, warn_if_coarse
 from .kernels import Kernel, Runner
@@ -76,7 +77,7 @@ class GaussianSystem:
     modes = 0
 
     def __init__(self, model: Any, inputs: Tensor, runner: Runner) -> None:
-        self.runner, self.checks = runner, Checks()
+        self.runner, self.checks, self.owner = runner, Checks(), id(model)
         self.mean = mean = model.initial_mean.reshape(-1)
         if mean.dtype not in (torch.float32, torch.float64):
             raise ValueError(
@@ -84,8 +85,8 @@ class GaussianSystem:
             )
         self.dimension = size = len(mean)
         self.example = mean, inputs[0, 0] if len(inputs) else mean.new_ones(inputs.shape[2])
-        self.transition = Function("transition", model.transition, *self.example)
-        self.observation = Function("observation", model.observation, *self.example)
+        self.transition = self._function("transition", model.transition)
+        self.observation = self._function("observation", model.observation)
         self.width = math.prod(self.observation.shape)
         if self.transition.shape != (size,) and (self.transition.shape or size > 1):
             raise ValueError(
@@ -124,13 +125,22 @@ class GaussianSystem:
         self.tensors = [part for part in parts if isinstance(part, Tensor)]
         self.tensors += [tensor for function in self.functions for tensor in function.captured]
 
+    def _function(self, name: str, function: Any, takes_state: bool = True) -> Function:
+        """Examine a function, unless it is unchanged since the last call."""
+        now, kind = Fingerprint(function), [(x.shape, x.dtype, x.device) for x in self.example]
+        then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
+        if not (then and now.matches(then) and kind == old_kind):
+            examined = Function(name, function, *self.example, takes_state)
+            self.runner.memo[self.owner, name] = now, kind, examined
+        return examined
+
     def _covariance(self, name: str, value: Any, size: int) -> Tensor | Function:
         """Return the root of a constant covariance, or the function that gives a varying one."""
         definite = name == "observation_cov"
         if isinstance(value, LearnableCovariance):
             value = value()
         if callable(value):
-            function = Function(name, value, *self.example, takes_state=not definite)
+            function = self._function(name, value, takes_state=not definite)
             check_shape(name, function.shape, size)
             return function
         value = to_tensor(name, value, self.mean)

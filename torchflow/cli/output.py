@@ -32,5 +32,5 @@ def atomic(path: Path) -> Iterator[Path]:
 
 
 def as_text(name: str) -> str:
-    """Keep a spreadsheet from taking a heading for a formula."""
+    """Keep a spreadsheet from taking text for a formula."""
     return f"'{name}" if name.lstrip().startswith(("=", "+", "-", "@")) else name

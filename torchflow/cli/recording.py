@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from .cells import clock, exact_number, moment, number
+from .output import as_text
 from .table import Table
 
 
@@ -135,7 +136,9 @@ class Recording:
                 inputs.append(float(now[0] - (before or now)[0]))
                 before, shown = (
                     now,
-                    repr(float(now[0])).removesuffix(".0") if self.kind == "number" else cells[-1],
+                    repr(float(now[0])).removesuffix(".0")
+                    if self.kind == "number"
+                    else as_text(cells[-1]),
                 )
             yield Row(
                 line, shown, numbers[: self.inputs.start], inputs, numbers[self.inputs.stop :]

@@ -4,6 +4,7 @@ import logging
 import warnings
 from collections import OrderedDict
 from collections.abc import Callable, Hashable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -27,6 +28,10 @@ class Runner:
 
     def __init__(self, compiled: bool = False) -> None:
         self.compiled = compiled
+        self.memo: dict[Hashable, Any] = {}  # for callers; it is not copied or stored
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {"compiled": self.compiled, "memo": {}}
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> tuple[Tensor, ...]:
         """Apply ``kernel`` to arguments of shape ``(P, ...)``, or ``(1, ...)`` if shared."""
