@@ -55,7 +55,14 @@ def main(argv: list[str] | None = None) -> None:
             r = experiment.measure(f"{name}/{label}", run, experiment, case, proposal)
             ratio = f"{r['ratio']:.4f} ± {r['error']:.4f}"
             rows.append(
-                [name, label, ratio, f"{r['small']:.0f}%", f"{r['large']:.0f}%", f"{r['k']:.2f}"]
+                [
+                    name,
+                    label,
+                    ratio,
+                    f"{r['small']:.0f}%",
+                    f"{r['large']:.0f}%",
+                    f"{r['k']:.2f}".replace("nan", "ties"),
+                ]
             )
     experiment.table(
         "Evidence",

@@ -14,11 +14,11 @@ from .kalman import Linear
 from .paper_tables import scenario
 
 
-def chain_speed(experiment: Experiment, proposal: Any, count: int) -> list[float]:
-    """Return effective samples, seconds and acceptance for Q, with an observation sd of 0.01."""
+def chain_speed(experiment: Experiment, proposal: Any, count: int, noise: float) -> list[float]:
+    """Return effective samples, seconds and acceptance for Q, at an observation sd of ``noise``."""
     import arviz
 
-    model = Linear.scalar(A=0.9, R=0.01**2).model(transition_cov=1.0)
+    model = Linear.scalar(A=0.9, R=noise**2).model(transition_cov=1.0)
     _, y = model.simulate(3 if experiment.quick else 30, generator=seeded(0))
     pf, draws = experiment.filter(model, proposal, count), 6 if experiment.quick else 400
     pf(y[:2])
@@ -86,18 +86,24 @@ def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("extensions", options(__doc__).parse_args(argv))
     rows: list[Any] = []
     flow, bootstrap = torchflow.FlowProposal(), torchflow.BootstrapProposal()
-    for name, proposal, count in (
-        ("flow", flow, 20),
-        ("bootstrap", bootstrap, 3000),
-        ("bootstrap", bootstrap, 10_000),
-    ):
+    entrants = [(0.01, flow, 20), (0.01, bootstrap, 3000), (0.01, bootstrap, 10_000)]
+    entrants += [(0.001, flow, 20), (0.001, bootstrap, 50_000)]
+    for noise, proposal, count in entrants:
+        name = "flow" if proposal is flow else "bootstrap"
         size, seconds, rate = experiment.measure(
-            f"pmmh/{name}/{count}", chain_speed, experiment, proposal, count
+            f"pmmh/{noise}/{name}/{count}", chain_speed, experiment, proposal, count, noise
         )
-        rows.append([name, count, rate, size, size / seconds])
+        rows.append([noise, name, count, rate, size, size / seconds])
     experiment.table(
         "Particle MCMC",
-        ("Proposal", "Particles", "Acceptance", "Effective samples", "Per second"),
+        (
+            "Observation sd",
+            "Proposal",
+            "Particles",
+            "Acceptance",
+            "Effective samples",
+            "Per second",
+        ),
         rows,
     )
     noises = {"Gaussian": None, "Student-t, 3 degrees of freedom": 3.0}
@@ -115,18 +121,16 @@ def main(argv: list[str] | None = None) -> None:
         "7": 7,
     }.items():
         ratios, logs = experiment.measure(f"annealing/{stops}", annealed, experiment, stops)
-        rows.append(
-            [
-                name,
-                mean_and_error(ratios, 4),
-                *(float(torch.tensor(v).var()) for v in (ratios, logs)),
-            ]
-        )
+        totals = torch.tensor(logs)
+        kept = totals[totals > totals.median() - 100]
+        spreads = float(torch.tensor(ratios).var()), float(kept.var())
+        rows.append([name, mean_and_error(ratios, 4), *spreads, len(totals) - len(kept)])
     header = (
         "Stops",
         "Range: estimate / truth",
         "Its variance",
         "`rugged`: variance of the log-likelihood",
+        "Tracks lost",
     )
     experiment.table("Annealing", header, rows)
     rows = [

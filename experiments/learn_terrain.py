@@ -1,6 +1,7 @@
 """Learn an unknown terrain as a neural network, from flights of unequal length and no truth.
 
-An aircraft has noisy odometry, a rough position fix and a precise altimeter. On several processes:
+An aircraft has noisy odometry, a rough position fix, and precise sensors of the ground's height
+and magnetism. On several processes:
 
     torchrun --standalone --nproc-per-node 2 -m experiments.learn_terrain
 """
@@ -18,18 +19,19 @@ import torchflow
 from .common import seeded
 from .training import rmse, train, training_options
 
-FIX_NOISE, ALTIMETER_NOISE = 0.3, 0.02
+FIX_NOISE, GROUND_NOISE = 0.3, 0.05
 
 
 class Hills(nn.Module):
-    """The true terrain."""
+    """The true height and magnetism."""
 
     def forward(self, x: Tensor) -> Tensor:
-        return ((1.5 * x[0]).sin() * (1.2 * x[1]).cos() + 0.4 * (x[0] - x[1]).sin())[None]
+        height = (1.5 * x[0]).sin() + 0.5 * (x[0] - x[1]).cos()
+        return torch.stack([height, (1.2 * x[1]).sin() * (0.7 * x[0]).cos()])
 
 
 class Sensors(nn.Module):
-    """The position, and the height of the terrain there."""
+    """The position, and the terrain there."""
 
     def __init__(self, terrain: nn.Module) -> None:
         super().__init__()
@@ -40,14 +42,14 @@ class Sensors(nn.Module):
 
 
 class Noise(nn.Module):
-    """The sensors' variances. The altimeter's is learned, and falls as the terrain improves."""
+    """The sensors' variances. The ground's are learned, and fall as the terrain improves."""
 
     def __init__(self) -> None:
         super().__init__()
-        self.altimeter = torchflow.LearnableCovariance([0.5**2])
+        self.ground = torchflow.LearnableCovariance([0.5**2] * 2)
 
     def forward(self, u: Tensor) -> Tensor:
-        return torch.cat([torch.full_like(u, FIX_NOISE**2), self.altimeter()])
+        return torch.cat([torch.full_like(u, FIX_NOISE**2), self.ground()])
 
 
 def aircraft(terrain: nn.Module, noise: Any) -> torchflow.StateSpaceModel:
@@ -85,24 +87,26 @@ def loss_of(pf: nn.Module, batch: Any, generator: torch.Generator) -> Any:
 
 
 def main(argv: list[str] | None = None) -> None:
-    parser = training_options(__doc__, "terrain", epochs=30)
+    parser = training_options(__doc__, "terrain", epochs=16)
     parser.add_argument("--flights", type=int, default=512)
     arguments = parser.parse_args(argv)
-    world = aircraft(Hills(), [FIX_NOISE**2, FIX_NOISE**2, ALTIMETER_NOISE**2])
+    world = aircraft(Hills(), [FIX_NOISE**2] * 2 + [GROUND_NOISE**2] * 2)
     torch.manual_seed(arguments.seed)
-    model = aircraft(nn.Sequential(nn.Linear(2, 32), nn.Tanh(), nn.Linear(32, 1)), Noise())
+    model = aircraft(nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 2)), Noise())
     pf = torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(2), 32)
     train(pf, flights(world, arguments.flights, 1), loss_of, arguments, 16, 0.04, pad)
     if os.environ.get("RANK", "0") != "0":
         return
     y, inputs, truth = pad(flights(world, arguments.flights // 2, 2))
-    blind = y.index_fill(2, torch.tensor(2), math.nan)
+    blind = y.index_fill(2, torch.tensor([2, 3]), math.nan)
     for name, candidate, data in (
         ("true terrain", world, y),
         ("learned terrain", model, y),
-        ("no altimeter", world, blind),
+        ("no terrain", world, blind),
     ):
-        test = torchflow.ParticleFilter(candidate, pf.proposal, 200).to(arguments.device)
+        test = torchflow.ParticleFilter(candidate, torchflow.UnbiasedFlowProposal(4), 200).to(
+            arguments.device
+        )
         with torch.no_grad():
             mean = test(data, inputs, seeded(3, arguments.device)).mean
         print(f"RMSE on new flights, {name}: {rmse(mean, truth):.4f}")

@@ -101,6 +101,13 @@ def test_the_flow_through_the_back_end_that_gpus_use(monkeypatch):
     torch.testing.assert_close(*found)
 
 
+def test_a_kernel_too_large_to_unroll_is_left_to_blas(caplog):
+    caplog.set_level(logging.INFO, "torchflow")
+    model = walk(observation=lambda x: (x * torch.linspace(0, 1, 50_000)).sin().mean())
+    torch.testing.assert_close(run(model), run(model, False))
+    assert "eagerly" in caplog.text
+
+
 def test_compiled_code_follows_changes_to_the_model():
     class Scaled(nn.Module):
         factor, offset = 1.0, tensor(0.0)

@@ -50,7 +50,8 @@ def pareto_k(log_weights: Tensor) -> Tensor:
 
     Above 0.5 their variance is infinite, and above 0.7 estimates are unreliable whatever the ESS
     says. This is the generalised Pareto fit of Zhang and Stephens (2009), with the tail length and
-    shrinkage of Vehtari et al. (2024). Equal weights have no tail, and give -inf.
+    shrinkage of Vehtari et al. (2024). Equal weights have no tail, and give -inf. A tail made largely
+    of ties cannot be fitted, and gives NaN.
 
     Args:
         log_weights: Shape ``(..., N)`` with N at least 25; need not be normalised.
@@ -70,5 +71,6 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     profile = length * ((-rates / shapes).log() - shapes - 1)
     rate = (profile.softmax(-1) * rates).sum(-1, keepdim=True)
     shape = ((-rate * excess).log1p().sum(-1) + 5) / (length + 10)
-    flat = largest[..., 0] < 100 * torch.finfo(log_weights.dtype).eps
+    flat, tied = (x[..., 0] < 100 * torch.finfo(log_weights.dtype).eps for x in (largest, quartile))
+    shape = torch.where(tied & (weights[..., 0] > 0.01), torch.nan, shape)
     return torch.where(flat, -torch.inf, shape).to(log_weights.dtype)

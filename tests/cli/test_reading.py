@@ -53,6 +53,7 @@ SPELLINGS = {
     "comments": "# " + CLEAN + "# end\n",
     "trailing separator": CLEAN.replace("\n", ",\n"),
     "thousands": CLEAN.replace("1200.75", '"1,200.75"'),
+    "full-width": CLEAN.replace("1.5", "１．５"),
     "minus sign": CLEAN.replace("-", "−"),
     **{mark: CLEAN.replace(",,", f",{mark},") for mark in ("NA", "#N/A", "nan", "NULL")},
     "clock": timed("9:59:55", "09:59:56", "10:00:06"),

@@ -38,13 +38,14 @@ _NUMBERS = {
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _DATE = re.compile(r"(?<![\d:.])(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?![\d:])")
+_LOOKALIKES = {0x2212: "-", 0x200B: ""} | {0xFF00 + i: chr(0x20 + i) for i in range(1, 95)}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
 
 def _clean(text: str) -> str:
     if not text.isascii():
         text = "".join(c if unicodedata.category(c) != "Zs" else " " for c in text)
-        text = text.replace("−", "-").replace("\u200b", "").strip()
+        text = text.translate(_LOOKALIKES).strip()
     return text.removeprefix("'") if text[:2] != '="' else text[2:].removesuffix('"')
 
 

@@ -13,7 +13,7 @@ from typing import Any
 MAX_LINE = 1_000_000  # characters
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = ",;\t| "
-_COMMENT = re.compile(r"#(\s|[a-z]{2}|$)")  # not #N/A, #DIV/0! or ####
+_COMMENT = re.compile(r"#(\s|[a-z]{2}|$)|```")  # not #N/A, #DIV/0! or ####
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from .program import Program, Unsupported
+from .program import Program, TooLarge, Unsupported
 
 _STATEMENTS_PER_FUNCTION = 300  # compilers take quadratic time on longer ones
 _MAX_STATEMENTS = 60_000
@@ -47,7 +47,7 @@ class _Body:
             if value in live:
                 live.update(self.program.nodes[value].operands)
         if len(live) > _MAX_STATEMENTS:
-            raise Unsupported(f"it has {len(live)} operations per particle")
+            raise TooLarge(f"it has {len(live)} operations per particle")
         return sorted(v for v in live if v >= 0 and v not in self.program.constants)
 
     def _reserve(self, count: int) -> int:

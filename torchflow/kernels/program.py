@@ -14,7 +14,11 @@ MAX_NODES = 120_000
 
 
 class Unsupported(Exception):
-    """The kernel is too large for the native back end, or uses an operation that it lacks."""
+    """The kernel uses an operation that the native back end lacks."""
+
+
+class TooLarge(Exception):
+    """The kernel has too many operations to unroll."""
 
 
 @dataclass(frozen=True)
@@ -101,6 +105,6 @@ class Program:
         value = self._known.setdefault(node, len(self.nodes))
         if value == len(self.nodes):
             if value > MAX_NODES:
-                raise Unsupported(f"it has more than {MAX_NODES} operations per particle")
+                raise TooLarge(f"it has more than {MAX_NODES} operations per particle")
             self.nodes.append(node)
         return value

@@ -14,7 +14,7 @@ from ..tensors import has_values
 from .inductor import InductorKernel
 from .kernel import Kernel
 from .native import NativeKernel
-from .program import Unsupported
+from .program import TooLarge, Unsupported
 
 Compiled = Callable[[Kernel, Sequence[Tensor]], tuple[Tensor, ...]]
 
@@ -78,6 +78,9 @@ def _compile(kernel: Kernel, rows: Sequence[Tensor]) -> Compiled:
     if rows[0].device.type == "cpu":
         try:
             return NativeKernel(kernel, rows)
+        except TooLarge as reason:  # matrices this large are served well by BLAS and LAPACK
+            _log.info("Running a kernel eagerly: %s", reason)
+            return lambda kernel, rows: kernel.batched(*rows)
         except Unsupported as reason:
             _log.info("Using torch.compile for a kernel: %s", reason)
     return InductorKernel()

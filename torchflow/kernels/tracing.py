@@ -14,7 +14,7 @@ from torch._decomp import decomposition_table
 from torch.utils._python_dispatch import TorchDispatchMode, _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from .program import ZERO, Program, Unsupported
+from .program import ZERO, Program, TooLarge, Unsupported
 from .rules import RULES, Values, each
 
 _MAX_ENTRIES = 40_000
@@ -57,8 +57,10 @@ class Tracer(TorchDispatchMode):
         key = tensor.untyped_storage()._cdata
         if key not in self.shadows:
             entries = _entries(tensor)
-            if len(entries) > _MAX_ENTRIES or tensor.is_complex():
-                raise Unsupported(f"it makes a {tensor.dtype} tensor of {len(entries)} entries")
+            if tensor.is_complex():
+                raise Unsupported("it makes a complex tensor")
+            if len(entries) > _MAX_ENTRIES:
+                raise TooLarge(f"it makes a tensor of {len(entries)} entries")
             values = np.full(len(entries), ZERO) if fresh else self.constants(entries)
             self.shadows[key] = tensor, torch.from_numpy(values)  # the tensor pins its address
         flat = self.shadows[key][1]
@@ -123,7 +125,7 @@ class Tracer(TorchDispatchMode):
             return None
         arrays, options = tree_map_only(Tensor, self.values, (args, kwargs))
         if max(getattr(array, "size", 0) for array in arrays) > _MAX_ENTRIES:
-            raise Unsupported(f"it applies {name} to more than {_MAX_ENTRIES} entries")
+            raise TooLarge(f"it applies {name} to more than {_MAX_ENTRIES} entries")
         values = RULES[name](self.program, *arrays, **options)
         return values if isinstance(values, list | tuple) else [values]
 
