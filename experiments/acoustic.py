@@ -54,14 +54,14 @@ def _per_axis(block: list[list[float]]) -> Tensor:
 def scenario(seed: int, steps: int = 40) -> tuple[torchflow.StateSpaceModel, Tensor, Tensor]:
     """Return the filter's model, the true states, and the observations."""
     generator, start = seeded(seed), torch.tensor(STARTS, dtype=torch.float64).flatten()
-    shared: dict[str, Any] = {
-        "transition": drift,
-        "observation": Microphones(),
-        "observation_cov": 0.01,
-    }
-    noise = 0.05 * _per_axis([[1 / 3, 1 / 2], [1 / 2, 1]])
-    world = torchflow.StateSpaceModel(
-        initial_mean=drift(start), initial_cov=noise, transition_cov=noise, **shared
+    shared: dict[str, Any] = {"transition": drift, "observation_cov": 0.01}
+    noise, microphones = 0.05 * _per_axis([[1 / 3, 1 / 2], [1 / 2, 1]]), Microphones()
+    world = torchflow.StateSpaceModel(  # silent, since nearly all of its tracks are thrown away
+        initial_mean=drift(start),
+        initial_cov=noise,
+        transition_cov=noise,
+        observation=lambda x: x.new_zeros(25),
+        **shared,
     )
     while True:
         x, y = world.simulate(steps, 5000, generator=generator)
@@ -77,9 +77,14 @@ def scenario(seed: int, steps: int = 40) -> tuple[torchflow.StateSpaceModel, Ten
     noise, motion = _per_axis([[3, 0.1], [0.1, 0.03]]), torch.func.jacrev(drift)(start)
     prior = motion @ variances.diag() @ motion.mT + noise
     model = torchflow.StateSpaceModel(
-        initial_mean=drift(mean), initial_cov=prior, transition_cov=noise, **shared
+        initial_mean=drift(mean),
+        initial_cov=prior,
+        transition_cov=noise,
+        observation=microphones,
+        **shared,
     )
-    return model, x[:, inside[0, 0]], y[:, inside[0, 0]]
+    x, y = x[:, inside[0, 0]], y[:, inside[0, 0]]
+    return model, x, y + torch.vmap(microphones)(x)
 
 
 def omat(mean: Tensor, truth: Tensor) -> float:

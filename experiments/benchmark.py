@@ -103,7 +103,7 @@ def _peers(
 
 def accuracy(experiment: Experiment, setting: str, arguments: Any) -> list[dict[str, Any]]:
     """Sweep the particle counts. Libraries take turns on each data set, so drift hits all alike."""
-    model, x, y = scenario(setting, 0, *((2, 1) if experiment.quick else (100, 5)))
+    model, x, y = scenario(setting, 0, *((2, 1) if experiment.quick else (100, 4)))
     with ExitStack() as stack:
         peers = _peers(experiment, stack, model, y, arguments)
         entrants = [
@@ -120,9 +120,8 @@ def accuracy(experiment: Experiment, setting: str, arguments: Any) -> list[dict[
         ]
         for index in tqdm(range(y.shape[1]), desc=setting, leave=False):
             for row, (name, run, count) in zip(rows, entrants, strict=True):
-                if not index and (
-                    name == "smcx" or count == min(c for n, _, c in entrants if n == name)
-                ):
+                smallest = count == min(c for n, _, c in entrants if n == name)
+                if not index and (name == "smcx" or (smallest and name != "stonesoup")):
                     row["first"] = run(count, index)[1]  # compiling, timed apart
                 mean, seconds = run(count, index)
                 row["errors"].append(float(error(mean, x[:, index])))

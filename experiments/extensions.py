@@ -87,7 +87,6 @@ def main(argv: list[str] | None = None) -> None:
     rows: list[Any] = []
     flow, bootstrap = torchflow.FlowProposal(), torchflow.BootstrapProposal()
     entrants = [(0.01, flow, 20), (0.01, bootstrap, 3000), (0.01, bootstrap, 10_000)]
-    entrants += [(0.001, flow, 20), (0.001, bootstrap, 50_000)]
     for noise, proposal, count in entrants:
         name = "flow" if proposal is flow else "bootstrap"
         size, seconds, rate = experiment.measure(
