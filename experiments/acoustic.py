@@ -125,7 +125,6 @@ def main(argv: list[str] | None = None) -> None:
             {"lookahead": True},
             100,
         ),
-        ("bootstrap", torchflow.BootstrapProposal(), 10**6, {}, 3),
     ]
     rows: list[Any] = []
     for name, proposal, count, settings, runs in entrants:

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from matplotlib.figure import Figure
 from torch import Tensor
-from tqdm import tqdm
+from tqdm import tqdm, trange
 
 import torchflow
 
@@ -136,8 +136,9 @@ def costs(experiment: Experiment, arguments: Any) -> dict[str, float]:
     with ExitStack() as stack:
         peers = _peers(experiment, stack, model, y, arguments)
         entrants = {
-            name: (run, 20 if name == "stonesoup" else count, steps) for name, run in peers.items()
+            name: (run, 10 if name == "stonesoup" else count, steps) for name, run in peers.items()
         }
+        once: dict[str, Any] = {}  # too slow to repeat
         entrants["bootstrap"] = (
             _ours(experiment, model, y, torchflow.BootstrapProposal()),
             count,
@@ -148,22 +149,18 @@ def costs(experiment: Experiment, arguments: Any) -> dict[str, float]:
             ("unbiased", torchflow.UnbiasedFlowProposal(8)),
         ):
             entrants[name] = _ours(experiment, model, y, proposal), count, steps
-            entrants[f"{name}, eager"] = (
-                _ours(experiment, model, y[:2], proposal, eager=True),
-                count,
-                2,
-            )
-        for name, eager in ("flow, 1,000 particles", False), ("flow, 1,000 particles, eager", True):
-            entrants[name] = (
-                _ours(experiment, model, y[:3], torchflow.FlowProposal(), eager=eager),
-                count // 10,
-                3,
-            )
-        rounds = [
-            {name: run(n, 0)[1] / (n * length) * 1e6 for name, (run, n, length) in entrants.items()}
-            for _ in tqdm(range(2 if experiment.quick else 6), desc="costs", leave=False)
-        ]
-    return {name: statistics.median(r[name] for r in rounds[1:]) for name in entrants}
+            slow = _ours(experiment, model, y[:1], proposal, eager=True)
+            once[f"{name}, eager"] = slow, count, 1
+        paper = torchflow.FlowProposal()
+        entrants["flow, 1,000 particles"] = _ours(experiment, model, y, paper), count // 10, steps
+        slow = _ours(experiment, model, y[:2], paper, eager=True)
+        once["flow, 1,000 particles, eager"] = slow, count // 10, 2
+
+        def turn(runs: dict[str, Any]) -> dict[str, float]:
+            return {name: run(n, 0)[1] / (n * t) * 1e6 for name, (run, n, t) in runs.items()}
+
+        rounds = [turn(entrants) for _ in trange(2 if experiment.quick else 8, leave=False)][1:]
+        return {name: statistics.median(r[name] for r in rounds) for name in entrants} | turn(once)
 
 
 def _report(
@@ -185,19 +182,18 @@ def _report(
     for name in dict.fromkeys(point[0] for point in points):
         _, _, errors, seconds, _ = zip(*(p for p in points if p[0] == name), strict=True)
         axes.loglog(seconds, errors, "o-" if "torchflow" in name else "s--", label=name)
+    found = sorted(point[2] for point in points)
+    top = max(e for e in found if e < 100 * found[0])  # a filter that diverged is off the plot
     axes.set(title=setting, xlabel="seconds for 100 steps", ylabel="error")
-    best = min((p for p in points if p[0] == "smcx"), key=lambda p: p[2], default=points[0])
-    match = min(
-        (p for p in points if "torchflow" in p[0] and p[2] <= best[2]),
-        key=lambda p: p[3],
-        default=None,
-    )
-    ours = (
-        (f"{match[0]}, {match[1]}: {match[2]:.3g}", best[3] / match[3])
-        if match
-        else ("not reached", "")
-    )
-    return [setting, f"{best[1]:,}: {best[2]:.3g}", *ours]
+    axes.set_ylim(found[0] / 1.2, top * 1.2)
+    peer = [p for p in points if p[0] == "smcx"] or points[:1]
+    best, largest = min(peer, key=lambda p: p[2]), peer[-1]
+    good = [p for p in points if "torchflow" in p[0] and p[2] <= best[2]]
+    if not good:
+        return [setting, f"{best[2]:.4g} ({best[1]:,})", "none", "", ""]
+    name, count, reached, seconds, _ = min(good, key=lambda p: p[3])
+    ours = f"{reached:.4g} ({name.removeprefix('torchflow ')}; {count})"
+    return [setting, f"{best[2]:.4g} ({best[1]:,})", ours, best[3] / seconds, largest[3] / seconds]
 
 
 def main(argv: list[str] | None = None) -> None:
@@ -219,7 +215,13 @@ def main(argv: list[str] | None = None) -> None:
     ]
     experiment.table(
         "Time to the peer's lowest error",
-        ("Model", "smcx's best", "Our fastest that is as good", "Times faster"),
+        (
+            "Model",
+            "smcx's lowest error (particles)",
+            "Our fastest that is as good",
+            "Times faster than that run",
+            "Than its largest run",
+        ),
         races,
     )
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")

@@ -57,6 +57,12 @@ def mean_and_error(values: Iterable[float], digits: int = 3) -> str:
     return f"{mean:.{places}f} ± {spread:.{places}f}"
 
 
+def _cell(value: Any) -> str:
+    if not isinstance(value, float):
+        return str(value)
+    return f"{value:,.0f}" if 999 < abs(value) < 1e9 else f"{value:.3g}"
+
+
 class Experiment:
     """A folder of results. A measurement that is already there is not made again."""
 
@@ -95,17 +101,7 @@ class Experiment:
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
         """Print a Markdown table, and keep it in ``tables.md`` and in TensorBoard."""
         cells = [header, ["---"] * len(header), *rows]
-        shown = [
-            [
-                f"{c:.3g}"
-                if isinstance(c, float) and abs(c) < 1e3
-                else f"{c:,.0f}"
-                if isinstance(c, float)
-                else str(c)
-                for c in row
-            ]
-            for row in cells
-        ]
+        shown = [[_cell(value) for value in row] for row in cells]
         text = f"### {title}\n\n" + "".join(f"| {' | '.join(row)} |\n" for row in shown) + "\n"
         print(text, flush=True)
         self.tables += text

@@ -49,8 +49,9 @@ def settle(problem: Problem, sample: Sample) -> tuple[Tensor, Tensor]:
 def gather(problem: Problem, sample: Sample, carried: Tensor) -> Cloud:
     """Weight a proposal's sample, on top of the log weights ``carried (B, N)`` into the update."""
     states, gained = settle(problem, sample)
-    log_weights, log_evidence = normalise(carried + gained)
-    diagnostics = {"failed": (carried + gained).isinf().sum(1, dtype=states.dtype)}
+    combined = carried + gained
+    log_weights, log_evidence = normalise(combined)
+    diagnostics = {"failed": combined.isinf().sum(1, dtype=states.dtype)}
     for name, values in sample.diagnostics.items():
         reduce = torch.mean if name in AVERAGED else torch.sum
         diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)

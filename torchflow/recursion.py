@@ -65,7 +65,7 @@ class Recursion:
             return None, equal, None if mixing else themselves, notes
         particles, log_weights = state.particles, state.log_weights
         if mixing:
-            due = resampler.due(log_weights)
+            due = resampler.due(log_weights.exp())
             moved = transported(particles, log_weights, state.angular)
             parents = Parents(torch.where(due[..., None], moved, particles))
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}

@@ -10,7 +10,6 @@ from torch import Tensor
 from .errors import require_choice
 from .randomness import Random
 from .tensors import gradient_only
-from .weights import effective_size
 
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
 
@@ -78,10 +77,10 @@ class Resampler:
                 f"got {self.threshold!r}."
             )
 
-    def due(self, log_weights: Tensor) -> Tensor:
+    def due(self, weights: Tensor) -> Tensor:
         """Return which sequences to resample, shape ``(B, 1)``. Equal weights are left alone."""
-        limit = min(self.threshold, 1 - 1e-5) * log_weights.shape[-1]
-        return effective_size(log_weights)[:, None] < limit
+        limit = min(self.threshold, 1 - 1e-5) * weights.shape[-1]
+        return weights.square().sum(-1, keepdim=True) * limit > 1
 
     def __call__(
         self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
@@ -99,14 +98,15 @@ class Resampler:
         count = log_weights.shape[-1]
         if log_chances is None:
             log_chances = log_weights.detach()
-        due = self.due(log_chances)
+        chances = log_chances.exp()
+        due = self.due(chances)
         if self.gradient == "soft":
-            log_chances = log_chances + gradient_only(log_weights)
-            log_chances = ((1 - _SOFT_SHARE) * log_chances.exp() + _SOFT_SHARE / count).log()
-        ancestors = SCHEMES[self.scheme](log_chances.detach().exp(), random)
-        fresh = (
-            log_weights.gather(1, ancestors) - log_chances.gather(1, ancestors) - math.log(count)
-        )
+            smooth = (log_chances + gradient_only(log_weights)).exp()
+            chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count
+            log_chances = chances.log()
+        ancestors = SCHEMES[self.scheme](chances.detach(), random)
+        fresh = log_weights.gather(1, ancestors) - log_chances.gather(1, ancestors)
+        fresh = fresh - math.log(count)
         if self.gradient == "detach":
             fresh = fresh.detach()
         ancestors = torch.where(due, ancestors, torch.arange(count, device=ancestors.device))

@@ -18,7 +18,8 @@ def transported(particles: Tensor, log_weights: Tensor, angular: tuple[int, ...]
     kept = 4 * _ITERATIONS if torch.is_grad_enabled() else 4
     advice = "Lower num_particles, or use another resampling_gradient."
     require_memory(kept * batch * count**2, particles, f"{count}² transport costs", advice)
-    mean, offsets = centre(particles, log_weights.exp(), angular)
+    point, offsets = centre(particles, log_weights.exp(), angular)
+    mean = point + log_weights.exp()[:, None] @ offsets
     units = offsets * (offsets.var(1, correction=0, keepdim=True) + 1e-20).rsqrt()
     cost = (units.square().sum(-1, keepdim=True) - 2 * units @ units.mT) / particles.shape[-1]
     kernel = -cost / _REGULARISATION

@@ -18,6 +18,7 @@ from .randomness import Random
 from .resampling import Resampler
 from .weights import pareto_k
 
+_PART = 2**14
 NO_WEIGHT = (
     "every particle has weight zero. The model returned NaN or infinity for all of them, "
     "or the observation is too far from them for this dtype."
@@ -76,7 +77,7 @@ class Updater:
             cloud = anneal(problem, carried, self.proposal, self.resampler, self.annealing, random)
             return self.diagnose(cloud)
         start = random.normal(problem.count, problem.dimension)
-        sample = self.proposal(problem, start, random)
+        sample = self._propose(problem, start, random)
         if blank is not None:
             prior = predict(problem, start)
             rows = blank.repeat_interleave(problem.shape[1])
@@ -90,6 +91,22 @@ class Updater:
             parts = self.proposal, self.resampler, self.moves, random
             cloud = resample_move(cloud, problem, start, sample, *parts)
         return cloud
+
+    def _propose(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+        """On a CPU, flow a large batch in parts: huge temporaries cost a page fault per page."""
+        if (
+            len(start) <= _PART
+            or problem.linear
+            or not (start.is_cpu and isinstance(self.proposal, Flow))
+        ):
+            return self.proposal(problem, start, random)
+        split = torch.arange(len(start), device=start.device).split(_PART)
+        parts = [self.proposal(problem.subset(rows), start[rows], random) for rows in split]
+        return Sample(
+            torch.cat([part.states for part in parts]),
+            torch.cat([part.log_weights for part in parts]),
+            {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
+        )
 
     def diagnose(self, cloud: Cloud) -> Cloud:
         """Add the tail diagnostic, if it was asked for."""

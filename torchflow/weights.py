@@ -10,10 +10,9 @@ from .tensors import wrap
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return normalised log weights and the log of their sum. All-zero weights become equal."""
-    total = log_weights.logsumexp(-1, keepdim=True)
-    equal = -math.log(log_weights.shape[-1])
-    normalised = torch.where(total.isfinite(), log_weights - total, equal)
-    return normalised.log_softmax(-1), total[..., 0]  # a huge total leaves a rounding error
+    peak, index = log_weights.max(-1, keepdim=True)
+    normalised = torch.where(peak.isfinite(), log_weights, 0).log_softmax(-1)
+    return normalised, (peak - normalised.gather(-1, index))[..., 0]
 
 
 def effective_size(log_weights: Tensor) -> Tensor:
@@ -22,16 +21,14 @@ def effective_size(log_weights: Tensor) -> Tensor:
 
 
 def centre(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Return the mean ``(B, 1, d)`` and the particles' offsets from it; angles go round."""
-    # Offsets from a first guess keep large values from swamping their spread.
-    guess = weights.detach()[:, None] @ particles.detach()
+    """Return a constant point ``(B, 1, d)`` at the mean, and the offsets from it; angles wrap."""
+    weights, fixed = weights.detach()[:, None], particles.detach()
+    point = weights @ fixed
     if angular:
-        sines, cosines = (weights[:, None] @ f(particles) for f in (torch.sin, torch.cos))
-        circular, parts = torch.atan2(sines, cosines).detach().unbind(-1), guess.unbind(-1)
-        guess = torch.stack([circular[i] if i in angular else p for i, p in enumerate(parts)], -1)
-    offsets = wrap(particles - guess, angular)
-    shift = weights[:, None] @ offsets
-    return wrap(guess + shift, angular), offsets - shift
+        circular = torch.atan2(weights @ fixed.sin(), weights @ fixed.cos()).unbind(-1)
+        parts = enumerate(point.unbind(-1))
+        point = torch.stack([circular[i] if i in angular else part for i, part in parts], -1)
+    return point, wrap(particles - point, angular)
 
 
 def moments(
@@ -39,9 +36,10 @@ def moments(
 ) -> tuple[Tensor, Tensor]:
     """Return the mean ``(B, d)`` and covariance ``(B, d, d)`` of ``particles (B, N, d)``."""
     weights = log_weights.exp()
-    mean, offsets = centre(particles, weights, angular)
-    covariance = (weights[..., None] * offsets).mT @ offsets
-    return mean[:, 0], (covariance + covariance.mT) / 2
+    point, offsets = centre(particles, weights, angular)  # large values would swamp their spread
+    shift = weights[:, None] @ offsets
+    covariance = (weights[..., None] * offsets).mT @ offsets - shift.mT * shift
+    return wrap(point + shift, angular)[:, 0], (covariance + covariance.mT) / 2
 
 
 @torch.no_grad()
