@@ -69,7 +69,7 @@ def run(
             subprocess.check_output(script, input=json.dumps(task), text=True, cwd=ROOT)
         )
     theta = nn.Parameter(torch.tensor(START, dtype=y.dtype, device=experiment.device))
-    proposal = torchflow.FlowProposal(steps=3) if name == "flow" else torchflow.BootstrapProposal()
+    proposal = torchflow.FlowProposal() if name == "flow" else torchflow.BootstrapProposal()
     pf, generator = (
         experiment.filter(model_of(theta, noise), proposal, count),
         seeded(0, experiment.device),

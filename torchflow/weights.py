@@ -48,8 +48,8 @@ def pareto_k(log_weights: Tensor) -> Tensor:
 
     Above 0.5 their variance is infinite, and above 0.7 estimates are unreliable whatever the ESS
     says. This is the generalised Pareto fit of Zhang and Stephens (2009), with the tail length and
-    shrinkage of Vehtari et al. (2024). Equal weights have no tail, and give -inf. A tail made largely
-    of ties cannot be fitted, and gives NaN.
+    shrinkage of Vehtari et al. (2024). Equal weights have no tail, and give -inf. A tail made
+    largely of ties cannot be fitted, and gives NaN.
 
     Args:
         log_weights: Shape ``(..., N)`` with N at least 25; need not be normalised.
