@@ -10,6 +10,8 @@ from experiments.common import seeded
 from experiments.kalman import Linear
 
 ROOT = Path(__file__).resolve().parents[1]
+STORED = ROOT / "tests" / "stored"
+RELEASES = sorted(path.parent for path in STORED.glob("*/interface.json"))
 NAN = math.nan
 
 

@@ -13,9 +13,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.training import load_checkpoint
 
-from .support import ROOT, assert_near, walk
-
-STORED = ROOT / "tests" / "stored"
+from .support import STORED, assert_near, walk
 
 
 def modular():

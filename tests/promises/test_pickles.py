@@ -1,0 +1,82 @@
+"""What was pickled with a release opens whole, and runs."""
+
+import dataclasses
+import json
+import shutil
+
+import pytest
+import torch
+from torch import nn
+
+import torchflow
+from experiments import sensor_network
+from experiments.common import seeded
+
+from ..support import RELEASES, assert_near
+from . import examples
+
+pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def assert_whole(stored, fresh):
+    """Each module has whatever a new one has, with the same settings and tensors."""
+    torch.testing.assert_close(stored.state_dict(), fresh.state_dict())
+    for old, new in zip(stored.modules(), fresh.modules(), strict=True):
+        assert type(old) is type(new)
+        for name in vars(new).keys() - vars(nn.Module()).keys():
+            found, expected = getattr(old, name), getattr(new, name)
+            if name == "_runner":
+                assert vars(found).keys() == vars(expected).keys()
+                assert found.compiled == expected.compiled
+            elif name != "_warned":
+                assert found == expected, name
+
+
+@pytest.mark.parametrize("name", examples.filters())
+def test_filters(release, name):
+    stored = torch.load(release / f"filter-{name}.pt", weights_only=False)
+    fresh = examples.filters()[name]
+    assert_whole(stored, fresh)
+    found = []
+    for pf in stored, fresh:
+        result, learned = examples.run(name, pf), [p for p in pf.parameters() if p.requires_grad]
+        gradients = torch.autograd.grad(result.log_likelihood, learned) if learned else ()
+        found.append([result.mean, result.log_likelihood, *gradients])
+    torch.testing.assert_close(*found)
+
+
+def test_smoother(release):
+    stored, fresh = torch.load(release / "smoother.pt", weights_only=False), examples.smoother()
+    assert_whole(stored, fresh)
+    means = []
+    for smoother in stored, fresh:
+        state, generator = None, seeded(0)
+        for _ in range(3):
+            state = smoother.step([0.1, 0.2], state, generator=generator)
+        means.append(state.mean)
+    torch.testing.assert_close(*means)
+
+
+@pytest.mark.parametrize("name", ["filter", "sample", "chains"])
+def test_results_have_every_field_and_load_as_weights(release, name):
+    classes = [torchflow.FilterResult, torchflow.ImportanceSample, torchflow.Chains]
+    with torch.serialization.safe_globals(classes):
+        stored = torch.load(release / f"result-{name}.pt", weights_only=True)
+    assert type(stored) in classes
+    assert all(hasattr(stored, field.name) for field in dataclasses.fields(stored))
+
+
+def test_a_result_can_be_read_and_continued(release):
+    result = torch.load(release / "result-filter.pt", weights_only=False)
+    assert_near(result.log_weights.exp()[:, None] @ result.particles, result.mean, 1e-5)
+    assert result.paths().shape == (3, 8, 2) and result.folds.shape == (3,)
+    assert examples.filters()["switching"]([[0.0, 0.0]], state=result.state).state.step == 3
+
+
+def test_an_experiment_resumes_from_its_results(release, tmp_path, monkeypatch):
+    (folder := tmp_path / "sensor-network-quick").mkdir()
+    shutil.copy(release / "results.json", folder)
+    monkeypatch.setattr(sensor_network, "run", None)
+    sensor_network.main(["--quick", "--out", str(tmp_path)])
+    before, after = (json.loads((f / "results.json").read_text()) for f in (release, folder))
+    assert after["results"] == before["results"] and (folder / "tables.md").exists()
