@@ -6,12 +6,13 @@ import torch
 from torch import Tensor, nn
 
 from .linalg import semidefinite_cholesky
+from .restorable import Restorable
 from .tensors import has_values, identity
 
 _ROUNDING = 2e-5  # of correlations; allows for matrices that were computed in float32
 
 
-class LearnableCovariance(nn.Module):
+class LearnableCovariance(Restorable):
     """A covariance that stays positive definite and finite whatever the optimiser does.
 
     Calling it returns the covariance in the form that it was given. The parameters are log

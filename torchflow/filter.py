@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .cloud import shares_of
 from .data import Series
@@ -16,6 +16,7 @@ from .proposals import BootstrapProposal, FlowProposal, Proposal
 from .randomness import Random
 from .recursion import Recursion
 from .resampling import Resampler
+from .restorable import Restorable
 from .result import HISTORY, SUMMARY, FilterResult
 from .smoothing import backward_paths
 from .state import FilterState
@@ -27,7 +28,7 @@ from .updater import Updater
 Monitor = Callable[[FilterState], None]
 
 
-class ParticleFilter(nn.Module):
+class ParticleFilter(Restorable):
     """A batched, differentiable particle filter.
 
     Args:

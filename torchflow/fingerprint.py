@@ -15,6 +15,7 @@ from torch import Tensor, nn
 _MOST_PARTS = 3000
 _PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
 _FIXED_PACKAGES = frozenset(("torch", "math", "builtins"))
+_FIXED_MODULES = frozenset(("torchflow.model", "torchflow.restorable"))
 _BOOKKEEPING = frozenset(("__annotations__", "__dict__", "__weakref__", "__init__"))
 
 
@@ -71,7 +72,7 @@ def _inside(part: Any) -> Iterable[object] | None:
         return None
     home = part.__name__ if isinstance(part, ModuleType) else part.__module__ or ""
     wraps = isinstance(part, FunctionType) and part.__closure__  # as vmap's result does
-    if not wraps and (home.partition(".")[0] in _FIXED_PACKAGES or home == "torchflow.model"):
+    if not wraps and (home.partition(".")[0] in _FIXED_PACKAGES or home in _FIXED_MODULES):
         return []
     if isinstance(part, type):
         return [*part.__bases__, *(v for k, v in vars(part).items() if k not in _BOOKKEEPING)]

@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from .data import Series
 from .errors import require_choice, require_count
 from .filter import ParticleFilter
 from .randomness import Random
+from .restorable import Restorable
 from .smoothing import backward_paths
 from .state import FilterState
 from .tensors import full_precision
@@ -42,7 +43,7 @@ FixedLagState.__module__ = "torchflow"
 torch.serialization.add_safe_globals([FixedLagState])
 
 
-class FixedLagSmoother(nn.Module):
+class FixedLagSmoother(Restorable):
     """Runs a filter, and simulates backwards over its last ``lag`` steps. It has no gradients.
 
     Args:

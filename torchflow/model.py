@@ -14,11 +14,12 @@ from .data import prepare_inputs, to_tensor
 from .errors import require_count
 from .kernels import Runner
 from .randomness import Random
+from .restorable import Restorable
 from .system import GaussianSystem, System
 from .tensors import full_precision, has_values
 
 
-class Model(nn.Module):
+class Model(Restorable):
     """What a filter needs of a model. ``_version`` is the format of its ``state_dict``."""
 
     _version = 1

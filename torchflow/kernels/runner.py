@@ -31,7 +31,10 @@ class Runner:
         self.memo: dict[Hashable, Any] = {}  # for callers; it is not copied or stored
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"compiled": self.compiled, "memo": {}}
+        return {"compiled": self.compiled}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        Runner.__init__(self, state["compiled"])
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> tuple[Tensor, ...]:
         """Apply ``kernel`` to arguments of shape ``(P, ...)``, or ``(1, ...)`` if shared."""

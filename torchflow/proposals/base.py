@@ -3,11 +3,12 @@
 import warnings
 from dataclasses import dataclass, field
 
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..errors import AccuracyWarning
 from ..problem import Problem
 from ..randomness import Random
+from ..restorable import Restorable
 
 
 @dataclass
@@ -27,7 +28,7 @@ class Sample:
     path: tuple[Tensor, Tensor, Tensor] | None = None
 
 
-class Proposal(nn.Module):
+class Proposal(Restorable):
     """Turns draws from the prior into weighted draws from the posterior.
 
     Attributes:
