@@ -7,11 +7,11 @@ from torch import Tensor
 
 from .cloud import Cloud, gather
 from .problem import Problem
-from .proposals.base import Sample
 from .proposals.flow.base import Flow, Span, arrive
 from .proposals.flow.grid import geometric_grid, information
 from .randomness import Random
 from .resampling import Resampler
+from .sample import Sample
 from .tensors import take
 
 _THRESHOLD = 0.5  # share of N

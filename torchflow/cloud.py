@@ -7,8 +7,7 @@ import torch
 from torch import Tensor
 
 from .problem import Problem
-from .proposals.base import Sample
-from .tensors import has_values
+from .sample import Sample
 from .weights import effective_size, normalise
 
 AVERAGED = frozenset(("steps", "rejections", "acceptance"))
@@ -56,11 +55,3 @@ def gather(problem: Problem, sample: Sample, carried: Tensor) -> Cloud:
         reduce = torch.mean if name in AVERAGED else torch.sum
         diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)
     return Cloud(states, log_weights, log_evidence, effective_size(log_weights), diagnostics)
-
-
-def shares_of(diagnostics: dict[str, Tensor], count: int) -> dict[str, float]:
-    """Return the mean of each counted diagnostic per particle, in one host synchronisation."""
-    means = torch.stack([*diagnostics.values()]).reshape(len(diagnostics), -1).mean(1) / count
-    return dict(
-        zip(diagnostics, means.tolist() if has_values(means) else [0] * len(means), strict=True)
-    )

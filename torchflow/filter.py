@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .cloud import shares_of
 from .data import Series
+from .diagnostics import shares_of
 from .errors import require_count
 from .guards import require_memory
 from .kernels import Runner

@@ -7,9 +7,10 @@ from torch import Tensor
 
 from .cloud import Cloud, settle
 from .problem import Problem
-from .proposals.base import Proposal, Sample
+from .proposals.base import Proposal
 from .randomness import Random
 from .resampling import Resampler
+from .sample import Sample
 from .tensors import gradient_only, take
 from .weights import normalise
 

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .state import Diagnosed, FilterState
+from .diagnostics import Diagnosed
+from .state import FilterState
 from .tensors import take
 
 SUMMARY = "mean", "covariance", "ess", "mode_probabilities"

@@ -8,8 +8,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .cloud import gather, shares_of
+from .cloud import gather
 from .data import Series, frames, to_tensor
+from .diagnostics import Diagnosed, shares_of
 from .errors import require_count
 from .guards import require_memory
 from .kernels import Runner
@@ -18,7 +19,6 @@ from .proposals import BootstrapProposal, FlowProposal, Proposal
 from .proposals.flow.base import Flow
 from .randomness import Random
 from .resampling import Resampler
-from .state import Diagnosed
 from .tensors import full_precision, wrap
 from .updater import NO_WEIGHT, Updater
 from .weights import moments

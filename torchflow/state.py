@@ -7,21 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .diagnostics import Diagnosed
+
 FORMAT = 1
-
-
-class Diagnosed:
-    """Lets each entry of ``diagnostics`` be read as an attribute."""
-
-    diagnostics: dict[str, Tensor]
-
-    def __getattr__(self, name: str) -> Tensor:
-        diagnostics = self.__dict__.get("diagnostics", {})
-        if name in diagnostics:
-            return diagnostics[name]
-        raise AttributeError(
-            f"{type(self).__name__} has no {name!r}. Its diagnostics are {sorted(diagnostics)}."
-        )
 
 
 @dataclass

@@ -12,10 +12,10 @@ from .linalg import times
 from .moves import resample_move
 from .problem import Problem
 from .proposals import BootstrapProposal, Proposal
-from .proposals.base import Sample
 from .proposals.flow.base import Flow
 from .randomness import Random
 from .resampling import Resampler
+from .sample import Sample
 from .weights import pareto_k
 
 _PART = 2**14

@@ -1,7 +1,6 @@
 """What every proposal takes and returns."""
 
 import warnings
-from dataclasses import dataclass, field
 
 from torch import Tensor
 
@@ -9,23 +8,7 @@ from ..errors import AccuracyWarning
 from ..problem import Problem
 from ..randomness import Random
 from ..restorable import Restorable
-
-
-@dataclass
-class Sample:
-    """One weighted state for each of a problem's P rows.
-
-    Attributes:
-        states: Shape ``(P, d)``.
-        log_weights: Shape ``(P,)``. The weight's mean is the row's evidence; -inf if h failed.
-        diagnostics: Counts for each row.
-        path: If asked for, the pseudo-times, states and log weights after every step.
-    """
-
-    states: Tensor
-    log_weights: Tensor
-    diagnostics: dict[str, Tensor] = field(default_factory=dict)
-    path: tuple[Tensor, Tensor, Tensor] | None = None
+from ..sample import Sample
 
 
 class Proposal(Restorable):

@@ -4,7 +4,8 @@ from torch import Tensor
 
 from ..problem import Problem, Update
 from ..randomness import Random
-from .base import Proposal, Sample
+from ..sample import Sample
+from .base import Proposal
 
 
 def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -9,8 +9,9 @@ from ..errors import require_count
 from ..linalg import Posterior, cholesky, log_diagonal, solve
 from ..problem import Problem, Update
 from ..randomness import Random
+from ..sample import Sample
 from ..tensors import identity
-from .base import Proposal, Sample
+from .base import Proposal
 from .defence import log_mixture
 from .flow.grid import geometric_grid, information
 from .linear import exact_update

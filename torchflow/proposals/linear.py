@@ -8,8 +8,8 @@ from torch import Tensor
 from ..kernels import Runner
 from ..linalg import Posterior, times
 from ..problem import Problem, Update
+from ..sample import Sample
 from ..tensors import identity
-from .base import Sample
 
 _LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster
 

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from ...problem import Problem, Update
 from ...randomness import Random
-from ..base import Proposal, Sample
+from ...sample import Sample
+from ..base import Proposal
 from ..linear import exact_update
 from .grid import information
 

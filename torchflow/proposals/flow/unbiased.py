@@ -12,7 +12,7 @@ from ...errors import require_count
 from ...linalg import Posterior
 from ...problem import Problem, Update
 from ...randomness import Random
-from ..base import Sample
+from ...sample import Sample
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, arrive
 from .grid import geometric_grid, information

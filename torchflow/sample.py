@@ -1,0 +1,22 @@
+"""What solving a batch of updates gives."""
+
+from dataclasses import dataclass, field
+
+from torch import Tensor
+
+
+@dataclass
+class Sample:
+    """One weighted state for each of a problem's P rows.
+
+    Attributes:
+        states: Shape ``(P, d)``.
+        log_weights: Shape ``(P,)``. The weight's mean is the row's evidence; -inf if h failed.
+        diagnostics: Counts for each row.
+        path: If asked for, the pseudo-times, states and log weights after every step.
+    """
+
+    states: Tensor
+    log_weights: Tensor
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    path: tuple[Tensor, Tensor, Tensor] | None = None
