@@ -8,7 +8,7 @@ import torch
 import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
-from torchflow.resampling import invert_cdf
+from torchflow.importance.resampling import invert_cdf
 
 from .support import NAN, assert_near, disguise, tensor, walk
 

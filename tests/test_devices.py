@@ -7,7 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchflow
 from experiments.common import seeded
-from torchflow.eigen import jacobi
+from torchflow.numerics.eigen import jacobi
 
 from .support import NAN, tensor, walk
 

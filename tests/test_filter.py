@@ -7,8 +7,8 @@ import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
 from experiments.training import read_columns
-from torchflow.randomness import Random
-from torchflow.resampling import SCHEMES
+from torchflow.importance.resampling import SCHEMES
+from torchflow.numerics.randomness import Random
 
 from .support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk
 

@@ -11,7 +11,7 @@ from torch.nn import functional as F
 
 import torchflow
 from experiments.common import seeded
-from torchflow import functions
+from torchflow.inspection import user_function
 from torchflow.kernels import Kernel, Runner, kernel, runner
 
 from .support import tensor, walk
@@ -143,7 +143,7 @@ def test_one_filter_follows_whatever_its_functions_can_reach(monkeypatch):
 def test_an_unchanged_model_is_examined_once(monkeypatch):
     pf = torchflow.ParticleFilter(torchflow.models.tracking(), torchflow.BootstrapProposal())
     state = pf.step([0, 90, 0, 0])
-    monkeypatch.setattr(functions, "Recorder", None)
+    monkeypatch.setattr(user_function, "Recorder", None)
     assert pf.step([0, 90, 0, 0], state).step == 1
 
 

@@ -1,13 +1,15 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
-from . import models
-from .covariances import LearnableCovariance
-from .errors import AccuracyWarning, CompileWarning
-from .filter import ParticleFilter
-from .fixed_lag import FixedLagSmoother, FixedLagState
-from .mcmc import Chains, pmmh
-from .model import StateSpaceModel
-from .monitor import TensorBoardMonitor
+from . import models, old_paths
+from .filtering.particle_filter import ParticleFilter
+from .filtering.result import FilterResult
+from .filtering.state import FilterState
+from .importance.single_update import ImportanceSample, importance_sample
+from .inference.fixed_lag import FixedLagSmoother, FixedLagState
+from .inference.mcmc import Chains, pmmh
+from .numerics.errors import AccuracyWarning, CompileWarning
+from .numerics.randomness import rank_generator
+from .numerics.weights import pareto_k
 from .proposals import (
     BootstrapProposal,
     ExtendedProposal,
@@ -16,12 +18,12 @@ from .proposals import (
     UnbiasedFlowProposal,
     UnscentedProposal,
 )
-from .randomness import rank_generator
-from .result import FilterResult
-from .sampling import ImportanceSample, importance_sample
-from .state import FilterState
-from .switching import SwitchingModel
-from .weights import pareto_k
+from .report.monitor import TensorBoardMonitor
+from .statespace.covariances import LearnableCovariance
+from .statespace.model import StateSpaceModel
+from .statespace.switching import SwitchingModel
+
+old_paths.keep_alive()
 
 __all__ = [
     "AccuracyWarning",

@@ -11,9 +11,9 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
+from ..filtering.state import FilterState
 from ..models import ElevationMap, map_tracking
-from ..monitor import TensorBoardMonitor
-from ..state import FilterState
+from ..report.monitor import TensorBoardMonitor
 from .filtering import build_filter, log_writer, progress
 from .output import atomic
 

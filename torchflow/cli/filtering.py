@@ -8,9 +8,9 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..filter import ParticleFilter
-from ..model import Model
+from ..filtering.particle_filter import ParticleFilter
 from ..proposals import PROPOSALS
+from ..statespace.model import Model
 
 
 def build_filter(

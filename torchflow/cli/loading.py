@@ -9,8 +9,8 @@ from types import ModuleType
 
 from torch import nn
 
-from ..errors import first_line
-from ..model import Model
+from ..numerics.errors import first_line
+from ..statespace.model import Model
 
 
 def _import(source: str) -> ModuleType:

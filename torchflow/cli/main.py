@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import torch
 from tqdm import tqdm
 
-from ..errors import first_line
+from ..numerics.errors import first_line
 from ..proposals import PROPOSALS
 from .demo import demo
 from .run import run

@@ -13,9 +13,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..filter import ParticleFilter
-from ..monitor import TensorBoardMonitor, squared_error
-from ..result import FilterResult
+from ..filtering.particle_filter import ParticleFilter
+from ..filtering.result import FilterResult
+from ..report.monitor import TensorBoardMonitor, squared_error
 from .filtering import build_filter, log_writer, progress
 from .loading import load_model
 from .output import as_text, atomic

@@ -1,7 +1,4 @@
-"""Run a function written for one particle over many: eagerly, or compiled.
-
-Nothing here knows about filtering. ``docs/compilation.md`` describes the back ends.
-"""
+"""Run a function written for one particle over many: eagerly, or compiled."""
 
 from .kernel import Kernel
 from .runner import Runner

@@ -9,12 +9,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..errors import CompileWarning, first_line
-from ..tensors import has_values
+from ..numerics.errors import CompileWarning, first_line
+from ..numerics.tensors import has_values
 from .inductor import InductorKernel
 from .kernel import Kernel
-from .native import NativeKernel
-from .program import TooLarge, Unsupported
+from .native.loops import NativeKernel
+from .tracing.program import TooLarge, Unsupported
 
 Compiled = Callable[[Kernel, Sequence[Tensor]], tuple[Tensor, ...]]
 

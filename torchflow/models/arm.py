@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..model import StateSpaceModel
+from ..statespace.model import StateSpaceModel
 
 
 def _limb(bearing: Tensor, elevation: Tensor) -> Tensor:

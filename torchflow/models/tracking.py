@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from ..errors import require_choice
-from ..model import StateSpaceModel
+from ..numerics.errors import require_choice
+from ..statespace.model import StateSpaceModel
 from .terrain import ElevationMap, GaussianHills
 
 _SETTINGS = {"open": (1.0, 30.0), "rugged": (math.exp(-0.3), 10.0)}

@@ -1,4 +1,4 @@
-"""Problem in; states, log weights and diagnostics out."""
+"""How to draw each particle from its posterior, and weight it."""
 
 from .base import Proposal
 from .bootstrap import BootstrapProposal

@@ -4,11 +4,11 @@ import warnings
 
 from torch import Tensor
 
-from ..errors import AccuracyWarning
-from ..problem import Problem
-from ..randomness import Random
+from ..numerics.errors import AccuracyWarning
+from ..numerics.randomness import Random
 from ..restorable import Restorable
-from ..sample import Sample
+from ..update.sample import Sample
+from ..update.whitened import Problem
 
 
 class Proposal(Restorable):

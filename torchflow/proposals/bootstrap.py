@@ -2,9 +2,9 @@
 
 from torch import Tensor
 
-from ..problem import Problem, Update
-from ..randomness import Random
-from ..sample import Sample
+from ..numerics.randomness import Random
+from ..update.sample import Sample
+from ..update.whitened import Problem, Update
 from .base import Proposal
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from ..problem import Update
+from ..update.whitened import Update
 
 
 def prior_share(update: Update, log_volume: Tensor, most: Tensor | float) -> Tensor:

@@ -5,16 +5,16 @@ import math
 import torch
 from torch import Tensor
 
-from ..errors import require_count
-from ..linalg import Posterior, cholesky, log_diagonal, solve
-from ..problem import Problem, Update
-from ..randomness import Random
-from ..sample import Sample
-from ..tensors import identity
+from ..numerics.errors import require_count
+from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve
+from ..numerics.randomness import Random
+from ..numerics.tensors import identity
+from ..update.linear import exact_update
+from ..update.sample import Sample
+from ..update.whitened import Problem, Update
 from .base import Proposal
 from .defence import log_mixture
 from .flow.grid import geometric_grid, information
-from .linear import exact_update
 
 _PRIOR_SHARE = 0.05  # at any sharpness: prior draws keep the track when every fit goes astray
 

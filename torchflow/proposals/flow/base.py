@@ -5,11 +5,11 @@ from dataclasses import dataclass, field
 import torch
 from torch import Tensor
 
-from ...problem import Problem, Update
-from ...randomness import Random
-from ...sample import Sample
+from ...numerics.randomness import Random
+from ...update.linear import exact_update
+from ...update.sample import Sample
+from ...update.whitened import Problem, Update
 from ..base import Proposal
-from ..linear import exact_update
 from .grid import information
 
 

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...randomness import Random
+from ...numerics.randomness import Random
 
 
 class BrownianPath:

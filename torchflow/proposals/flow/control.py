@@ -3,9 +3,9 @@
 import torch
 from torch import Tensor
 
-from ...linalg import signed_log_det
-from ...problem import Problem, Update
-from ...randomness import Random
+from ...numerics.linalg import signed_log_det
+from ...numerics.randomness import Random
+from ...update.whitened import Problem, Update
 from .base import Span, Transport
 from .brownian import BrownianPath
 from .jacobian import step_jacobian

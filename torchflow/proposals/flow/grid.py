@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...problem import Problem, Update
+from ...update.whitened import Problem, Update
 
 
 def probe(update: Update) -> Tensor:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from ...tensors import identity
+from ...numerics.tensors import identity
 from .step import Step
 
 

@@ -5,11 +5,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...errors import require_count
-from ...linalg import signed_log_det
-from ...problem import Problem, Update
-from ...randomness import Random
-from ...tensors import has_values
+from ...numerics.errors import require_count
+from ...numerics.linalg import signed_log_det
+from ...numerics.randomness import Random
+from ...numerics.tensors import has_values
+from ...update.whitened import Problem, Update
 from .base import Flow, Span, Transport
 from .control import adaptive_transport
 from .grid import geometric_grid, probe

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ...eigen import eigh
+from ...numerics.eigen import eigh
 
 
 @dataclass(frozen=True)

@@ -8,11 +8,11 @@ import math
 import torch
 from torch import Tensor
 
-from ...errors import require_count
-from ...linalg import Posterior
-from ...problem import Problem, Update
-from ...randomness import Random
-from ...sample import Sample
+from ...numerics.errors import require_count
+from ...numerics.linalg import Posterior
+from ...numerics.randomness import Random
+from ...update.sample import Sample
+from ...update.whitened import Problem, Update
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, arrive
 from .grid import geometric_grid, information

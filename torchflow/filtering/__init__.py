@@ -1,0 +1,1 @@
+"""Updates in sequence: the particle filter, its state and its result."""

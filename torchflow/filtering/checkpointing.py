@@ -1,0 +1,55 @@
+"""Activation checkpointing: keep no graph for a stretch of steps, and run it again for gradients.
+
+``torch.utils.checkpoint`` relies on saved-tensor hooks, which ``torch.func`` refuses, and it does
+not restore a caller's generator.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.autograd.function import once_differentiable
+
+from ..numerics.randomness import Random, fork_generator
+from ..numerics.tensors import full_precision, partial_gradients
+
+Stretch = Callable[[Sequence[Tensor], Random, bool], tuple[Tensor, ...]]
+
+
+def checkpoint(
+    stretch: Stretch, arguments: Sequence[Tensor], captured: Sequence[Tensor], random: Random
+) -> tuple[Tensor, ...]:
+    """Return ``stretch(arguments, random, False)``. Going back calls it again, with True.
+
+    Args:
+        stretch: The work.
+        arguments: Its differentiable arguments.
+        captured: The other tensors that it reads.
+        random: The source of noise, which is rewound for the second call.
+    """
+    if random.generator is None:
+        random = replace(random, generator=fork_generator(random.device))
+    sources = {id(tensor): tensor for tensor in captured if tensor.requires_grad}
+    return _Recomputed.apply(stretch, random, len(arguments), *arguments, *sources.values())
+
+
+class _Recomputed(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stretch: Stretch, random: Random, count: int, *tensors: Tensor) -> Any:
+        assert random.generator is not None
+        ctx.stretch, ctx.random, ctx.seed = stretch, random, random.generator.get_state()
+        ctx.count, ctx.sources = count, tensors[count:]
+        ctx.save_for_backward(*tensors)  # so that a change in place is noticed
+        return stretch(tensors[:count], random, False)
+
+    @staticmethod
+    @once_differentiable
+    def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
+        arguments = [t.detach().requires_grad_() for t in ctx.saved_tensors[: ctx.count]]
+        generator = torch.Generator(ctx.random.device).set_state(ctx.seed)
+        with full_precision(ctx.random.device), torch.enable_grad():
+            outputs = ctx.stretch(arguments, replace(ctx.random, generator=generator), True)
+            found = partial_gradients(outputs, [*arguments, *ctx.sources], cotangents)
+        return None, None, None, *found

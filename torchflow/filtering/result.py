@@ -1,0 +1,77 @@
+"""What a run of the filter returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..importance.diagnostics import Diagnosed
+from ..numerics.tensors import take
+from .state import FilterState
+
+SUMMARY = "mean", "covariance", "ess", "mode_probabilities"
+HISTORY = "particles", "log_weights", "ancestors", "modes"
+
+
+def columns_of(state: FilterState, keep_history: bool) -> dict[str, Tensor]:
+    """Return what a result keeps of one step."""
+    names = SUMMARY + HISTORY if keep_history else SUMMARY
+    kept = {name: value for name in names if (value := getattr(state, name)) is not None}
+    return kept | state.diagnostics
+
+
+def trace_back(
+    particles: Sequence[Tensor] | Tensor, ancestors: Sequence[Tensor] | Tensor, last: Tensor
+) -> Tensor:
+    """Return the ancestral paths ``(T, B, M, d)`` of the final particles ``last (B, M)``."""
+    path = []
+    for t in reversed(range(len(particles))):
+        path.append(take(particles[t], last))
+        last = take(ancestors[t], last)
+    return torch.stack(path[::-1])
+
+
+@dataclass
+class FilterResult(Diagnosed):
+    """A filtered sequence. The batch axis ``[B]`` is there if the observations had one.
+
+    Attributes:
+        mean: Shape ``(T, [B], d)``.
+        covariance: Shape ``(T, [B], d, d)``.
+        ess: In particles and before resampling, shape ``(T, [B])``.
+        log_likelihood: With all constants, shape ``([B])``.
+        diagnostics: Each of shape ``(T, [B])``, and also readable as an attribute.
+        state: The last state, from which a later call can go on.
+        mode_probabilities: Shape ``(T, [B], K)``, for a switching model.
+        particles: Shape ``(T, [B], N, d)``. This and the rest need ``keep_history=True``.
+        log_weights: Normalised, shape ``(T, [B], N)``.
+        ancestors: Each particle's index in the step before, shape ``(T, [B], N)``.
+        modes: Each particle's mode, for a switching model.
+    """
+
+    mean: Tensor
+    covariance: Tensor
+    ess: Tensor
+    log_likelihood: Tensor
+    diagnostics: dict[str, Tensor]
+    state: FilterState | None
+    mode_probabilities: Tensor | None = None
+    particles: Tensor | None = None
+    log_weights: Tensor | None = None
+    ancestors: Tensor | None = None
+    modes: Tensor | None = None
+
+    def paths(self) -> Tensor:
+        """Return the final particles' whole paths ``(T, [B], N, d)``, weighted as they are."""
+        if self.particles is None:
+            raise ValueError("paths() needs the history. Pass keep_history=True.")
+        if self.ancestors is None:
+            raise ValueError("Transport resampling mixes particles, so they have no paths.")
+        if not len(self.particles):
+            return self.particles
+        steps, count, size = len(self.particles), *self.particles.shape[-2:]
+        ancestors = self.ancestors.reshape(steps, -1, count)
+        last = torch.arange(count, device=ancestors.device).expand_as(ancestors[0])
+        particles = self.particles.reshape(steps, -1, count, size)
+        return trace_back(particles, ancestors, last).view_as(self.particles)

@@ -1,0 +1,86 @@
+"""What the filter carries from step to step, and its stored form."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, fields, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..importance.diagnostics import Diagnosed
+
+FORMAT = 1
+
+
+@dataclass
+class FilterState(Diagnosed):
+    """The filter after one step. The batch axis ``[B]`` is there if the observation had one.
+
+    ``torch.save`` stores it, and ``torch.load`` reads it with ``weights_only=True``.
+
+    Attributes:
+        step: The index of the observation last taken in, from 0.
+        particles: Shape ``([B], N, d)``.
+        log_weights: Normalised, shape ``([B], N)``.
+        mean: Shape ``([B], d)``.
+        covariance: Shape ``([B], d, d)``.
+        ess: The effective sample size in particles, before resampling.
+        log_likelihood: Of all observations so far.
+        compensation: What rounding has added to ``log_likelihood``; the next step takes it off.
+        diagnostics: This step's counts, also readable as attributes.
+        ancestors: Each particle's parent in the step before; None after transport resampling.
+        modes: Each particle's mode, for a switching model.
+        mode_probabilities: Shape ``([B], K)``, for a switching model.
+        angular: The components of the state that wrap.
+    """
+
+    step: int
+    particles: Tensor
+    log_weights: Tensor
+    mean: Tensor
+    covariance: Tensor
+    ess: Tensor
+    log_likelihood: Tensor
+    compensation: Tensor
+    diagnostics: dict[str, Tensor]
+    ancestors: Tensor | None = None
+    modes: Tensor | None = None
+    mode_probabilities: Tensor | None = None
+    angular: tuple[int, ...] = ()
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
+        """Return the state with ``function`` applied to each tensor."""
+        changes: dict[str, Any] = {
+            k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)
+        }
+        diagnostics = {name: function(value) for name, value in self.diagnostics.items()}
+        return replace(self, diagnostics=diagnostics, **changes)
+
+    def detach(self) -> "FilterState":
+        """Return the same state, cut from the graph."""
+        return self.apply(Tensor.detach)
+
+    def state_dict(self) -> dict[str, Any]:
+        """Return plain tensors and numbers, with the format's version."""
+        detached = self.detach()
+        return {"format": FORMAT, **{f.name: getattr(detached, f.name) for f in fields(self)}}
+
+    @classmethod
+    def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":
+        """Rebuild a state from ``state_dict()``."""
+        if stored.get("format") != FORMAT:
+            raise ValueError(
+                f"This filter state has format {stored.get('format')}, and this release reads "
+                f"format {FORMAT}. If it is newer, upgrade torchflow."
+            )
+        return cls(**{name: value for name, value in stored.items() if name != "format"})
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self.state_dict()
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(vars(self.from_state_dict(stored)))
+
+
+FilterState.__module__ = "torchflow"  # stored files name the public class, wherever it is defined
+torch.serialization.add_safe_globals([FilterState])

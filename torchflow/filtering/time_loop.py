@@ -1,0 +1,95 @@
+"""The loop over time: in blocks, between which errors are raised and graphs may be cut."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils._pytree import tree_flatten, tree_unflatten
+
+from ..numerics.randomness import Random
+from ..statespace.observations import frames
+from .checkpointing import checkpoint
+from .result import columns_of
+from .state import FilterState
+from .step import Recursion
+
+_BLOCK = 64
+_CARRIED = "particles", "log_weights", "log_likelihood"
+
+Columns = dict[str, Tensor]
+
+
+@dataclass(frozen=True)
+class Sweep:
+    """Runs a recursion over a series, and stacks what it keeps."""
+
+    recursion: Recursion
+    model: nn.Module
+    keep_history: bool
+    truncate: int | None
+    checkpoint_every: int | None
+    watch: Callable[[FilterState], None] | None
+
+    def __call__(
+        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+    ) -> tuple[FilterState, Columns]:
+        """Filter ``y (T, B, m)``, T > 0. Return the last state and columns ``(T, B, ...)``."""
+        recompute = self.checkpoint_every and torch.is_grad_enabled()
+        starts = {*range(0, len(y), self.checkpoint_every or _BLOCK)}
+        starts = starts.union(range(0, len(y), self.truncate or len(y)))
+        blocks = []
+        for start, stop in zip(sorted(starts), [*sorted(starts)[1:], len(y)], strict=True):
+            if state is not None and start and self.truncate and start % self.truncate == 0:
+                state = replace(state.detach(), log_likelihood=state.log_likelihood)
+            run = self._recomputed_block if recompute else self._block
+            state, columns = run(state, y[start:stop], inputs[start:stop], random)
+            blocks.append(columns)
+        assert state is not None
+        return state, {name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}
+
+    def _block(
+        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+    ) -> tuple[FilterState, Columns]:
+        rows, checks = [], self.recursion.system.checks
+        for frame in frames(y, inputs, 0 if state is None else state.step + 1):
+            state = self.recursion(state, frame, random)
+            rows.append(columns_of(state, self.keep_history))
+            if self.watch:
+                checks.settle()
+                self.watch(state)
+        checks.settle()
+        assert state is not None
+        return state, {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+
+    def _recomputed_block(
+        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+    ) -> tuple[FilterState, Columns]:
+        layout: dict[str, Any] = {}
+        parameters = [id(parameter) for parameter in self.model.parameters()]
+        before = state and state.detach()
+
+        def stretch(arguments: Sequence[Tensor], random: Random, again: bool) -> tuple[Tensor, ...]:
+            if parameters != [id(parameter) for parameter in self.model.parameters()]:
+                raise RuntimeError(
+                    "checkpoint_every runs the model again in backward(), but its parameters have "
+                    "been swapped since. Do not combine it with functional_call."
+                )
+            carried: dict[str, Any] = dict(zip(_CARRIED, arguments[2:], strict=False))
+            sweep = replace(self, watch=None) if again else self
+            after, columns = sweep._block(
+                before and replace(before, **carried), arguments[0], arguments[1], random
+            )
+            tensors = {k: v for k, v in vars(after).items() if isinstance(v, Tensor | dict)}
+            leaves, layout["tree"] = tree_flatten((tensors, columns))
+            layout["plain"] = {k: v for k, v in vars(after).items() if k not in tensors}
+            return tuple(leaf.clone() for leaf in leaves)
+
+        carried = [getattr(state, name) for name in _CARRIED] if state else []
+        leaves = checkpoint(stretch, [y, inputs, *carried], self.recursion.system.tensors, random)
+        tensors, columns = tree_unflatten(leaves, layout["tree"])
+        after = FilterState(**tensors, **layout["plain"])
+        fixed = {name: getattr(after, name).detach() for name in ("ess", "compensation")}
+        steady = {k: v.detach() for k, v in columns.items() if k == "ess" or k in after.diagnostics}
+        return replace(after, diagnostics=after.detach().diagnostics, **fixed), columns | steady

@@ -1,0 +1,1 @@
+"""One importance-sampling update: a proposal with resampling, moves or annealing."""

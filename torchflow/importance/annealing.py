@@ -1,0 +1,54 @@
+"""Annealing: stop the flow part-way, resample if the ESS has fallen, and go on."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..numerics.randomness import Random
+from ..numerics.tensors import take
+from ..proposals.flow.base import Flow, Span, arrive
+from ..proposals.flow.grid import geometric_grid, information
+from ..update.sample import Sample
+from ..update.whitened import Problem
+from .resampling import Resampler
+from .weighted_particles import Cloud, gather
+
+_THRESHOLD = 0.5  # share of N
+
+
+def anneal(
+    problem: Problem, carried: Tensor, flow: Flow, resampler: Resampler, stops: int, random: Random
+) -> Cloud:
+    """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each."""
+    batch, count = shape = problem.shape
+    resampler = replace(resampler, threshold=_THRESHOLD)
+    # A sequence's particles stop at the same times, or their weights could not be compared.
+    sharpness = information(problem).view(shape).log().mean(1).exp().repeat_interleave(count)
+    times = geometric_grid(sharpness, stops + 1)
+    u = random.normal(problem.count, problem.dimension)
+    earned = log_volume = u.new_zeros(len(u))
+    start, log_evidence, resamples = u, u.new_zeros(batch), u.new_zeros(batch)
+    sources = torch.arange(count, device=u.device).expand(shape)
+    totals: dict[str, Tensor] = {}
+    for stage in range(stops + 1):
+        span = Span(sharpness, times[stage], times[stage + 1], parts=stops + 1)
+        moved = flow.transport(problem, u, span, random)
+        u, log_volume = moved.u, log_volume + moved.log_volume
+        states, weight = problem.map(arrive, start, u, log_volume, span.end, order=0)
+        totals = {name: totals.get(name, 0) + value for name, value in moved.diagnostics.items()}
+        cloud = gather(problem, Sample(states, weight - earned, totals), carried)
+        log_evidence = log_evidence + cloud.log_evidence
+        if stage < stops:
+            chosen, carried, due = resampler(cloud.log_weights, random)
+            problem, sources, resamples = (
+                problem.resampled(chosen),
+                take(sources, chosen),
+                resamples + due[:, 0],
+            )
+            start, u, log_volume, earned = (
+                take(rows.unflatten(0, shape), chosen).flatten(0, 1)
+                for rows in (start, u, log_volume, weight)
+            )
+    diagnostics = {**cloud.diagnostics, "resamples": resamples}
+    return replace(cloud, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources)

@@ -1,0 +1,50 @@
+"""Resample-move: flow again from each particle's prior draw, and accept with min(1, w* / w)."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..numerics.randomness import Random
+from ..numerics.tensors import gradient_only, take
+from ..numerics.weights import normalise
+from ..proposals.base import Proposal
+from ..update.sample import Sample
+from ..update.whitened import Problem
+from .resampling import Resampler
+from .weighted_particles import Cloud, settle
+
+
+def resample_move(
+    cloud: Cloud,
+    problem: Problem,
+    start: Tensor,
+    sample: Sample,
+    proposal: Proposal,
+    resampler: Resampler,
+    moves: int,
+    random: Random,
+) -> Cloud:
+    """Resample a cloud that ``proposal`` made from ``start``, then try ``moves`` new flows each."""
+    sources, log_weights, _ = resampler(cloud.log_weights, random)
+    states, gained = take(cloud.states, sources), take(settle(problem, sample)[1], sources)
+    start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)
+    problem, first, accepted = problem.resampled(sources), gained, torch.zeros_like(log_weights)
+    for _ in range(moves):
+        if problem.linear:  # every prior draw earns the same weight, so a fresh one will do
+            start = random.normal(*start.shape)
+        offered, offered_gain = settle(problem, proposal(problem, start, random))
+        accept = random.uniform(*problem.shape).log() < offered_gain - gained
+        states = torch.where(accept[..., None], offered, states)
+        gained, accepted = torch.where(accept, offered_gain, gained), accepted + accept
+    if resampler.gradient == "stop":  # the weight's gradient must be that of the path now held
+        log_weights = log_weights + gradient_only(gained) - gradient_only(first)
+    log_weights, leftover = normalise(log_weights)
+    return replace(
+        cloud,
+        states=states,
+        log_weights=log_weights,
+        log_evidence=cloud.log_evidence + leftover,
+        diagnostics={**cloud.diagnostics, "acceptance": accepted.mean(1) / moves},
+        sources=sources,
+    )

@@ -1,0 +1,113 @@
+"""Choosing ancestors, and what gradients make of the choice."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.errors import require_choice
+from ..numerics.randomness import Random
+from ..numerics.tensors import gradient_only
+
+_SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
+
+
+def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
+    """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
+    cdf = weights.cumsum(-1, dtype=torch.float64)
+    total = cdf[..., -1:]
+    targets = torch.minimum(positions * total, total * (1 - 2**-52))
+    return torch.searchsorted(cdf, targets, right=True).clamp_max(weights.shape[-1] - 1)
+
+
+def _strata(weights: Tensor, offsets: Tensor) -> Tensor:
+    count = weights.shape[-1]
+    slots = torch.arange(count, dtype=torch.float64, device=weights.device)
+    return invert_cdf(weights, (slots + offsets) / count)
+
+
+def systematic(weights: Tensor, random: Random) -> Tensor:
+    """One position in each of N strata, all at the same offset."""
+    return _strata(weights, random.uniform(len(weights), 1))
+
+
+def stratified(weights: Tensor, random: Random) -> Tensor:
+    """One position in each of N strata, independently."""
+    return _strata(weights, random.uniform(*weights.shape))
+
+
+def multinomial(weights: Tensor, random: Random) -> Tensor:
+    """N independent positions."""
+    return invert_cdf(weights, random.uniform(*weights.shape))
+
+
+def residual(weights: Tensor, random: Random) -> Tensor:
+    """The whole part of each particle's expected offspring, and the rest at random."""
+    expected = weights.double() * weights.shape[-1]
+    whole = expected.floor()
+    filled = whole.cumsum(-1)
+    slots = torch.ones_like(whole).cumsum(-1) - 1
+    certain = torch.searchsorted(filled, slots, right=True)
+    return torch.where(slots < filled[:, -1:], certain, multinomial(expected - whole, random))
+
+
+SCHEMES: dict[str, Callable[[Tensor, Random], Tensor]] = {
+    scheme.__name__: scheme for scheme in (systematic, stratified, multinomial, residual)
+}
+
+
+@dataclass(frozen=True)
+class Resampler:
+    """A scheme, the share of N below which the ESS triggers it, and its kind of gradient."""
+
+    scheme: str = "systematic"
+    threshold: float = 1.0
+    gradient: str = "stop"
+
+    def __post_init__(self) -> None:
+        require_choice("resampling", self.scheme, SCHEMES)
+        require_choice(
+            "resampling_gradient", self.gradient, ("stop", "detach", "soft", "transport")
+        )
+        if not 0 <= self.threshold <= 1:
+            raise ValueError(
+                "ess_threshold is a share of the particles, from 0 (never resample) to 1 (always); "
+                f"got {self.threshold!r}."
+            )
+
+    def due(self, weights: Tensor) -> Tensor:
+        """Return which sequences to resample, shape ``(B, 1)``. Equal weights are left alone."""
+        limit = min(self.threshold, 1 - 1e-5) * weights.shape[-1]
+        return weights.square().sum(-1, keepdim=True) * limit > 1
+
+    def __call__(
+        self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
+    ) -> tuple[Tensor, Tensor, Tensor]:
+        """Return ancestors, their log weights, and which sequences were resampled.
+
+        An ancestor's new weight is its old one over N times its chance. The chance is held
+        constant, so the weight keeps its gradient (Ścibior and Wood, 2021).
+
+        Args:
+            log_weights: Normalised, shape ``(B, N)``.
+            random: The source of noise.
+            log_chances: Normalised; the weights themselves by default.
+        """
+        count = log_weights.shape[-1]
+        if log_chances is None:
+            log_chances = log_weights.detach()
+        chances = log_chances.exp()
+        due = self.due(chances)
+        if self.gradient == "soft":
+            smooth = (log_chances + gradient_only(log_weights)).exp()
+            chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count
+            log_chances = chances.log()
+        ancestors = SCHEMES[self.scheme](chances.detach(), random)
+        fresh = log_weights.gather(1, ancestors) - log_chances.gather(1, ancestors)
+        fresh = fresh - math.log(count)
+        if self.gradient == "detach":
+            fresh = fresh.detach()
+        ancestors = torch.where(due, ancestors, torch.arange(count, device=ancestors.device))
+        return ancestors, torch.where(due, fresh, log_weights), due

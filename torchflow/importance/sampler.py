@@ -1,0 +1,122 @@
+"""One update with its options, as both the filter and ``importance_sample`` run it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.errors import require_count
+from ..numerics.linalg import times
+from ..numerics.randomness import Random
+from ..numerics.weights import pareto_k
+from ..proposals import BootstrapProposal, Proposal
+from ..proposals.flow.base import Flow
+from ..update.sample import Sample
+from ..update.whitened import Problem
+from .annealing import anneal
+from .resample_move import resample_move
+from .resampling import Resampler
+from .weighted_particles import Cloud, gather
+
+_PART = 2**14
+NO_WEIGHT = (
+    "every particle has weight zero. The model returned NaN or infinity for all of them, "
+    "or the observation is too far from them for this dtype."
+)
+
+
+@dataclass(frozen=True)
+class Updater:
+    """A proposal, with resample-move or annealing around it. It refuses unsound combinations."""
+
+    proposal: Proposal
+    resampler: Resampler
+    moves: int
+    annealing: int
+    pareto_k: bool
+
+    def __post_init__(self) -> None:
+        require_count("moves", self.moves, 0)
+        require_count("annealing", self.annealing, 0)
+        if not isinstance(self.proposal, Proposal):
+            raise TypeError(
+                f"proposal must be an instance such as FlowProposal(), not {self.proposal!r}."
+            )
+        if self.moves and not self.proposal.stochastic:
+            raise ValueError(
+                "moves need a flow that can end elsewhere from the same prior draw. "
+                "Use FlowProposal(diffusion=0.3) or UnbiasedFlowProposal()."
+            )
+        if self.annealing and not isinstance(self.proposal, Flow):
+            raise ValueError("annealing stops a flow part-way, so the proposal must be a flow.")
+        if self.annealing and self.moves:
+            raise ValueError(
+                "moves repeat a whole flow, which annealing breaks up. Use one or the other."
+            )
+        if (self.moves or self.annealing) and self.resampler.gradient == "transport":
+            raise ValueError(
+                "moves and annealing need ancestors, which transport resampling lacks."
+            )
+
+    @property
+    def reports(self) -> tuple[str, ...]:
+        """The names of the diagnostics."""
+        extras = {"acceptance": self.moves, "resamples": self.annealing, "pareto_k": self.pareto_k}
+        return "failed", *self.proposal.reports, *(name for name, on in extras.items() if on)
+
+    def entries(self, dimension: int, width: int, linear: bool) -> int:
+        """Return a lower bound on the numbers held per particle."""
+        plain = linear or isinstance(self.proposal, BootstrapProposal)
+        return 7 * (dimension + 2) + (0 if plain else 2 * dimension * min(width, dimension) + 40)
+
+    def __call__(
+        self, problem: Problem, carried: Tensor, random: Random, blank: Tensor | None = None
+    ) -> Cloud:
+        """Update particles of log weights ``carried (B, N)``; ``blank`` sequences only predict."""
+        if self.annealing and isinstance(self.proposal, Flow) and not problem.linear:
+            cloud = anneal(problem, carried, self.proposal, self.resampler, self.annealing, random)
+            return self.diagnose(cloud)
+        start = random.normal(problem.count, problem.dimension)
+        sample = self._propose(problem, start, random)
+        if blank is not None:
+            prior = predict(problem, start)
+            rows = blank.repeat_interleave(problem.shape[1])
+            sample = Sample(
+                torch.where(rows[:, None], prior.states, sample.states),
+                torch.where(rows, 0, sample.log_weights),
+                {name: values * ~rows for name, values in sample.diagnostics.items()},
+            )
+        cloud = self.diagnose(gather(problem, sample, carried))
+        if self.moves:
+            parts = self.proposal, self.resampler, self.moves, random
+            cloud = resample_move(cloud, problem, start, sample, *parts)
+        return cloud
+
+    def _propose(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+        """On a CPU, flow a large batch in parts: huge temporaries cost a page fault per page."""
+        if (
+            len(start) <= _PART
+            or problem.linear
+            or not (start.is_cpu and isinstance(self.proposal, Flow))
+        ):
+            return self.proposal(problem, start, random)
+        split = torch.arange(len(start), device=start.device).split(_PART)
+        parts = [self.proposal(problem.subset(rows), start[rows], random) for rows in split]
+        return Sample(
+            torch.cat([part.states for part in parts]),
+            torch.cat([part.log_weights for part in parts]),
+            {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
+        )
+
+    def diagnose(self, cloud: Cloud) -> Cloud:
+        """Add the tail diagnostic, if it was asked for."""
+        if self.pareto_k:
+            cloud.diagnostics["pareto_k"] = pareto_k(cloud.log_weights)
+        return cloud
+
+
+def predict(problem: Problem, start: Tensor) -> Sample:
+    """Return draws from the prior: the update when nothing is observed."""
+    fields = problem.fields
+    states = fields.mean + times(fields.factor, start.view(*problem.shape, -1))
+    return Sample(states.flatten(0, 1), start.new_zeros(len(start)))

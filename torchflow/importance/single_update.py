@@ -1,0 +1,173 @@
+"""One update on its own: the paper's Algorithm 1."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels import Runner
+from ..numerics.errors import require_count
+from ..numerics.guards import require_memory
+from ..numerics.randomness import Random
+from ..numerics.tensors import full_precision, wrap
+from ..numerics.weights import moments
+from ..proposals import BootstrapProposal, FlowProposal, Proposal
+from ..proposals.flow.base import Flow
+from ..statespace.model import StateSpaceModel
+from ..statespace.observations import Series, frames, to_tensor
+from .diagnostics import Diagnosed, shares_of
+from .resampling import Resampler
+from .sampler import NO_WEIGHT, Updater
+from .weighted_particles import gather
+
+
+@dataclass
+class ImportanceSample(Diagnosed):
+    """A weighted sample from one posterior, or from B of them.
+
+    Attributes:
+        particles: Shape ``([B], N, d)``.
+        log_weights: Normalised, shape ``([B], N)``.
+        mean: Shape ``([B], d)``.
+        covariance: Shape ``([B], d, d)``.
+        ess: In particles, before any resampling.
+        log_evidence: The log of the estimate of p(y).
+        diagnostics: The proposal's counts, also readable as attributes.
+        path: The states after each of K steps, shape ``(K + 1, [B], N, d)``.
+        path_times: Their pseudo-times. A particle that has arrived stays at 1.
+        path_log_weights: Their log weights against prior × likelihood^λ, not normalised.
+    """
+
+    particles: Tensor
+    log_weights: Tensor
+    mean: Tensor
+    covariance: Tensor
+    ess: Tensor
+    log_evidence: Tensor
+    diagnostics: dict[str, Tensor]
+    path: Tensor | None = None
+    path_times: Tensor | None = None
+    path_log_weights: Tensor | None = None
+
+
+def _unchanged(x: Tensor) -> Tensor:
+    return x
+
+
+@torch.compiler.disable
+def importance_sample(
+    y: Any,
+    *,
+    prior_mean: Any,
+    prior_cov: Any,
+    observation: Callable[..., Tensor],
+    observation_cov: Any,
+    proposal: Proposal | None = None,
+    num_particles: int = 100,
+    generator: torch.Generator | None = None,
+    inputs: Any = None,
+    angular_states: Sequence[int] = (),
+    angular_observations: Sequence[int] = (),
+    observation_dof: float | Tensor | None = None,
+    moves: int = 0,
+    annealing: int = 0,
+    pareto_k: bool = False,
+    keep_path: bool = False,
+    prior_draws: Any = None,
+    compiled: bool = False,
+) -> ImportanceSample:
+    """Sample x ~ N(prior_mean, prior_cov) given y = observation(x) + noise.
+
+    Arguments mean what they do in ``StateSpaceModel`` and ``ParticleFilter``, except:
+
+    Args:
+        y: Shape ``(m,)``, or ``(B, m)`` for B independent updates.
+        keep_path: Keep each particle's way through pseudo-time.
+        prior_draws: With ``keep_path``, the standard normal draws ``(N, d)`` to start from.
+        compiled: Run as ``ParticleFilter.compile`` would.
+    """
+    count = require_count("num_particles", num_particles)
+    proposal = FlowProposal() if proposal is None else proposal
+    updater = Updater(proposal, Resampler(), moves, annealing, pareto_k)
+    if keep_path and (moves or annealing or not isinstance(proposal, Flow)):
+        raise ValueError("keep_path needs a flow, without moves or annealing.")
+    if prior_draws is not None and not keep_path:
+        raise ValueError("prior_draws is for drawing paths. Pass keep_path=True.")
+    with full_precision(torch.device("cpu")):
+        try:
+            model = StateSpaceModel(
+                initial_mean=prior_mean,
+                initial_cov=prior_cov,
+                transition=_unchanged,
+                transition_cov=0.0,
+                observation=observation,
+                observation_cov=observation_cov,
+                angular_states=angular_states,
+                angular_observations=angular_observations,
+                observation_dof=observation_dof,
+            )
+        except ValueError as error:
+            raise ValueError(str(error).replace("initial_", "prior_")) from None
+    with full_precision(model.like.device):
+        series = Series.of(y, inputs, model.like, 0, online=True)
+        system, random = (
+            model.bind(series.inputs, Runner(compiled)),
+            Random.like(model.like, generator),
+        )
+        series.require_width(system.width)
+        shape = series.y.shape[1], count
+        entries = math.prod(shape) * updater.entries(
+            system.dimension, system.width, system.observation.linear
+        )
+        require_memory(
+            entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
+        )
+        system.inspect(series.y, series.inputs, not isinstance(proposal, BootstrapProposal))
+        (frame,) = frames(series.y, series.inputs, 0)
+        posed = system.pose(None, frame, count, random)
+        problem, carried = posed.problem, frame.y.new_full(shape, -math.log(count))
+        if posed.log_weights is not None:
+            carried = carried + posed.log_weights
+        path: list[Tensor] = []
+        if keep_path and isinstance(proposal, Flow):
+            start = random.normal(*shape, system.dimension)
+            if prior_draws is not None:
+                start = _given_draws(prior_draws, start)
+            sample = proposal.flow(problem, start.flatten(0, 1), random, trace=True)
+            cloud = updater.diagnose(gather(problem, sample, carried))
+            path = [part.unflatten(1, shape) for part in sample.path or ()]
+        else:
+            cloud = updater(problem, carried, random, frame.blank)
+        system.checks.require(cloud.log_evidence.isfinite(), 0, NO_WEIGHT)
+        system.checks.settle()
+        zero = torch.zeros_like(cloud.ess)
+        diagnostics = {name: cloud.diagnostics.get(name, zero) for name in updater.reports}
+        proposal.review(shares_of(diagnostics, count))
+        particles = wrap(cloud.states, system.angular_states)
+        mean, covariance = moments(particles, cloud.log_weights, system.angular_states)
+    row = slice(None) if series.batched else 0
+    times, states, weights = [part[:, row] for part in path] or (None, None, None)
+    return ImportanceSample(
+        particles[row],
+        cloud.log_weights[row],
+        mean[row],
+        covariance[row],
+        cloud.ess[row],
+        cloud.log_evidence[row],
+        {name: value[row] for name, value in diagnostics.items()},
+        states,
+        times,
+        weights,
+    )
+
+
+def _given_draws(draws: Any, start: Tensor) -> Tensor:
+    draws = to_tensor("prior_draws", draws, start)
+    if draws.shape != start.shape[1:]:
+        raise ValueError(
+            f"prior_draws has shape {tuple(draws.shape)}, not {tuple(start.shape[1:])}."
+        )
+    return draws.expand_as(start)

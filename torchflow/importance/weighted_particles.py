@@ -1,0 +1,57 @@
+"""Weighted particles in the course of an update."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.weights import effective_size, normalise
+from ..update.sample import Sample
+from ..update.whitened import Problem
+
+AVERAGED = frozenset(("steps", "rejections", "acceptance"))
+
+
+@dataclass
+class Cloud:
+    """The outcome of one update, for B sequences.
+
+    Attributes:
+        states: Shape ``(B, N, d)``.
+        log_weights: Normalised, shape ``(B, N)``.
+        log_evidence: The log of the weights' sum before that.
+        ess: Before any resampling at the end of the update.
+        diagnostics: One value per sequence: a mean over particles if in ``AVERAGED``, else a count.
+        sources: If the update resampled, which of the problem's rows each state came from.
+    """
+
+    states: Tensor
+    log_weights: Tensor
+    log_evidence: Tensor
+    ess: Tensor
+    diagnostics: dict[str, Tensor]
+    sources: Tensor | None = None
+
+
+def settle(problem: Problem, sample: Sample) -> tuple[Tensor, Tensor]:
+    """Return states ``(B, N, d)`` and log weights. Failed ones go to the refuge, weightless."""
+    states, log_weights = (
+        sample.states.view(*problem.shape, -1),
+        sample.log_weights.view(problem.shape),
+    )
+    alive = log_weights.abs() < math.inf
+    refuge = problem.fields.refuge.detach()
+    return torch.where(alive[..., None], states, refuge), torch.where(alive, log_weights, -math.inf)
+
+
+def gather(problem: Problem, sample: Sample, carried: Tensor) -> Cloud:
+    """Weight a proposal's sample, on top of the log weights ``carried (B, N)`` into the update."""
+    states, gained = settle(problem, sample)
+    combined = carried + gained
+    log_weights, log_evidence = normalise(combined)
+    diagnostics = {"failed": combined.isinf().sum(1, dtype=states.dtype)}
+    for name, values in sample.diagnostics.items():
+        reduce = torch.mean if name in AVERAGED else torch.sum
+        diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)
+    return Cloud(states, log_weights, log_evidence, effective_size(log_weights), diagnostics)

@@ -1,0 +1,1 @@
+"""Methods that take a filter: fixed-lag smoothing and particle MCMC."""

@@ -1,0 +1,82 @@
+"""Smoothing online, a fixed number of steps behind the filter."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..filtering.particle_filter import ParticleFilter
+from ..filtering.smoothing import backward_paths
+from ..filtering.state import FilterState
+from ..numerics.errors import require_choice, require_count
+from ..numerics.randomness import Random
+from ..numerics.tensors import full_precision
+from ..numerics.weights import moments
+from ..restorable import Restorable
+from ..statespace.observations import Series
+
+
+@dataclass
+class FixedLagState:
+    """The smoother after one step. It is stored and loaded as a ``FilterState`` is.
+
+    Attributes:
+        step: The step that ``mean`` and ``covariance`` describe: ``lag`` behind, or 0 at first.
+        mean: Shape ``([B], d)``.
+        covariance: Shape ``([B], d, d)``.
+        paths: Equally weighted, from ``step`` to now, shape ``(L, [B], N, d)``.
+        window: The filter's states over the same steps.
+        inputs: Their inputs.
+    """
+
+    step: int
+    mean: Tensor
+    covariance: Tensor
+    paths: Tensor
+    window: list[FilterState]
+    inputs: Tensor
+
+
+FixedLagState.__module__ = "torchflow"
+torch.serialization.add_safe_globals([FixedLagState])
+
+
+class FixedLagSmoother(Restorable):
+    """Runs a filter, and simulates backwards over its last ``lag`` steps. It has no gradients.
+
+    Args:
+        particle_filter: The filter.
+        lag: How many later observations each estimate waits for.
+        method: As for ``ParticleFilter.smooth``.
+    """
+
+    def __init__(self, particle_filter: ParticleFilter, lag: int, *, method: str = "mcmc") -> None:
+        super().__init__()
+        require_choice("method", method, ("exact", "mcmc"))
+        self.filter, self.lag, self.method = particle_filter, require_count("lag", lag, 0), method
+
+    def step(
+        self,
+        y: Any,
+        state: FixedLagState | None = None,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> FixedLagState:
+        """Take in one observation, as ``ParticleFilter.step`` does."""
+        model, count = self.filter.model, self.filter.num_particles
+        with full_precision(model.like.device), torch.no_grad():
+            earlier = state.window if state else []
+            newest = self.filter.step(y, earlier[-1] if earlier else None, inputs, generator)
+            series = Series.of(y, inputs, model.like, newest.step, online=True)
+            given = torch.cat([state.inputs, series.inputs]) if state else series.inputs
+            window, given = [*earlier, newest][-self.lag - 1 :], given[-self.lag - 1 :]
+            batched = [s if series.batched else s.apply(lambda x: x[None]) for s in window]
+            system, random = model.bind(given, self.filter._runner), Random.like(given, generator)
+            paths = backward_paths(system, batched, given, count, self.method, random)
+            equal = torch.full_like(paths[0, ..., 0], -math.log(count))
+            mean, covariance = moments(paths[0], equal, system.angular_states)
+        if not series.batched:
+            mean, covariance, paths = mean[0], covariance[0], paths[:, 0]
+        return FixedLagState(window[0].step, mean, covariance, paths, window, given)

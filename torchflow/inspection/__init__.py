@@ -1,0 +1,1 @@
+"""What a user's function is made of, and whether it has changed."""

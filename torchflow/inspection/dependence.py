@@ -1,0 +1,97 @@
+"""Watch a function's operations, and how each result depends on the state."""
+
+import traceback
+from collections.abc import Hashable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..numerics.tensors import has_values
+
+CONSTANT, LINEAR, NONLINEAR = range(3)
+
+_KINKED = frozenset(
+    "relu leaky_relu _prelu_kernel hardtanh hardsigmoid hardswish hardshrink softshrink threshold "
+    "abs sign sgn clamp clamp_min clamp_max max min amax amin maximum minimum fmax fmin median "
+    "sort topk floor ceil round trunc frac remainder fmod floor_divide gt ge lt le heaviside "
+    "searchsorted bucketize grid_sampler_2d grid_sampler_3d max_pool2d_with_indices".split()
+)
+_ADDITIVE = frozenset(
+    "add sub rsub neg sum mean cumsum cat stack clone copy _unsafe_view flip roll repeat".split()
+)
+_PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
+_LINEAR_IN_FIRST = frozenset("div index index_select gather".split())
+_SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
+
+
+def _storage(tensor: Tensor) -> int:
+    return torch.func.debug_unwrap(tensor).untyped_storage()._cdata
+
+
+def _inside_smooth_module() -> bool:
+    """Return whether a module with ``smooth = True`` is being called."""
+    frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "forward")
+    return any(getattr(frame.f_locals.get("self"), "smooth", None) is True for frame in frames)
+
+
+class Recorder(TorchDispatchMode):
+    """Notes each operation, and how its result depends on the state."""
+
+    def __init__(self, state: Tensor, *others: Tensor) -> None:
+        super().__init__()
+        self.seen = {id(t): (i, t) for i, t in enumerate((state, *others))}
+        self.degrees = {_storage(state): LINEAR}
+        self.trace: list[Hashable] = []
+        self.captured: list[Tensor] = []
+        self.kinks: set[str] = set()
+        self.footprint, self.indexes = 0, False
+
+    def degree(self, tensor: Tensor) -> int:
+        return self.degrees.get(_storage(tensor), CONSTANT)
+
+    def describe(self, value: Any, operands: list[Tensor]) -> Hashable:
+        if isinstance(value, list | tuple):
+            return tuple([self.describe(item, operands) for item in value])
+        if not isinstance(value, Tensor):
+            return value
+        operands.append(value)
+        if id(value) not in self.seen:
+            self.seen[id(value)] = len(self.seen), value
+            self.captured.append(value)
+        return "tensor", self.seen[id(value)][0]
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        result = op(*args, **kwargs)
+        operands: list[Tensor] = []
+        if op is torch.ops.aten.lift_fresh.default:  # a literal, such as torch.tensor([1.0, 2.0])
+            self.trace.append(repr(result.tolist()) if has_values(result) else None)
+        else:
+            self.trace.append((op.__name__, self.describe((args, tuple(kwargs.items())), operands)))
+        degree = CONSTANT if op.is_view else self.combine(op, operands, kwargs)
+        for output in result if isinstance(result, list | tuple) else (result,):
+            if isinstance(output, Tensor):
+                self.seen.setdefault(id(output), (len(self.seen), output))
+                if degree:
+                    self.footprint += output.numel()
+                    exact = degree if output.is_floating_point() else NONLINEAR
+                    self.degrees[_storage(output)] = max(exact, self.degree(output))
+        return result
+
+    def combine(self, op: Any, operands: list[Tensor], kwargs: dict[str, Any]) -> int:
+        degrees = [self.degree(operand) for operand in operands]
+        name = op.overloadpacket.__name__.rstrip("_")
+        self.indexes |= name == "index"
+        if not any(degrees) or name in _SHAPE_ONLY:
+            return CONSTANT
+        if name in _KINKED and not _inside_smooth_module():
+            self.kinks.add(name)
+        if name in _ADDITIVE or name == "_to_copy" or (name == "where" and not degrees[0]):
+            return max(degrees)
+        if name in _PRODUCTS and not all(degrees[-2:] if len(degrees) > 1 else [False]):
+            return max(degrees)
+        if name in _LINEAR_IN_FIRST and not any(degrees[1:]) and not kwargs.get("rounding_mode"):
+            return degrees[0]
+        return NONLINEAR

@@ -1,0 +1,1 @@
+"""The CPU back end: a scalar program as C++, with particles in SIMD lanes."""

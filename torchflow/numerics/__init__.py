@@ -1,0 +1,1 @@
+"""Tensors, small matrices, weights, random draws and checks."""

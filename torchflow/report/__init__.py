@@ -1,0 +1,1 @@
+"""Show a filter's states and results."""

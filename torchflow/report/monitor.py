@@ -1,0 +1,86 @@
+"""A filter's progress, live in TensorBoard."""
+
+import time
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..filtering.state import FilterState
+from ..numerics.errors import require_count
+from ..numerics.tensors import wrap
+from ..statespace.observations import to_tensor
+
+_FLUSH_SECONDS = 2.0
+
+
+def squared_error(mean: Tensor, truth: Tensor, angular: tuple[int, ...]) -> Tensor:
+    """Return the squared distance over the leading components that ``truth`` has."""
+    size = truth.shape[-1]
+    return wrap(mean[..., :size] - truth, [i for i in angular if i < size]).square().sum(-1)
+
+
+class TensorBoardMonitor:
+    """Writes ESS, RMSE, log-likelihood, every diagnostic and a histogram of the log weights.
+
+    Scalars are means over the batch. Used for several runs, it goes on counting steps. It reads
+    from the device at every step, so leave it out of runs that are timed.
+
+    Args:
+        writer: A ``SummaryWriter``.
+        truth: The leading components of the true states, shape ``(T, [B], n)``; NaN if unknown.
+        prefix: The start of each tag.
+        histogram_every: Steps between histograms.
+    """
+
+    def __init__(
+        self, writer: Any, truth: Any = None, *, prefix: str = "filter", histogram_every: int = 10
+    ) -> None:
+        self.writer, self.prefix = writer, prefix
+        self.histogram_every = require_count("histogram_every", histogram_every)
+        self._count, self._flushed = 0, -_FLUSH_SECONDS
+        self.set_truth(truth)
+
+    def set_truth(self, truth: Any, first_step: int = 0) -> None:
+        """Compare with other true states from now on, the first of them at ``first_step``."""
+        host = torch.empty((), dtype=torch.float64, device="cpu")
+        self._truth = None if truth is None else to_tensor("truth", truth, host).detach()
+        self._first_step = first_step
+
+    def __call__(self, state: FilterState) -> None:
+        """Record one step."""
+        state = state.detach()
+        scalars = {"ess": state.ess, "log_likelihood": state.log_likelihood, **state.diagnostics}
+        if (truth := self._truth_at(state)) is not None:
+            scalars["rmse"] = (
+                squared_error(state.mean.to(truth), truth, state.angular).nanmean().sqrt()
+            )
+        for name, values in scalars.items():
+            if (finite := values[values.isfinite()]).numel():
+                self.writer.add_scalar(f"{self.prefix}/{name}", finite.mean().item(), self._count)
+        if self._count % self.histogram_every == 0:
+            weights = state.log_weights[state.log_weights.isfinite()].clamp_min(-1e15).cpu()
+            self.writer.add_histogram(f"{self.prefix}/log_weights", weights, self._count)
+        self._count += 1
+        last = self._truth is not None and state.step - self._first_step == len(self._truth) - 1
+        if last or time.monotonic() - self._flushed > _FLUSH_SECONDS:
+            self.writer.flush()
+            self._flushed = time.monotonic()
+
+    def _truth_at(self, state: FilterState) -> Tensor | None:
+        if self._truth is None:
+            return None
+        truth, shape = (
+            self._truth[..., None] if self._truth.ndim == 1 else self._truth,
+            state.mean.shape,
+        )
+        if (
+            not 0 <= state.step - self._first_step < len(truth)
+            or truth.shape[1:-1] != shape[:-1]
+            or truth.shape[-1] > shape[-1]
+        ):
+            raise ValueError(
+                f"truth has shape {tuple(self._truth.shape)}, but step {state.step} needs a row of "
+                f"shape {tuple(shape)}, or its leading components."
+            )
+        return truth[state.step - self._first_step]

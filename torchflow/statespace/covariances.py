@@ -1,0 +1,98 @@
+"""Every form that a covariance may take, checked and factorised."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..numerics.linalg import semidefinite_cholesky
+from ..numerics.tensors import has_values, identity
+from ..restorable import Restorable
+
+_ROUNDING = 2e-5  # of correlations; allows for matrices that were computed in float32
+
+
+class LearnableCovariance(Restorable):
+    """A covariance that stays positive definite and finite whatever the optimiser does.
+
+    Calling it returns the covariance in the form that it was given. The parameters are log
+    standard deviations, which stay within a factor of 10⁶ of their start, and for a matrix the
+    entries below the diagonal of a triangular factor of the correlations.
+
+    Args:
+        initial: A variance, a vector of variances or a matrix.
+    """
+
+    start: Tensor
+
+    def __init__(self, initial: Any) -> None:
+        super().__init__()
+        value = torch.as_tensor(initial).detach()
+        value = value if value.is_floating_point() else value.to(torch.get_default_dtype())
+        root = factorise("LearnableCovariance", value, len(value) if value.ndim else 1, True)
+        variances = value.diagonal() if value.ndim == 2 else value
+        self.register_buffer("start", variances.log() / 2)
+        self.log_scale = nn.Parameter(self.start.clone())
+        self.mixing, self.floor = None, 1e-5
+        if value.ndim == 2:  # undo the floor that forward() puts under the correlations
+            unit = root.double() / variances.double().sqrt()[:, None]
+            correlation = unit @ unit.mT
+            self.floor = min(self.floor, float(torch.linalg.eigvalsh(correlation)[0]) / 2)
+            root = torch.linalg.cholesky(correlation - self.floor * identity(len(unit), unit))
+            self.mixing = nn.Parameter((root / root.diagonal()[:, None]).tril(-1).to(value))
+
+    def forward(self) -> Tensor:
+        scale = self.log_scale.clamp(self.start - 13.8, self.start + 13.8).exp()
+        if self.mixing is None:
+            return scale.square()
+        unit = identity(len(scale), scale)
+        root = nn.functional.normalize(self.mixing.clamp(-1e9, 1e9).tril(-1) + unit, dim=1)
+        return scale[:, None] * ((1 - self.floor) * root @ root.mT + self.floor * unit) * scale
+
+
+def check_shape(name: str, shape: tuple[int, ...], size: int) -> None:
+    """Refuse anything but a variance, ``size`` variances or a square matrix of that size."""
+    if shape not in ((), (size,), (size, size)):
+        raise ValueError(
+            f"{name} has shape {shape}, but it describes {size} component(s). "
+            f"Pass a scalar, shape ({size},) or shape ({size}, {size})."
+        )
+
+
+def root_of(value: Tensor, size: int, definite: bool) -> tuple[Tensor, Tensor]:
+    """Return standard deviations or a lower factor, and whether the covariance was valid."""
+    if value.ndim < 2:
+        value = value.expand(size)
+        positive = value > 0
+        valid = value.isfinite() & (positive if definite else value >= 0)
+        return torch.where(positive, torch.where(positive, value, 1).sqrt(), 0), valid.all()
+    root = semidefinite_cholesky((value + value.mT) / 2)
+    scale = value.diagonal().abs().sqrt()
+    valid = ((root @ root.mT - value).abs() <= _ROUNDING * scale[:, None] * scale).all()
+    return root, valid & (root.diagonal() > 0).all() if definite else valid
+
+
+def factorise(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
+    """Return standard deviations or a lower factor, or raise an error that names the fault."""
+    check_shape(name, tuple(value.shape), size)
+    root, valid = root_of(value, size, definite)
+    if not has_values(value) or valid:
+        return root
+    value = value.detach()
+    matrix = value if value.ndim == 2 else torch.diag(value.expand(size))
+    scale = matrix.diagonal().abs().sqrt()
+    if not matrix.isfinite().all():
+        fault = "has entries that are not finite"
+    elif ((matrix - matrix.mT).abs() > _ROUNDING * scale[:, None] * scale).any():
+        fault = "is not symmetric"
+    elif root_of(value, size, False)[1]:
+        fault = "is singular, but must be positive definite. Give every component some variance"
+    else:
+        smallest = float(torch.linalg.eigvalsh(matrix)[0])
+        fault = f"is not positive semidefinite: it has an eigenvalue of {smallest:.3g}"
+    raise ValueError(f"{name} {fault}.")
+
+
+def as_matrix(root: Tensor, leading: int = 0) -> Tensor:
+    """Turn standard deviations into a diagonal factor; leave a factor as it is."""
+    return torch.diag_embed(root) if root.ndim == leading + 1 else root

@@ -1,0 +1,57 @@
+"""The law of a state given each particle before it."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import log_diagonal
+from ..numerics.tensors import has_values, identity, take, wrap
+
+
+@dataclass(frozen=True)
+class Transition:
+    """Gaussian or Student-t laws. Two leading axes are ``(B, N)``, or 1 where shared.
+
+    Attributes:
+        mean: The centre.
+        factor: The lower factor of the covariance or scale matrix.
+        alive: False where the transition function failed.
+        dof: Degrees of freedom; None for a Gaussian.
+        angular: Components that wrap.
+        log_chance: The log probability of switching to the mode that this law belongs to.
+    """
+
+    mean: Tensor
+    factor: Tensor
+    alive: Tensor | None = None
+    dof: Tensor | None = None
+    angular: tuple[int, ...] = ()
+    log_chance: Tensor | None = None
+
+    @property
+    def singular(self) -> bool:
+        """Whether some law has no density."""
+        return has_values(self.factor) and bool((self.factor.diagonal(0, -2, -1) == 0).any())
+
+    def log_density(self, states: Tensor, parents: Tensor) -> Tensor:
+        """Return log p(states | parents), ``(B, M, K)``, for ``(B, M, d)`` and ``(B, M, K)``."""
+
+        def chosen(values: Tensor) -> Tensor:
+            if values.shape[1] == 1:
+                return values[:, None]
+            return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])
+
+        size = states.shape[-1]
+        inverse = torch.linalg.solve_triangular(self.factor, identity(size, states), upper=False)
+        offsets = wrap(states[:, :, None] - chosen(self.mean), self.angular)
+        distance = torch.einsum("...ij,...j->...i", chosen(inverse), offsets).square().sum(-1)
+        constant = -log_diagonal(self.factor)
+        if self.alive is not None:
+            constant = torch.where(self.alive, constant, -torch.inf)
+        if self.log_chance is not None:
+            constant = constant + self.log_chance
+        # Terms that are the same for every parent are left out.
+        if self.dof is None:
+            return chosen(constant) - distance / 2
+        return chosen(constant) - (self.dof + size) / 2 * (distance / self.dof).log1p()

@@ -1,0 +1,1 @@
+"""One whitened Bayesian update per particle, which is all that a proposal sees."""

@@ -1,0 +1,65 @@
+"""The exact update for a linear observation function, and the evidence of a linearised one."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from ..kernels import Runner
+from ..numerics.linalg import Posterior, times
+from ..numerics.tensors import identity
+from .sample import Sample
+from .whitened import Problem, Update
+
+_LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster
+
+
+def _operators(update: Update) -> tuple[Tensor, ...]:
+    """Return the affine maps from prior mean and noise to the posterior draw and its evidence."""
+    residual, valid = update.residual(update.origin)
+    _, slope = update.linearise(update.origin, whitened=False)
+    factor = update.factor.double()  # forming I + S in float32 would lose the prior
+    jacobian = slope.double() @ factor
+    posterior = Posterior(jacobian, identity(len(jacobian), jacobian))
+    gain, root = posterior.mean, posterior.spread(identity(len(factor), factor))
+    misfit = torch.cat([posterior.target - jacobian @ gain, gain])
+    constant = torch.where(valid, update.fields.log_constant + posterior.log_volume(), -torch.inf)
+    operators = residual, slope, factor @ gain, factor @ root, misfit, constant
+    return tuple(operator.to(residual.dtype) for operator in operators)
+
+
+def exact_update(problem: Problem, start: Tensor) -> Sample:
+    """Draw from the posterior. Particles that differ only in their mean share a factorisation."""
+    fields, group = problem.fields, problem
+    if all(f.shape[1] == 1 for f in fields[1:-1]):
+        group = problem.with_fields(mean=fields.mean[:, :1], refuge=fields.refuge[:, :1])
+        group = replace(group, shape=(problem.shape[0], 1))
+    if fields.y.shape[-1] * problem.dimension > _LARGEST_COMPILED:
+        group = replace(group, runner=Runner())
+    residual, slope, gain, root, misfit, constant = (
+        operator.unflatten(0, group.shape) for operator in group.map(_operators)
+    )
+    residual = residual - times(slope, fields.mean - group.fields.mean)
+    states = fields.mean + times(gain, residual) + times(root, start.view(*problem.shape, -1))
+    log_evidence = constant - times(misfit, residual).square().sum(-1) / 2
+    return Sample(states.flatten(0, 1), log_evidence.expand(problem.shape).flatten())
+
+
+def _gauss_newton(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
+    target, jacobian = update.linearise(u)
+    posterior = Posterior(jacobian, target)
+    evidence = update.fields.log_constant + posterior.log_evidence()
+    return posterior.mean, torch.where(update.residual(u)[1], evidence, -torch.inf)
+
+
+@torch.no_grad()
+def approximate_evidence(problem: Problem, iterations: int = 3) -> Tensor:
+    """Return log p(y), shape ``(B, N)``, for the model linearised by Gauss-Newton steps."""
+    u = problem.fields.mean.new_zeros(problem.count, problem.dimension)
+    if problem.linear:
+        evidence = exact_update(problem, u).log_weights
+    else:
+        for _ in range(iterations):
+            u, evidence = problem.map(_gauss_newton, u)
+    lowest = torch.finfo(u.dtype).min / 4
+    return evidence.nan_to_num(lowest, lowest, lowest).view(problem.shape)
