@@ -143,7 +143,7 @@ def test_one_filter_follows_whatever_its_functions_can_reach(monkeypatch):
 def test_an_unchanged_model_is_examined_once(monkeypatch):
     pf = torchflow.ParticleFilter(torchflow.models.tracking(), torchflow.BootstrapProposal())
     state = pf.step([0, 90, 0, 0])
-    monkeypatch.setattr(user_function, "Recorder", None)
+    monkeypatch.setattr(user_function, "DependenceTracker", None)
     assert pf.step([0, 90, 0, 0], state).step == 1
 
 

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..importance.diagnostics import shares_of
 from ..importance.resampling import Resampler
-from ..importance.sampler import Updater
+from ..importance.sampler import ImportanceSampler
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
@@ -22,8 +22,8 @@ from ..statespace.switching import SwitchingModel
 from .result import HISTORY, SUMMARY, FilterResult
 from .smoothing import backward_paths
 from .state import FilterState
-from .step import Recursion
-from .time_loop import Columns, Sweep
+from .step import FilterStep
+from .time_loop import Columns, TimeLoop
 
 Monitor = Callable[[FilterState], None]
 
@@ -80,7 +80,7 @@ class ParticleFilter(Restorable):
         if checkpoint_every is not None:
             require_count("checkpoint_every", checkpoint_every)
         self._runner = Runner()
-        self._updater()
+        self._sampler()
 
     def compile(self) -> "ParticleFilter":  # type: ignore[override]
         """Run the model and the proposal as compiled code from now on, with the same results."""
@@ -145,18 +145,18 @@ class ParticleFilter(Restorable):
         count = self.num_particles if num_paths is None else require_count("num_paths", num_paths)
         with full_precision(self.model.like.device), torch.no_grad():
             series = Series.of(y, inputs, self.model.like, 0, online=False)
-            system = self.model.bind(series.inputs, self._runner)
-            self._require_room(series, system.dimension, len(series.y) * (system.dimension + 2))
+            bound = self.model.bind(series.inputs, self._runner)
+            self._require_room(series, bound.dimension, len(series.y) * (bound.dimension + 2))
             states: list[FilterState] = []
             self(y, inputs, generator, states.append, keep_history=False)
-            paths = series.y.new_zeros(0, series.y.shape[1], count, system.dimension)
+            paths = series.y.new_zeros(0, series.y.shape[1], count, bound.dimension)
             if states:
                 states = [s if series.batched else s.apply(lambda x: x[None]) for s in states]
                 random = Random.like(series.y, generator)
-                paths = backward_paths(system, states, series.inputs, count, method, random)
+                paths = backward_paths(bound, states, series.inputs, count, method, random)
         return paths if series.batched else paths[:, 0]
 
-    def _updater(self) -> Updater:
+    def _sampler(self) -> ImportanceSampler:
         resampler = Resampler(self.resampling, self.ess_threshold, self.resampling_gradient)
         if resampler.gradient == "transport" and (
             self.lookahead or isinstance(self.model, SwitchingModel)
@@ -164,7 +164,9 @@ class ParticleFilter(Restorable):
             raise ValueError(
                 "lookahead and modes need ancestors, which transport resampling lacks."
             )
-        return Updater(self.proposal, resampler, self.moves, self.annealing, self.pareto_k)
+        return ImportanceSampler(
+            self.proposal, resampler, self.moves, self.annealing, self.pareto_k
+        )
 
     def _require_room(self, series: Series, dimension: int, per_particle: int) -> None:
         steps, batch = series.y.shape[:2]
@@ -189,27 +191,27 @@ class ParticleFilter(Restorable):
         with full_precision(self.model.like.device):
             first_step = 0 if state is None else state.step + 1
             series = Series.of(y, inputs, self.model.like, first_step, online)
-            system, updater = self.model.bind(series.inputs, self._runner), self._updater()
-            series.require_width(system.width)
-            size = system.dimension
-            entries = updater.entries(size, system.width, system.observation.linear)
+            bound, sampler = self.model.bind(series.inputs, self._runner), self._sampler()
+            series.require_width(bound.width)
+            size = bound.dimension
+            entries = sampler.entries(size, bound.width, bound.observation.linear)
             self._require_room(series, size, entries + history * 2 * len(series.y) * (size + 2))
             if state is None:
-                system.inspect(
+                bound.inspect(
                     series.y, series.inputs, not isinstance(self.proposal, BootstrapProposal)
                 )
             else:
-                state = _resume(state, series, (self.num_particles, size), bool(system.modes))
-            recursion = Recursion(system, updater, self.num_particles, self.lookahead)
+                state = _resume(state, series, (self.num_particles, size), bool(bound.modes))
+            filter_step = FilterStep(bound, sampler, self.num_particles, self.lookahead)
             if not len(series.y):
-                return _result(state, _no_steps(recursion, series.y, history), series)
+                return _result(state, _no_steps(filter_step, series.y, history), series)
             watch = monitor and (lambda state: monitor(_as_given(state, series)))
-            sweep = Sweep(
-                recursion, self.model, history, self.truncate, self.checkpoint_every, watch
+            loop = TimeLoop(
+                filter_step, self.model, history, self.truncate, self.checkpoint_every, watch
             )
-            state, columns = sweep(state, series.y, series.inputs, Random.like(series.y, generator))
+            state, columns = loop(state, series.y, series.inputs, Random.like(series.y, generator))
             self.proposal.review(
-                shares_of({k: columns[k] for k in recursion.reports}, self.num_particles)
+                shares_of({k: columns[k] for k in filter_step.reports}, self.num_particles)
             )
             return _result(state, columns, series)
 
@@ -236,10 +238,10 @@ def _resume(state: FilterState, series: Series, shape: tuple[int, int], modal: b
     return state.apply(convert)
 
 
-def _no_steps(recursion: Recursion, y: Tensor, history: bool) -> Columns:
-    size, count = recursion.system.dimension, recursion.count
+def _no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
+    size, count = filter_step.bound.dimension, filter_step.count
     shapes: dict[str, tuple[int, ...]] = {"mean": (size,), "covariance": (size, size), "ess": ()}
-    shapes |= dict.fromkeys(recursion.reports, ())
+    shapes |= dict.fromkeys(filter_step.reports, ())
     if history:
         shapes |= {"particles": (count, size), "log_weights": (count,), "ancestors": (count,)}
     return {name: y.new_zeros(*y.shape[:2], *shape) for name, shape in shapes.items()}

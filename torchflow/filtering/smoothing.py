@@ -12,7 +12,7 @@ from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.randomness import Random
 from ..numerics.tensors import pick, take
-from ..statespace.bound_model import Parents, System
+from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.transition import Transition
 from .state import FilterState
 
@@ -71,7 +71,7 @@ def _mcmc(
 
 
 def backward_paths(
-    system: System,
+    bound: BoundModel,
     states: Sequence[FilterState],
     inputs: Tensor,
     count: int,
@@ -81,13 +81,13 @@ def backward_paths(
     """Return ``count`` paths ``(T, B, M, d)`` through consecutive batched states, T > 0."""
     require_choice("method", method, ("exact", "mcmc"))
     last = states[-1]
-    entries = 2 * len(states) * len(last.mean) * count * system.dimension
+    entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
     path, fell_back = [take(last.particles, index)], False
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
-        laws = system.transitions(Parents(before.particles, before.modes), inputs[t], after.step)
+        laws = bound.transitions(Parents(before.particles, before.modes), inputs[t], after.step)
         modes = None if after.modes is None else take(after.modes, index)
         singular = any(law.singular for law in laws)
         if method == "exact" and not singular:

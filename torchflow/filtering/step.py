@@ -7,56 +7,56 @@ import torch
 from torch import Tensor
 
 from ..importance.optimal_transport import transported
-from ..importance.sampler import NO_WEIGHT, Updater, predict
-from ..importance.weighted_particles import Cloud, gather
+from ..importance.sampler import NO_WEIGHT, ImportanceSampler, predict
+from ..importance.weighted_particles import WeightedParticles, gather
 from ..numerics.randomness import Random
 from ..numerics.tensors import take, wrap
 from ..numerics.weights import effective_size, moments
-from ..statespace.bound_model import Parents, System
+from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
 from .lookahead import lookahead_chances
 from .state import FilterState
 
 
 @dataclass(frozen=True)
-class Recursion:
-    """The filter's settings, bound to a system. All tensors have a batch axis."""
+class FilterStep:
+    """The filter's settings, bound to a model. All tensors have a batch axis."""
 
-    system: System
-    updater: Updater
+    bound: BoundModel
+    sampler: ImportanceSampler
     count: int
     lookahead: bool
 
     @property
     def reports(self) -> tuple[str, ...]:
         """The names of the diagnostics."""
-        return self.updater.reports + (("first_stage_ess",) if self.lookahead else ())
+        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ())
 
     def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
         """Take in one frame. The first is an observation of the initial state."""
         parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
-        posed = self.system.pose(parents, frame, self.count, random)
+        posed = self.bound.pose(parents, frame, self.count, random)
         problem, modes = posed.problem, posed.modes
         if posed.log_weights is not None:
             log_weights = log_weights + posed.log_weights
         if frame.idle:
             start = random.normal(problem.count, problem.dimension)
-            cloud = self.updater.diagnose(gather(problem, predict(problem, start), log_weights))
+            weighted = self.sampler.diagnose(gather(problem, predict(problem, start), log_weights))
         else:
-            cloud = self.updater(problem, log_weights, random, frame.blank)
-        self.system.checks.require(cloud.log_evidence.isfinite(), frame.step, NO_WEIGHT)
-        if cloud.sources is not None:
+            weighted = self.sampler(problem, log_weights, random, frame.blank)
+        self.bound.checks.require(weighted.log_evidence.isfinite(), frame.step, NO_WEIGHT)
+        if weighted.sources is not None:
             ancestors, modes = (
-                x if x is None else take(x, cloud.sources) for x in (ancestors, modes)
+                x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
             )
-        cloud.diagnostics.update(notes)
-        return self._summarise(cloud, state, frame, ancestors, modes)
+        weighted.diagnostics.update(notes)
+        return self._summarise(weighted, state, frame, ancestors, modes)
 
     def _choose_parents(
         self, state: FilterState | None, frame: Frame, random: Random
     ) -> tuple[Parents | None, Tensor, Tensor | None, dict[str, Tensor]]:
         """Return the parents, their log weights, their indices, and diagnostics."""
-        resampler, shape = self.updater.resampler, (len(frame.y), self.count)
+        resampler, shape = self.sampler.resampler, (len(frame.y), self.count)
         mixing = resampler.gradient == "transport"
         if state is None:
             equal = frame.y.new_full(shape, -math.log(self.count))
@@ -72,7 +72,7 @@ class Recursion:
         chances, notes = None, {}
         if self.lookahead:
             with torch.no_grad():
-                posed = self.system.pose(Parents(particles, state.modes), frame, self.count, random)
+                posed = self.bound.pose(Parents(particles, state.modes), frame, self.count, random)
             chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, posed)
             notes = {"first_stage_ess": effective_size(chances)}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
@@ -84,14 +84,14 @@ class Recursion:
 
     def _summarise(
         self,
-        cloud: Cloud,
+        weighted: WeightedParticles,
         before: FilterState | None,
         frame: Frame,
         ancestors: Tensor | None,
         modes: Tensor | None,
     ) -> FilterState:
-        angular, zero = self.system.angular_states, torch.zeros_like(cloud.ess)
-        particles, gain = wrap(cloud.states, angular), cloud.log_evidence
+        angular, zero = self.bound.angular_states, torch.zeros_like(weighted.ess)
+        particles, gain = wrap(weighted.states, angular), weighted.log_evidence
         if frame.blank is not None:
             gain = torch.where(frame.blank, 0, gain)
         total, compensation = gain, zero
@@ -101,17 +101,17 @@ class Recursion:
             compensation = (total - before.log_likelihood - gain).detach()
         probabilities = None
         if modes is not None:
-            empty = zero.new_zeros(len(zero), self.system.modes)
-            probabilities = empty.scatter_add(1, modes, cloud.log_weights.exp())
+            empty = zero.new_zeros(len(zero), self.bound.modes)
+            probabilities = empty.scatter_add(1, modes, weighted.log_weights.exp())
         return FilterState(
             frame.step,
             particles,
-            cloud.log_weights,
-            *moments(particles, cloud.log_weights, angular),
-            ess=cloud.ess,
+            weighted.log_weights,
+            *moments(particles, weighted.log_weights, angular),
+            ess=weighted.ess,
             log_likelihood=total,
             compensation=compensation,
-            diagnostics={name: cloud.diagnostics.get(name, zero) for name in self.reports},
+            diagnostics={name: weighted.diagnostics.get(name, zero) for name in self.reports},
             ancestors=ancestors,
             modes=modes,
             mode_probabilities=probabilities,

@@ -13,7 +13,7 @@ from ..statespace.observations import frames
 from .checkpointing import checkpoint
 from .result import columns_of
 from .state import FilterState
-from .step import Recursion
+from .step import FilterStep
 
 _BLOCK = 64
 _CARRIED = "particles", "log_weights", "log_likelihood"
@@ -22,10 +22,10 @@ Columns = dict[str, Tensor]
 
 
 @dataclass(frozen=True)
-class Sweep:
-    """Runs a recursion over a series, and stacks what it keeps."""
+class TimeLoop:
+    """Runs a filter step over a series, and stacks what it keeps."""
 
-    recursion: Recursion
+    filter_step: FilterStep
     model: nn.Module
     keep_history: bool
     truncate: int | None
@@ -52,9 +52,9 @@ class Sweep:
     def _block(
         self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
     ) -> tuple[FilterState, Columns]:
-        rows, checks = [], self.recursion.system.checks
+        rows, checks = [], self.filter_step.bound.checks
         for frame in frames(y, inputs, 0 if state is None else state.step + 1):
-            state = self.recursion(state, frame, random)
+            state = self.filter_step(state, frame, random)
             rows.append(columns_of(state, self.keep_history))
             if self.watch:
                 checks.settle()
@@ -77,8 +77,8 @@ class Sweep:
                     "been swapped since. Do not combine it with functional_call."
                 )
             carried: dict[str, Any] = dict(zip(_CARRIED, arguments[2:], strict=False))
-            sweep = replace(self, watch=None) if again else self
-            after, columns = sweep._block(
+            loop = replace(self, watch=None) if again else self
+            after, columns = loop._block(
                 before and replace(before, **carried), arguments[0], arguments[1], random
             )
             tensors = {k: v for k, v in vars(after).items() if isinstance(v, Tensor | dict)}
@@ -87,7 +87,7 @@ class Sweep:
             return tuple(leaf.clone() for leaf in leaves)
 
         carried = [getattr(state, name) for name in _CARRIED] if state else []
-        leaves = checkpoint(stretch, [y, inputs, *carried], self.recursion.system.tensors, random)
+        leaves = checkpoint(stretch, [y, inputs, *carried], self.filter_step.bound.tensors, random)
         tensors, columns = tree_unflatten(leaves, layout["tree"])
         after = FilterState(**tensors, **layout["plain"])
         fixed = {name: getattr(after, name).detach() for name in ("ess", "compensation")}

@@ -10,16 +10,21 @@ from ..numerics.tensors import take
 from ..proposals.flow.base import Flow, Span, arrive
 from ..proposals.flow.grid import geometric_grid, information
 from ..update.sample import Sample
-from ..update.whitened import Problem
+from ..update.whitened import UpdateBatch
 from .resampling import Resampler
-from .weighted_particles import Cloud, gather
+from .weighted_particles import WeightedParticles, gather
 
 _THRESHOLD = 0.5  # share of N
 
 
 def anneal(
-    problem: Problem, carried: Tensor, flow: Flow, resampler: Resampler, stops: int, random: Random
-) -> Cloud:
+    problem: UpdateBatch,
+    carried: Tensor,
+    flow: Flow,
+    resampler: Resampler,
+    stops: int,
+    random: Random,
+) -> WeightedParticles:
     """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each."""
     batch, count = shape = problem.shape
     resampler = replace(resampler, threshold=_THRESHOLD)
@@ -37,10 +42,10 @@ def anneal(
         u, log_volume = moved.u, log_volume + moved.log_volume
         states, weight = problem.map(arrive, start, u, log_volume, span.end, order=0)
         totals = {name: totals.get(name, 0) + value for name, value in moved.diagnostics.items()}
-        cloud = gather(problem, Sample(states, weight - earned, totals), carried)
-        log_evidence = log_evidence + cloud.log_evidence
+        weighted = gather(problem, Sample(states, weight - earned, totals), carried)
+        log_evidence = log_evidence + weighted.log_evidence
         if stage < stops:
-            chosen, carried, due = resampler(cloud.log_weights, random)
+            chosen, carried, due = resampler(weighted.log_weights, random)
             problem, sources, resamples = (
                 problem.resampled(chosen),
                 take(sources, chosen),
@@ -50,5 +55,5 @@ def anneal(
                 take(rows.unflatten(0, shape), chosen).flatten(0, 1)
                 for rows in (start, u, log_volume, weight)
             )
-    diagnostics = {**cloud.diagnostics, "resamples": resamples}
-    return replace(cloud, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources)
+    diagnostics = {**weighted.diagnostics, "resamples": resamples}
+    return replace(weighted, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources)

@@ -10,24 +10,24 @@ from ..numerics.tensors import gradient_only, take
 from ..numerics.weights import normalise
 from ..proposals.base import Proposal
 from ..update.sample import Sample
-from ..update.whitened import Problem
+from ..update.whitened import UpdateBatch
 from .resampling import Resampler
-from .weighted_particles import Cloud, settle
+from .weighted_particles import WeightedParticles, settle
 
 
 def resample_move(
-    cloud: Cloud,
-    problem: Problem,
+    weighted: WeightedParticles,
+    problem: UpdateBatch,
     start: Tensor,
     sample: Sample,
     proposal: Proposal,
     resampler: Resampler,
     moves: int,
     random: Random,
-) -> Cloud:
-    """Resample a cloud that ``proposal`` made from ``start``, then try ``moves`` new flows each."""
-    sources, log_weights, _ = resampler(cloud.log_weights, random)
-    states, gained = take(cloud.states, sources), take(settle(problem, sample)[1], sources)
+) -> WeightedParticles:
+    """Resample what ``proposal`` made from ``start``, then try ``moves`` new flows each."""
+    sources, log_weights, _ = resampler(weighted.log_weights, random)
+    states, gained = take(weighted.states, sources), take(settle(problem, sample)[1], sources)
     start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)
     problem, first, accepted = problem.resampled(sources), gained, torch.zeros_like(log_weights)
     for _ in range(moves):
@@ -41,10 +41,10 @@ def resample_move(
         log_weights = log_weights + gradient_only(gained) - gradient_only(first)
     log_weights, leftover = normalise(log_weights)
     return replace(
-        cloud,
+        weighted,
         states=states,
         log_weights=log_weights,
-        log_evidence=cloud.log_evidence + leftover,
-        diagnostics={**cloud.diagnostics, "acceptance": accepted.mean(1) / moves},
+        log_evidence=weighted.log_evidence + leftover,
+        diagnostics={**weighted.diagnostics, "acceptance": accepted.mean(1) / moves},
         sources=sources,
     )

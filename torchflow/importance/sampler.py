@@ -12,11 +12,11 @@ from ..numerics.weights import pareto_k
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.flow.base import Flow
 from ..update.sample import Sample
-from ..update.whitened import Problem
+from ..update.whitened import UpdateBatch
 from .annealing import anneal
 from .resample_move import resample_move
 from .resampling import Resampler
-from .weighted_particles import Cloud, gather
+from .weighted_particles import WeightedParticles, gather
 
 _PART = 2**14
 NO_WEIGHT = (
@@ -26,7 +26,7 @@ NO_WEIGHT = (
 
 
 @dataclass(frozen=True)
-class Updater:
+class ImportanceSampler:
     """A proposal, with resample-move or annealing around it. It refuses unsound combinations."""
 
     proposal: Proposal
@@ -70,12 +70,14 @@ class Updater:
         return 7 * (dimension + 2) + (0 if plain else 2 * dimension * min(width, dimension) + 40)
 
     def __call__(
-        self, problem: Problem, carried: Tensor, random: Random, blank: Tensor | None = None
-    ) -> Cloud:
+        self, problem: UpdateBatch, carried: Tensor, random: Random, blank: Tensor | None = None
+    ) -> WeightedParticles:
         """Update particles of log weights ``carried (B, N)``; ``blank`` sequences only predict."""
         if self.annealing and isinstance(self.proposal, Flow) and not problem.linear:
-            cloud = anneal(problem, carried, self.proposal, self.resampler, self.annealing, random)
-            return self.diagnose(cloud)
+            weighted = anneal(
+                problem, carried, self.proposal, self.resampler, self.annealing, random
+            )
+            return self.diagnose(weighted)
         start = random.normal(problem.count, problem.dimension)
         sample = self._propose(problem, start, random)
         if blank is not None:
@@ -86,13 +88,13 @@ class Updater:
                 torch.where(rows, 0, sample.log_weights),
                 {name: values * ~rows for name, values in sample.diagnostics.items()},
             )
-        cloud = self.diagnose(gather(problem, sample, carried))
+        weighted = self.diagnose(gather(problem, sample, carried))
         if self.moves:
             parts = self.proposal, self.resampler, self.moves, random
-            cloud = resample_move(cloud, problem, start, sample, *parts)
-        return cloud
+            weighted = resample_move(weighted, problem, start, sample, *parts)
+        return weighted
 
-    def _propose(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+    def _propose(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         """On a CPU, flow a large batch in parts: huge temporaries cost a page fault per page."""
         if (
             len(start) <= _PART
@@ -108,14 +110,14 @@ class Updater:
             {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
         )
 
-    def diagnose(self, cloud: Cloud) -> Cloud:
+    def diagnose(self, weighted: WeightedParticles) -> WeightedParticles:
         """Add the tail diagnostic, if it was asked for."""
         if self.pareto_k:
-            cloud.diagnostics["pareto_k"] = pareto_k(cloud.log_weights)
-        return cloud
+            weighted.diagnostics["pareto_k"] = pareto_k(weighted.log_weights)
+        return weighted
 
 
-def predict(problem: Problem, start: Tensor) -> Sample:
+def predict(problem: UpdateBatch, start: Tensor) -> Sample:
     """Return draws from the prior: the update when nothing is observed."""
     fields = problem.fields
     states = fields.mean + times(fields.factor, start.view(*problem.shape, -1))

@@ -20,7 +20,7 @@ from ..statespace.model import StateSpaceModel
 from ..statespace.observations import Series, frames, to_tensor
 from .diagnostics import Diagnosed, shares_of
 from .resampling import Resampler
-from .sampler import NO_WEIGHT, Updater
+from .sampler import NO_WEIGHT, ImportanceSampler
 from .weighted_particles import gather
 
 
@@ -91,7 +91,7 @@ def importance_sample(
     """
     count = require_count("num_particles", num_particles)
     proposal = FlowProposal() if proposal is None else proposal
-    updater = Updater(proposal, Resampler(), moves, annealing, pareto_k)
+    sampler = ImportanceSampler(proposal, Resampler(), moves, annealing, pareto_k)
     if keep_path and (moves or annealing or not isinstance(proposal, Flow)):
         raise ValueError("keep_path needs a flow, without moves or annealing.")
     if prior_draws is not None and not keep_path:
@@ -113,50 +113,50 @@ def importance_sample(
             raise ValueError(str(error).replace("initial_", "prior_")) from None
     with full_precision(model.like.device):
         series = Series.of(y, inputs, model.like, 0, online=True)
-        system, random = (
+        bound, random = (
             model.bind(series.inputs, Runner(compiled)),
             Random.like(model.like, generator),
         )
-        series.require_width(system.width)
+        series.require_width(bound.width)
         shape = series.y.shape[1], count
-        entries = math.prod(shape) * updater.entries(
-            system.dimension, system.width, system.observation.linear
+        entries = math.prod(shape) * sampler.entries(
+            bound.dimension, bound.width, bound.observation.linear
         )
         require_memory(
             entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
         )
-        system.inspect(series.y, series.inputs, not isinstance(proposal, BootstrapProposal))
+        bound.inspect(series.y, series.inputs, not isinstance(proposal, BootstrapProposal))
         (frame,) = frames(series.y, series.inputs, 0)
-        posed = system.pose(None, frame, count, random)
+        posed = bound.pose(None, frame, count, random)
         problem, carried = posed.problem, frame.y.new_full(shape, -math.log(count))
         if posed.log_weights is not None:
             carried = carried + posed.log_weights
         path: list[Tensor] = []
         if keep_path and isinstance(proposal, Flow):
-            start = random.normal(*shape, system.dimension)
+            start = random.normal(*shape, bound.dimension)
             if prior_draws is not None:
                 start = _given_draws(prior_draws, start)
             sample = proposal.flow(problem, start.flatten(0, 1), random, trace=True)
-            cloud = updater.diagnose(gather(problem, sample, carried))
+            weighted = sampler.diagnose(gather(problem, sample, carried))
             path = [part.unflatten(1, shape) for part in sample.path or ()]
         else:
-            cloud = updater(problem, carried, random, frame.blank)
-        system.checks.require(cloud.log_evidence.isfinite(), 0, NO_WEIGHT)
-        system.checks.settle()
-        zero = torch.zeros_like(cloud.ess)
-        diagnostics = {name: cloud.diagnostics.get(name, zero) for name in updater.reports}
+            weighted = sampler(problem, carried, random, frame.blank)
+        bound.checks.require(weighted.log_evidence.isfinite(), 0, NO_WEIGHT)
+        bound.checks.settle()
+        zero = torch.zeros_like(weighted.ess)
+        diagnostics = {name: weighted.diagnostics.get(name, zero) for name in sampler.reports}
         proposal.review(shares_of(diagnostics, count))
-        particles = wrap(cloud.states, system.angular_states)
-        mean, covariance = moments(particles, cloud.log_weights, system.angular_states)
+        particles = wrap(weighted.states, bound.angular_states)
+        mean, covariance = moments(particles, weighted.log_weights, bound.angular_states)
     row = slice(None) if series.batched else 0
     times, states, weights = [part[:, row] for part in path] or (None, None, None)
     return ImportanceSample(
         particles[row],
-        cloud.log_weights[row],
+        weighted.log_weights[row],
         mean[row],
         covariance[row],
-        cloud.ess[row],
-        cloud.log_evidence[row],
+        weighted.ess[row],
+        weighted.log_evidence[row],
         {name: value[row] for name, value in diagnostics.items()},
         states,
         times,

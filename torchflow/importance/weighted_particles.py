@@ -8,13 +8,13 @@ from torch import Tensor
 
 from ..numerics.weights import effective_size, normalise
 from ..update.sample import Sample
-from ..update.whitened import Problem
+from ..update.whitened import UpdateBatch
 
 AVERAGED = frozenset(("steps", "rejections", "acceptance"))
 
 
 @dataclass
-class Cloud:
+class WeightedParticles:
     """The outcome of one update, for B sequences.
 
     Attributes:
@@ -23,7 +23,7 @@ class Cloud:
         log_evidence: The log of the weights' sum before that.
         ess: Before any resampling at the end of the update.
         diagnostics: One value per sequence: a mean over particles if in ``AVERAGED``, else a count.
-        sources: If the update resampled, which of the problem's rows each state came from.
+        sources: If the update resampled, which of the batch's rows each state came from.
     """
 
     states: Tensor
@@ -34,7 +34,7 @@ class Cloud:
     sources: Tensor | None = None
 
 
-def settle(problem: Problem, sample: Sample) -> tuple[Tensor, Tensor]:
+def settle(problem: UpdateBatch, sample: Sample) -> tuple[Tensor, Tensor]:
     """Return states ``(B, N, d)`` and log weights. Failed ones go to the refuge, weightless."""
     states, log_weights = (
         sample.states.view(*problem.shape, -1),
@@ -45,7 +45,7 @@ def settle(problem: Problem, sample: Sample) -> tuple[Tensor, Tensor]:
     return torch.where(alive[..., None], states, refuge), torch.where(alive, log_weights, -math.inf)
 
 
-def gather(problem: Problem, sample: Sample, carried: Tensor) -> Cloud:
+def gather(problem: UpdateBatch, sample: Sample, carried: Tensor) -> WeightedParticles:
     """Weight a proposal's sample, on top of the log weights ``carried (B, N)`` into the update."""
     states, gained = settle(problem, sample)
     combined = carried + gained
@@ -54,4 +54,6 @@ def gather(problem: Problem, sample: Sample, carried: Tensor) -> Cloud:
     for name, values in sample.diagnostics.items():
         reduce = torch.mean if name in AVERAGED else torch.sum
         diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)
-    return Cloud(states, log_weights, log_evidence, effective_size(log_weights), diagnostics)
+    return WeightedParticles(
+        states, log_weights, log_evidence, effective_size(log_weights), diagnostics
+    )

@@ -73,10 +73,10 @@ class FixedLagSmoother(Restorable):
             given = torch.cat([state.inputs, series.inputs]) if state else series.inputs
             window, given = [*earlier, newest][-self.lag - 1 :], given[-self.lag - 1 :]
             batched = [s if series.batched else s.apply(lambda x: x[None]) for s in window]
-            system, random = model.bind(given, self.filter._runner), Random.like(given, generator)
-            paths = backward_paths(system, batched, given, count, self.method, random)
+            bound, random = model.bind(given, self.filter._runner), Random.like(given, generator)
+            paths = backward_paths(bound, batched, given, count, self.method, random)
             equal = torch.full_like(paths[0, ..., 0], -math.log(count))
-            mean, covariance = moments(paths[0], equal, system.angular_states)
+            mean, covariance = moments(paths[0], equal, bound.angular_states)
         if not series.batched:
             mean, covariance, paths = mean[0], covariance[0], paths[:, 0]
         return FixedLagState(window[0].step, mean, covariance, paths, window, given)

@@ -36,7 +36,7 @@ def _inside_smooth_module() -> bool:
     return any(getattr(frame.f_locals.get("self"), "smooth", None) is True for frame in frames)
 
 
-class Recorder(TorchDispatchMode):
+class DependenceTracker(TorchDispatchMode):
     """Notes each operation, and how its result depends on the state."""
 
     def __init__(self, state: Tensor, *others: Tensor) -> None:

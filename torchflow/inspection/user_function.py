@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..numerics.errors import first_line
 from ..numerics.tensors import has_values
-from .dependence import CONSTANT, LINEAR, Recorder
+from .dependence import CONSTANT, LINEAR, DependenceTracker
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +56,7 @@ class _ScalarIndices(TorchFunctionMode):
         return found.reshape(table[tuple(0 if isinstance(i, Tensor) else i for i in index)].shape)
 
 
-class Function:
+class UserFunction:
     """A function of one state and one row of inputs, checked and described.
 
     Args:
@@ -83,7 +83,7 @@ class Function:
         with torch.no_grad():
             example = state.detach()[None].clone(), inputs.detach()[None].clone()
             try:
-                with Recorder(*example) as record:
+                with DependenceTracker(*example) as record:
                     output = torch.vmap(self)(*example)
             except Exception as error:
                 raise ValueError(self._explain(error, state, inputs)) from error
@@ -144,7 +144,7 @@ def _refuse_training_layers(name: str, module: object) -> None:
 _DIFFERENTIABLE: set[int] = set()
 
 
-def check_jacobian(function: Function, state: Tensor, spread: Tensor, inputs: Tensor) -> None:
+def check_jacobian(function: UserFunction, state: Tensor, spread: Tensor, inputs: Tensor) -> None:
     """Refuse a function that changes along a direction in which autograd says it does not."""
     key = hash((function.signature, getattr(function.function, "__code__", None)))
     if key in _DIFFERENTIABLE or not has_values(state):

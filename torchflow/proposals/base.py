@@ -8,7 +8,7 @@ from ..numerics.errors import AccuracyWarning
 from ..numerics.randomness import Random
 from ..restorable import Restorable
 from ..update.sample import Sample
-from ..update.whitened import Problem
+from ..update.whitened import UpdateBatch
 
 
 class Proposal(Restorable):
@@ -28,7 +28,7 @@ class Proposal(Restorable):
         super().__init__()
         self._warned: set[str] = set()
 
-    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+    def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         """Solve ``problem`` from the standard normal draws ``start (P, d)``."""
         raise NotImplementedError(f"{type(self).__name__} must define forward().")
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from ..numerics.randomness import Random
 from ..update.sample import Sample
-from ..update.whitened import Problem, Update
+from ..update.whitened import Update, UpdateBatch
 from .base import Proposal
 
 
@@ -15,6 +15,6 @@ def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 class BootstrapProposal(Proposal):
     """Draw from the prior and weight by the likelihood. It takes no derivatives."""
 
-    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+    def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         states, log_weights = problem.map(_weigh, start, order=0)
         return Sample(states, log_weights)

@@ -11,7 +11,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import identity
 from ..update.linear import exact_update
 from ..update.sample import Sample
-from ..update.whitened import Problem, Update
+from ..update.whitened import Update, UpdateBatch
 from .base import Proposal
 from .defence import log_mixture
 from .flow.grid import geometric_grid, information
@@ -48,11 +48,11 @@ class GaussianProposal(Proposal):
 
     reports = ("fallbacks",)
 
-    def fit(self, problem: Problem) -> tuple[Tensor, ...]:
+    def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         """Return a ``Fit`` for each row."""
         raise NotImplementedError
 
-    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+    def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         if problem.linear:
             return exact_update(problem, start)
         mean, root, failed = self.fit(problem)
@@ -67,7 +67,7 @@ def _extended(update: Update) -> Fit:
 class ExtendedProposal(GaussianProposal):
     """The extended Kalman update: linearise at the prior mean."""
 
-    def fit(self, problem: Problem) -> tuple[Tensor, ...]:
+    def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         return problem.map(_extended)
 
 
@@ -92,7 +92,7 @@ def _unscented(update: Update) -> Fit:
 class UnscentedProposal(GaussianProposal):
     """The unscented Kalman update: regress on 2d + 1 sigma points."""
 
-    def fit(self, problem: Problem) -> tuple[Tensor, ...]:
+    def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         return problem.map(_unscented)
 
 
@@ -134,7 +134,7 @@ class LaplaceProposal(GaussianProposal):
         super().__init__()
         self.iterations = require_count("iterations", iterations)
 
-    def fit(self, problem: Problem) -> tuple[Tensor, ...]:
+    def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         tempered = (self.iterations + 1) // 2
         grid = geometric_grid(information(problem), tempered)
         u = grid.new_zeros(problem.count, problem.dimension)

@@ -10,13 +10,13 @@ import torch
 from torch import Tensor
 
 from ..inspection.fingerprint import Fingerprint
-from ..inspection.user_function import Function, check_jacobian
+from ..inspection.user_function import UserFunction, check_jacobian
 from ..kernels import Kernel, Runner
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, wrap
-from ..update.whitened import Fields, Problem, Reading, read
+from ..update.whitened import Fields, Reading, UpdateBatch, read
 from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
 from .observations import Frame, to_tensor
 from .student import draw_scales, student_scale
@@ -35,19 +35,19 @@ class Parents:
 class Posed:
     """A step's updates, with the weights and modes from any draws made to pose them."""
 
-    problem: Problem
+    problem: UpdateBatch
     log_weights: Tensor | None = None
     modes: Tensor | None = None
 
 
-class System(Protocol):
+class BoundModel(Protocol):
     """All that filters and smoothers see of a model."""
 
     dimension: int
     width: int
     modes: int  # 0 for a model without any
     angular_states: tuple[int, ...]
-    observation: Function
+    observation: UserFunction
     checks: Checks
     tensors: list[Tensor]  # every tensor that a step reads
 
@@ -71,8 +71,8 @@ class System(Protocol):
         """Look for faults that would otherwise pass silently."""
 
 
-class GaussianSystem:
-    """The ``System`` of a ``StateSpaceModel``, or of an object with the same attributes."""
+class BoundStateSpaceModel:
+    """The ``BoundModel`` of a ``StateSpaceModel``, or of an object with the same attributes."""
 
     modes = 0
 
@@ -120,21 +120,21 @@ class GaussianSystem:
             self.transition_root,
             self.noise_root,
         ]
-        self.functions = [part for part in parts if isinstance(part, Function)]
+        self.functions = [part for part in parts if isinstance(part, UserFunction)]
         parts += [mean, self.initial_root, *self.dofs, *(self.complete or ())]
         self.tensors = [part for part in parts if isinstance(part, Tensor)]
         self.tensors += [tensor for function in self.functions for tensor in function.captured]
 
-    def _function(self, name: str, function: Any, takes_state: bool = True) -> Function:
+    def _function(self, name: str, function: Any, takes_state: bool = True) -> UserFunction:
         """Examine a function, unless it is unchanged since the last call."""
         now, kind = Fingerprint(function), [(x.shape, x.dtype, x.device) for x in self.example]
         then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
         if not (then and now.matches(then) and kind == old_kind):
-            examined = Function(name, function, *self.example, takes_state)
+            examined = UserFunction(name, function, *self.example, takes_state)
             self.runner.memo[self.owner, name] = now, kind, examined
         return examined
 
-    def _covariance(self, name: str, value: Any, size: int) -> Tensor | Function:
+    def _covariance(self, name: str, value: Any, size: int) -> Tensor | UserFunction:
         """Return the root of a constant covariance, or the function that gives a varying one."""
         definite = name == "observation_cov"
         if isinstance(value, LearnableCovariance):
@@ -151,7 +151,7 @@ class GaussianSystem:
 
     def _apply(
         self,
-        function: Function,
+        function: UserFunction,
         finish: Callable[..., Any],
         x: Tensor,
         inputs: Tensor,
@@ -171,7 +171,7 @@ class GaussianSystem:
         )
         return [output.unflatten(0, shape) for output in self.runner(kernel, x, inputs)]
 
-    def _root(self, function: Function, x: Tensor, inputs: Tensor, step: int) -> Tensor:
+    def _root(self, function: UserFunction, x: Tensor, inputs: Tensor, step: int) -> Tensor:
         definite = function.name == "observation_cov"
         x = self.mean.detach()[None, None] if function.constant else x
         size = self.width if definite else self.dimension
@@ -186,7 +186,7 @@ class GaussianSystem:
             return Transition(self.mean[None, None], self.initial_root[None, None])
         mean, alive = self._apply(self.transition, _finite, particles, inputs)
         root = self.transition_root
-        if isinstance(root, Function):
+        if isinstance(root, UserFunction):
             root = as_matrix(self._root(root, particles, inputs, step), 2)
         return Transition(mean, root, alive, self.dofs[1], self.angular_states)
 
@@ -205,7 +205,7 @@ class GaussianSystem:
         inputs = frame.inputs if self.observation.takes_inputs else frame.inputs[:1]
         refuge = prior.mean if particles is None else particles
         fields = Fields(prior.mean, prior.factor, *reading, inputs[:, None], refuge)
-        problem = Problem(fields, (len(y), count), self.observation, self.angular, self.runner)
+        problem = UpdateBatch(fields, (len(y), count), self.observation, self.angular, self.runner)
         log_weights = None if prior.alive is None else prior.alive.to(y.dtype).log()
         if self.dofs[0] is None and prior.dof is None:
             return Posed(problem, log_weights)

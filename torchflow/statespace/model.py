@@ -14,7 +14,7 @@ from ..numerics.errors import require_count
 from ..numerics.randomness import Random
 from ..numerics.tensors import full_precision, has_values
 from ..restorable import Restorable
-from .bound_model import GaussianSystem, System
+from .bound_model import BoundModel, BoundStateSpaceModel
 from .covariances import factorise
 from .observations import prepare_inputs, to_tensor
 
@@ -29,7 +29,7 @@ class Model(Restorable):
         """A tensor with the model's dtype and device."""
         raise NotImplementedError
 
-    def bind(self, inputs: Tensor, runner: Runner) -> System:
+    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
         """Check and factorise the model for one run, on inputs of shape ``(T, B, k)``."""
         raise NotImplementedError
 
@@ -55,16 +55,16 @@ class Model(Restorable):
         batch = 1 if batch_size is None else require_count("batch_size", batch_size)
         with full_precision(self.like.device):
             inputs = prepare_inputs(inputs, steps, batch_size, self.like)
-            system, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
-            states = self.like.new_empty(steps, batch, system.dimension)
-            observations = self.like.new_empty(steps, batch, system.width)
+            bound, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
+            states = self.like.new_empty(steps, batch, bound.dimension)
+            observations = self.like.new_empty(steps, batch, bound.width)
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)
             for t in range(steps):
                 before = (states[t - 1], modes[t - 1]) if t else None
-                states[t], observations[t], modes[t] = system.draw(
+                states[t], observations[t], modes[t] = bound.draw(
                     before, inputs[t], t, batch, random
                 )
-            system.checks.settle()
+            bound.checks.settle()
         return tuple(x[:, 0] if batch_size is None else x for x in (states, observations, modes))
 
     def _store(self, name: str, value: Any, like: Tensor) -> None:
@@ -158,8 +158,8 @@ class StateSpaceModel(Model):
     def like(self) -> Tensor:
         return self.initial_mean
 
-    def bind(self, inputs: Tensor, runner: Runner) -> System:
-        return GaussianSystem(self, inputs, runner)
+    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
+        return BoundStateSpaceModel(self, inputs, runner)
 
     @torch.no_grad()
     def _check_constants(self) -> None:

@@ -6,7 +6,7 @@ from torch import Tensor
 from ..numerics.eigen import eigh
 from ..numerics.randomness import Random
 from ..numerics.tensors import gradient_only
-from ..update.whitened import Problem, Update
+from ..update.whitened import Update, UpdateBatch
 
 _DRAWS_PER_GUESS = 4
 _UNINFORMED_SHARE = 0.1  # of choices ignore the linearised evidence, in case it misleads
@@ -46,9 +46,9 @@ def _candidates(
 
 
 def draw_scales(
-    problem: Problem, noise_dof: Tensor | None, prior_dof: Tensor | None, random: Random
-) -> tuple[Problem, Tensor]:
-    """Draw each particle's scales given its residual. Return the Gaussian problem, and weights.
+    problem: UpdateBatch, noise_dof: Tensor | None, prior_dof: Tensor | None, random: Random
+) -> tuple[UpdateBatch, Tensor]:
+    """Draw each particle's scales given its residual. Return the Gaussian updates, and weights.
 
     Candidates come from four guesses: that nothing is unusual, that the sensor explains the whole
     residual, that it explains the surprise, and that the transition does. One candidate is chosen

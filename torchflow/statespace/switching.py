@@ -7,13 +7,13 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from ..inspection.user_function import Function
+from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
 from ..update.linear import approximate_evidence
 from ..update.whitened import Fields
-from .bound_model import GaussianSystem, Parents, Posed, System
+from .bound_model import BoundModel, BoundStateSpaceModel, Parents, Posed
 from .covariances import as_matrix
 from .model import Model, StateSpaceModel
 from .observations import Frame, to_tensor
@@ -66,8 +66,8 @@ class SwitchingModel(Model):
             logs.append(torch.where(value > 0, value.clamp_min(1e-30).log(), -torch.inf))
         return logs[0], logs[1]
 
-    def bind(self, inputs: Tensor, runner: Runner) -> System:
-        return SwitchingSystem(self, inputs, runner)
+    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
+        return BoundSwitchingModel(self, inputs, runner)
 
     def simulate_with_modes(
         self,
@@ -80,33 +80,35 @@ class SwitchingModel(Model):
         return self._simulate(steps, batch_size, inputs, generator)
 
 
-class SwitchingSystem:
-    """The modes' systems, merged. A particle's mode travels as the last of its inputs."""
+class BoundSwitchingModel:
+    """The modes' models, bound and merged. A particle's mode travels as the last of its inputs."""
 
     def __init__(self, model: SwitchingModel, inputs: Tensor, runner: Runner) -> None:
-        self.systems = systems = [GaussianSystem(mode, inputs, runner) for mode in model.modes]
-        kinds = {(s.dimension, s.width, s.angular_states, s.angular, s.mean.dtype) for s in systems}
+        self.members = members = [
+            BoundStateSpaceModel(mode, inputs, runner) for mode in model.modes
+        ]
+        kinds = {(s.dimension, s.width, s.angular_states, s.angular, s.mean.dtype) for s in members}
         if len(kinds) > 1:
             raise ValueError(f"All modes need the same sizes, angles and dtype; got {kinds}.")
-        first = systems[0]
-        self.dimension, self.width, self.modes = first.dimension, first.width, len(systems)
+        first = members[0]
+        self.dimension, self.width, self.modes = first.dimension, first.width, len(members)
         self.angular_states, self.checks = first.angular_states, first.checks
-        for system in systems:
-            system.checks = self.checks
+        for bound in members:
+            bound.checks = self.checks
         self.initial, self.chain = model.log_chances()
-        self.tensors = [self.initial, self.chain, *(t for s in systems for t in s.tensors)]
+        self.tensors = [self.initial, self.chain, *(t for s in members for t in s.tensors)]
         example = torch.cat([first.example[1], first.mean.new_zeros(1)])
-        self.observation = Function("observation", self._observe, first.mean, example)
+        self.observation = UserFunction("observation", self._observe, first.mean, example)
 
     def _observe(self, x: Tensor, inputs: Tensor) -> Tensor:
         outputs = [  # a mode that is not in force must not leak NaN into derivatives
-            system.observation(torch.where(inputs[-1] == index, x, x.detach()), inputs[:-1])
-            for index, system in enumerate(self.systems)
+            bound.observation(torch.where(inputs[-1] == index, x, x.detach()), inputs[:-1])
+            for index, bound in enumerate(self.members)
         ]
         return pick([output.reshape(-1) for output in outputs], inputs[-1])
 
     def pose(self, parents: Parents | None, frame: Frame, count: int, random: Random) -> Posed:
-        options = [system.pose(parents, frame, count, random) for system in self.systems]
+        options = [bound.pose(parents, frame, count, random) for bound in self.members]
         problems, shape = [option.problem for option in options], (len(frame.y), count)
         prior = self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
         zero = prior.new_zeros(shape)
@@ -131,8 +133,8 @@ class SwitchingSystem:
     def transitions(self, parents: Parents, inputs: Tensor, step: int) -> list[Transition]:
         chances = self.chain[parents.modes].unbind(-1)
         return [
-            replace(system.transitions(parents, inputs, step)[0], log_chance=chance)
-            for system, chance in zip(self.systems, chances, strict=True)
+            replace(bound.transitions(parents, inputs, step)[0], log_chance=chance)
+            for bound, chance in zip(self.members, chances, strict=True)
         ]
 
     def draw(
@@ -146,11 +148,11 @@ class SwitchingSystem:
         modes = random.categorical(
             self.chain[before[1]] if before else self.initial.expand(batch, -1)
         )
-        draws = [system.draw(before, inputs, step, batch, random) for system in self.systems]
+        draws = [bound.draw(before, inputs, step, batch, random) for bound in self.members]
         return pick([d[0] for d in draws], modes), pick([d[1] for d in draws], modes), modes
 
     def inspect(self, y: Tensor, inputs: Tensor, derivatives: bool) -> None:
-        functions = [function for system in self.systems for function in system.functions]
-        for system in self.systems:
-            system.functions = functions  # inputs are in use if any mode takes them
-            system.inspect(y, inputs, derivatives=True)
+        functions = [function for bound in self.members for function in bound.functions]
+        for bound in self.members:
+            bound.functions = functions  # inputs are in use if any mode takes them
+            bound.inspect(y, inputs, derivatives=True)

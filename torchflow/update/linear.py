@@ -9,7 +9,7 @@ from ..kernels import Runner
 from ..numerics.linalg import Posterior, times
 from ..numerics.tensors import identity
 from .sample import Sample
-from .whitened import Problem, Update
+from .whitened import Update, UpdateBatch
 
 _LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster
 
@@ -28,7 +28,7 @@ def _operators(update: Update) -> tuple[Tensor, ...]:
     return tuple(operator.to(residual.dtype) for operator in operators)
 
 
-def exact_update(problem: Problem, start: Tensor) -> Sample:
+def exact_update(problem: UpdateBatch, start: Tensor) -> Sample:
     """Draw from the posterior. Particles that differ only in their mean share a factorisation."""
     fields, group = problem.fields, problem
     if all(f.shape[1] == 1 for f in fields[1:-1]):
@@ -53,7 +53,7 @@ def _gauss_newton(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 
 
 @torch.no_grad()
-def approximate_evidence(problem: Problem, iterations: int = 3) -> Tensor:
+def approximate_evidence(problem: UpdateBatch, iterations: int = 3) -> Tensor:
     """Return log p(y), shape ``(B, N)``, for the model linearised by Gauss-Newton steps."""
     u = problem.fields.mean.new_zeros(problem.count, problem.dimension)
     if problem.linear:

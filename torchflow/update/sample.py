@@ -7,7 +7,7 @@ from torch import Tensor
 
 @dataclass
 class Sample:
-    """One weighted state for each of a problem's P rows.
+    """One weighted state for each of a batch's P rows.
 
     Attributes:
         states: Shape ``(P, d)``.

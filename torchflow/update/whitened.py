@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.func import jacrev
 
-from ..inspection.user_function import Function
+from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..numerics.linalg import cholesky, log_diagonal
 from ..numerics.tensors import identity, take, wrap
@@ -63,7 +63,7 @@ class Fields(NamedTuple):
 class Update:
     """One particle's update, as a function of the whitened state u."""
 
-    def __init__(self, fields: Fields, observation: Function, angular: tuple[int, ...]) -> None:
+    def __init__(self, fields: Fields, observation: UserFunction, angular: tuple[int, ...]) -> None:
         self.fields, self.observation, self.angular = fields, observation, angular
         self.factor = fields.factor.tril()
         self.origin = torch.zeros_like(fields.mean)
@@ -122,7 +122,7 @@ class Update:
 
 
 @dataclass(frozen=True)
-class Problem:
+class UpdateBatch:
     """The updates of B sequences with N particles each.
 
     Every field has two leading axes, of length 1 where it is shared. Proposals see the updates as
@@ -131,7 +131,7 @@ class Problem:
 
     fields: Fields
     shape: tuple[int, int]
-    observation: Function
+    observation: UserFunction
     angular: tuple[int, ...]
     runner: Runner
 
@@ -190,12 +190,12 @@ class Problem:
             return outputs
         return tuple(output.expand(self.count, *output.shape[1:]) for output in outputs)
 
-    def subset(self, rows: Tensor) -> "Problem":
+    def subset(self, rows: Tensor) -> "UpdateBatch":
         """Return the listed rows, as one sequence."""
         fields = [(f if len(f) == 1 else f.index_select(0, rows))[None] for f in self.rows]
         return replace(self, fields=Fields(*fields), shape=(1, len(rows)))
 
-    def resampled(self, ancestors: Tensor) -> "Problem":
+    def resampled(self, ancestors: Tensor) -> "UpdateBatch":
         """Return the updates of the particles ``ancestors (B, N)``."""
         fields = [
             f if f.shape[1] == 1 else take(f.expand(*self.shape, *f.shape[2:]), ancestors)
@@ -203,6 +203,6 @@ class Problem:
         ]
         return replace(self, fields=Fields(*fields))
 
-    def with_fields(self, **changes: Tensor) -> "Problem":
-        """Return the problem with some fields replaced."""
+    def with_fields(self, **changes: Tensor) -> "UpdateBatch":
+        """Return the batch with some fields replaced."""
         return replace(self, fields=self.fields._replace(**changes))

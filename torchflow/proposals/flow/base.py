@@ -8,7 +8,7 @@ from torch import Tensor
 from ...numerics.randomness import Random
 from ...update.linear import exact_update
 from ...update.sample import Sample
-from ...update.whitened import Problem, Update
+from ...update.whitened import Update, UpdateBatch
 from ..base import Proposal
 from .grid import information
 
@@ -58,18 +58,20 @@ def arrive(
 class Flow(Proposal):
     """A proposal that can be stopped at any pseudo-time."""
 
-    def transport(self, problem: Problem, u: Tensor, span: Span, random: Random) -> Transport:
+    def transport(self, problem: UpdateBatch, u: Tensor, span: Span, random: Random) -> Transport:
         """Carry ``u (P, d)`` across ``span``."""
         raise NotImplementedError
 
-    def forward(self, problem: Problem, start: Tensor, random: Random) -> Sample:
+    def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         if problem.linear:
             sample = exact_update(problem, start)
             sample.diagnostics["steps"] = torch.ones_like(sample.log_weights)
             return sample
         return self.flow(problem, start, random)
 
-    def flow(self, problem: Problem, start: Tensor, random: Random, trace: bool = False) -> Sample:
+    def flow(
+        self, problem: UpdateBatch, start: Tensor, random: Random, trace: bool = False
+    ) -> Sample:
         """Flow step by step from 0 to 1. With ``trace``, keep the path."""
         zero, one = start.new_zeros(len(start)), start.new_ones(len(start))
         span = Span(information(problem), zero, one, trace=[(zero, start, zero)] if trace else None)

@@ -5,7 +5,7 @@ from torch import Tensor
 
 from ...numerics.linalg import signed_log_det
 from ...numerics.randomness import Random
-from ...update.whitened import Problem, Update
+from ...update.whitened import Update, UpdateBatch
 from .base import Span, Transport
 from .brownian import BrownianPath
 from .jacobian import step_jacobian
@@ -80,7 +80,7 @@ def _attempt(
 
 
 def adaptive_transport(
-    problem: Problem,
+    problem: UpdateBatch,
     u: Tensor,
     span: Span,
     random: Random,

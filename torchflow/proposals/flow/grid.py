@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ...update.whitened import Problem, Update
+from ...update.whitened import Update, UpdateBatch
 
 
 def probe(update: Update) -> Tensor:
@@ -20,7 +20,7 @@ def _information(update: Update) -> tuple[Tensor]:
     return (((at_mean + nearby) / 2).clamp_min(1e-3),)
 
 
-def information(problem: Problem) -> Tensor:
+def information(problem: UpdateBatch) -> Tensor:
     """Return s̄ = tr S for each row: at the prior mean and, as h may be flat there, beside it."""
     return problem.map(_information)[0]
 

@@ -9,7 +9,7 @@ from ...numerics.errors import require_count
 from ...numerics.linalg import signed_log_det
 from ...numerics.randomness import Random
 from ...numerics.tensors import has_values
-from ...update.whitened import Problem, Update
+from ...update.whitened import Update, UpdateBatch
 from .base import Flow, Span, Transport
 from .control import adaptive_transport
 from .grid import geometric_grid, probe
@@ -87,7 +87,7 @@ class FlowProposal(Flow):
     def extra_repr(self) -> str:
         return f"steps={self.steps}, tolerance={self.tolerance}, diffusion={self.diffusion}"
 
-    def transport(self, problem: Problem, u: Tensor, span: Span, random: Random) -> Transport:
+    def transport(self, problem: UpdateBatch, u: Tensor, span: Span, random: Random) -> Transport:
         if kinks := problem.observation.kinks:
             self.warn_once(
                 f"The observation function has kinks ({', '.join(kinks)}), at which "
@@ -112,7 +112,7 @@ class FlowProposal(Flow):
         )
 
     def _on_grid(
-        self, problem: Problem, u: Tensor, span: Span, random: Random, steps: int
+        self, problem: UpdateBatch, u: Tensor, span: Span, random: Random, steps: int
     ) -> Transport:
         grid = geometric_grid(span.information, steps, span.begin, span.end).unbind()
         log_volume = folds = u.new_zeros(len(u))

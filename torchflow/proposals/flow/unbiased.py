@@ -12,7 +12,7 @@ from ...numerics.errors import require_count
 from ...numerics.linalg import Posterior
 from ...numerics.randomness import Random
 from ...update.sample import Sample
-from ...update.whitened import Problem, Update
+from ...update.whitened import Update, UpdateBatch
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, arrive
 from .grid import geometric_grid, information
@@ -107,7 +107,7 @@ class UnbiasedFlowProposal(Flow):
     def extra_repr(self) -> str:
         return f"steps={self.steps}"
 
-    def transport(self, problem: Problem, u: Tensor, span: Span, random: Random) -> Transport:
+    def transport(self, problem: UpdateBatch, u: Tensor, span: Span, random: Random) -> Transport:
         steps = math.ceil(self.steps / span.parts)
         grid = geometric_grid(span.information, 2 * steps, span.begin, span.end)
         scales = self.scale * (-self.decay * (grid[1::2] * span.information).log1p()).exp()
@@ -121,7 +121,9 @@ class UnbiasedFlowProposal(Flow):
             span.record(times[2 * k + 2], u, log_volume)
         return Transport(u, log_volume, {"steps": torch.full_like(log_volume, steps)})
 
-    def flow(self, problem: Problem, start: Tensor, random: Random, trace: bool = False) -> Sample:
+    def flow(
+        self, problem: UpdateBatch, start: Tensor, random: Random, trace: bool = False
+    ) -> Sample:
         if trace or not self.defensive:
             return super().flow(problem, start, random, trace)
         with torch.no_grad():
