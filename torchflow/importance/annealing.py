@@ -9,8 +9,8 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import take
 from ..proposals.flow.base import Flow, Span, arrive
 from ..proposals.flow.grid import geometric_grid, information
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import UpdateBatch
 from .resampling import Resampler
 from .weighted_particles import WeightedParticles, gather
 

@@ -9,8 +9,8 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import gradient_only, take
 from ..numerics.weights import normalise
 from ..proposals.base import Proposal
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import UpdateBatch
 from .resampling import Resampler
 from .weighted_particles import WeightedParticles, settle
 

@@ -11,8 +11,8 @@ from ..numerics.randomness import Random
 from ..numerics.weights import pareto_k
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.flow.base import Flow
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import UpdateBatch
 from .annealing import anneal
 from .resample_move import resample_move
 from .resampling import Resampler

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..numerics.weights import effective_size, normalise
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import UpdateBatch
 
 AVERAGED = frozenset(("steps", "rejections", "acceptance"))
 

@@ -7,8 +7,8 @@ from torch import Tensor
 from ..numerics.errors import AccuracyWarning
 from ..numerics.randomness import Random
 from ..restorable import Restorable
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import UpdateBatch
 
 
 class Proposal(Restorable):

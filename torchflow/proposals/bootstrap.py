@@ -3,8 +3,9 @@
 from torch import Tensor
 
 from ..numerics.randomness import Random
+from ..update.batch import UpdateBatch
 from ..update.sample import Sample
-from ..update.whitened import Update, UpdateBatch
+from ..update.whitened import Update
 from .base import Proposal
 
 

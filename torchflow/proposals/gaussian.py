@@ -9,9 +9,10 @@ from ..numerics.errors import require_count
 from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
+from ..update.batch import UpdateBatch
 from ..update.linear import exact_update
 from ..update.sample import Sample
-from ..update.whitened import Update, UpdateBatch
+from ..update.whitened import Update
 from .base import Proposal
 from .defence import log_mixture
 from .flow.grid import geometric_grid, information

@@ -16,7 +16,8 @@ from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, wrap
-from ..update.whitened import Fields, Reading, UpdateBatch, read
+from ..update.batch import UpdateBatch
+from ..update.whitened import Fields, Reading, read
 from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
 from .observations import Frame, to_tensor
 from .student import draw_scales, student_scale

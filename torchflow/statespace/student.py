@@ -6,7 +6,8 @@ from torch import Tensor
 from ..numerics.eigen import eigh
 from ..numerics.randomness import Random
 from ..numerics.tensors import gradient_only
-from ..update.whitened import Update, UpdateBatch
+from ..update.batch import UpdateBatch
+from ..update.whitened import Update
 
 _DRAWS_PER_GUESS = 4
 _UNINFORMED_SHARE = 0.1  # of choices ignore the linearised evidence, in case it misleads

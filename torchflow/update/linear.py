@@ -8,8 +8,9 @@ from torch import Tensor
 from ..kernels import Runner
 from ..numerics.linalg import Posterior, times
 from ..numerics.tensors import identity
+from .batch import UpdateBatch
 from .sample import Sample
-from .whitened import Update, UpdateBatch
+from .whitened import Update
 
 _LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster
 

@@ -5,9 +5,6 @@ Missing entries, angles, derivatives and points where the model fails are dealt 
 """
 
 import math
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import NamedTuple
 
 import torch
@@ -15,9 +12,8 @@ from torch import Tensor
 from torch.func import jacrev
 
 from ..inspection.user_function import UserFunction
-from ..kernels import Kernel, Runner
 from ..numerics.linalg import cholesky, log_diagonal
-from ..numerics.tensors import identity, take, wrap
+from ..numerics.tensors import identity, wrap
 
 
 class Reading(NamedTuple):
@@ -119,90 +115,3 @@ class Update:
             return x, x.new_ones((), dtype=torch.bool)
         valid = (self._predict(x.detach()).isfinite() | ~self.fields.observed).all()
         return torch.where(valid, x, self.fields.refuge.detach()), valid
-
-
-@dataclass(frozen=True)
-class UpdateBatch:
-    """The updates of B sequences with N particles each.
-
-    Every field has two leading axes, of length 1 where it is shared. Proposals see the updates as
-    P = B N rows.
-    """
-
-    fields: Fields
-    shape: tuple[int, int]
-    observation: UserFunction
-    angular: tuple[int, ...]
-    runner: Runner
-
-    @property
-    def count(self) -> int:
-        """The number of rows, P."""
-        return self.shape[0] * self.shape[1]
-
-    @property
-    def dimension(self) -> int:
-        """The size of the state, d."""
-        return self.fields.mean.shape[-1]
-
-    @property
-    def linear(self) -> bool:
-        """Whether the posterior is exactly Gaussian."""
-        return self.observation.linear and not self.angular
-
-    @cached_property
-    @torch.enable_grad()  # the first use may be under no_grad, and later ones not
-    def rows(self) -> list[Tensor]:
-        """The fields with one leading axis, of length P or 1."""
-        return [
-            f[0] if f.shape[:2] == (1, 1) else f.expand(*self.shape, *f.shape[2:]).flatten(0, 1)
-            for f in self.fields
-        ]
-
-    def map(
-        self,
-        function: Callable[..., tuple[Tensor, ...]],
-        *arguments: Tensor,
-        order: int = 1,
-        **options: Hashable,
-    ) -> tuple[Tensor, ...]:
-        """Return ``function(update, *arguments, **options)`` for every row.
-
-        Args:
-            function: A module-level function of one ``Update``. Compiled code is kept under it.
-            arguments: Tensors of P rows, or of one that is shared.
-            order: The highest derivative that it takes, which sets how many rows fit in memory.
-            options: Constants. Each new value compiles again.
-        """
-        split, observation, angular = len(self.fields), self.observation, self.angular
-
-        def row(*tensors: Tensor) -> tuple[Tensor, ...]:
-            update = Update(Fields(*tensors[:split]), observation, angular)
-            return function(update, *tensors[split:], **options)
-
-        key = function, observation.signature, angular, tuple(options.items())
-        size = self.fields.y.shape[-1] * self.dimension ** max(order - 1, 0) if order else 1
-        footprint = size * (observation.footprint + 4 * self.dimension)
-        outputs = self.runner(
-            Kernel(row, key, observation.captured, footprint), *self.rows, *arguments
-        )
-        if outputs[0].shape[0] == self.count:
-            return outputs
-        return tuple(output.expand(self.count, *output.shape[1:]) for output in outputs)
-
-    def subset(self, rows: Tensor) -> "UpdateBatch":
-        """Return the listed rows, as one sequence."""
-        fields = [(f if len(f) == 1 else f.index_select(0, rows))[None] for f in self.rows]
-        return replace(self, fields=Fields(*fields), shape=(1, len(rows)))
-
-    def resampled(self, ancestors: Tensor) -> "UpdateBatch":
-        """Return the updates of the particles ``ancestors (B, N)``."""
-        fields = [
-            f if f.shape[1] == 1 else take(f.expand(*self.shape, *f.shape[2:]), ancestors)
-            for f in self.fields
-        ]
-        return replace(self, fields=Fields(*fields))
-
-    def with_fields(self, **changes: Tensor) -> "UpdateBatch":
-        """Return the batch with some fields replaced."""
-        return replace(self, fields=self.fields._replace(**changes))

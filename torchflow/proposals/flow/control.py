@@ -5,7 +5,8 @@ from torch import Tensor
 
 from ...numerics.linalg import signed_log_det
 from ...numerics.randomness import Random
-from ...update.whitened import Update, UpdateBatch
+from ...update.batch import UpdateBatch
+from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
 from .jacobian import step_jacobian

@@ -3,7 +3,8 @@
 import torch
 from torch import Tensor
 
-from ...update.whitened import Update, UpdateBatch
+from ...update.batch import UpdateBatch
+from ...update.whitened import Update
 
 
 def probe(update: Update) -> Tensor:

@@ -9,7 +9,8 @@ from ...numerics.errors import require_count
 from ...numerics.linalg import signed_log_det
 from ...numerics.randomness import Random
 from ...numerics.tensors import has_values
-from ...update.whitened import Update, UpdateBatch
+from ...update.batch import UpdateBatch
+from ...update.whitened import Update
 from .base import Flow, Span, Transport
 from .control import adaptive_transport
 from .grid import geometric_grid, probe

@@ -11,8 +11,9 @@ from torch import Tensor
 from ...numerics.errors import require_count
 from ...numerics.linalg import Posterior
 from ...numerics.randomness import Random
+from ...update.batch import UpdateBatch
 from ...update.sample import Sample
-from ...update.whitened import Update, UpdateBatch
+from ...update.whitened import Update
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, arrive
 from .grid import geometric_grid, information
