@@ -6,7 +6,7 @@ from experiments.common import seeded
 from experiments.kalman import Linear
 from experiments.training import read_columns
 
-from .support import NAN, assert_mean, assert_near, copies, random_linear, walk
+from ..support import NAN, assert_mean, assert_near, copies, random_linear, walk
 
 METHODS = pytest.mark.parametrize("method", ["exact", "mcmc"])
 

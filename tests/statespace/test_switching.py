@@ -6,7 +6,7 @@ import torch
 import torchflow
 from experiments.common import seeded
 
-from .support import NAN, assert_mean, copies, disguise, tensor, walk
+from ..support import NAN, assert_mean, copies, disguise, tensor, walk
 
 MODES = [(0.9, 0.1, 1.0, 0.2), (-0.5, 1.0, 2.0, 0.5)]  # A, Q, H, R
 CHAIN, FIRST, Y = (

@@ -6,7 +6,7 @@ from scipy.ndimage import map_coordinates
 import torchflow
 from experiments.common import seeded
 
-from .support import assert_near, tensor
+from ..support import assert_near, tensor
 
 
 def test_tracking_observes_bearing_range_height_and_range_rate():

@@ -5,7 +5,7 @@ from torch.distributions import Normal, StudentT
 import torchflow
 from experiments.common import seeded
 
-from .support import NAN, assert_mean, assert_near, copies, tensor, walk
+from ..support import NAN, assert_mean, assert_near, copies, tensor, walk
 
 X = torch.linspace(-60, 60, 120_001, dtype=torch.float64)
 

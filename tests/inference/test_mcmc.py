@@ -7,7 +7,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
 
-from .support import NAN, tensor, walk
+from ..support import NAN, tensor, walk
 
 PRIORS = {"transition_cov": LogNormal(tensor(0.0), tensor(1.0))}
 

@@ -6,7 +6,7 @@ from torch.utils.tensorboard import SummaryWriter
 import torchflow
 from experiments.common import seeded
 
-from .support import assert_near, walk
+from ..support import assert_near, walk
 
 
 def test_curves_are_on_disk_before_the_writer_closes(tmp_path):

@@ -10,7 +10,7 @@ from experiments.training import read_columns
 from torchflow.importance.resampling import SCHEMES
 from torchflow.numerics.randomness import Random
 
-from .support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk
+from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk
 
 OPTIONS = [
     *({"resampling": scheme} for scheme in SCHEMES),

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 import torchflow
 from experiments.common import seeded
 
-from .conftest import PROPOSALS
-from .support import NAN, assert_mean, assert_near, copies, disguised, random_linear
+from ..conftest import PROPOSALS
+from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear
 
 SYSTEMS = st.builds(random_linear, st.integers(0, 999), st.integers(1, 4), st.integers(1, 4))
 ANY_PROPOSAL = st.sampled_from(list(PROPOSALS.values()))

@@ -12,7 +12,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 
-from .support import assert_mean, assert_near, disguise, tensor, walk
+from ..support import assert_mean, assert_near, disguise, tensor, walk
 
 
 def test_failed_particles_get_no_weight_and_are_counted(build, proposal):

@@ -13,7 +13,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.training import load_checkpoint
 
-from .support import STORED, assert_near, walk
+from ..support import STORED, assert_near, walk
 
 
 def modular():

@@ -8,7 +8,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
 
-from .support import NAN, assert_mean, assert_near, copies, disguised, tensor, walk
+from ..support import NAN, assert_mean, assert_near, copies, disguised, tensor, walk
 
 
 def gradient_errors(proposal, noise, count, runs, **options):

@@ -10,7 +10,7 @@ from experiments.common import seeded
 from experiments.kalman import Linear
 from torchflow.importance.resampling import invert_cdf
 
-from .support import NAN, assert_near, disguise, tensor, walk
+from ..support import NAN, assert_near, disguise, tensor, walk
 
 
 def test_missing_entries(build):

@@ -14,7 +14,7 @@ from experiments.common import seeded
 from torchflow.inspection import user_function
 from torchflow.kernels import Kernel, Runner, kernel, runner
 
-from .support import tensor, walk
+from ..support import tensor, walk
 
 GAIN = 1
 TABLE = torch.randn(5, 4, dtype=torch.float64, generator=seeded(0))
