@@ -4,6 +4,7 @@ import math
 from pathlib import Path
 
 import torch
+from torch import nn
 
 import torchflow
 from experiments.common import seeded
@@ -35,6 +36,12 @@ def walk(**changes):
         "observation_cov": 1.0,
     }
     return torchflow.StateSpaceModel(**parts | changes)
+
+
+def modular():
+    """A walk with a parameter, which can be pickled."""
+    noise = torchflow.LearnableCovariance([[0.5]])
+    return walk(transition=nn.Identity(), observation=nn.Tanh(), observation_cov=noise).double()
 
 
 def random_linear(seed, d=2, m=2):

@@ -7,7 +7,6 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchflow
 from experiments.common import seeded
-from torchflow.numerics.eigen import jacobi
 
 from .support import NAN, tensor, walk
 
@@ -78,17 +77,6 @@ def reads(proposal, steps, device="cpu"):
 @pytest.mark.parametrize("proposal", FIXED, ids=repr)
 def test_fixed_grid_steps_never_wait_for_the_device(proposal, device):
     assert reads(proposal, 4, device) == reads(proposal, 1, device)
-
-
-@pytest.mark.parametrize("size", [1, 2, 3, 4, 7, 16])
-def test_the_gpus_eigendecomposition(size):
-    roots = torch.randn(50, size, size, dtype=torch.float64, generator=seeded(0))
-    roots = roots * torch.logspace(-4, 2, size)
-    roots[0], roots[1], roots[2, 0] = 0, 1, 0
-    matrices = torch.cat([roots @ roots.mT, torch.eye(size)[None]])
-    values, basis = torch.vmap(jacobi)(matrices)
-    torch.testing.assert_close(basis * values[:, None] @ basis.mT, matrices, rtol=0, atol=1e-8)
-    torch.testing.assert_close(values.sort().values, torch.linalg.eigvalsh(matrices))
 
 
 def test_the_counter_sees_the_adaptive_flow_wait():

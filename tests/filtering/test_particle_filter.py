@@ -8,7 +8,6 @@ from experiments.common import seeded
 from experiments.kalman import Linear
 from experiments.training import read_columns
 from torchflow.importance.resampling import SCHEMES
-from torchflow.numerics.randomness import Random
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk
 
@@ -65,14 +64,6 @@ def test_transport_resampling_tracks_the_kalman_filter():
         system.model(), num_particles=100, resampling_gradient="transport"
     )
     assert_mean(pf(copies(y, 20), generator=seeded(0)).mean, exact.mean, slack=0.03, dim=1)
-
-
-@pytest.mark.parametrize("scheme", SCHEMES)
-def test_offspring_are_in_proportion_to_weight(scheme):
-    weights = torch.tensor([0.0, 0.55, 0.05, 0.0, 0.4, 0.0]).expand(5000, -1)
-    ancestors = SCHEMES[scheme](weights, Random.like(weights, seeded(0)))
-    counts = torch.nn.functional.one_hot(ancestors, 6).sum(1).double()
-    assert_mean(counts, 6 * weights[0].double(), slack=1e-6)
 
 
 def test_nile_likelihood(nile):

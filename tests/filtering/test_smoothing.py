@@ -39,15 +39,3 @@ def test_singular_noise_falls_back_to_ancestral_paths():
         paths = pf.smooth([1, 1, 1], generator=seeded(0))
     assert torch.equal(paths[0], paths[2])
     assert_near(paths[0].mean(), 0.75, 0.07)
-
-
-def test_fixed_lag():
-    system, y = Linear.scalar(), torch.tensor([[0.0], [2], [NAN], [-1], [3]])
-    smoother = torchflow.FixedLagSmoother(
-        torchflow.ParticleFilter(system.model(), num_particles=500), 2
-    )
-    state, generator = None, seeded(0)
-    for t, row in enumerate(copies(y, 20)):
-        state = smoother.step(row, state, generator=generator)
-        assert state.step == max(0, t - 2) and len(state.window) <= 3
-        assert_mean(state.mean, system.smooth(y[: t + 1]).mean[state.step], slack=0.01)

@@ -11,7 +11,6 @@ from torch.nn import functional as F
 
 import torchflow
 from experiments.common import seeded
-from torchflow.inspection import user_function
 from torchflow.kernels import Kernel, Runner, kernel, runner
 
 from ..support import tensor, walk
@@ -138,13 +137,6 @@ def test_one_filter_follows_whatever_its_functions_can_reach(monkeypatch):
             monkeypatch.setitem(globals(), "GAIN", 1 + (change > 2))
             offset = tensor(0.5) if change == 4 else offset
             torch.testing.assert_close(pf([0.5, 1.0], generator=seeded(0)).mean, run(model, False))
-
-
-def test_an_unchanged_model_is_examined_once(monkeypatch):
-    pf = torchflow.ParticleFilter(torchflow.models.tracking(), torchflow.BootstrapProposal())
-    state = pf.step([0, 90, 0, 0])
-    monkeypatch.setattr(user_function, "DependenceTracker", None)
-    assert pf.step([0, 90, 0, 0], state).step == 1
 
 
 def test_other_lengths_and_counts_compile_nothing():

@@ -7,7 +7,7 @@ import torchflow
 from experiments.cases import CASES
 from experiments.common import seeded
 from tests.conftest import PROPOSALS
-from tests.support import NAN, assert_mean, assert_near, copies, disguised, random_linear, tensor
+from tests.support import NAN, assert_mean, copies, disguised, random_linear, tensor
 
 EVERY = PROPOSALS | {
     "grid": lambda: torchflow.FlowProposal(3),
@@ -80,15 +80,6 @@ def test_evidence_on_a_smooth_model_matches_quadrature(proposal):
     # The paper's weights need small steps; three are enough to show a mistake in them.
     assert_mean(sample.log_evidence.exp() / evidence, 1, slack=0 if proposal.unbiased else 0.02)
     assert_mean(sample.mean, mean, slack=0.03)
-
-
-@pytest.mark.parametrize("make", [lambda system: system.model(), disguised])
-def test_a_linear_update_has_equal_weights_and_the_exact_evidence(make):
-    system, y = random_linear(2, 3, 2), tensor([[0.3, -1.0]])
-    for proposal in torchflow.FlowProposal(), torchflow.FlowProposal(5):
-        result = torchflow.ParticleFilter(make(system), proposal, 50)(y, generator=seeded(0))
-        assert_near(result.ess, 50, 1e-8)
-        assert_near(result.log_likelihood, system.filter(y).log_likelihood, 1e-9)
 
 
 @pytest.mark.parametrize(

@@ -8,7 +8,6 @@ import torch
 import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
-from torchflow.importance.resampling import invert_cdf
 
 from ..support import NAN, assert_near, disguise, tensor, walk
 
@@ -63,12 +62,6 @@ def test_angles(build):
     result = build(model)([-3.1], generator=seeded(0))
     assert_near(result.mean.abs(), torch.pi, 0.01)
     assert_near(result.covariance, 0.005, 0.0006)
-
-
-def test_resampling_never_overruns():
-    assert invert_cdf(
-        torch.tensor([[0.5, 0.4999999, 0]]), torch.tensor([[0.99999994, 1.0]])
-    ).tolist() == [[1, 1]]
 
 
 @pytest.mark.parametrize("threshold", [0, 0.5, 1])

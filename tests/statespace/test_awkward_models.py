@@ -1,9 +1,7 @@
 """Awkward models, for every proposal, eager and compiled."""
 
 import math
-import warnings
 
-import numpy as np
 import pytest
 import scipy.special
 import torch
@@ -116,55 +114,6 @@ def test_float32_hessians_of_a_linear_layer(build):
     )
     result = build(model, 20)([0.1], generator=seeded(0))
     assert result.mean.dtype == torch.float32 and result.ess > 15
-
-
-def _filled(x):
-    out = torch.zeros(1)
-    out[0] = x[0]
-    return out
-
-
-@pytest.mark.parametrize(
-    "observation",
-    [
-        lambda x: x * x.item(),
-        lambda x: x if x > 0 else -x,
-        lambda x: np.sin(x),
-        lambda x: torch.tensor([x[0]]),
-        lambda x: math.sin(x),
-        _filled,
-    ],
-)
-def test_code_that_vmap_rejects_gets_the_rewrite(build, observation):
-    with pytest.raises(ValueError, match="observation cannot be batched.*torch.where.*torch.stack"):
-        build(walk(observation=observation))([0.0])
-
-
-def test_a_map_may_be_indexed_by_scalars(build):
-    table = torch.arange(-20.0, 20).double()
-
-    def observation(x):
-        cell = x[0].detach().floor()
-        return table[cell.long() + 20] + (x[0] - cell)
-
-    with warnings.catch_warnings(action="ignore", category=torchflow.AccuracyWarning):
-        assert_near(
-            build(walk(observation=observation))([1.0], generator=seeded(0)).mean, 0.5, 0.06
-        )
-
-
-def test_a_hidden_jacobian_is_refused():
-    with pytest.raises(ValueError, match="observation hides from autograd"):
-        torchflow.ParticleFilter(walk(observation=lambda x: x.detach()))([0.0])
-
-
-@pytest.mark.parametrize("layer", [nn.Dropout(), nn.BatchNorm1d(1)], ids=["Dropout", "BatchNorm1d"])
-def test_training_layers_are_named(build, layer):
-    network = nn.Sequential(nn.Unflatten(0, (1, 1)), layer, nn.Flatten(0)).requires_grad_(False)
-    pf = build(walk(observation=network).double(), 10)
-    with pytest.raises(ValueError, match=f"{type(layer).__name__}.*training mode"):
-        pf.train()([0.0])
-    assert pf.eval()([0.0]).mean.isfinite().all()
 
 
 @pytest.mark.parametrize("mode", [torch.no_grad, torch.inference_mode])

@@ -1,0 +1,38 @@
+"""Stored states and checkpoints of each format open, and newer formats are refused."""
+
+import pytest
+import torch
+
+import torchflow
+from experiments.training import load_checkpoint
+
+from ..support import STORED, assert_near, modular
+
+
+def test_stored_filter_state_of_format_1():
+    state = torch.load(STORED / "state-1.pt", weights_only=True)
+    assert (state.step, state.particles.shape) == (1, (8, 1))
+    assert_near(state.log_weights.exp() @ state.particles, state.mean, 1e-12)
+    assert torchflow.ParticleFilter(modular(), num_particles=8).step(0.0, state).step == 2
+
+
+def test_stored_smoother_state_of_format_1():
+    smoother = torchflow.FixedLagSmoother(torchflow.ParticleFilter(modular(), num_particles=8), 1)
+    assert smoother.step(0.0, torch.load(STORED / "fixed-lag-1.pt", weights_only=True)).step == 1
+
+
+def test_stored_checkpoint_of_format_1():
+    pf = torchflow.ParticleFilter(modular())
+    optimiser = torch.optim.Adam(pf.parameters())
+    assert load_checkpoint(STORED / "checkpoint-1.pt", filter=pf, optimiser=optimiser) == 3
+    assert_near(pf.model.observation_cov(), 0.125, 1e-6)
+
+
+def test_newer_formats_are_refused():
+    pf = torchflow.ParticleFilter(modular(), num_particles=4)
+    with pytest.raises(ValueError, match="format 99"):
+        torchflow.FilterState.from_state_dict(pf.step(0.0).state_dict() | {"format": 99})
+    stored = pf.state_dict()
+    stored._metadata["model"]["version"] = 99
+    with pytest.raises(ValueError, match="format 99"):
+        pf.load_state_dict(stored)
