@@ -43,14 +43,11 @@ def bent(dimension: int, width: int) -> torchflow.StateSpaceModel:
     )
 
 
-def cost(
-    experiment: Experiment, name: str, model: Any, count: int, steps: int, eager: bool = False
-) -> float:
+def cost(experiment: Experiment, name: str, model: Any, count: int, steps: int) -> float:
     """Return microseconds per particle and step: the least of up to three runs."""
     _, y = model.simulate(steps, generator=seeded(0))
-    build = torchflow.ParticleFilter if eager else experiment.filter
-    build(model, PROPOSALS[name](), min(count, 1000)).to(experiment.device)(y[:2])
-    pf, times = build(model, PROPOSALS[name](), count), [0.0]
+    experiment.filter(model, PROPOSALS[name](), min(count, 1000))(y[:2])
+    pf, times = experiment.filter(model, PROPOSALS[name](), count), [0.0]
     while len(times) < 4 and sum(times) < 4:
         times.append(timed(partial(pf, y, generator=seeded(1, experiment.device)))[1])
     return min(times[1:]) / (count * steps) * 1e6
