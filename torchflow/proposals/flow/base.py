@@ -45,14 +45,18 @@ class Transport:
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
 
 
+def log_prior_ratio(start: Tensor, u: Tensor) -> Tensor:
+    """Return the log of the prior's density at ``u`` over its density at ``start``."""
+    return ((start - u) * (start + u)).sum() / 2
+
+
 def arrive(
     update: Update, start: Tensor, u: Tensor, log_volume: Tensor, time: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Return the state, and its weight against the prior times the likelihood to the power λ."""
-    log_prior_ratio = ((start - u) * (start + u)).sum() / 2
-    log_likelihood = update.log_likelihood(u)
+    log_ratio, log_likelihood = log_prior_ratio(start, u), update.log_likelihood(u)
     failed = log_likelihood.isinf()
-    log_weight = log_prior_ratio + time * torch.where(failed, 0, log_likelihood) + log_volume
+    log_weight = log_ratio + time * torch.where(failed, 0, log_likelihood) + log_volume
     return update.state(u), torch.where(failed & (time >= 1), -torch.inf, log_weight)
 
 

@@ -15,7 +15,7 @@ from ...update.batch import UpdateBatch
 from ...update.sample import Sample
 from ...update.whitened import Update
 from ..defence import log_mixture, prior_share
-from .base import Flow, Span, Transport, arrive
+from .base import Flow, Span, Transport, log_prior_ratio
 from .grid import geometric_grid, information
 
 _DEGREES = 4  # of freedom, of the anchor's Student-t density
@@ -73,7 +73,7 @@ def _mix(
     """Weight a path against the mixture of the forward flow and the prior's backward flow."""
     first, last = torch.where(backward, u, start), torch.where(backward, start, u)
     log_volume = torch.where(backward, -log_volume, log_volume)
-    _, prior_over_flow = arrive(update, first, last, log_volume, torch.zeros_like(share))
+    prior_over_flow = log_prior_ratio(first, last) + log_volume
     mixture = log_mixture(-prior_over_flow.nan_to_num(1e20, 1e20, -1e20), share)
     return update.state(last), update.log_likelihood(last) - mixture
 
