@@ -7,6 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from torchflow.cli.recording import Recording
+from torchflow.cli.table import Table
 
 CLEAN = "t,größe,u\n0,1.5,2\n1,,-3.25\n11,1200.75,4\n"
 EXPECTED = "[([1.5], [2.0, 0.0]), ([nan], [-3.25, 1.0]), ([1200.75], [4.0, 10.0])]"
@@ -105,6 +106,17 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert [
         read(tmp_path, dates, date_order=order)[1][1][1] / 86400 for order in ("dmy", "mdy")
     ] == [1, 31]
+
+
+def test_one_pass_finds_a_fault_under_the_reading_that_wins(tmp_path, monkeypatch):
+    passes, rows = [], Table.rows
+    monkeypatch.setattr(Table, "rows", lambda table: passes.append(table) or rows(table))
+    # Read with the month first, the second date would go backwards. The third rules that out.
+    assert read(tmp_path, timed("02/01/2024", "01/02/2024", "13/02/2024"))[1][1][1] == 30 * 86400
+    assert len(passes) == 2
+    (path := tmp_path / "data.csv").write_text(timed("02/01/2024", "01/02/2024", "02/13/2024"))
+    with pytest.raises(ValueError, match="line 3.*backwards"):
+        Recording(path, ["u"], time="t")
 
 
 def test_a_gap_in_a_single_column_is_not_dropped(tmp_path):

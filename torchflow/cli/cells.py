@@ -6,6 +6,7 @@ import unicodedata
 import warnings
 from datetime import UTC, datetime
 from decimal import Decimal
+from functools import lru_cache
 
 from dateutil import parser
 
@@ -57,9 +58,14 @@ def exact_number(text: str, mark: str) -> Decimal | None:
     return Decimal(text.replace(match["gap"] or " ", "").replace(",", "."))
 
 
+def is_missing(text: str) -> bool:
+    """Return whether a cell is empty, or has one of the usual marks for no value."""
+    return text.casefold() in _MISSING
+
+
 def number(text: str, mark: str) -> float | None:
     """Read a finite number, or NaN for a missing one. Return None if it is neither."""
-    if text.casefold() in _MISSING:
+    if is_missing(text):
         return math.nan
     exact = exact_number(text, mark)
     return float(exact) if exact is not None and math.isfinite(exact) else None
@@ -76,6 +82,7 @@ def clock(text: str) -> Decimal | None:
     return whole + Decimal((fraction or "0").replace(",", "."))
 
 
+@lru_cache(maxsize=4)  # checking a file reads each cell twice in a row
 def moment(text: str, order: str) -> tuple[Decimal, bool] | None:
     """Read a date or time as seconds, and whether it has a zone. ``order`` is like "dmy"."""
     text = _clean(text)

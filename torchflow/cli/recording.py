@@ -1,16 +1,15 @@
 """A table's columns as numbers. One pass checks the whole file and settles its conventions."""
 
-import math
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from decimal import Decimal
 from functools import partial
 from pathlib import Path
 from typing import Any
 
-from .cells import clock, exact_number, moment, number
+from .cells import is_missing, moment, number
 from .output import as_text
 from .table import Table
+from .times import Timeline, kind_of_time
 
 
 class _Convention:
@@ -20,7 +19,8 @@ class _Convention:
         self, readers: dict[str, Callable[[str], Any]], expected: str, option: str
     ) -> None:
         self.readers, self.expected, self.option = readers, expected, option
-        self.disputes: dict[tuple[str, str], str] = {}
+        self.disputes: dict[tuple[str, str], tuple[str, str]] = {}  # the first place and text
+        self.faults: dict[str, ValueError] = {}  # what is wrong with the file, if it is read so
 
     def observe(self, text: str, place: Callable[[], str]) -> None:
         """Take a cell as evidence."""
@@ -33,18 +33,20 @@ class _Convention:
         for i, one in enumerate(kept):
             for other in kept[:i]:
                 if repr(values[one]) != repr(values[other]) and (other, one) not in self.disputes:
-                    self.disputes[other, one] = f"{place()}: {text!r}"
+                    self.disputes[other, one] = place(), text
 
     def settle(self, usual: str | None = None) -> str:
         """Return the one reading left, or ``usual`` if that is among several."""
-        if usual in self.readers:
-            return str(usual)
-        for (one, other), where in self.disputes.items():
-            if one in self.readers and other in self.readers:
+        for (one, other), (place, text) in self.disputes.items():
+            if usual not in self.readers and one in self.readers and other in self.readers:
                 raise ValueError(
-                    f"{where} can be read with {self.option} {one!r} or {other!r}. Pass one."
+                    f"{place}: {text!r} can be read with {self.option} {one!r} or {other!r}. "
+                    "Pass one."
                 )
-        return next(iter(self.readers))
+        chosen = str(usual) if usual in self.readers else next(iter(self.readers))
+        if chosen in self.faults:
+            raise self.faults[chosen]
+        return chosen
 
 
 @dataclass(frozen=True)
@@ -99,27 +101,33 @@ class Recording:
             "--date-order",
         )
         self.length, self.kind = 0, ""
+        timelines: dict[str, Timeline] = {}
         for line, cells in self.table.rows():
             self.length += 1
             for name, text in zip(self.numeric, cells, strict=False):
                 if text:
                     marks.observe(text, partial(self._place, line, name))
+            self._require_inputs(line, cells)
             if time:
-                self.kind = self.kind or _kind_of_time(cells[-1])
+                self.kind = self.kind or kind_of_time(cells[-1])
+                convention = marks if self.kind == "number" else dates
                 if self.kind != "clock":
-                    convention = marks if self.kind == "number" else dates
                     convention.observe(cells[-1], partial(self._place, line, time))
+                for name in convention.readers.keys() - convention.faults.keys():
+                    timeline = timelines.setdefault(name, Timeline(self.kind, name))
+                    try:
+                        timeline.advance(cells[-1], self._place(line, time))
+                    except ValueError as fault:
+                        convention.faults[name] = fault
         if not self.length:
             raise ValueError(f"{path} has a header but no rows.")
-        # Where commas part the cells, 1.234 has a decimal point. Elsewhere it may be a thousand.
-        pointed = any("." in where.rpartition(": ")[2] for where in marks.disputes.values())
+        # 1.234 has a decimal point, except between semicolons, where it may be over a thousand.
+        pointed = any("." in text for _, text in marks.disputes.values())
         self.mark = marks.settle("." if self.table.delimiter != ";" and pointed else None)
         self.order = dates.settle()
-        for _ in self:  # now that cells can be read, check inputs and times
-            pass
 
     def __iter__(self) -> Iterator[Row]:
-        before: tuple[Decimal, bool] | None = None
+        timeline = Timeline(self.kind, self.mark if self.kind == "number" else self.order)
         for line, cells in self.table.rows():
             values = [number(text, self.mark) for text in cells[: len(self.numeric)]]
             numbers = [value for value in values if value is not None]
@@ -128,46 +136,19 @@ class Recording:
                     f"{self.table.path}, line {line}: the file changed while it was read."
                 )
             inputs, shown = numbers[self.inputs], ""
-            for name, value in zip(self.numeric[self.inputs], inputs, strict=True):
-                if math.isnan(value):
-                    raise ValueError(f"{self._place(line, name)}: an input cannot be missing.")
             if self.time:
-                now = self._time(cells[-1], before, self._place(line, self.time))
-                inputs.append(float(now[0] - (before or now)[0]))
-                before, shown = (
-                    now,
-                    repr(float(now[0])).removesuffix(".0")
-                    if self.kind == "number"
-                    else as_text(cells[-1]),
-                )
+                inputs.append(timeline.advance(cells[-1], self._place(line, self.time)))
+                shown = as_text(cells[-1])
+                if self.kind == "number":
+                    shown = repr(float(timeline.now or 0)).removesuffix(".0")
             yield Row(
                 line, shown, numbers[: self.inputs.start], inputs, numbers[self.inputs.stop :]
             )
 
-    def _time(
-        self, text: str, before: tuple[Decimal, bool] | None, place: str
-    ) -> tuple[Decimal, bool]:
-        if self.kind == "date":
-            now = moment(text, self.order)
-        else:
-            value = clock(text) if self.kind == "clock" else exact_number(text, self.mark)
-            now = None if value is None else (value, False)
-        if now is None:
-            raise ValueError(f"{place}: {text[:40]!r} is not a time like those before it.")
-        if before and before[1] != now[1]:
-            raise ValueError(f"{place}: some times have a time zone and some do not.")
-        if before and now[0] < before[0]:
-            advice = "Sort the rows by time" + (
-                ", or add dates if they pass midnight." if self.kind != "number" else "."
-            )
-            raise ValueError(f"{place}: time goes backwards at {text!r}. {advice}")
-        return now
+    def _require_inputs(self, line: int, cells: list[str]) -> None:
+        for name, text in zip(self.numeric[self.inputs], cells[self.inputs], strict=True):
+            if is_missing(text):
+                raise ValueError(f"{self._place(line, name)}: an input cannot be missing.")
 
     def _place(self, line: int, name: str) -> str:
         return f"{self.table.path}, line {line}, column {name!r}"
-
-
-def _kind_of_time(text: str) -> str:
-    if any(exact_number(text, mark) is not None for mark in ".,"):
-        return "number"
-    return "date" if clock(text) is None else "clock"
