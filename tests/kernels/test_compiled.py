@@ -1,7 +1,6 @@
 """Compiled code against eager code."""
 
 import logging
-from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -76,30 +75,6 @@ def run(model, compiled=True):
     return (pf.compile() if compiled else pf)([0.5, 1.0], generator=seeded(0)).mean
 
 
-def test_torch_compile_takes_what_the_native_back_end_lacks(caplog):
-    caplog.set_level(logging.INFO, "torchflow")
-    gain = tensor(0.7).requires_grad_()
-    model = walk(observation=lambda x: gain * torch.lgamma(x * x + 1))
-    means = run(model), run(model, False)
-    torch.testing.assert_close(*([mean, *torch.autograd.grad(mean.sum(), gain)] for mean in means))
-    assert "torch.compile" in caplog.text
-
-
-def test_the_flow_through_the_back_end_that_gpus_use(monkeypatch):
-    monkeypatch.setattr(runner, "_cache", type(runner._cache)())
-    monkeypatch.setattr(runner, "_compile", lambda *_: runner.InductorKernel())
-    monkeypatch.setattr(torch, "compile", partial(torch.compile, backend="aot_eager"))
-    gain = tensor(0.7).requires_grad_()
-    model = walk(observation=lambda x: x + gain * x.sin())
-    pf = torchflow.ParticleFilter(model, torchflow.FlowProposal(2), 9)
-    found = []
-    for _ in range(2):
-        total = pf([0.5], generator=seeded(0)).log_likelihood
-        found.append([total, *torch.autograd.grad(total, gain)])
-        pf.compile()
-    torch.testing.assert_close(*found)
-
-
 def test_a_kernel_too_large_to_unroll_is_left_to_blas(caplog):
     caplog.set_level(logging.INFO, "torchflow")
     model = walk(observation=lambda x: (x * torch.linspace(0, 1, 50_000)).sin().mean())
@@ -158,14 +133,6 @@ def test_without_a_compiler_there_is_one_warning_and_the_eager_result(
     expected = pf([0, 1], generator=seeded(0)).mean
     with pytest.warns(torchflow.CompileWarning, match="C\\+\\+ compiler") as caught:
         assert torch.equal(pf.compile()([0, 1], generator=seeded(0)).mean, expected)
-    assert len(caught) == 1
-
-
-def test_an_untraceable_function_gives_one_warning_and_the_eager_result():
-    gain = tensor(2.0)
-    model = walk(observation=lambda x: x.sin() * gain.item())
-    with pytest.warns(torchflow.CompileWarning) as caught:
-        assert torch.equal(run(model), run(model, False))
     assert len(caught) == 1
 
 

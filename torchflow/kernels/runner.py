@@ -11,7 +11,6 @@ from torch import Tensor
 
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.tensors import has_values
-from .inductor import InductorKernel
 from .kernel import Kernel
 from .native.loops import NativeKernel
 from .tracing.program import TooLarge, Unsupported
@@ -81,9 +80,6 @@ def _compile(kernel: Kernel, rows: Sequence[Tensor]) -> Compiled:
     if rows[0].device.type == "cpu":
         try:
             return NativeKernel(kernel, rows)
-        except TooLarge as reason:  # matrices this large are served well by BLAS and LAPACK
+        except (TooLarge, Unsupported) as reason:
             _log.info("Running a kernel eagerly: %s", reason)
-            return lambda kernel, rows: kernel.batched(*rows)
-        except Unsupported as reason:
-            _log.info("Using torch.compile for a kernel: %s", reason)
-    return InductorKernel()
+    return lambda kernel, rows: kernel.batched(*rows)
