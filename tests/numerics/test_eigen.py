@@ -13,6 +13,6 @@ def test_the_gpus_eigendecomposition(size):
     roots = roots * torch.logspace(-4, 2, size)
     roots[0], roots[1], roots[2, 0] = 0, 1, 0
     matrices = torch.cat([roots @ roots.mT, torch.eye(size)[None]])
-    values, basis = torch.vmap(jacobi)(matrices)
+    values, basis = jacobi(matrices)
     torch.testing.assert_close(basis * values[:, None] @ basis.mT, matrices, rtol=0, atol=1e-8)
     torch.testing.assert_close(values.sort().values, torch.linalg.eigvalsh(matrices))

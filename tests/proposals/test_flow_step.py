@@ -13,16 +13,22 @@ from torchflow.numerics.randomness import Random
 from torchflow.proposals.flow.brownian import BrownianPath
 from torchflow.proposals.flow.grid import geometric_grid
 from torchflow.proposals.flow.jacobian import step_jacobian
+from torchflow.proposals.flow.spectrum import Linearisation
 from torchflow.proposals.flow.step import Step
 
 SIZES = pytest.mark.parametrize(("d", "m"), [(4, 2), (3, 3), (2, 5)])
-DIFFUSIONS = pytest.mark.parametrize("diffusion", [None, tensor(0.7)])
-BEGIN, END = tensor(0.2), tensor(0.5)
+DIFFUSIONS = pytest.mark.parametrize("diffusion", [None, tensor([0.7])])
+BEGIN, END = tensor([0.2]), tensor([0.5])
 
 
 def draws(*shapes):
     generator = seeded(0)
     return [torch.randn(shape, dtype=torch.float64, generator=generator) for shape in shapes]
+
+
+def one_step(u, noise, target, jacobian, diffusion):
+    linearisation = Linearisation.of(target[None], jacobian[None])
+    return Step(u[None], noise[None], linearisation, BEGIN, END, diffusion)
 
 
 def dense_moments(jacobian, target, time):
@@ -43,7 +49,7 @@ def test_step_equals_the_dense_formula(d, m, diffusion):
     dense = (
         m1 + decay * root(P1 @ P0.inverse()) @ (u - m0) + (1 - decay**2).sqrt() * root(P1) @ noise
     )
-    assert_near(Step(u, noise, target, jacobian, BEGIN, END, diffusion).arrival, dense, 1e-12)
+    assert_near(one_step(u, noise, target, jacobian, diffusion).arrival, dense, 1e-12)
 
 
 @SIZES
@@ -57,23 +63,26 @@ def test_jacobian_equals_finite_differences(d, m, diffusion, equal_eigenvalues):
     def step(u):
         bend = hessian @ (u - start)
         residual = y - (linear + bend / 2) @ (u - start)
-        return Step(u, noise, residual + (linear + bend) @ u, linear + bend, BEGIN, END, diffusion)
+        return one_step(u, noise, residual + (linear + bend) @ u, linear + bend, diffusion)
+
+    def hessians(weights=None):
+        return hessian[None] if weights is None else torch.tensordot(weights, hessian, 1)
 
     shifts = 1e-6 * torch.eye(d).double()
     numeric = torch.stack(
-        [(step(start + s).arrival - step(start - s).arrival) / 2e-6 for s in shifts], 1
+        [(step(start + s).arrival - step(start - s).arrival) / 2e-6 for s in shifts], 2
     )
-    assert_near(step_jacobian(step(start), hessian), numeric, 1e-7)
+    assert_near(step_jacobian(step(start), hessians), numeric, 1e-7)
 
 
 @SIZES
 def test_cholesky_transport_equals_dense_algebra(d, m):
     u, target, jacobian = draws(d, m, (m, d))
     posterior, (mean, covariance) = (
-        Posterior(jacobian, target, END),
+        Posterior(jacobian[None], target[None], END),
         dense_moments(jacobian, target, END),
     )
-    spread = posterior.spread(torch.eye(d).double())
+    spread = posterior.spread(torch.eye(d).double()[:, None])[:, 0].mT
     assert_near(posterior.mean, mean, 1e-12)
     assert_near(spread @ spread.mT, covariance, 1e-12)
     assert_near(posterior.standardise(mean + spread @ u), u, 1e-12)

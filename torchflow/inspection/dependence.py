@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from ..numerics.internals import storage_of
 from ..numerics.tensors import has_values
 
 CONSTANT, LINEAR, NONLINEAR = range(3)
@@ -22,12 +23,10 @@ _ADDITIVE = frozenset(
     "add sub rsub neg sum mean cumsum cat stack clone copy _unsafe_view flip roll repeat".split()
 )
 _PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
-_LINEAR_IN_FIRST = frozenset("div index index_select gather".split())
+_LOOKUPS = frozenset("index index_select gather".split())
+_LINEAR_IN_FIRST = _LOOKUPS | {"div"}
+_DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
-
-
-def _storage(tensor: Tensor) -> int:
-    return torch.func.debug_unwrap(tensor).untyped_storage()._cdata
 
 
 def _inside_smooth_module() -> bool:
@@ -37,19 +36,36 @@ def _inside_smooth_module() -> bool:
 
 
 class DependenceTracker(TorchDispatchMode):
-    """Notes each operation, and how its result depends on the state."""
+    """Notes each operation, and how its result depends on the state.
+
+    Attributes:
+        captured: The tensors that were read, but neither given nor made.
+        calls: The number of operations that depend on the state, and ``footprint`` their entries.
+        work: Roughly the number of scalar operations.
+        reads_values: Whether Python saw a tensor's entries, so that they may shape the trace.
+        mutates: Whether an argument was changed in place.
+        stateful: Whether it did something else that a compiled copy would not.
+    """
 
     def __init__(self, state: Tensor, *others: Tensor) -> None:
         super().__init__()
         self.seen = {id(t): (i, t) for i, t in enumerate((state, *others))}
-        self.degrees = {_storage(state): LINEAR}
+        self.degrees = {storage_of(state): LINEAR}
         self.trace: list[Hashable] = []
         self.captured: list[Tensor] = []
         self.kinks: set[str] = set()
-        self.footprint, self.indexes = 0, False
+        self.footprint = self.calls = self.work = 0
+        self.reads_values = self.mutates = self.stateful = False
+        self.given = {storage_of(tensor) for tensor in (state, *others)}
 
     def degree(self, tensor: Tensor) -> int:
-        return self.degrees.get(_storage(tensor), CONSTANT)
+        return self.degrees.get(storage_of(tensor), CONSTANT)
+
+    def is_held(self, tensor: Tensor) -> bool:
+        """Return whether a tensor was there before the call."""
+        if torch.func.debug_unwrap(tensor) is not tensor:
+            return False
+        return id(tensor) not in self.seen or any(tensor is held for held in self.captured)
 
     def describe(self, value: Any, operands: list[Tensor]) -> Hashable:
         if isinstance(value, list | tuple):
@@ -71,19 +87,34 @@ class DependenceTracker(TorchDispatchMode):
         else:
             self.trace.append((op.__name__, self.describe((args, tuple(kwargs.items())), operands)))
         degree = CONSTANT if op.is_view else self.combine(op, operands, kwargs)
+        self.calls += bool(degree)
+        if not op.is_view:
+            self.note_effects(op, operands, result)
         for output in result if isinstance(result, list | tuple) else (result,):
             if isinstance(output, Tensor):
                 self.seen.setdefault(id(output), (len(self.seen), output))
                 if degree:
                     self.footprint += output.numel()
                     exact = degree if output.is_floating_point() else NONLINEAR
-                    self.degrees[_storage(output)] = max(exact, self.degree(output))
+                    self.degrees[storage_of(output)] = max(exact, self.degree(output))
         return result
+
+    def note_effects(self, op: Any, operands: list[Tensor], result: Any) -> None:
+        name, size = op.overloadpacket.__name__, getattr(result, "numel", int)()
+        if name in _PRODUCTS and name != "mul":
+            self.work += size * operands[-2].shape[-1]
+        else:
+            read = operands[name in _LOOKUPS :]
+            self.work += max([size, *(operand.numel() for operand in read)])
+        by_number = name == "index" and all(t.dtype != torch.bool for t in operands[1:])
+        self.reads_values |= not (by_number or _DATA_DEPENDENT.isdisjoint(op.tags))
+        if op._schema.is_mutable and operands and isinstance(result, Tensor):
+            self.mutates |= storage_of(result) in self.given
+            self.stateful |= storage_of(result) in map(storage_of, self.captured)
 
     def combine(self, op: Any, operands: list[Tensor], kwargs: dict[str, Any]) -> int:
         degrees = [self.degree(operand) for operand in operands]
         name = op.overloadpacket.__name__.rstrip("_")
-        self.indexes |= name == "index"
         if not any(degrees) or name in _SHAPE_ONLY:
             return CONSTANT
         if name in _KINKED and not _inside_smooth_module():

@@ -6,19 +6,41 @@ and a signature that changes whenever compiled code for it would be out of date.
 
 import hashlib
 import inspect
-import traceback
-from collections.abc import Callable, Hashable
-from contextlib import nullcontext
+import math
+import threading
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import lru_cache
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
 
-from ..numerics.errors import first_line
-from ..numerics.tensors import has_values
+from ..numerics.internals import transformed
 from .dependence import CONSTANT, LINEAR, DependenceTracker
+from .faults import explain, refuse_training_layers
+from .gradient_path import gradient_path
+from .held import CallWatcher
+from .recurrent import PlainCells
+
+Around = Callable[[], AbstractContextManager[Any]]
+
+
+class _Scope(threading.local):
+    around: Around | None = None
+
+
+_scope = _Scope()
+
+
+@contextmanager
+def surrounded(around: Around) -> Iterator[None]:
+    """In this thread, enter ``around()`` for each call of a user's function."""
+    before, _scope.around = _scope.around, around
+    try:
+        yield
+    finally:
+        _scope.around = before
 
 
 @lru_cache(maxsize=256)
@@ -40,22 +62,6 @@ def _arity(function: Callable[..., Any]) -> int:
     return sum(i == 0 or d is inspect.Parameter.empty or d is None for i, d in enumerate(defaults))
 
 
-class _ScalarIndices(TorchFunctionMode):
-    """Lets ``table[i, j]`` take computed scalar indices, which ``vmap`` of ``jacrev`` rejects."""
-
-    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if op is not Tensor.__getitem__:
-            return op(*args, **(kwargs or {}))
-        table, index = args[0], args[1] if isinstance(args[1], tuple) else (args[1],)
-        tensors = [i for i in index if isinstance(i, Tensor)]
-        if not any(i.ndim == 0 and i.dtype != torch.bool for i in tensors):
-            return table[index]
-        found = table[tuple(i[None] if isinstance(i, Tensor) and not i.ndim else i for i in index)]
-        if any(i.ndim for i in tensors):
-            return found
-        return found.reshape(table[tuple(0 if isinstance(i, Tensor) else i for i in index)].shape)
-
-
 class UserFunction:
     """A function of one state and one row of inputs, checked and described.
 
@@ -65,6 +71,12 @@ class UserFunction:
         state: An example state, shape ``(d,)``.
         inputs: An example row of inputs, shape ``(k,)``; empty if there are none.
         takes_state: False for a function of the inputs alone.
+
+    Attributes:
+        captured: The tensors that it reads; ``sources`` adds those that they are slices of.
+        opaque: Whether only torch can run it, as with a custom backward or side effects.
+        reusable: Whether this description holds for as long as the function's fingerprint does.
+        transposable: Whether it has more outputs than states, and forward mode works on it.
     """
 
     def __init__(
@@ -78,91 +90,73 @@ class UserFunction:
         self.name, self.function = name, function
         self.arguments = slice(0 if takes_state else 1, _arity(function) + (not takes_state))
         self.takes_inputs = self.arguments.stop > 1
-        self.indexes = False
-        _refuse_training_layers(name, function)
-        with torch.no_grad():
-            example = state.detach()[None].clone(), inputs.detach()[None].clone()
-            try:
-                with DependenceTracker(*example) as record:
-                    output = torch.vmap(self)(*example)
-            except Exception as error:
-                raise ValueError(self._explain(error, state, inputs)) from error
-        returned = record.describe(output, [])
-        self.shape, self.indexes = tuple(output.shape[1:]), record.indexes
-        self.captured: list[Tensor] = record.captured
-        self.signature = hashlib.sha256(repr((record.trace, returned)).encode()).digest()
-        self.kinks, self.footprint = sorted(record.kinks), record.footprint
-        degree = record.degree(output)
+        self.has_cells = self.mutates = False
+        refuse_training_layers(name, function)
+        example = state.detach()[None], inputs.detach()[None]
+        with suppress(Exception):  # autograd may refuse what is fine without it
+            self._examine(example, differentiate=True)
+            return
+        try:
+            self._examine(example, differentiate=False)
+        except Exception as error:
+            raise ValueError(explain(name, self.takes_inputs, error, state, inputs)) from error
+
+    def _examine(self, example: tuple[Tensor, Tensor], differentiate: bool) -> None:
+        with torch.set_grad_enabled(differentiate):
+            leaves = [x.clone().requires_grad_() if differentiate else x for x in example]
+            arguments = [leaf.clone() for leaf in leaves]
+            record = DependenceTracker(*arguments)
+            watcher = CallWatcher(record)
+            with record, surrounded(lambda: watcher):
+                output = torch.vmap(self)(*arguments)
+            returned = record.describe(output, [])
+            path, custom = gradient_path(output, [*leaves, *record.captured] * differentiate)
+        self.shape, self.width = tuple(output.shape[1:]), math.prod(output.shape[1:])
+        self.captured, self.slices = record.captured, watcher.slices
+        self.sources = [*self.captured, *(whole for whole, _ in self.slices.values())]
+        self.signature = hashlib.sha256(repr((record.trace, returned, path)).encode()).digest()
+        self.kinks, degree = sorted(record.kinks), record.degree(output)
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
+        self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
+        self.has_cells, self.mutates = watcher.has_cells, record.mutates
+        self.opaque = custom or record.stateful or record.reads_values or not differentiate
+        self.reusable = differentiate and not (record.reads_values or transformed())
+        tall = self.width > leaves[0].shape[1] and differentiate and not custom
+        self.transposable = tall and _has_three_derivatives(output, leaves[0])
+
+    @property
+    def traced(self) -> bool:
+        """Whether its operations are being watched, so that Python must not read their results."""
+        return _scope.around is not None
 
     def __call__(self, state: Tensor, inputs: Tensor) -> Tensor:
+        if self.mutates:
+            state, inputs = state.clone(), inputs.clone()
         arguments: list[Any] = [state, inputs if len(inputs) else None]
-        with _ScalarIndices() if self.indexes else nullcontext():
+        with (_scope.around or nullcontext)(), PlainCells() if self.has_cells else nullcontext():
             output = self.function(*arguments[self.arguments])
-        if isinstance(output, int | float):
-            return torch.full((), output, dtype=state.dtype, device=state.device)
-        if not isinstance(output, Tensor):
-            raise TypeError(f"it returned a {type(output).__name__}, not a tensor")
-        return output.to(state.dtype)
+            if isinstance(output, int | float):
+                return torch.full((), output, dtype=state.dtype, device=state.device)
+            if not isinstance(output, Tensor):
+                raise TypeError(f"it returned a {type(output).__name__}, not a tensor")
+            return output.to(state.dtype)
 
-    def _explain(self, error: Exception, state: Tensor, inputs: Tensor) -> str:
-        cause = first_line(error)
-        for frame, _ in traceback.walk_tb(error.__traceback__):
-            _refuse_training_layers(self.name, frame.f_locals.get("self"))
-        if self.takes_inputs and not len(inputs) and "NoneType" in cause:
-            return f"{self.name} needs inputs, but none were given. Pass inputs=."
-        if "random" in cause:
-            return (
-                f"{self.name} draws random numbers, as dropout does in training mode. "
-                "Make it deterministic, and put the noise in the covariance."
-            )
-        if any(word in cause for word in ("vmap", "storage", "numpy", "not a tensor")):
-            return (
-                f"{self.name} cannot be batched and differentiated ({cause.split('. ')[0]}). "
-                "Write it in torch operations: no .item(), math or NumPy; torch.where in place of "
-                "`if`; torch.stack in place of filling a new tensor."
-            )
-        return (
-            f"{self.name} failed on a {state.dtype} state of shape {tuple(state.shape)} "
-            f"with {len(inputs)} inputs: {cause}"
-        )
+    def rows(self, states: Tensor, inputs: Tensor) -> Tensor:
+        """Evaluate at ``states (P, d)``. Work on one shared row of inputs is done once."""
+        if len(inputs) == 1 < len(states) and not self.traced:
+            return torch.vmap(self, (0, None))(states, inputs[0])
+        count = max(len(states), len(inputs))
+        return torch.vmap(self)(states.expand(count, -1), inputs.expand(count, -1))
 
 
-def _refuse_training_layers(name: str, module: object) -> None:
-    if not isinstance(module, nn.Module):
-        return
-    for path, layer in module.named_modules():
-        dropout = isinstance(layer, nn.modules.dropout._DropoutNd) and layer.p > 0
-        if layer.training and (dropout or isinstance(layer, nn.modules.batchnorm._BatchNorm)):
-            label = f"{type(layer).__name__} {path!r}" if path else type(layer).__name__
-            raise ValueError(
-                f"{name} contains the layer {label} in training mode, so it is not a fixed "
-                "function of one state. Call .eval() on that layer."
-            )
-
-
-_DIFFERENTIABLE: set[int] = set()
-
-
-def check_jacobian(function: UserFunction, state: Tensor, spread: Tensor, inputs: Tensor) -> None:
-    """Refuse a function that changes along a direction in which autograd says it does not."""
-    key = hash((function.signature, getattr(function.function, "__code__", None)))
-    if key in _DIFFERENTIABLE or not has_values(state):
-        return
-    with torch.no_grad():
-        point = state + 0.137 * spread
-        shifts = torch.diag(1e-3 * spread)
-        batched = torch.vmap(lambda x: function(x, inputs).reshape(-1))
-        centre = batched(point[None])
-        ahead, behind = batched(point + shifts) - centre, centre - batched(point - shifts)
-        jacobian = torch.func.jacrev(lambda x: function(x, inputs).reshape(-1))(point)
-    rounding = 16 * torch.finfo(state.dtype).eps * centre.abs()
-    sloped = (ahead.abs() > rounding) & ((ahead - behind).abs() < 0.1 * ahead.abs())
-    hidden = (sloped & (jacobian.T == 0)).nonzero()
-    if len(hidden):
-        column, row = hidden[0].tolist()
-        raise ValueError(
-            f"{function.name} hides from autograd how output {row} depends on state component "
-            f"{column}. Remove .detach(), .data and torch.no_grad() from it."
-        )
-    _DIFFERENTIABLE.add(key)
+def _has_three_derivatives(output: Tensor, state: Tensor) -> bool:
+    """Forward mode differentiates the backward pass, and training differentiates that."""
+    try:
+        with torch.enable_grad():
+            seed = torch.ones_like(output, requires_grad=True)
+            (pulled,) = torch.autograd.grad(output, state, seed, create_graph=True)
+            (pushed,) = torch.autograd.grad(pulled.sum(), seed, create_graph=True)
+            torch.autograd.grad((pushed * seed).sum(), [state, seed], allow_unused=True)
+    except RuntimeError:
+        return False
+    return True

@@ -1,7 +1,5 @@
 """Symmetric eigendecomposition without gradients, and on a GPU without waiting for it."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
@@ -11,17 +9,16 @@ _LARGEST_ROTATED = 16
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues, in any order, and eigenvectors of a positive semidefinite matrix."""
+    """Return the eigenvalues, in any order, and eigenvectors of positive semidefinite matrices."""
     matrix = matrix.detach().nan_to_num(0, 0, 0)
     # torch's own routine synchronises a CUDA device, to check for errors.
-    rotated = matrix.device.type != "cpu" and len(matrix) <= _LARGEST_ROTATED
+    rotated = matrix.device.type != "cpu" and matrix.shape[-1] <= _LARGEST_ROTATED
     values, basis = jacobi(matrix) if rotated else torch.linalg.eigh(matrix)
     return values.clamp_min(0), basis
 
 
-@torch.library.custom_op("torchflow::jacobi", mutates_args=())
 def jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Run a fixed number of Jacobi sweeps, as one operator that no compiler unrolls."""
+    """Run a fixed number of Jacobi sweeps."""
     size = matrix.shape[-1]
     unit, index = identity(size, matrix), torch.arange(size, device=matrix.device)
     basis, bits = unit.expand_as(matrix), (size - 1).bit_length()
@@ -34,14 +31,4 @@ def jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:
         tangent = torch.where(off == 0, 0, off / torch.where(ahead, gap + radius, gap - radius))
         rotation = (unit + tangent[..., None] * pairs) * (1 + tangent[..., None] ** 2).rsqrt()
         matrix, basis = rotation.mT @ matrix @ rotation, basis @ rotation
-    return matrix.diagonal(0, -2, -1).contiguous().clone(), basis.contiguous().clone()
-
-
-@jacobi.register_fake
-def _shapes(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    return matrix.new_empty(matrix.shape[:-1]), matrix.new_empty(matrix.shape)
-
-
-@jacobi.register_vmap
-def _batched(_: Any, axes: tuple[int], matrix: Tensor) -> Any:
-    return jacobi(matrix.movedim(axes[0], 0)), (0, 0)
+    return matrix.diagonal(0, -2, -1), basis

@@ -1,8 +1,12 @@
-"""Small-matrix algebra, written so that it can be batched, differentiated and compiled."""
+"""Small-matrix algebra that can be differentiated and compiled. Leading axes broadcast."""
+
+from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
 
+from .internals import differentiating
 from .tensors import identity
 
 
@@ -25,11 +29,31 @@ def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     return torch.stack(columns, -1).tril()
 
 
-def solve(triangle: Tensor, right: Tensor, transposed: bool = False) -> Tensor:
-    """Return L⁻¹ b or L⁻ᵀ b, for one lower triangular L and a vector or matrix b."""
-    columns = right[:, None] if right.ndim == 1 else right
+def _by_columns(apply: Callable[[Tensor], Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Apply a function of columns to ``vectors``, which may have one more leading axis."""
+    if vectors.ndim == matrix.ndim:
+        return apply(vectors.movedim(0, -1)).movedim(-1, 0)
+    return apply(vectors.unsqueeze(-1)).squeeze(-1)
+
+
+def times(matrix: Tensor, vectors: Tensor) -> Tensor:
+    """Multiply ``(..., P, p, q)`` by ``(..., P, q)``, as one product if the matrix is shared."""
+    if matrix.shape[-3] == 1:
+        shared = matrix.squeeze(-3).mT
+        return vectors * shared if shared.shape[-2] == 1 else vectors @ shared
+    return _by_columns(matrix.matmul, matrix, vectors)
+
+
+def solve(triangle: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
+    """Return L⁻¹ b or L⁻ᵀ b, for lower triangular L."""
     matrix = triangle.mT if transposed else triangle
-    return torch.linalg.solve_triangular(matrix, columns, upper=transposed).reshape(right.shape)
+    apply = partial(torch.linalg.solve_triangular, matrix, upper=transposed)
+    return _by_columns(apply, matrix, vectors)
+
+
+def squared_norm(vectors: Tensor) -> Tensor:
+    """Return |v|² along the last axis."""
+    return (vectors * vectors).sum(-1)
 
 
 def log_diagonal(triangle: Tensor) -> Tensor:
@@ -38,57 +62,51 @@ def log_diagonal(triangle: Tensor) -> Tensor:
 
 
 def signed_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the sign and log magnitude of one determinant, with its first derivative."""
+    """Return the sign and log magnitude of a determinant, with its first derivative."""
     fixed = matrix.detach()
     sign, magnitude = torch.linalg.slogdet(fixed)
-    if torch.is_grad_enabled():
+    if differentiating():
         inverse = torch.linalg.inv_ex(fixed).inverse
-        magnitude = magnitude + (inverse.nan_to_num(0, 0, 0).mT * (matrix - fixed)).sum()
+        magnitude = magnitude + (inverse.nan_to_num(0, 0, 0).mT * (matrix - fixed)).sum((-2, -1))
     return sign, magnitude
 
 
-def times(matrix: Tensor, vectors: Tensor) -> Tensor:
-    """Multiply ``(B, N, p, q)`` by ``(B, N, q)``, as one product where the matrix is shared."""
-    if matrix.shape[1] == 1:
-        return vectors @ matrix[:, 0].mT
-    return (matrix @ vectors[..., None])[..., 0]
-
-
 class Posterior:
-    """The law of u ~ N(0, I) given ``target = jacobian @ u + N(0, I / time)``.
+    """The law of u ~ N(0, I) given ``target = jacobian @ u + N(0, I / time)``, for each row.
 
     Its covariance is W Wᵀ. It factorises I + λ J Jᵀ or I + λ Jᵀ J, whichever is smaller.
     """
 
-    def __init__(self, jacobian: Tensor, target: Tensor, time: Tensor | float = 1.0) -> None:
-        self.jacobian, self.target, self.time = jacobian, target, time
-        self.wide = jacobian.shape[0] < jacobian.shape[1]
+    def __init__(self, jacobian: Tensor, target: Tensor, time: Tensor | None = None) -> None:
+        self.jacobian, self.target = jacobian, target
+        self.time = jacobian.new_ones(1, 1) if time is None else time[:, None]
+        self.wide = jacobian.shape[-2] < jacobian.shape[-1]
         gram = jacobian @ jacobian.mT if self.wide else jacobian.mT @ jacobian
-        self.unit = identity(len(gram), gram)
-        self.factor = cholesky(self.unit + time * gram)
+        self.unit = identity(gram.shape[-1], gram)
+        self.factor = cholesky(self.unit + self.time[..., None] * gram)
         self.mean = self.gain(target)
 
     def gain(self, target: Tensor) -> Tensor:
         """Return the posterior mean that a target would give."""
-        jacobian, factor = self.jacobian, self.factor
+        back, factor = self.jacobian.mT, self.factor
         if self.wide:
-            return jacobian.mT @ (self.time * solve(factor, solve(factor, target), True))
-        return self.time * solve(factor, solve(factor, jacobian.mT @ target), True)
+            return times(back, self.time * solve(factor, solve(factor, target), True))
+        return self.time * solve(factor, solve(factor, times(back, target)), True)
 
     def spread(self, noise: Tensor) -> Tensor:
         """Return W noise."""
         if not self.wide:
             return solve(self.factor, noise, True)
-        inner = solve(self.factor + self.unit, self.jacobian @ noise)
-        return noise - self.jacobian.mT @ (self.time * solve(self.factor, inner, True))
+        inner = solve(self.factor + self.unit, times(self.jacobian, noise))
+        return noise - times(self.jacobian.mT, self.time * solve(self.factor, inner, True))
 
     def standardise(self, u: Tensor) -> Tensor:
         """Return W⁻¹ (u - mean)."""
         offset = u - self.mean
         if not self.wide:
-            return self.factor.mT @ offset
-        inner = solve(self.factor + self.unit, self.jacobian @ offset, True)
-        return offset + self.jacobian.mT @ (self.time * inner)
+            return times(self.factor.mT, offset)
+        inner = solve(self.factor + self.unit, times(self.jacobian, offset), True)
+        return offset + times(self.jacobian.mT, self.time * inner)
 
     def log_volume(self) -> Tensor:
         """Return log det W."""
@@ -96,5 +114,5 @@ class Posterior:
 
     def log_evidence(self) -> Tensor:
         """Return the log of the prior mean of exp(-λ |target - J u|² / 2)."""
-        misfit = (self.target - self.jacobian @ self.mean).square().sum()
-        return self.log_volume() - (self.time * misfit + self.mean.square().sum()) / 2
+        misfit = squared_norm(self.target - times(self.jacobian, self.mean))
+        return self.log_volume() - (self.time[:, 0] * misfit + squared_norm(self.mean)) / 2

@@ -15,6 +15,11 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
 
 
+def finite(values: Tensor) -> Tensor:
+    """Return ``values.isfinite()``, in half as many operations."""
+    return values.detach().abs() < math.inf
+
+
 def identity(size: int, like: Tensor) -> Tensor:
     """Return an identity matrix with the dtype and device of ``like``."""
     return torch.eye(size, dtype=like.dtype, device=like.device)
@@ -24,11 +29,16 @@ def wrap(values: Tensor, angular: Sequence[int]) -> Tensor:
     """Wrap the listed components of the last axis into [-π, π]."""
     if not angular:
         return values
-    parts = list(values.unbind(-1))
+    turns = torch.zeros_like(values)
     for index in angular:
-        turns = torch.round(parts[index].detach() / math.tau)
-        parts[index] = parts[index] - math.tau * turns
-    return torch.stack(parts, -1)
+        turns[..., index] = (values.detach()[..., index] / math.tau).round()
+    return torch.sub(values, turns, alpha=math.tau)
+
+
+def choose(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
+    """Return ``torch.where`` for a condition on the leading axes."""
+    extra = chosen.ndim - condition.ndim
+    return torch.where(condition.view(*condition.shape, *[1] * extra), chosen, other)
 
 
 def take(values: Tensor, indices: Tensor) -> Tensor:
@@ -43,8 +53,7 @@ def pick(options: Sequence[Tensor], modes: Tensor) -> Tensor:
     """Take each entry of the leading axes from the option that ``modes`` names."""
     picked = options[0]
     for index, option in enumerate(options[1:], 1):
-        chosen = (modes == index).view(*modes.shape, *[1] * (option.ndim - modes.ndim))
-        picked = torch.where(chosen, option, picked)
+        picked = choose(modes == index, option, picked)
     return picked
 
 

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import require_count
-from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve
+from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve, squared_norm, times
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity
+from ..numerics.tensors import choose, finite, identity
 from ..update.batch import UpdateBatch
 from ..update.linear import exact_update
 from ..update.sample import Sample
@@ -24,23 +24,26 @@ Fit = tuple[Tensor, Tensor, Tensor]  # mean, lower factor of the precision, whet
 
 def _checked(mean: Tensor, precision: Tensor) -> Fit:
     """Factorise a fit; replace one that failed by the prior."""
-    failed = ~(mean.sum() + cholesky(precision.detach()).sum()).isfinite()
-    precision = torch.where(failed, identity(len(mean), mean), precision)
-    return torch.where(failed, 0, mean), cholesky(precision), failed
+    works = finite(mean.sum(1) + cholesky(precision.detach()).sum((1, 2)))
+    precision = choose(works, precision, identity(mean.shape[1], mean))
+    return choose(works, mean, 0), cholesky(precision), ~works
+
+
+def _precision(jacobian: Tensor) -> Tensor:
+    return identity(jacobian.shape[2], jacobian) + jacobian.mT @ jacobian
 
 
 def _linear_fit(target: Tensor, jacobian: Tensor) -> Fit:
-    precision = identity(jacobian.shape[1], jacobian) + jacobian.mT @ jacobian
-    mean, root, failed = _checked(Posterior(jacobian, target).mean, precision)
-    return mean, root, failed | (jacobian == 0).all()
+    mean, root, failed = _checked(Posterior(jacobian, target).mean, _precision(jacobian))
+    return mean, root, failed | (jacobian == 0).flatten(1).all(1)
 
 
 def _draw(
     update: Update, start: Tensor, uniform: Tensor, mean: Tensor, root: Tensor
 ) -> tuple[Tensor, Tensor]:
     share = torch.full_like(uniform, _PRIOR_SHARE)
-    u = torch.where(uniform < share, start, mean + solve(root, start, transposed=True))
-    over_prior = log_diagonal(root) + (u.square() - (root.mT @ (u - mean)).square()).sum() / 2
+    u = choose(uniform < share, start, mean + solve(root, start, transposed=True))
+    over_prior = log_diagonal(root) + (u.square() - times(root.mT, u - mean).square()).sum(1) / 2
     return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)
 
 
@@ -57,7 +60,9 @@ class GaussianProposal(Proposal):
         if problem.linear:
             return exact_update(problem, start)
         mean, root, failed = self.fit(problem)
-        states, log_weights = problem.map(_draw, start, random.uniform(len(start)), mean, root)
+        states, log_weights = problem.map(
+            _draw, start, random.uniform(len(start)), mean, root, order=0
+        )
         return Sample(states, log_weights, {"fallbacks": failed})
 
 
@@ -73,21 +78,24 @@ class ExtendedProposal(GaussianProposal):
 
 
 def _unscented(update: Update) -> Fit:
-    size = len(update.origin)
+    size = update.dimension
     radius = math.sqrt(max(size, 3))  # matches the fourth moment where no weight turns negative
     axes = radius * identity(size, update.origin)
-    points = torch.cat([update.origin[None], axes, -axes])
-    residuals, valid = torch.vmap(update.residual)(points)
+    points = torch.cat([update.origin, axes, -axes])
+    residuals, valid = update.residual(points[:, None])
+    residuals = residuals.movedim(0, -1)  # a column for each point
     side = 1 / (2 * radius**2)
     weights = torch.cat(
         [axes.new_full((1,), 1 - 2 * size * side), axes.new_full((2 * size,), side)]
     )
-    target = weights @ residuals
-    jacobian = -side * residuals.mT @ points
-    errors = residuals - target + points @ jacobian.mT
-    noise = cholesky(identity(len(target), target) + errors.mT @ (weights[:, None] * errors))
-    usable = valid.all().to(target.dtype)
-    return _linear_fit(usable * solve(noise, target), usable * solve(noise, jacobian))
+    target, jacobian = residuals @ weights, -side * residuals @ points
+    errors = residuals - target[..., None] + jacobian @ points.mT
+    noise = cholesky(identity(target.shape[1], target) + (weights * errors) @ errors.mT)
+    both = torch.linalg.solve_triangular(
+        noise, torch.cat([target[..., None], jacobian], 2), upper=False
+    )
+    both = valid.all(0).to(both.dtype)[:, None, None] * both
+    return _linear_fit(both[..., 0], both[..., 1:])
 
 
 class UnscentedProposal(GaussianProposal):
@@ -101,25 +109,26 @@ def _climb(update: Update, u: Tensor, time: Tensor) -> tuple[Tensor]:
     """Take the best of several fractions of a Gauss-Newton step, on the tempered posterior."""
     target, jacobian = update.linearise(u)
     direction = Posterior(jacobian, target, time).mean - u
-    best, height = u, time * update.log_likelihood(u) - u.square().sum() / 2
-    for fraction in (1 / 16, 1 / 4, 1 / 2, 1):
-        trial = u + fraction * direction
-        trial_height = time * update.log_likelihood(trial) - trial.square().sum() / 2
+    trials = [u, *(u + fraction * direction for fraction in (1 / 16, 1 / 4, 1 / 2, 1))]
+    with torch.no_grad():
+        points = torch.stack(torch.broadcast_tensors(*trials))
+        heights = time * update.log_likelihood(points) - squared_norm(points) / 2
+    best, height = u, heights[0]
+    for trial, trial_height in zip(trials[1:], heights[1:], strict=True):
         better = trial_height > height
-        best, height = torch.where(better, trial, best), torch.where(better, trial_height, height)
+        best, height = choose(better, trial, best), torch.where(better, trial_height, height)
     return (best,)
 
 
 def _laplace(update: Update, u: Tensor) -> Fit:
     target, jacobian = update.linearise(u)
-    residual = target - jacobian @ u
-    curvature = (residual[:, None, None] * update.hessian(u)).sum(0)
-    precision = identity(len(u), u) + jacobian.mT @ jacobian - curvature
-    _, root, indefinite = _checked(u, precision)
-    unconverged = solve(root, jacobian.mT @ residual - u).square().sum() > 1
+    residual = target - times(jacobian, u)
+    curvature = update.hessians(u, residual[:, None])[:, 0]
+    _, root, indefinite = _checked(u, _precision(jacobian) - curvature)
+    unconverged = squared_norm(solve(root, times(jacobian.mT, residual) - u)) > 1
     spare_mean, spare_root, unusable = _linear_fit(target, jacobian)
     failed = indefinite | unconverged | unusable
-    return torch.where(failed, spare_mean, u), torch.where(failed, spare_root, root), failed
+    return choose(failed, spare_mean, u), choose(failed, spare_root, root), failed
 
 
 class LaplaceProposal(GaussianProposal):

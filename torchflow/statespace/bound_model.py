@@ -1,6 +1,5 @@
 """A model made ready for one run: its functions checked and its covariances factorised."""
 
-import math
 import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -10,13 +9,15 @@ import torch
 from torch import Tensor
 
 from ..inspection.fingerprint import Fingerprint
-from ..inspection.user_function import UserFunction, check_jacobian
+from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
+from ..kernels.kernel import outside
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, wrap
+from ..numerics.tensors import choose, finite, has_values, wrap
 from ..update.batch import UpdateBatch
+from ..update.derivatives import check_jacobian
 from ..update.whitened import Fields, Reading, read
 from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
 from .observations import Frame, to_tensor
@@ -88,7 +89,7 @@ class BoundStateSpaceModel:
         self.example = mean, inputs[0, 0] if len(inputs) else mean.new_ones(inputs.shape[2])
         self.transition = self._function("transition", model.transition)
         self.observation = self._function("observation", model.observation)
-        self.width = math.prod(self.observation.shape)
+        self.width = self.observation.width
         if self.transition.shape != (size,) and (self.transition.shape or size > 1):
             raise ValueError(
                 f"transition returns shape {self.transition.shape}, "
@@ -124,7 +125,7 @@ class BoundStateSpaceModel:
         self.functions = [part for part in parts if isinstance(part, UserFunction)]
         parts += [mean, self.initial_root, *self.dofs, *(self.complete or ())]
         self.tensors = [part for part in parts if isinstance(part, Tensor)]
-        self.tensors += [tensor for function in self.functions for tensor in function.captured]
+        self.tensors += [tensor for function in self.functions for tensor in function.sources]
 
     def _function(self, name: str, function: Any, takes_state: bool = True) -> UserFunction:
         """Examine a function, unless it is unchanged since the last call."""
@@ -132,7 +133,7 @@ class BoundStateSpaceModel:
         then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
         if not (then and now.matches(then) and kind == old_kind):
             examined = UserFunction(name, function, *self.example, takes_state)
-            self.runner.memo[self.owner, name] = now, kind, examined
+            self.runner.memo[self.owner, name] = now if examined.reusable else None, kind, examined
         return examined
 
     def _covariance(self, name: str, value: Any, size: int) -> Tensor | UserFunction:
@@ -165,10 +166,10 @@ class BoundStateSpaceModel:
         inputs = inputs.repeat_interleave(shape[1], 0) if len(inputs) > 1 else inputs
         key = function.signature, finish, options
         kernel = Kernel(
-            lambda x, u: finish(function(x, u), *options),
+            lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
             key,
             function.captured,
-            function.footprint + self.dimension**2,
+            function.footprint + 8 * self.dimension**2,
         )
         return [output.unflatten(0, shape) for output in self.runner(kernel, x, inputs)]
 
@@ -232,11 +233,11 @@ class BoundStateSpaceModel:
 
         prior = self._prior(before[0][:, None] if before else None, inputs, step)
         x = wrap(prior.mean + noise(prior.factor, prior.dof), self.angular_states)
-        y, finite = self._apply(self.observation, _finite, x, inputs)
-        finite = finite if prior.alive is None else finite & prior.alive
-        self.checks.require(finite[:, 0], step, "the model returned NaN or infinity.")
+        y, alive = self._apply(self.observation, _finite, x, inputs)
+        alive = alive if prior.alive is None else alive & prior.alive
+        self.checks.require(alive[:, 0], step, "the model returned NaN or infinity.")
         y = wrap(y + noise(self._noise(inputs, step), self.dofs[0]), self.angular)
-        return x[:, 0], y[:, 0], torch.zeros_like(finite[:, 0], dtype=torch.long)
+        return x[:, 0], y[:, 0], torch.zeros_like(alive[:, 0], dtype=torch.long)
 
     @torch.no_grad()
     def inspect(self, y: Tensor, inputs: Tensor, derivatives: bool) -> None:
@@ -255,9 +256,14 @@ class BoundStateSpaceModel:
             warn_if_coarse("the observations", y.nanmedian(0).values, noise)
 
 
-def _finite(value: Tensor) -> tuple[Tensor, Tensor]:
-    finite = value.sum().isfinite()
-    return torch.where(finite, value.reshape(-1), 0), finite
+def _evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
+    return (function.rows(x, inputs),)
+
+
+def _finite(values: Tensor) -> tuple[Tensor, Tensor]:
+    values = values.reshape(len(values), -1)
+    alive = finite(values.sum(1))
+    return choose(alive, values, 0), alive
 
 
 def _within(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:

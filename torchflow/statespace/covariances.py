@@ -59,25 +59,26 @@ def check_shape(name: str, shape: tuple[int, ...], size: int) -> None:
         )
 
 
-def root_of(value: Tensor, size: int, definite: bool) -> tuple[Tensor, Tensor]:
-    """Return standard deviations or a lower factor, and whether the covariance was valid."""
-    if value.ndim < 2:
-        value = value.expand(size)
-        positive = value > 0
-        valid = value.isfinite() & (positive if definite else value >= 0)
-        return torch.where(positive, torch.where(positive, value, 1).sqrt(), 0), valid.all()
-    root = semidefinite_cholesky((value + value.mT) / 2)
-    scale = value.diagonal().abs().sqrt()
-    valid = ((root @ root.mT - value).abs() <= _ROUNDING * scale[:, None] * scale).all()
-    return root, valid & (root.diagonal() > 0).all() if definite else valid
+def root_of(values: Tensor, size: int, definite: bool) -> tuple[Tensor, Tensor]:
+    """Return each row's standard deviations or lower factor, and whether it was valid."""
+    if values.ndim < 3:
+        values = values.reshape(len(values), -1).expand(-1, size)
+        positive = values > 0
+        valid = values.isfinite() & (positive if definite else values >= 0)
+        return torch.where(positive, torch.where(positive, values, 1).sqrt(), 0), valid.all(1)
+    root = semidefinite_cholesky((values + values.mT) / 2)
+    scale = values.diagonal(0, 1, 2).abs().sqrt()
+    close = (root @ root.mT - values).abs() <= _ROUNDING * scale[:, :, None] * scale[:, None]
+    valid = close.flatten(1).all(1)
+    return root, valid & (root.diagonal(0, 1, 2) > 0).all(1) if definite else valid
 
 
 def factorise(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
     """Return standard deviations or a lower factor, or raise an error that names the fault."""
     check_shape(name, tuple(value.shape), size)
-    root, valid = root_of(value, size, definite)
+    root, valid = root_of(value[None], size, definite)
     if not has_values(value) or valid:
-        return root
+        return root[0]
     value = value.detach()
     matrix = value if value.ndim == 2 else torch.diag(value.expand(size))
     scale = matrix.diagonal().abs().sqrt()
@@ -85,7 +86,7 @@ def factorise(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
         fault = "has entries that are not finite"
     elif ((matrix - matrix.mT).abs() > _ROUNDING * scale[:, None] * scale).any():
         fault = "is not symmetric"
-    elif root_of(value, size, False)[1]:
+    elif root_of(value[None], size, False)[1]:
         fault = "is singular, but must be positive definite. Give every component some variance"
     else:
         smallest = float(torch.linalg.eigvalsh(matrix)[0])

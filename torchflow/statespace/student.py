@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.eigen import eigh
+from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import gradient_only
 from ..update.batch import UpdateBatch
@@ -26,7 +27,7 @@ def _innovation(update: Update) -> tuple[Tensor, Tensor]:
     """Return the eigenvalues of S at the prior mean, and the squared residual along each."""
     residual, jacobian = update.linearise(update.origin)
     values, basis = eigh(jacobian @ jacobian.mT)
-    return values, (residual @ basis).square()
+    return values, times(basis.mT, residual).square()
 
 
 def _candidates(

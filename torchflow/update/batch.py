@@ -44,48 +44,50 @@ class UpdateBatch:
 
     @cached_property
     @torch.enable_grad()  # the first use may be under no_grad, and later ones not
-    def rows(self) -> list[Tensor]:
+    def rows(self) -> Fields:
         """The fields with one leading axis, of length P or 1."""
-        return [
+        return Fields._make(
             f[0] if f.shape[:2] == (1, 1) else f.expand(*self.shape, *f.shape[2:]).flatten(0, 1)
             for f in self.fields
-        ]
+        )
 
     def map(
         self,
         function: Callable[..., tuple[Tensor, ...]],
         *arguments: Tensor,
         order: int = 1,
+        arbitrary: int = 0,
         **options: Hashable,
     ) -> tuple[Tensor, ...]:
-        """Return ``function(update, *arguments, **options)`` for every row.
+        """Return ``function(update, *arguments, **options)``, eagerly or compiled.
 
         Args:
-            function: A module-level function of one ``Update``. Compiled code is kept under it.
+            function: A module-level function that treats each row alike. Compiled code is kept
+                under it.
             arguments: Tensors of P rows, or of one that is shared.
             order: The highest derivative that it takes, which sets how many rows fit in memory.
+            arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
             options: Constants. Each new value compiles again.
         """
         split, observation, angular = len(self.fields), self.observation, self.angular
 
-        def row(*tensors: Tensor) -> tuple[Tensor, ...]:
+        def work(*tensors: Tensor) -> tuple[Tensor, ...]:
             update = Update(Fields(*tensors[:split]), observation, angular)
             return function(update, *tensors[split:], **options)
 
         key = function, observation.signature, angular, tuple(options.items())
-        size = self.fields.y.shape[-1] * self.dimension ** max(order - 1, 0) if order else 1
-        footprint = size * (observation.footprint + 4 * self.dimension)
-        outputs = self.runner(
-            Kernel(row, key, observation.captured, footprint), *self.rows, *arguments
-        )
-        if outputs[0].shape[0] == self.count:
-            return outputs
-        return tuple(output.expand(self.count, *output.shape[1:]) for output in outputs)
+        d, m = self.dimension, observation.width
+        footprint = 8 * (m + d, d * (m + d), d * d * min(m, d + 1))[order]
+        kernel, count = Kernel(work, key, observation.captured, footprint), self.count
+        outputs = self.runner(kernel, *self.rows, *arguments)
+        return tuple([o if len(o) == count else o.expand(count, *o.shape[1:]) for o in outputs])
 
     def subset(self, rows: Tensor) -> "UpdateBatch":
         """Return the listed rows, as one sequence."""
-        fields = [(f if len(f) == 1 else f.index_select(0, rows))[None] for f in self.rows]
-        return replace(self, fields=Fields(*fields), shape=(1, len(rows)))
+        picked = [f if len(f) == 1 else f.index_select(0, rows) for f in self.rows]
+        batch = replace(self, fields=Fields(*[f[None] for f in picked]), shape=(1, len(rows)))
+        vars(batch)["rows"] = Fields(*picked)
+        return batch
 
     def resampled(self, ancestors: Tensor) -> "UpdateBatch":
         """Return the updates of the particles ``ancestors (B, N)``."""

@@ -21,11 +21,15 @@ def _operators(update: Update) -> tuple[Tensor, ...]:
     _, slope = update.linearise(update.origin, whitened=False)
     factor = update.factor.double()  # forming I + S in float32 would lose the prior
     jacobian = slope.double() @ factor
-    posterior = Posterior(jacobian, identity(len(jacobian), jacobian))
-    gain, root = posterior.mean, posterior.spread(identity(len(factor), factor))
-    misfit = torch.cat([posterior.target - jacobian @ gain, gain])
+    m, d = jacobian.shape[1:]
+    posterior = Posterior(jacobian, identity(m, jacobian)[:, None])
+    gain, root = posterior.mean, posterior.spread(identity(d, factor)[:, None])
+    misfit = torch.cat([posterior.target - times(jacobian, gain), gain], -1)
+    maps = [
+        columns.movedim(0, -1) for columns in (times(factor, gain), times(factor, root), misfit)
+    ]
     constant = torch.where(valid, update.fields.log_constant + posterior.log_volume(), -torch.inf)
-    operators = residual, slope, factor @ gain, factor @ root, misfit, constant
+    operators = residual, slope, *maps, constant
     return tuple(operator.to(residual.dtype) for operator in operators)
 
 

@@ -1,19 +1,21 @@
 """One whitened Bayesian update per particle.
 
 The state is x = mean + factor @ u with u ~ N(0, I), and the whitened residual is standard normal.
-Missing entries, angles, derivatives and points where the model fails are dealt with here, once.
+Missing entries, angles and points where the model fails are dealt with here, once.
 """
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.func import jacrev
 
 from ..inspection.user_function import UserFunction
-from ..numerics.linalg import cholesky, log_diagonal
-from ..numerics.tensors import identity, wrap
+from ..kernels.kernel import Rows, outside
+from ..numerics.linalg import cholesky, log_diagonal, squared_norm, times
+from ..numerics.tensors import choose, finite, identity, wrap
+from . import derivatives
 
 
 class Reading(NamedTuple):
@@ -57,61 +59,76 @@ class Fields(NamedTuple):
 
 
 class Update:
-    """One particle's update, as a function of the whitened state u."""
+    """Each row's update, as a function of the whitened state u.
+
+    The fields have P rows, or one that is shared. So has u, of shape ``(P, d)``; several points
+    at once have shape ``(K, P, d)``, and their results that axis too.
+    """
 
     def __init__(self, fields: Fields, observation: UserFunction, angular: tuple[int, ...]) -> None:
         self.fields, self.observation, self.angular = fields, observation, angular
         self.factor = fields.factor.tril()
-        self.origin = torch.zeros_like(fields.mean)
-        self.differentiated = torch.is_grad_enabled()
+        self.dimension = fields.mean.shape[-1]
+
+    @property
+    def origin(self) -> Tensor:
+        """The prior mean, u = 0."""
+        return self.fields.mean.new_zeros(1, self.dimension)
 
     def state(self, u: Tensor) -> Tensor:
         """Return the state in the model's own coordinates."""
-        return self.fields.mean + self.factor @ u
+        return self.fields.mean + times(self.factor, u)
 
     def residual(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return r(u), and whether the model works at u. Where it does not, r is zero."""
-        x, valid = self._guard(self.state(u))
-        residual = self._residual(self._predict(x))
-        valid = valid & residual.isfinite().all()
-        return torch.where(valid, residual, 0), valid
+        valid, prediction = self._evaluate(derivatives.values, u)
+        residual = self._residual(prediction)
+        valid = valid & finite(residual.sum(-1))
+        return choose(valid, residual, 0), valid
 
     def log_likelihood(self, u: Tensor) -> Tensor:
         """Return log p(y | x), or -inf where the model fails."""
         residual, valid = self.residual(u)
-        return torch.where(valid, self.fields.log_constant - residual.square().sum() / 2, -math.inf)
+        return torch.where(valid, self.fields.log_constant - squared_norm(residual) / 2, -math.inf)
 
     def linearise(self, u: Tensor, whitened: bool = True) -> tuple[Tensor, Tensor]:
         """Return c and J such that r(v) ≈ c - J v near u. Both are zero where the model fails."""
-        x, valid = self._guard(self.state(u))
-        slope, prediction = jacrev(lambda x: (self._predict(x),) * 2, has_aux=True)(x)
+        valid, prediction, slope = self._evaluate(derivatives.slopes, u)
         residual, slope = self._residual(prediction), self._whiten(slope)
-        valid = valid & (residual.sum() + slope.sum()).isfinite()
-        slope = torch.where(valid, slope, 0)
-        jacobian = slope @ self.factor if whitened else slope
-        return torch.where(valid, residual, 0) + jacobian @ u, jacobian
+        valid = valid & finite(residual.sum(-1) + slope.sum((-2, -1)))
+        slope = choose(valid, slope, 0)
+        jacobian = self._along_u(slope) if whitened else slope
+        return choose(valid, residual, 0) + times(jacobian, u), jacobian
 
-    def hessian(self, u: Tensor) -> Tensor:
-        """Return ∂J/∂u, shape ``(m, d, d)``. ``torch.func.hessian`` mistreats float32."""
-        x, valid = self._guard(self.state(u))
-        second = jacrev(jacrev(self._predict))(x)
-        second = self._whiten(second.flatten(1)).view_as(second)
-        second = torch.where(valid & second.sum().isfinite(), second, 0)
-        return self.factor.mT @ second @ self.factor
+    def hessians(self, u: Tensor, weights: Tensor | None = None) -> Tensor:
+        """Return ∂J/∂u, ``(P, m, d, d)``, or its K sums by ``weights (P, K, m)``."""
+        if weights is None:
+            valid, second = self._evaluate(derivatives.curvatures, u)
+            second = self._whiten(second.flatten(2)).unflatten(2, second.shape[2:])
+        else:
+            whitener, observed = self.fields.whitener, self.fields.observed[:, None]
+            raw = weights * whitener[:, None] if whitener.ndim == 2 else weights @ whitener.tril()
+            valid, second = self._evaluate(derivatives.curvatures, u, torch.where(observed, raw, 0))
+        second = choose(valid & finite(second.sum((1, 2, 3))), second, 0)
+        for _ in range(2):
+            second = self._along_u(second.flatten(1, 2)).unflatten(1, second.shape[1:3]).mT
+        return second
 
-    def _predict(self, x: Tensor) -> Tensor:
-        return self.observation(x, self.fields.inputs).reshape(-1)
+    def _evaluate(self, call: Callable[..., Rows], u: Tensor, *more: Tensor) -> Rows:
+        fields, x = self.fields, self.state(u)
+        rest = fields.inputs, fields.observed, fields.refuge, *more
+        if u.ndim == 2:
+            return outside(call, self.observation, x, *rest)
+        found = outside(call, self.observation, x.transpose(0, 1), *rest)
+        return tuple(output.transpose(0, 1) for output in found)
 
     def _residual(self, prediction: Tensor) -> Tensor:
-        return self._whiten(wrap(self.fields.y - prediction, self.angular)[:, None])[:, 0]
+        return self._whiten(wrap(self.fields.y - prediction, self.angular)[..., None])[..., 0]
 
-    def _whiten(self, rows: Tensor) -> Tensor:
-        rows, whitener = torch.where(self.fields.observed[:, None], rows, 0), self.fields.whitener
-        return whitener[:, None] * rows if whitener.ndim == 1 else whitener.tril() @ rows
+    def _whiten(self, matrix: Tensor) -> Tensor:
+        whitener = self.fields.whitener
+        matrix = torch.where(self.fields.observed[..., None], matrix, 0)
+        return whitener[..., None] * matrix if whitener.ndim == 2 else whitener.tril() @ matrix
 
-    def _guard(self, x: Tensor) -> tuple[Tensor, Tensor]:
-        """Swap a failing point for the refuge, as masking NaN afterwards leaves it in gradients."""
-        if not self.differentiated:
-            return x, x.new_ones((), dtype=torch.bool)
-        valid = (self._predict(x.detach()).isfinite() | ~self.fields.observed).all()
-        return torch.where(valid, x, self.fields.refuge.detach()), valid
+    def _along_u(self, slopes: Tensor) -> Tensor:
+        return slopes @ (self.factor[0] if len(self.factor) == 1 else self.factor)

@@ -47,7 +47,7 @@ class Transport:
 
 def log_prior_ratio(start: Tensor, u: Tensor) -> Tensor:
     """Return the log of the prior's density at ``u`` over its density at ``start``."""
-    return ((start - u) * (start + u)).sum() / 2
+    return ((start - u) * (start + u)).sum(1) / 2
 
 
 def arrive(

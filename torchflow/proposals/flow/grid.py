@@ -3,22 +3,26 @@
 import torch
 from torch import Tensor
 
+from ...numerics.linalg import squared_norm
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 
 
-def probe(update: Update) -> Tensor:
-    """Return a unit vector that lies on no axis or diagonal."""
+def probes(update: Update, *distances: float) -> Tensor:
+    """Return points ``(K, 1, d)`` at these distances from the mean, on no axis or diagonal."""
     u = update.origin
-    direction = torch.arange(1, len(u) + 1, dtype=u.dtype, device=u.device).mul(2.4).sin()
-    return direction / direction.square().sum().sqrt()
+    direction = torch.arange(1, u.shape[1] + 1, dtype=u.dtype, device=u.device).mul(2.4).sin()
+    direction = direction / squared_norm(direction).sqrt()
+    return torch.stack([u + distance * direction for distance in distances])
+
+
+def information_of(jacobians: Tensor) -> Tensor:
+    """Return s̄, given J at ``probes(update, 0, 1)``."""
+    return jacobians.square().sum((2, 3)).mean(0).clamp_min(1e-3)
 
 
 def _information(update: Update) -> tuple[Tensor]:
-    at_mean, nearby = (
-        update.linearise(u)[1].square().sum() for u in (update.origin, probe(update))
-    )
-    return (((at_mean + nearby) / 2).clamp_min(1e-3),)
+    return (information_of(update.linearise(probes(update, 0, 1))[1]),)
 
 
 def information(problem: UpdateBatch) -> Tensor:

@@ -1,34 +1,58 @@
 """The exact Jacobian of a step whose linearisation follows the particle."""
 
+from collections.abc import Callable
+from functools import partial
+
+import torch
 from torch import Tensor
 
-from ...numerics.tensors import identity
+from ...numerics.linalg import signed_log_det
+from ...numerics.tensors import choose, identity
+from ...update.whitened import Update
 from .step import Step
 
 
-def step_jacobian(step: Step, hessian: Tensor) -> Tensor:
-    """Return ∂u₁/∂u, given ``hessian (m, d, d)`` = ∂J/∂u.
+def _apply(matrices: Tensor, rows: Tensor) -> Tensor:
+    """Multiply each of ``matrices (P, n, p, q)`` by ``rows (P, r, q)``, giving ``(P, n, p, r)``."""
+    return (matrices.flatten(1, 2) @ rows.mT).unflatten(1, matrices.shape[1:3])
 
-    It is the product rule on ``Step``, term by term. Each ``d_`` array has the direction first.
+
+def step_jacobian(step: Step, hessians: Callable[..., Tensor]) -> Tensor:
+    """Return ∂u₁/∂u, given ``Update.hessians`` at u as a function of the weights.
+
+    It is the product rule on ``Step``, term by term. Each ``d_`` array has the direction after
+    the row. With more observations than states only JᵀJ and Jᵀc matter, so d + 1 sums of the
+    Hessians take the place of all m.
     """
     spectrum, (q0, q1) = step.spectrum, step.roots
-    jacobian, basis, d_jacobian = spectrum.jacobian, spectrum.basis, hessian.transpose(0, 1)
+    target, jacobian, _, basis = step.linearisation
+    moved = step.u if step.diffusion is None else torch.cat([step.u, step.noise], 1)
     if spectrum.wide:
-        half = basis.mT @ (d_jacobian @ (jacobian.mT @ basis))
+        bends = hessians()
     else:
-        half = (jacobian @ basis).mT @ d_jacobian @ basis
-    d_gram = half + half.mT
-    d_q0, d_q1 = q0.sylvester(step.begin * d_gram), q1.sylvester(step.end * d_gram)
-    d_matrices = [d_q1, d_q0, d_q0 + d_q1, d_q1]
-    d_target = d_jacobian @ step.u
-    d_vectors = [d_target, d_target, d_target + jacobian.mT, d_jacobian @ step.noise]
-    d_sum = -d_q1 @ step.pull
-    for i, (coefficient, matrix) in enumerate(zip(step.coefficients, step.matrices, strict=True)):
-        d_entered = spectrum.enter(d_vectors[i])
-        if not spectrum.wide:
-            d_entered = d_entered + step.vectors[i] @ d_jacobian @ basis
-        d_sum = d_sum + coefficient * matrix.solve(d_entered - d_matrices[i] @ step.solved[i])
-    d_arrival = spectrum.leave(q1.solve(d_sum))
+        sums = hessians(torch.cat([jacobian.mT, target[:, None]], 1))
+        bends, along_target = sums[:, :-1], sums[:, -1]
+    works = (target != 0).any(1) | (spectrum.values[:, 0] > 0).any(1)  # if h fails, c = J = 0
+    bends = (choose(works, basis.mT, 0) @ bends.flatten(2)).unflatten(
+        2, bends.shape[2:]
+    )  # (P, k, d, d)
+    half, d_moved = (_apply(bends, rows).transpose(1, 2) for rows in (spectrum.leaving, moved))
+    d_gram, d_target = half + half.mT, d_moved[..., 0]
+    if not spectrum.wide:
+        d_target, d_moved = d_target + along_target @ basis, _apply(d_gram, moved @ basis)
+    d_q0, d_q1 = (q.sylvester(t[:, None] * d_gram) for q, t in ((q0, step.begin), (q1, step.end)))
+    d_matrices = d_q1, d_q0, d_q0 + d_q1, d_q1
+    d_vectors = d_target, d_target, d_moved[..., 0] + spectrum.entering.mT, d_moved[..., -1]
+    terms = zip(step.matrices, step.solved, d_matrices, d_vectors, strict=False)
+    d_sum = step.combine([m.solve(d_v - _apply(d_m, s)[..., 0]) for m, s, d_m, d_v in terms])
+    d_arrival = spectrum.leave(q1.solve(d_sum - _apply(d_q1, step.pull)[..., 0]))
     if spectrum.wide:
-        d_arrival = d_arrival + (basis @ step.pull) @ d_jacobian
-    return step.decay * identity(len(step.u), step.u) + d_arrival.mT
+        d_arrival = d_arrival + (step.pull @ bends.flatten(2)).view_as(d_arrival)
+    unit = identity(step.u.shape[2], step.u)
+    return (unit if step.diffusion is None else step.decay * unit) + d_arrival.mT
+
+
+def log_volume_of(step: Step, update: Update) -> tuple[Tensor, Tensor]:
+    """Return log |det ∂u₁/∂u|, and whether the step folds."""
+    sign, log_det = signed_log_det(step_jacobian(step, partial(update.hessians, step.u[:, 0])))
+    return log_det, sign <= 0

@@ -6,15 +6,15 @@ import torch
 from torch import Tensor
 
 from ...numerics.errors import require_count
-from ...numerics.linalg import signed_log_det
 from ...numerics.randomness import Random
 from ...numerics.tensors import has_values
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
+from .adaptive import AdaptiveFlow
 from .base import Flow, Span, Transport
-from .control import adaptive_transport
-from .grid import geometric_grid, probe
-from .jacobian import step_jacobian
+from .grid import geometric_grid, probes
+from .jacobian import log_volume_of
+from .spectrum import Linearisation
 from .step import Step
 
 _NOTABLE_SHARE = 0.05
@@ -33,14 +33,16 @@ def fixed_step(
     diffusive: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Take one step, linearised at u; add its log determinant, and count it if it folds."""
-    step = Step(u, noise, *update.linearise(u), begin, end, diffusion if diffusive else None)
-    sign, log_det = signed_log_det(step_jacobian(step, update.hessian(u)))
-    return step.arrival, log_volume + log_det, folds + (sign <= 0)
+    linearisation = Linearisation.of(*update.linearise(u))
+    gamma = diffusion.detach() if diffusive else None
+    step = Step(u, noise.detach(), linearisation, begin, end, gamma)
+    log_det, folded = log_volume_of(step, update)
+    return step.arrival, log_volume + log_det, folds.detach() + folded
 
 
 def _singular(update: Update) -> tuple[Tensor]:
     """Detect the tip of a cone at the prior mean: no slope there, but a full one just beside it."""
-    at, beside, away = (update.linearise(r * probe(update))[1].square().sum() for r in (0, 1e-3, 1))
+    at, beside, away = update.linearise(probes(update, 0, 1e-3, 1))[1].square().sum((2, 3))
     return ((at == 0) & (beside > 0.01 * away),)
 
 
@@ -97,8 +99,8 @@ class FlowProposal(Flow):
         if self.steps is not None:
             moved = self._on_grid(problem, u, span, random, math.ceil(self.steps / span.parts))
         elif has_values(u):
-            options = self.diffusion, self.tolerance, self.max_steps
-            moved = adaptive_transport(problem, u, span, random, *options)
+            adaptive = AdaptiveFlow(problem, u, span, self.diffusion, self.tolerance)
+            moved = adaptive.run(self.max_steps, random)
         else:  # meta and fake tensors have no error to adapt to, and one step gives the shapes
             moved = self._on_grid(problem, u, span, random, 1)
         if moved.log_volume.requires_grad and not torch._C._are_functorch_transforms_active():

@@ -6,16 +6,18 @@ exact to first order in the ripple, and none divides by a difference of eigenval
 """
 
 from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from ...numerics.eigen import eigh
+from ...numerics.internals import differentiating
 
 
 @dataclass(frozen=True)
 class Diagonal:
-    """The matrix diag(values) + ripple. The ripple is None when no gradient is wanted."""
+    """The matrices diag(values) + ripple, of ``values (P, 1, k)``. Without gradients, no ripple."""
 
     values: Tensor
     ripple: Tensor | None
@@ -27,47 +29,77 @@ class Diagonal:
             return Diagonal(self.values + other.values, None)
         return Diagonal(self.values + other.values, self.ripple + other.ripple)
 
+    @cached_property
+    def inverse(self) -> Tensor:
+        """The reciprocals of the values."""
+        return self.values.reciprocal()
+
     def solve(self, rows: Tensor) -> Tensor:
-        """Apply the inverse to a vector, or to each row of a matrix."""
-        solved = rows / self.values
-        return solved if self.ripple is None else solved - solved @ self.ripple / self.values
+        """Apply the inverse to each of ``rows (P, n, k)``."""
+        solved = rows * self.inverse
+        return solved if self.ripple is None else solved - solved @ self.ripple * self.inverse
 
     def sylvester(self, right: Tensor) -> Tensor:
-        """Solve Q X + X Q = right, where Q is this matrix: the derivative of a square root."""
-        sums = self.values[:, None] + self.values
-        solved = right / sums
+        """Solve Q X + X Q = right for symmetric ``(P, n, k, k)``: the derivative of a root Q."""
+        scale = (self.values.mT + self.values).reciprocal()[:, None]
+        solved = right * scale
         if self.ripple is None:
             return solved
-        return solved - (self.ripple @ solved + solved @ self.ripple) / sums
+        half = (solved.flatten(1, 2) @ self.ripple).view_as(solved)
+        return solved - (half + half.mT) * scale
+
+
+def _is_wide(jacobian: Tensor) -> bool:
+    return jacobian.shape[1] <= jacobian.shape[2]
+
+
+class Linearisation(NamedTuple):
+    """c and J, with the eigenvalues and eigenvectors of J Jᵀ or, if it is smaller, of Jᵀ J."""
+
+    target: Tensor
+    jacobian: Tensor
+    values: Tensor
+    basis: Tensor
+
+    @classmethod
+    def of(cls, target: Tensor, jacobian: Tensor) -> "Linearisation":
+        """Decompose."""
+        fixed = jacobian.detach()
+        gram = fixed @ fixed.mT if _is_wide(fixed) else fixed.mT @ fixed
+        return cls(target, jacobian, *eigh(gram))
 
 
 class Spectrum:
-    """Evaluates Jᵀ φ(J Jᵀ) b as ``leave(φ(enter(b)))``.
+    """Evaluates Jᵀ φ(S) J v as ``leave(φ(enter(v)))``, and Jᵀ φ(S) c as ``leave(φ(target))``.
 
-    With more observations than states it uses the equal and cheaper φ(Jᵀ J) Jᵀ b.
+    With more observations than states it uses the equal and cheaper φ(Jᵀ J) Jᵀ. Vectors are rows,
+    of shape ``(P, 1, ...)``.
     """
 
-    def __init__(self, jacobian: Tensor) -> None:
-        self.jacobian = jacobian
-        self.wide = jacobian.shape[0] <= jacobian.shape[1]
-        gram = jacobian @ jacobian.mT if self.wide else jacobian.mT @ jacobian
-        self.values, self.basis = eigh(gram)
-        self.ripple = None
-        if torch.is_grad_enabled():
-            self.ripple = self.basis.mT @ (gram - gram.detach()) @ self.basis
+    def __init__(self, linearisation: Linearisation) -> None:
+        target, jacobian, values, self.basis = linearisation
+        self.wide, self.values, target = _is_wide(jacobian), values[:, None], target[:, None]
+        if self.wide:
+            self.entering = self.leaving = self.basis.mT @ jacobian
+        else:
+            self.entering, self.leaving = self.basis.mT @ (jacobian.mT @ jacobian), self.basis.mT
+            target = target @ jacobian
+        self.target, self.ripple = target @ self.basis, None
+        if differentiating():
+            gram = self.entering @ self.leaving.mT
+            self.ripple = gram - gram.detach()
 
     def root(self, time: Tensor) -> Diagonal:
         """Return (I + λ S)^½."""
-        roots = (1 + time * self.values).sqrt()
+        roots = (time * self.values).add(1).sqrt()
         if self.ripple is None:
             return Diagonal(roots, None)
-        return Diagonal(roots, time * self.ripple / (roots[:, None] + roots))
+        return Diagonal(roots, time * self.ripple / (roots.mT + roots))
 
     def enter(self, rows: Tensor) -> Tensor:
-        """Take vectors of size m into the eigenbasis."""
-        return (rows if self.wide else rows @ self.jacobian) @ self.basis
+        """Take whitened states through J, into the eigenbasis."""
+        return rows @ self.entering.mT
 
     def leave(self, rows: Tensor) -> Tensor:
-        """Take vectors from the eigenbasis to the whitened state's space."""
-        rows = rows @ self.basis.mT
-        return rows @ self.jacobian if self.wide else rows
+        """Take vectors from the eigenbasis through Jᵀ."""
+        return rows @ self.leaving

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from .spectrum import Spectrum
+from .spectrum import Linearisation, Spectrum
 
 
 class Step:
@@ -14,8 +14,7 @@ class Step:
     Args:
         u: The whitened state at λ₀.
         noise: ε, the Brownian increment over the root of the step size. Unused if γ = 0.
-        target: c.
-        jacobian: J.
+        linearisation: c and J.
         begin: λ₀.
         end: λ₁.
         diffusion: γ, or None for the deterministic flow.
@@ -25,29 +24,34 @@ class Step:
         self,
         u: Tensor,
         noise: Tensor,
-        target: Tensor,
-        jacobian: Tensor,
+        linearisation: Linearisation,
         begin: Tensor,
         end: Tensor,
         diffusion: Tensor | None,
     ) -> None:
-        self.u, self.noise, self.begin, self.end = u, noise, begin, end
-        self.spectrum = spectrum = Spectrum(jacobian)
+        u, begin, end = u[:, None], begin[:, None, None], end[:, None, None]
+        self.u, self.begin, self.end, self.size = u, begin, end, end - begin
+        self.linearisation, self.diffusion = linearisation, diffusion
+        self.spectrum = spectrum = Spectrum(linearisation)
         self.roots = q0, q1 = spectrum.root(begin), spectrum.root(end)
-        size = end - begin
-        self.decay = torch.ones_like(size) if diffusion is None else (-diffusion * size / 2).exp()
         # The terms of Q₁ v, each a coefficient times a matrix's inverse times a vector.
-        self.coefficients = [end, -self.decay * begin, -self.decay * size]
+        self.coefficients = [end, -begin, -self.size]
         self.matrices = [q1, q0, q0 + q1]
-        self.vectors = [target, target, jacobian @ u]
-        free = self.decay * u
+        vectors, free = [spectrum.target, spectrum.target, spectrum.enter(u)], u
         if diffusion is not None:
-            kick = (-torch.expm1(-diffusion * size)).sqrt()
-            self.coefficients.append(-kick * end)
+            rate, self.noise = diffusion[:, None, None] * self.size, noise[:, None]
+            self.decay, kick = (-rate / 2).exp(), (-torch.expm1(-rate)).sqrt()
+            self.coefficients = [end, -self.decay * begin, -self.decay * self.size, -kick * end]
             self.matrices.append(q1 + 1)
-            self.vectors.append(jacobian @ noise)
-            free = free + kick * noise
-        pairs = zip(self.matrices, self.vectors, strict=True)
-        self.solved = [matrix.solve(spectrum.enter(vector)) for matrix, vector in pairs]
-        self.pull = q1.solve(torch.stack(self.coefficients) @ torch.stack(self.solved))
-        self.arrival = free + spectrum.leave(self.pull)
+            vectors.append(spectrum.enter(self.noise))
+            free = self.decay * u + kick * self.noise
+        self.solved = [m.solve(vector) for m, vector in zip(self.matrices, vectors, strict=True)]
+        self.pull = q1.solve(self.combine(self.solved))
+        self.arrival = (free + spectrum.leave(self.pull))[:, 0]
+
+    def combine(self, terms: list[Tensor]) -> Tensor:
+        """Return the sum of the coefficients times ``terms``."""
+        total = self.coefficients[0] * terms[0]
+        for coefficient, term in zip(self.coefficients[1:], terms[1:], strict=True):
+            total = torch.addcmul(total, coefficient, term)
+        return total

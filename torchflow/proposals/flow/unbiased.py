@@ -9,14 +9,15 @@ import torch
 from torch import Tensor
 
 from ...numerics.errors import require_count
-from ...numerics.linalg import Posterior
+from ...numerics.linalg import Posterior, squared_norm
 from ...numerics.randomness import Random
+from ...numerics.tensors import choose
 from ...update.batch import UpdateBatch
 from ...update.sample import Sample
 from ...update.whitened import Update
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, log_prior_ratio
-from .grid import geometric_grid, information
+from .grid import geometric_grid, information_of, probes
 
 _DEGREES = 4  # of freedom, of the anchor's Student-t density
 
@@ -31,7 +32,7 @@ def carry(
 
 
 def _log_student(offset: Tensor) -> Tensor:
-    return -(_DEGREES + len(offset)) / 2 * (offset.square().sum() / _DEGREES).log1p()
+    return -(_DEGREES + offset.shape[1]) / 2 * (squared_norm(offset) / _DEGREES).log1p()
 
 
 def anchored_step(
@@ -48,8 +49,9 @@ def anchored_step(
     uniform: Tensor,
 ) -> tuple[Tensor, ...]:
     """Take one step. The linearisation at u comes in, and the one at the arrival goes out."""
-    chi_square = -2 * (1 - uniform).prod().log()
-    offset = normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()
+    chi_square = -2 * (1 - uniform).log().sum(1, keepdim=True)
+    offset = (normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()).detach()
+    scale = scale[:, None]
     anchor = carry(target, jacobian, u, begin, middle)[0] + scale * offset
     arrival, log_det = carry(*update.linearise(anchor), u, begin, end)
     target, jacobian = update.linearise(arrival)
@@ -62,16 +64,18 @@ def _linearise(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
     return update.linearise(u)
 
 
-def _prior_share(update: Update, most: Tensor) -> tuple[Tensor]:
-    target, jacobian = update.linearise(update.origin)
-    return (prior_share(update, Posterior(jacobian, target).log_volume(), most),)
+def _survey(update: Update, most: Tensor) -> tuple[Tensor, Tensor]:
+    """Return s̄ and the chance of a prior draw, which share the linearisation at the prior mean."""
+    targets, jacobians = update.linearise(probes(update, 0, 1))
+    volume = Posterior(jacobians[0].detach(), targets[0].detach()).log_volume()
+    return information_of(jacobians), prior_share(update, volume, most.detach())
 
 
 def _mix(
     update: Update, start: Tensor, u: Tensor, log_volume: Tensor, backward: Tensor, share: Tensor
 ) -> tuple[Tensor, Tensor]:
     """Weight a path against the mixture of the forward flow and the prior's backward flow."""
-    first, last = torch.where(backward, u, start), torch.where(backward, start, u)
+    first, last = choose(backward, u, start), choose(backward, start, u)
     log_volume = torch.where(backward, -log_volume, log_volume)
     prior_over_flow = log_prior_ratio(first, last) + log_volume
     mixture = log_mixture(-prior_over_flow.nan_to_num(1e20, 1e20, -1e20), share)
@@ -127,11 +131,10 @@ class UnbiasedFlowProposal(Flow):
     ) -> Sample:
         if trace or not self.defensive:
             return super().flow(problem, start, random, trace)
-        with torch.no_grad():
-            (share,) = problem.map(_prior_share, start.new_full((1,), self.defensive))
+        information, share = problem.map(_survey, start.new_full((1,), self.defensive))
         backward = random.uniform(len(start)) < share
         begin = backward.to(start.dtype)
-        moved = self.transport(problem, start, Span(information(problem), begin, 1 - begin), random)
+        moved = self.transport(problem, start, Span(information, begin, 1 - begin), random)
         arguments = start, moved.u, moved.log_volume, backward, share
         states, log_weights = problem.map(_mix, *arguments, order=0)
         return Sample(states, log_weights, moved.diagnostics)

@@ -1,0 +1,51 @@
+"""Why a user's function cannot be used, in words that say what to change."""
+
+import re
+import traceback
+
+from torch import Tensor, nn
+
+from ..numerics.errors import first_line
+
+
+def explain(name: str, takes_inputs: bool, error: Exception, state: Tensor, inputs: Tensor) -> str:
+    """Say why a function failed, and what to do."""
+    cause = first_line(error)
+    for frame, _ in traceback.walk_tb(error.__traceback__):
+        refuse_training_layers(name, frame.f_locals.get("self"))
+    if takes_inputs and not len(inputs) and "NoneType" in cause:
+        return f"{name} needs inputs, but none were given. Pass inputs=."
+    if "random" in cause:
+        return (
+            f"{name} draws random numbers, as dropout does in training mode. "
+            "Make it deterministic, and put the noise in the covariance."
+        )
+    if "aten::" in cause and re.search(r"(lstm|gru|rnn_\w+)\.input", cause):
+        return (
+            f"{name} uses a recurrent layer, which cannot be batched over particles. "
+            "Use its cell, such as nn.LSTMCell or nn.GRUCell."
+        )
+    if any(word in cause for word in ("vmap", "storage", "numpy", "not a tensor")):
+        return (
+            f"{name} cannot be batched and differentiated ({cause.split('. ')[0]}). "
+            "Write it in torch operations: no .item(), math or NumPy; torch.where in place of "
+            "`if`; torch.stack in place of filling a new tensor."
+        )
+    return (
+        f"{name} failed on a {state.dtype} state of shape {tuple(state.shape)} "
+        f"with {len(inputs)} inputs: {cause}"
+    )
+
+
+def refuse_training_layers(name: str, module: object) -> None:
+    """Refuse dropout and batch normalisation in training mode."""
+    if not isinstance(module, nn.Module):
+        return
+    for path, layer in module.named_modules():
+        dropout = isinstance(layer, nn.modules.dropout._DropoutNd) and layer.p > 0
+        if layer.training and (dropout or isinstance(layer, nn.modules.batchnorm._BatchNorm)):
+            label = f"{type(layer).__name__} {path!r}" if path else type(layer).__name__
+            raise ValueError(
+                f"{name} contains the layer {label} in training mode, so it is not a fixed "
+                "function of one state. Call .eval() on that layer."
+            )

@@ -1,0 +1,85 @@
+"""The tensors that a function holds: how it reads them, and running it on others in their place.
+
+A slice of a held tensor, such as ``table[i]``, counts as a held tensor itself. So compiled code
+takes it as an argument, and does not depend on ``i``.
+"""
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+from torch.utils._python_dispatch import _disable_current_modes
+from torch.utils._pytree import tree_leaves, tree_map_only
+
+from .dependence import DependenceTracker
+from .recurrent import CELLS
+
+Slices = dict[Hashable, tuple[Tensor, Tensor]]  # the whole tensor and its slice
+
+_SLICING = {Tensor.__getitem__, Tensor.select, torch.select, Tensor.narrow, torch.narrow}
+_READING = {Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.__dlpack__, Tensor.data_ptr}
+_COPYING = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor}
+
+
+def _is_plain(index: Any) -> bool:
+    if isinstance(index, tuple):
+        return all(map(_is_plain, index))
+    if isinstance(index, slice):
+        return _is_plain((index.start, index.stop, index.step))
+    return type(index) is int or index is None or index is Ellipsis
+
+
+def _slice_key(op: Any, args: Any, kwargs: Any) -> Hashable:
+    if op in _SLICING and not kwargs and _is_plain(args[1:]):
+        return id(args[0]), op, repr(args[1:])
+    return None
+
+
+class CallWatcher(TorchFunctionMode):
+    """Notes what happens in Python, above the operations that the tracker sees."""
+
+    def __init__(self, tracker: DependenceTracker) -> None:
+        super().__init__()
+        self.tracker, self.has_cells = tracker, False
+        self.slices: Slices = {}
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.has_cells |= op in CELLS
+        lists = [a for a in args if isinstance(a, list | tuple)] if op in _COPYING else []
+        if op in _READING or any(isinstance(leaf, Tensor) for leaf in tree_leaves(lists)):
+            self.tracker.reads_values = True
+        if (key := _slice_key(op, args, kwargs)) and self.tracker.is_held(args[0]):
+            if args[0].requires_grad and not torch.is_grad_enabled():
+                self.tracker.stateful = True
+            elif key in self.slices:
+                return self.slices[key][1]
+            else:
+                with _disable_current_modes():
+                    return self.slices.setdefault(key, (args[0], op(*args)))[1]
+        return CELLS.get(op, op)(*args, **(kwargs or {}))
+
+
+class StandIns(TorchFunctionMode):
+    """While active, each held tensor is replaced by a copy that has no hooks and no history."""
+
+    def __init__(self, held: Sequence[Tensor], slices: Slices) -> None:
+        super().__init__()
+        self.slices, wanted = slices, torch.is_grad_enabled()
+        self.tensors = [
+            tensor.detach()
+            .clone(memory_format=torch.contiguous_format)
+            .requires_grad_(wanted and tensor.requires_grad)
+            for tensor in held
+        ]
+        self.copies = dict(zip(map(id, held), self.tensors, strict=True))
+
+    def _swap(self, tensor: Tensor) -> Tensor:
+        return self.copies.get(id(tensor), tensor)
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (key := _slice_key(op, args, kwargs)) in self.slices:
+            return self.slices[key][1]  # swapped when it is used, since it may be sliced again
+        args, kwargs = tree_map_only(Tensor, self._swap, (args, kwargs or {}))
+        return op(*args, **kwargs)

@@ -1,0 +1,47 @@
+"""torch's recurrent cells in plain operations. ``vmap`` refuses the built-in ones, or loops."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import linear
+from torch.overrides import TorchFunctionMode
+
+
+def _parts(x: Tensor, hidden: Tensor, *weights: Any) -> tuple[Tensor, Tensor]:
+    w_input, w_hidden, b_input, b_hidden = (*weights, None, None)[:4]
+    return linear(x, w_input, b_input), linear(hidden, w_hidden, b_hidden)
+
+
+def _simple(activation: Callable[[Tensor], Tensor], *arguments: Any) -> Tensor:
+    return activation(torch.add(*_parts(*arguments)))
+
+
+def _lstm(x: Tensor, state: Sequence[Tensor], *weights: Any) -> tuple[Tensor, Tensor]:
+    admit, keep, new, show = torch.add(*_parts(x, state[0], *weights)).chunk(4, -1)
+    cell = keep.sigmoid() * state[1] + admit.sigmoid() * new.tanh()
+    return show.sigmoid() * cell.tanh(), cell
+
+
+def _gru(x: Tensor, hidden: Tensor, *weights: Any) -> Tensor:
+    given, held = (part.chunk(3, -1) for part in _parts(x, hidden, *weights))
+    reset, keep = ((given[k] + held[k]).sigmoid() for k in range(2))
+    new = (given[2] + reset * held[2]).tanh()
+    return new + keep * (hidden - new)
+
+
+CELLS: dict[Any, Callable[..., Any]] = {
+    torch.lstm_cell: _lstm,
+    torch.gru_cell: _gru,
+    torch.rnn_tanh_cell: partial(_simple, torch.tanh),
+    torch.rnn_relu_cell: partial(_simple, torch.relu),
+}
+
+
+class PlainCells(TorchFunctionMode):
+    """While active, the cells are these."""
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return CELLS.get(op, op)(*args, **(kwargs or {}))

@@ -1,0 +1,171 @@
+"""The observation function and its derivatives, at the states of all particles at once.
+
+Rows are independent, so one backward pass gives a vector-Jacobian product for every row.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from ..inspection.user_function import UserFunction
+from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
+from ..numerics.internals import transformed
+from ..numerics.tensors import choose, has_values, identity
+
+Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
+
+_CPU_CHUNK = 2**20  # entries; larger temporaries leave the cache, and cost a fault per page
+_OVERHEAD = {"cpu": 2**13}  # entries that an operation could process in the time it takes to start
+
+
+def _pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
+    """Return ``torch.func.vjp``. Outside a transform, plain autograd does it in half the time."""
+    if transformed():
+        value, back = torch.func.vjp(function, x)[:2]
+        return value, lambda seed: back(seed)[0]
+    attached = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = x.view_as(x) if attached and x.requires_grad else x.detach().requires_grad_()
+        y = function(x)
+
+    def pull(seed: Tensor) -> Tensor:
+        if not y.requires_grad:
+            return torch.zeros_like(x)
+        graph = torch.is_grad_enabled()
+        (found,) = torch.autograd.grad(y, x, seed, True, graph, allow_unused=True)
+        return torch.zeros_like(x) if found is None else found
+
+    return y if attached else y.detach(), pull
+
+
+def _flat(h: UserFunction, inputs: Tensor, x: Tensor) -> Tensor:
+    return h.rows(x, inputs).reshape(len(x), -1)
+
+
+def _reverse(h: UserFunction, x: Tensor, inputs: Tensor) -> Linear:
+    return _pullback(partial(_flat, h, inputs), x)
+
+
+def _forward(h: UserFunction, x: Tensor, inputs: Tensor) -> Linear:
+    """Forward mode, as the transpose of the pullback. torch's own is slow, and not thread-safe."""
+    y, pull = _reverse(h, x, inputs)
+    return y, _pullback(pull, torch.zeros_like(y))[1]
+
+
+def _gradient(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> Linear:
+    return _pullback(lambda x: _reverse(h, x, inputs)[1](weights.expand(len(x), -1)), x)
+
+
+def _matrix(linear: Callable[..., Linear], h: UserFunction, size: int, *rows: Tensor) -> Rows:
+    """Return the value, and the map applied to each of ``size`` unit vectors: ``(P, size, ...)``.
+
+    Few rows are copied so that one pass serves all the vectors. Many take a pass for each.
+    """
+    x, count = rows[0], len(rows[0])
+    seeds = identity(size, x)[:, None].expand(-1, count, -1)
+    if h.traced or count * h.footprint > h.calls * _OVERHEAD.get(x.device.type, 2**19):
+        value, apply = linear(h, *rows)
+        return value, torch.stack([apply(seed) for seed in seeds], 1)
+    copies = [x.repeat(size, 1), *(r if len(r) == 1 else r.repeat(size, 1) for r in rows[1:])]
+    value, apply = linear(h, *copies)
+    return value[:count], apply(seeds.flatten(0, 1)).view(size, count, -1).transpose(0, 1)
+
+
+def _slopes(h: UserFunction, x: Tensor, inputs: Tensor) -> Rows:
+    if h.width > x.shape[1] and h.transposable:
+        value, columns = _matrix(_forward, h, x.shape[1], x, inputs)
+        return value, columns.mT
+    return _matrix(_reverse, h, h.width, x, inputs)
+
+
+def _in_parts(work: Callable[..., Rows], h: UserFunction, copies: int, *rows: Tensor) -> Rows:
+    """Return ``work(h, *rows)`` for states ``(P, d)`` or ``(P, K, d)``, a chunk at a time."""
+    x, count = rows[0], max([len(row) for row in rows])
+    size = (_CPU_CHUNK if x.is_cpu else CHUNK_ENTRIES) // (copies * h.footprint + 1)
+    x = x.expand(count, *x.shape[1:])
+    if x.ndim == 2:
+        return in_chunks(partial(work, h), (x, *rows[1:]), max(size, 64))
+    others = [row if len(row) == 1 else row.repeat_interleave(x.shape[1], 0) for row in rows[1:]]
+    found = _in_parts(work, h, copies, x.flatten(0, 1), *others)
+    return tuple(output.unflatten(0, x.shape[:2]) for output in found)
+
+
+def _guarded(
+    work: Callable[..., Rows],
+    h: UserFunction,
+    x: Tensor,
+    inputs: Tensor,
+    observed: Tensor,
+    refuge: Tensor,
+    *more: Tensor,
+) -> Rows:
+    """Return where h works, and ``work`` with each other point swapped for the refuge.
+
+    Masking a NaN afterwards would leave it in the gradients. Where the host can look for free,
+    the points are tried as they are first.
+    """
+    differentiated = torch.is_grad_enabled()
+    if not differentiated or (x.is_cpu and has_values(x) and not (h.traced or transformed())):
+        found = work(h, x, inputs, *more)
+        if not differentiated or found[0].detach().sum().isfinite():
+            return x.new_ones(len(x), dtype=torch.bool), *found
+    with torch.no_grad():
+        valid = (_flat(h, inputs, x).isfinite() | ~observed).all(1)
+    return valid, *work(h, choose(valid, x, refuge.detach()), inputs, *more)
+
+
+def values(h: UserFunction, *rows: Tensor) -> Rows:
+    """Return whether h works and h(x), given x, the inputs, what is observed and the refuge."""
+    return _in_parts(partial(_guarded, lambda h, x, u: (_flat(h, u, x),)), h, 1, *rows)
+
+
+def slopes(h: UserFunction, *rows: Tensor) -> Rows:
+    """Return what ``values`` does, and ∂h/∂x."""
+    return _in_parts(partial(_guarded, _slopes), h, 1, *rows)
+
+
+def _curvatures(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> Rows:
+    (count, size), sums = x.shape, weights.shape[1]
+    inputs = inputs if len(inputs) == 1 else inputs.repeat_interleave(sums, 0)
+    rows = x.repeat_interleave(sums, 0), inputs, weights.expand(count, -1, -1).flatten(0, 1)
+    return tuple(found.unflatten(0, (count, sums)) for found in _matrix(_gradient, h, size, *rows))
+
+
+def curvatures(h: UserFunction, *rows: Tensor) -> Rows:
+    """Return whether h works, and the Hessians ``(P, K, d, d)`` of K weighted sums of its entries.
+
+    The weights ``(P, K, m)`` follow the arguments of ``values``. Without them, each entry is a sum.
+    """
+    rows = rows if len(rows) > 4 else (*rows, identity(h.width, rows[0])[None])
+    valid, _, second = _in_parts(partial(_guarded, _curvatures), h, 2 * rows[4].shape[1], *rows)
+    return valid, second
+
+
+_DIFFERENTIABLE: set[int] = set()
+
+
+def check_jacobian(function: UserFunction, state: Tensor, spread: Tensor, inputs: Tensor) -> None:
+    """Refuse a function that changes along a direction in which autograd says it does not."""
+    key = hash((function.signature, getattr(function.function, "__code__", None)))
+    if key in _DIFFERENTIABLE or not has_values(state):
+        return
+    with torch.no_grad():
+        point = state + 0.137 * spread
+        shifts = torch.diag(1e-3 * spread)
+        points = torch.cat([point[None], point + shifts, point - shifts])
+        found = function.rows(points, inputs[None]).reshape(len(points), -1)
+        centre = found[:1]
+        ahead, behind = found[1 : len(state) + 1] - centre, centre - found[len(state) + 1 :]
+        jacobian = _slopes(function, point[None], inputs[None])[1][0]
+    rounding = 16 * torch.finfo(state.dtype).eps * centre.abs()
+    sloped = (ahead.abs() > rounding) & ((ahead - behind).abs() < 0.1 * ahead.abs())
+    hidden = (sloped & (jacobian.T == 0)).nonzero()
+    if len(hidden):
+        column, row = hidden[0].tolist()
+        raise ValueError(
+            f"{function.name} hides from autograd how output {row} depends on state component "
+            f"{column}. Remove .detach(), .data and torch.no_grad() from it."
+        )
+    _DIFFERENTIABLE.add(key)
