@@ -84,6 +84,7 @@ def test_the_counter_sees_the_adaptive_flow_wait():
 
 
 @cuda
+@pytest.mark.filterwarnings("ignore:.*no back end for cuda")
 def test_cuda_agrees_with_the_kalman_filter(build):
     result = build(walk()).cuda()([0, 0], generator=seeded(0, "cuda"))
     assert result.mean.is_cuda and abs(result.log_likelihood.item() + 2.643) < 0.05

@@ -1,7 +1,6 @@
-"""Compiled code against eager code."""
+"""Compiled filters against eager ones, where a compiler is tempted to differ."""
 
 import logging
-from types import SimpleNamespace
 
 import pytest
 import torch
@@ -10,139 +9,224 @@ from torch.nn import functional as F
 
 import torchflow
 from experiments.common import seeded
-from torchflow.kernels import Kernel, Runner, kernel, runner
+from torchflow.kernels import kernel, routes, runner
+from torchflow.kernels.tracing import tracer
+from torchflow.update import derivatives
 
-from ..support import tensor, walk
+from ..support import NAN, tensor, walk
 
-GAIN = 1
-TABLE = torch.randn(5, 4, dtype=torch.float64, generator=seeded(0))
-
-
-def _square(x):
-    return torch.outer(x, x.flip(0).sin()) + torch.outer(x.flip(0).sin(), x) + 30 * torch.eye(4)
+TABLE = torch.randn(12, 4, dtype=torch.float64, generator=seeded(0))
 
 
-FUNCTIONS = {
-    "arithmetic": lambda x: torch.stack(
-        [x**3 - 2 / x, x.abs() ** 0.7, -x % 0.4, x.clamp(-0.3, 0.5), (x > 0) * x]
+def both(model, inputs=None, proposal=None, y=(0.5, 1.0), count=10):
+    """Return the eager and the compiled means, log-likelihoods, failures and gradients."""
+    found, learned = [], [p for p in model.parameters() if p.requires_grad]
+    for compiled in False, True:
+        pf = torchflow.ParticleFilter(model, proposal or torchflow.BootstrapProposal(), count)
+        result = (pf.compile() if compiled else pf)(y, inputs, seeded(0))
+        gradients = torch.autograd.grad(result.log_likelihood, learned) if learned else ()
+        found.append([result.mean, result.log_likelihood, result.failed, *gradients])
+    return found
+
+
+@pytest.fixture
+def unrolled(caplog):
+    """Fail if the function was left to torch."""
+    caplog.set_level(logging.INFO, "torchflow")
+    yield
+    assert not caplog.get_records("call")
+
+
+@pytest.fixture
+def empty_cache(monkeypatch):
+    monkeypatch.setattr(runner, "_cache", {})
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_branches_and_cells_are_eagers(dtype, unrolled):
+    table = TABLE[:, 0].to(dtype)
+
+    def observation(x, u):
+        cells = [u[0] >= 0.7, table[(u[0] / 0.1).long()], (u[1] / u[2]).floor(), u[3] // 0.1]
+        cells += [u[3] % 0.1, torch.atan2(u[4], -u[3]), u[1:2].any()]
+        return x.sin() + torch.stack([cell.to(dtype) for cell in cells])
+
+    model, inputs = walk(observation=observation).to(dtype), [[0.7, 49, 49, 1, -0.0]]
+    torch.testing.assert_close(*both(model, inputs, y=torch.zeros(1, 7)))
+
+
+@pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
+@pytest.mark.parametrize(
+    "model",
+    [
+        walk(transition=lambda x: x + (100 * x).exp() * 1e-30).float(),
+        walk(observation=lambda x: x + 0 * x.log()),
+    ],
+    ids=["overflow", "NaN times zero"],
+)
+def test_particles_fail_where_eagers_do(model, unrolled):
+    eager, compiled = both(model, count=50)
+    torch.testing.assert_close(compiled, eager)
+    assert compiled[2].sum() > 0 and compiled[0].isfinite().all()
+
+
+@pytest.mark.parametrize(
+    "read",
+    [
+        lambda u: TABLE[u.long(), 0],
+        lambda u: TABLE[:, 0].gather(0, u.long()),
+        lambda u: TABLE[(u.sub(5).abs().neg().add(1).sqrt()).long(), 0],
+        lambda u: 7 // (50 - u.long()),
+    ],
+    ids=["index", "gather", "NaN index", "division"],
+)
+def test_eagers_error_is_raised_whenever_it_comes(read, unrolled):
+    model, errors = walk(observation=lambda x, u: x.sin() + read(u)), []
+    torch.testing.assert_close(*both(model, [5, 5]))
+    for compiled in False, True:
+        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
+        with pytest.raises((IndexError, RuntimeError)) as caught:
+            (pf.compile() if compiled else pf)([0, 0], [5, 50])
+        errors.append(repr(caught.value))
+    assert errors[0] == errors[1]
+
+
+class Part(nn.Module):
+    """A function of a state of 4, with modules and parameters."""
+
+    def __init__(self, function, *parts):
+        super().__init__()
+        self.function, self.parts = function, nn.ParameterList(parts)
+
+    def forward(self, x):
+        return self.function(x, *self.parts).flatten()
+
+
+def _looked_up(x, heights):
+    knots = torch.linspace(-9, 9, 10)
+    cell = torch.searchsorted(knots, x.detach().contiguous()).clamp(1, 9)
+    return x + torch.lerp(heights[cell - 1], heights[cell], (x - knots[cell - 1]) / 2)
+
+
+NETWORKS = {
+    "wide": lambda: nn.Sequential(nn.Linear(4, 64), nn.GELU(), nn.LayerNorm(64), nn.Linear(64, 4)),
+    "convolution": lambda: Part(lambda x, c: c(x.view(1, 2, 2)).tanh(), nn.Conv2d(1, 4, 2)),
+    "grid_sample": lambda: Part(
+        lambda x, image: F.grid_sample(image, x.tanh().view(1, 1, 2, 2), align_corners=True),
+        torch.randn(1, 2, 3, 3),
     ),
-    "transcendental": lambda x: torch.stack(
-        [
-            x.tanh(),
-            x.erf(),
-            x.expm1(),
-            torch.atan2(x, x.roll(1)),
-            x.sigmoid(),
-            torch.hypot(x, x + 1),
-        ]
+    "searchsorted": lambda: Part(_looked_up, torch.randn(10) / 4),
+    "solve": lambda: Part(
+        lambda x, A: torch.linalg.solve(A + x.tanh().diag(), x), 3 * torch.eye(4)
     ),
-    "activations": lambda x: torch.stack(
-        [
-            F.relu(x),
-            F.gelu(x),
-            F.silu(x),
-            F.softplus(x),
-            F.elu(x),
-            x.softmax(0),
-            F.layer_norm(x, (4,)),
-        ]
-    ),
-    "reductions": lambda x: torch.stack(
-        [x.sum(), x.mean(), x.max(), x.norm(), x.logsumexp(0), x[[0, 2]].sum()]
-    ),
-    "products": lambda x: (TABLE @ x).sin() @ TABLE + torch.linalg.cross(x[:3], x[1:]).sum(),
-    "look-up": lambda x: TABLE[(x[0].abs() * 2).long().clamp_max(4)[None]][0] * x,
-    "factorisations": lambda x: torch.linalg.solve_triangular(
-        torch.linalg.cholesky_ex(_square(x)).L, _square(x), upper=False
-    ),
+    "LSTMCell": lambda: Part(lambda x, c: torch.cat(c(x, x.chunk(2))), nn.LSTMCell(4, 2)),
+    "GRUCell": lambda: nn.GRUCell(4, 4),
+    "RNNCell": lambda: Part(lambda x, c: c(x.flip(0), x), nn.RNNCell(4, 4, bias=False)),
+    "item": lambda: Part(lambda x, gain: x.sin() * gain.item() + gain, torch.tensor(2.0)),
 }
 
 
-@pytest.mark.parametrize("name", FUNCTIONS)
-def test_native_values_and_gradients(name, caplog):
+@pytest.mark.filterwarnings("error", "ignore::torchflow.AccuracyWarning")
+@pytest.mark.parametrize("name", NETWORKS)
+def test_what_torch_evaluates_works_without_a_warning(name, proposal, monkeypatch):
+    monkeypatch.setattr(routes, "_SMALL_FUNCTION", 0)  # the cells are small enough to unroll
+    torch.manual_seed(0)
+    model = torchflow.StateSpaceModel(
+        initial_mean=torch.full((4,), 0.1),
+        initial_cov=0.1,
+        transition=NETWORKS[name](),
+        transition_cov=0.1,
+        observation=NETWORKS[name](),
+        observation_cov=0.5,
+    )
+    y = [[0.1, 0.2, 0.3, 0.4], [0.0, NAN, 0.2, 0.1]]
+    torch.testing.assert_close(*both(model, None, proposal, y), rtol=2e-2, atol=2e-3)
+
+
+@pytest.mark.parametrize("name", ["LSTMCell", "GRUCell", "RNNCell"])
+def test_recurrent_cells_are_torchs_own_and_unroll(name, unrolled):
+    cell, start = NETWORKS[name](), torch.tensor([0.3, -0.2, 0.5, 0.1])
+    model = walk(initial_mean=start, initial_cov=0.0, transition=cell, transition_cov=0.0)
+    eager, compiled = both(model, y=torch.zeros(2, 4))
+    torch.testing.assert_close(eager[0][1], cell(start))
+    torch.testing.assert_close(compiled, eager)
+
+
+def test_one_compilation_serves_every_large_network():
+    def run(width):
+        network = nn.Sequential(nn.Linear(1, width), nn.Tanh(), nn.Linear(width, 1))
+        torch.testing.assert_close(*both(walk(observation=network).double()))
+        return set(runner._cache)
+
+    assert run(500) == run(700)
+
+
+def test_other_lengths_counts_and_slices_compile_nothing():
+    table = TABLE.clone().requires_grad_()
+
+    def run(i, steps, count, y):
+        row = table[i]
+        model = walk(
+            observation=lambda x: x * table[i][1] + table[i + 1, :2].sum() + row[0] * x.sin()
+        )
+        pf, found = (
+            torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(steps), count),
+            [],
+        )
+        for _ in range(2):
+            total = pf(y, generator=seeded(0)).log_likelihood.sum()
+            found.append([total, *torch.autograd.grad(total, table)])
+            pf.compile()
+        torch.testing.assert_close(*found)
+        return set(runner._cache)
+
+    assert run(0, 2, 10, [0, 1]) == run(3, 5, 33, torch.zeros(6, 3, 1))
+
+
+def test_algebra_too_large_to_unroll_is_left_to_lapack(caplog):
     caplog.set_level(logging.INFO, "torchflow")
-    rows = torch.randn(7, 4, dtype=torch.float64, generator=seeded(1)).requires_grad_()
-    work, found = Kernel(lambda x: (FUNCTIONS[name](x),), name, [TABLE]), []
-    for compiled in False, True:
-        (output,) = Runner(compiled)(work, rows)
-        found.append([output, *torch.autograd.grad(output.sin().sum(), rows)])
-    torch.testing.assert_close(*found)
-    assert not caplog.records  # it did not hand over to torch.compile
-
-
-def run(model, compiled=True):
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 10)
-    return (pf.compile() if compiled else pf)([0.5, 1.0], generator=seeded(0)).mean
-
-
-def test_a_kernel_too_large_to_unroll_is_left_to_blas(caplog):
-    caplog.set_level(logging.INFO, "torchflow")
-    model = walk(observation=lambda x: (x * torch.linspace(0, 1, 50_000)).sin().mean())
-    torch.testing.assert_close(run(model), run(model, False))
+    model = walk(initial_mean=torch.zeros(40).double(), observation=lambda x: x.sin().mean())
+    torch.testing.assert_close(*both(model, None, torchflow.FlowProposal(1)))
     assert "eagerly" in caplog.text
 
 
-def test_compiled_code_follows_changes_to_the_model():
-    class Scaled(nn.Module):
-        factor, offset = 1.0, tensor(0.0)
-
-        def forward(self, x):
-            return self.factor * x.sin() + self.offset
-
-    model = walk(observation=Scaled())
-    for factor, offset in (-1.0, 0.0), (-2.0, 0.0), (-2.0, 0.5):
-        model.observation.factor, model.observation.offset = factor, tensor(offset)
-        torch.testing.assert_close(run(model), run(model, False))
-
-
-def test_one_filter_follows_whatever_its_functions_can_reach(monkeypatch):
-    class Layer(nn.Module):
-        shared = 1.0
-
-        def forward(self, x):
-            return x.sin() * self.shared
-
-    layer, gains, notes, offset = Layer(), [1.0], SimpleNamespace(gain=1.0), tensor(0.0)
-    known = lambda x: layer(x) * gains[0] * GAIN + offset  # noqa: E731
-    for observation in known, lambda x: x.sin() * notes.gain:
-        model = walk(observation=observation)
-        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 10).compile()
-        for change in range(6):
-            Layer.shared, gains[0], notes.gain = 1 + (change > 0), 1 + (change > 1), 1 + change % 2
-            monkeypatch.setitem(globals(), "GAIN", 1 + (change > 2))
-            offset = tensor(0.5) if change == 4 else offset
-            torch.testing.assert_close(pf([0.5, 1.0], generator=seeded(0)).mean, run(model, False))
-
-
-def test_other_lengths_and_counts_compile_nothing():
-    pf = torchflow.ParticleFilter(walk(), torchflow.UnbiasedFlowProposal(2), 10).compile()
-    pf([0, 1])
-    before = set(runner._cache)
-    torchflow.ParticleFilter(walk(), torchflow.UnbiasedFlowProposal(5), 33).compile()(
-        torch.zeros(6, 3, 1)
-    )
-    assert set(runner._cache) == before
-
-
-def test_without_a_compiler_there_is_one_warning_and_the_eager_result(
-    proposal, monkeypatch, tmp_path
+@pytest.mark.parametrize(
+    ("rule", "wrong", "cause"),
+    [
+        ("tanh", lambda x: x.apply("tanh") * 1.001, "weigh with observation: the value"),
+        ("tanh_backward", lambda g, y: g * (1 - y), "weigh with observation: the gradient"),
+    ],
+)
+def test_a_mismatch_gives_one_warning_and_the_eager_result(
+    rule, wrong, cause, monkeypatch, empty_cache
 ):
-    monkeypatch.setenv("CXX", str(tmp_path / "absent"))
-    monkeypatch.setattr(runner, "_cache", type(runner._cache)())
-    pf = torchflow.ParticleFilter(walk(), proposal, 10)
-    expected = pf([0, 1], generator=seeded(0)).mean
-    with pytest.warns(torchflow.CompileWarning, match="C\\+\\+ compiler") as caught:
-        assert torch.equal(pf.compile()([0, 1], generator=seeded(0)).mean, expected)
+    monkeypatch.setitem(tracer.RULES, rule, wrong)
+    model = walk(observation=nn.Sequential(nn.Linear(1, 1), nn.Tanh())).double()
+    with pytest.warns(torchflow.CompileWarning, match=cause) as caught:
+        torch.testing.assert_close(*both(model), rtol=0, atol=0)
     assert len(caught) == 1
 
 
-def test_an_index_out_of_range_is_an_error():
-    with pytest.raises(IndexError):
-        run(walk(observation=lambda x: TABLE[(x * 1e3).long(), 0]))
+def test_rounding_in_an_ill_conditioned_model_is_no_mismatch(empty_cache):
+    model = walk(observation=lambda x: ((x.exp() + 1e3).log().sinh() * 2 - 1e3).cumsum(0)).float()
+    torch.testing.assert_close(*both(model, None, torchflow.ExtendedProposal()), rtol=0.1, atol=0.1)
 
 
-def test_chunks_give_the_same_result(monkeypatch):
-    pf = torchflow.ParticleFilter(walk(observation=torch.sin), torchflow.FlowProposal(2), 11)
-    whole = pf([0.5], generator=seeded(0)).mean
-    monkeypatch.setattr(kernel, "CHUNK_ENTRIES", 20)
-    torch.testing.assert_close(pf([0.5], generator=seeded(0)).mean, whole)
+@pytest.mark.parametrize("compiled", [False, True])
+def test_chunks_give_the_same_result(monkeypatch, compiled):
+    model = walk(observation=lambda x: (x * x + 1).lgamma())
+    whole = both(model, None, torchflow.FlowProposal(2), count=150)[compiled]
+    monkeypatch.setattr(kernel, "CHUNK_ENTRIES", 2000)
+    monkeypatch.setattr(derivatives, "_CPU_CHUNK", 20)
+    monkeypatch.setattr(derivatives, "_OVERHEAD", {"cpu": 0})
+    torch.testing.assert_close(
+        both(model, None, torchflow.FlowProposal(2), count=150)[compiled], whole
+    )
+
+
+def test_a_function_may_change_its_argument_in_place():
+    expected = both(walk(transition=lambda x: x / 2, observation=lambda x: (x + tensor(1)).sin()))[
+        0
+    ]
+    for found in both(walk(transition=lambda x: x.div_(2), observation=lambda x: x.add_(1).sin())):
+        torch.testing.assert_close(found, expected)

@@ -10,12 +10,14 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.autograd.function import once_differentiable
 
+from ..numerics.gradients import first_order_only, partial_gradients
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, fork_generator
-from ..numerics.tensors import full_precision, partial_gradients
 
 Stretch = Callable[[Sequence[Tensor], Random, bool], tuple[Tensor, ...]]
+
+_NO_SECOND = "Second derivatives need eager mode, without checkpoint_every."
 
 
 def checkpoint(
@@ -45,11 +47,11 @@ class _Recomputed(torch.autograd.Function):
         return stretch(tensors[:count], random, False)
 
     @staticmethod
-    @once_differentiable
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
-        arguments = [t.detach().requires_grad_() for t in ctx.saved_tensors[: ctx.count]]
+        saved = ctx.saved_tensors
+        arguments = [tensor.detach().requires_grad_() for tensor in saved[: ctx.count]]
         generator = torch.Generator(ctx.random.device).set_state(ctx.seed)
         with full_precision(ctx.random.device), torch.enable_grad():
             outputs = ctx.stretch(arguments, replace(ctx.random, generator=generator), True)
             found = partial_gradients(outputs, [*arguments, *ctx.sources], cotangents)
-        return None, None, None, *found
+        return None, None, None, *first_order_only(found, [*saved, *cotangents], _NO_SECOND)

@@ -12,8 +12,8 @@ from ..importance.sampler import ImportanceSampler
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import full_precision
 from ..proposals import BootstrapProposal, FlowProposal, Proposal
 from ..restorable import Restorable
 from ..statespace.model import Model

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..statespace.observations import frames
 from .checkpointing import checkpoint
@@ -36,7 +37,7 @@ class TimeLoop:
         self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
     ) -> tuple[FilterState, Columns]:
         """Filter ``y (T, B, m)``, T > 0. Return the last state and columns ``(T, B, ...)``."""
-        recompute = self.checkpoint_every and torch.is_grad_enabled()
+        recompute = self.checkpoint_every and torch.is_grad_enabled() and not transformed()
         starts = {*range(0, len(y), self.checkpoint_every or _BLOCK)}
         starts = starts.union(range(0, len(y), self.truncate or len(y)))
         blocks = []

@@ -5,8 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import gradient_only, take
+from ..numerics.tensors import take
 from ..numerics.weights import normalise
 from ..proposals.base import Proposal
 from ..update.batch import UpdateBatch

@@ -11,8 +11,9 @@ from torch import Tensor
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import full_precision, wrap
+from ..numerics.tensors import wrap
 from ..numerics.weights import moments
 from ..proposals import BootstrapProposal, FlowProposal, Proposal
 from ..proposals.flow.base import Flow

@@ -11,8 +11,8 @@ from ..filtering.particle_filter import ParticleFilter
 from ..filtering.smoothing import backward_paths
 from ..filtering.state import FilterState
 from ..numerics.errors import require_choice, require_count
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import full_precision
 from ..numerics.weights import moments
 from ..restorable import Restorable
 from ..statespace.observations import Series

@@ -1,7 +1,10 @@
 """A function that treats each row of its arguments alike, and its plain evaluation."""
 
-from collections.abc import Callable, Hashable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,7 +18,7 @@ Rows = tuple[Tensor, ...]
 
 def in_chunks(function: Callable[..., Rows], rows: Sequence[Tensor], size: int) -> Rows:
     """Call ``function`` on at most ``size`` rows at a time."""
-    count = max([len(row) for row in rows])
+    count = max([row.shape[0] for row in rows])
     if count <= size:
         return function(*rows)
     number = -(-count // max(size, 1))
@@ -34,21 +37,45 @@ class Kernel:
 
     Attributes:
         function: Returns a tuple of tensors. No row of them depends on another row.
-        key: Equal for kernels that perform the same operations.
-        captured: The tensors that ``function`` reads besides its arguments.
+        key: A named function, then whatever else sets the operations, apart from ``user``.
+        user: The user's function, which ``function`` reaches through ``outside`` alone.
         footprint: Rough count of the intermediate entries per row, which sets the chunk size.
+        arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
     """
 
     function: Callable[..., Rows]
-    key: Hashable
-    captured: Sequence[Tensor] = ()
+    key: tuple[Any, ...]
+    user: UserFunction
     footprint: int = 1
+    arbitrary: int = 0
 
-    def batched(self, *rows: Tensor) -> Rows:
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return self.key[0].__name__.strip("_")
+
+    def eager(self, *rows: Tensor) -> Rows:
         """Evaluate in torch."""
         return in_chunks(self.function, rows, CHUNK_ENTRIES // self.footprint)
 
 
-def outside(call: Callable[..., Rows], function: UserFunction, *rows: Tensor) -> Rows:
-    """Return ``call(function, *rows)``. It is how a kernel reaches the user's function."""
-    return call(function, *rows)
+class _Detour(threading.local):
+    answer: Callable[[Callable[..., Rows], Rows], Rows] | None = None
+
+
+_detour = _Detour()
+
+
+def outside(call: Callable[..., Rows], user: UserFunction, *rows: Tensor) -> Rows:
+    """Return ``call(user, *rows)``. Compiled code may stop here, and leave the call to torch."""
+    return call(user, *rows) if _detour.answer is None else _detour.answer(call, rows)
+
+
+@contextmanager
+def detoured(answer: Callable[[Callable[..., Rows], Rows], Rows]) -> Iterator[None]:
+    """In this thread, let ``answer(call, rows)`` take the place of each call outside."""
+    before, _detour.answer = _detour.answer, answer
+    try:
+        yield
+    finally:
+        _detour.answer = before

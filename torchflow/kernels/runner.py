@@ -1,24 +1,30 @@
-"""Choose a back end for each kernel, and remember what was compiled."""
+"""Choose how to run each kernel, and remember what was compiled."""
 
 import logging
+import threading
 import warnings
-from collections import OrderedDict
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.errors import CompileWarning, first_line
+from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
-from .kernel import Kernel
-from .native.loops import NativeKernel
+from .first_use import check
+from .kernel import Kernel, Rows
+from .native.toolchain import BuildError
+from .routes import Fused, Split, is_small
+from .stage import Fault
 from .tracing.program import TooLarge, Unsupported
 
-Compiled = Callable[[Kernel, Sequence[Tensor]], tuple[Tensor, ...]]
+Compiled = Fused | Split | None  # None where torch is the better way
 
-_CACHE_SIZE = 256
-_cache: OrderedDict[Hashable, Compiled] = OrderedDict()
+_CACHE_SIZE = 1024
+_cache: dict[Hashable, Compiled] = {}
+_compiling = threading.RLock()
 _log = logging.getLogger("torchflow")
 
 
@@ -35,51 +41,72 @@ class Runner:
     def __setstate__(self, state: dict[str, Any]) -> None:
         Runner.__init__(self, state["compiled"])
 
-    def __call__(self, kernel: Kernel, *rows: Tensor) -> tuple[Tensor, ...]:
-        """Apply ``kernel`` to arguments of shape ``(P, ...)``, or ``(1, ...)`` if shared."""
-        if torch._C._are_functorch_transforms_active():
-            return kernel.batched(*rows)
-        tensors = (*rows, *kernel.captured)
-        differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in tensors)
+    def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
+        """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
+        if transformed():
+            return kernel.eager(*rows)
+        held = kernel.user.captured
+        differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in (*rows, *held))
         with torch.set_grad_enabled(differentiate):
             if not (self.compiled and has_values(rows[0])):
-                return kernel.batched(*rows)
-            key = _signature(kernel, rows, differentiate)
-            if key in _cache:
-                _cache.move_to_end(key)
-                return _cache[key](kernel, rows)
+                return kernel.eager(*rows)
             try:
-                compiled = _compile(kernel, rows)
-                outputs = compiled(kernel, rows)
+                compiled = _find(kernel, rows, is_small(kernel.user))
+            except Fault:
+                compiled = None
             except Exception as error:
-                outputs = kernel.batched(*rows)  # a fault in the model raises from here
-                self.compiled = False
-                message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
-                warnings.warn(message, CompileWarning, stacklevel=2)
-                return outputs
-        _cache[key] = compiled
-        if len(_cache) > _CACHE_SIZE:
-            _cache.popitem(last=False)
+                return self._give_up(kernel, rows, error)
+            if compiled:
+                with suppress(Fault):
+                    return compiled(kernel.user, rows, held)
+            return kernel.eager(*rows)
+
+    def _give_up(self, kernel: Kernel, rows: Sequence[Tensor], error: Exception) -> Rows:
+        outputs = kernel.eager(*rows)  # a fault in the model raises from here
+        with _compiling:
+            first, self.compiled = self.compiled, False
+        if first:
+            message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
+            warnings.warn(message, CompileWarning, stacklevel=3)
         return outputs
 
 
-def _signature(kernel: Kernel, rows: Sequence[Tensor], differentiate: bool) -> Hashable:
-    """Return everything that compiled code depends on. The number of rows is not part of it."""
-    storages = [t.untyped_storage()._cdata for t in kernel.captured]
-    return (
+def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
+    """Return compiled code. The key has all that it depends on, and not the number of rows."""
+    user, shapes = kernel.user, tuple([(row.shape[1:], row.dtype) for row in rows])
+    key: tuple[Hashable, ...] = (
         kernel.key,
-        rows[0].device,
-        tuple([(t.shape[1:], t.dtype) for t in rows]),
-        tuple([(t.shape, t.stride(), t.storage_offset(), t.dtype) for t in kernel.captured]),
-        tuple([storages.index(storage) for storage in storages]),
-        differentiate and tuple([t.requires_grad for t in (*rows, *kernel.captured)]),
+        user.shape,
+        shapes,
+        rows[0].is_cpu,
+        torch.is_grad_enabled(),
     )
+    if fuse:
+        key += user.signature, tuple([(t.shape, t.dtype, t.requires_grad) for t in user.captured])
+    with suppress(KeyError):
+        return _cache[key]
+    with _compiling:
+        if key not in _cache:
+            if len(_cache) >= _CACHE_SIZE:
+                del _cache[next(iter(_cache))]
+            _cache[key] = _compile(kernel, rows, fuse)
+        return _cache[key]
 
 
-def _compile(kernel: Kernel, rows: Sequence[Tensor]) -> Compiled:
-    if rows[0].device.type == "cpu":
-        try:
-            return NativeKernel(kernel, rows)
-        except (TooLarge, Unsupported) as reason:
-            _log.info("Running a kernel eagerly: %s", reason)
-    return lambda kernel, rows: kernel.batched(*rows)
+def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
+    if not rows[0].is_cpu:
+        raise Unsupported(f"there is no back end for {rows[0].device.type} yet.")
+    try:
+        compiled = Fused(kernel, rows) if fuse else Split(kernel, rows)
+    except (Unsupported, RuntimeError) as reason:
+        if fuse and not isinstance(reason, BuildError):
+            _log.info("torch evaluates %s for %s: %s", kernel.user.name, kernel.name, reason)
+            return _find(kernel, rows, fuse=False)
+        if not isinstance(reason, TooLarge):
+            raise
+        _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
+        return None
+    for stage in compiled.stages:
+        stage.finish()
+    check(kernel, compiled, rows)
+    return compiled

@@ -1,9 +1,7 @@
 """Small tensor utilities that the other parts share."""
 
 import math
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from functools import partial
+from collections.abc import Sequence
 
 import torch
 from torch import Tensor
@@ -55,49 +53,3 @@ def pick(options: Sequence[Tensor], modes: Tensor) -> Tensor:
     for index, option in enumerate(options[1:], 1):
         picked = choose(modes == index, option, picked)
     return picked
-
-
-def gradient_only(values: Tensor) -> Tensor:
-    """Return zeros that carry the gradient of the finite entries of ``values``."""
-    if not values.requires_grad:
-        return torch.zeros_like(values)
-    values = torch.where(values.isfinite(), values, 0)
-    return values - values.detach()
-
-
-def partial_gradients(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor]
-) -> list[Tensor | None]:
-    """Return vector-Jacobian products, treating the inputs as independent of each other.
-
-    A user's function may close over both a parameter and a tensor computed from it. Plain
-    ``autograd.grad`` would count the path between the two, and the caller's graph counts it again.
-    """
-    pairs = [(o, c) for o, c in zip(outputs, cotangents, strict=True) if o.requires_grad]
-    if not pairs:
-        return [None] * len(inputs)
-    stopped: dict[int, Tensor] = {}
-
-    def stop(index: int, gradient: Tensor) -> Tensor:
-        stopped[index] = gradient
-        return torch.zeros_like(gradient)
-
-    with ExitStack() as hooks:
-        for index, tensor in enumerate(inputs):
-            if not tensor.is_leaf:
-                hooks.enter_context(tensor.register_hook(partial(stop, index)))
-        roots, seeds = zip(*pairs, strict=True)
-        found = torch.autograd.grad(roots, inputs, seeds, allow_unused=True, retain_graph=True)
-    return [stopped.get(index, gradient) for index, gradient in enumerate(found)]
-
-
-@contextmanager
-def full_precision(device: torch.device) -> Iterator[None]:
-    """Leave autocast, and swap inference mode for ``no_grad``, in which ``torch.func`` works."""
-    with ExitStack() as stack:
-        if torch.is_inference_mode_enabled():
-            stack.enter_context(torch.inference_mode(False))
-            stack.enter_context(torch.no_grad())
-        if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
-            stack.enter_context(torch.autocast(device.type, enabled=False))
-        yield

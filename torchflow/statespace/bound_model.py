@@ -164,14 +164,14 @@ class BoundStateSpaceModel:
         shape = max(len(x), len(inputs)), x.shape[1]
         x = x.expand(*shape, -1).flatten(0, 1)
         inputs = inputs.repeat_interleave(shape[1], 0) if len(inputs) > 1 else inputs
-        key = function.signature, finish, options
         kernel = Kernel(
             lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
-            key,
-            function.captured,
+            (finish, options),
+            function,
             function.footprint + 8 * self.dimension**2,
         )
-        return [output.unflatten(0, shape) for output in self.runner(kernel, x, inputs)]
+        outputs = self.runner(kernel, x, inputs)
+        return [o.expand(len(x), *o.shape[1:]).unflatten(0, shape) for o in outputs]
 
     def _root(self, function: UserFunction, x: Tensor, inputs: Tensor, step: int) -> Tensor:
         definite = function.name == "observation_cov"
@@ -253,7 +253,7 @@ class BoundStateSpaceModel:
         if len(y):
             noise = as_matrix(self._noise(inputs[0], 0), 2).square().sum(-1).sqrt()[:, 0]
             self.checks.pending.clear()  # the step itself will check R, under its own number
-            warn_if_coarse("the observations", y.nanmedian(0).values, noise)
+            warn_if_coarse("the observations", _typical(y), noise)
 
 
 def _evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
@@ -264,6 +264,12 @@ def _finite(values: Tensor) -> tuple[Tensor, Tensor]:
     values = values.reshape(len(values), -1)
     alive = finite(values.sum(1))
     return choose(alive, values, 0), alive
+
+
+def _typical(y: Tensor) -> Tensor:
+    """Return the median over time, without NaN. ``nanmedian`` is not deterministic on CUDA."""
+    middle = ((~y.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return y.sort(0).values.gather(0, middle)[0]
 
 
 def _within(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:

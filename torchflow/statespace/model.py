@@ -11,8 +11,9 @@ from torch import Tensor, nn
 
 from ..kernels import Runner
 from ..numerics.errors import require_count
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import full_precision, has_values
+from ..numerics.tensors import has_values
 from ..restorable import Restorable
 from .bound_model import BoundModel, BoundStateSpaceModel
 from .covariances import factorise

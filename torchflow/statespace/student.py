@@ -4,9 +4,10 @@ import torch
 from torch import Tensor
 
 from ..numerics.eigen import eigh
+from ..numerics.gradients import gradient_only
+from ..numerics.internals import transformed
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from ..numerics.tensors import gradient_only
 from ..update.batch import UpdateBatch
 from ..update.whitened import Update
 
@@ -40,7 +41,7 @@ def _candidates(
     if dof is None:
         ones = torch.ones_like(misfits).repeat(1, 1, _DRAWS_PER_GUESS)
         return ones, torch.zeros_like(ones)[..., None]
-    shape, rate = (dof + sizes) / 2, (dof + misfits) / 2
+    shape, rate = (dof.detach() + sizes) / 2, (dof + misfits) / 2
     draws = random.gamma(shape.repeat(1, 1, _DRAWS_PER_GUESS)) / rate.repeat(1, 1, _DRAWS_PER_GUESS)
     draws = draws.clamp_min(1e-30)
     guesses = _log_gamma_density(draws[..., None], shape[:, :, None], rate[:, :, None])
@@ -82,10 +83,10 @@ def draw_scales(
         choice = random.categorical(chances.log())[..., None]
         log_weights = log_ratio - (chances * noise.shape[-1]).log()
         noise, prior, log_weights = (
-            x.gather(-1, choice)[..., 0] for x in (noise, prior, log_weights)
+            x.detach().gather(-1, choice)[..., 0] for x in (noise, prior, log_weights)
         )
     for dof, precision in (noise_dof, noise), (prior_dof, prior):
-        if dof is not None and dof.requires_grad:
+        if dof is not None and (dof.requires_grad or transformed()):
             log_weights = log_weights + gradient_only(
                 _log_gamma_density(precision, dof / 2, dof / 2)
             )

@@ -75,12 +75,12 @@ class UpdateBatch:
             update = Update(Fields(*tensors[:split]), observation, angular)
             return function(update, *tensors[split:], **options)
 
-        key = function, observation.signature, angular, tuple(options.items())
+        key = function, bool(observation.kinks), angular, tuple(options.items())
         d, m = self.dimension, observation.width
         footprint = 8 * (m + d, d * (m + d), d * d * min(m, d + 1))[order]
-        kernel, count = Kernel(work, key, observation.captured, footprint), self.count
+        kernel, count = Kernel(work, key, observation, footprint, arbitrary), self.count
         outputs = self.runner(kernel, *self.rows, *arguments)
-        return tuple([o if len(o) == count else o.expand(count, *o.shape[1:]) for o in outputs])
+        return tuple([o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs])
 
     def subset(self, rows: Tensor) -> "UpdateBatch":
         """Return the listed rows, as one sequence."""

@@ -1,137 +1,158 @@
-"""Write a scalar program as C++ in which each scalar is a SIMD vector of particles."""
+"""Write a pass of a scalar program as C++ in which each scalar is a SIMD vector of particles."""
 
-from collections.abc import Sequence
+import math
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
 
 import torch
-from torch import Tensor
 
-from ..tracing.program import Program, TooLarge, Unsupported
+from ..tracing.program import Node
+from ..tracing.trace import Pass
 
 _STATEMENTS_PER_FUNCTION = 300  # compilers take quadratic time on longer ones
-_MAX_STATEMENTS = 60_000
-_TYPES = {
-    torch.float64: "double",
-    torch.float32: "float",
-    torch.int64: "int64_t",
-    torch.int32: "int32_t",
-    torch.bool: "bool",
+_VECTOR_BYTES = 32
+# Each dtype's vector type, and the array of slots that holds such vectors.
+TYPES = {
+    torch.float32: ("F32", "f"),
+    torch.float64: ("F64", "d"),
+    torch.int32: ("I32", "i"),
+    torch.int64: ("I64", "l"),
+    torch.bool: ("Mask", "m"),
 }
+_OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
+_OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_SIMPLE = {"neg": "-{0}", "not": "~{0}"}
 
 
-def _type(tensor: Tensor) -> str:
-    if tensor.dtype not in _TYPES:
-        raise Unsupported(f"it has a {tensor.dtype} tensor")
-    return _TYPES[tensor.dtype]
+class Source:
+    """The C++ of a pass. Values go between its functions, and in and out, through slots.
 
-
-class _Body:
-    """The program's live nodes as statements. Values pass between functions in slots ``s[i]``."""
-
-    def __init__(self, program: Program, rows: int, results: Sequence[int]) -> None:
-        self.program, self.rows = program, rows
-        self.size = program.input_starts[rows]
-        self.slots = {-1 - index: index for index in range(self.size)}
-        order = self._live(results)
-        self.part = {value: i // _STATEMENTS_PER_FUNCTION for i, value in enumerate(order)}
-        self.parts: list[list[str]] = [[] for _ in range(max(self.part.values(), default=0) + 1)]
-        self.copies: dict[int, list[int]] = {}
-        self.blocks: dict[int, int] = {}
-        for value in order:
-            self._emit(value)
-        self.output_start = self._reserve(len(results))
-        self.parts.append(self._place(results, self.output_start))
-
-    def _live(self, results: Sequence[int]) -> list[int]:
-        live = set(results)
-        for value in reversed(range(len(self.program.nodes))):
-            if value in live:
-                live.update(self.program.nodes[value].operands)
-        if len(live) > _MAX_STATEMENTS:
-            raise TooLarge(f"it has {len(live)} operations per particle")
-        return sorted(v for v in live if v >= 0 and v not in self.program.constants)
-
-    def _reserve(self, count: int) -> int:
-        self.size += count
-        return self.size - count
-
-    def _slot(self, value: int) -> int:
-        """Return a slot that holds the value, storing it there when it is made."""
-        if value not in self.slots:
-            self.slots[value] = self._reserve(1)
-            home = self.parts[self.part.get(value, 0)]
-            store = f"s[{self.slots[value]}] = {self._local(value)};"
-            home.insert(len(home) if value in self.part else 0, store)
-        return self.slots[value]
-
-    def _local(self, value: int) -> str:
-        if value in self.program.constants:
-            return self.program.nodes[value].code
-        return (
-            "splat(INPUT{}[{}])".format(*self.program.locate(value)) if value < 0 else f"v{value}"
-        )
-
-    def _name(self, value: int, part: int) -> str:
-        elsewhere = value in self.slots or self.part.get(value, part) != part
-        return f"s[{self._slot(value)}]" if elsewhere else self._local(value)
-
-    def _place(self, values: Sequence[int], start: int) -> list[str]:
-        """Return a statement that lines values up in consecutive slots."""
-        table = ", ".join(str(self._slot(value)) for value in values)
-        copy = f"place(s, {start}, from, {len(values)});"
-        return [f"{{ static const int from[] = {{{table}}}; {copy} }}"]
-
-    def _emit(self, value: int) -> None:
-        node, part = self.program.nodes[value], self.part[value]
-        if node.results:
-            start = self._reserve(len(node.operands))
-            self.blocks[value] = self._reserve(node.results)
-            lines = self._place(node.operands, start)
-            self.parts[part] += [*lines, f"{node.code}(s + {start}, s + {self.blocks[value]});"]
-        elif node.code.startswith("result "):
-            self.slots[value] = self.blocks[node.operands[0]] + int(node.code.split()[1])
-        else:
-            names = [self._name(operand, part) for operand in node.operands]
-            self.parts[part].append(f"const V v{value} = {node.code.format(*names)};")
-
-
-def generate(
-    program: Program,
-    rows: Sequence[Tensor],
-    captured: Sequence[Tensor],
-    outputs: Sequence[Tensor],
-    results: Sequence[Sequence[int]],
-    summed: Sequence[bool],
-) -> tuple[str, int]:
-    """Return the source, which follows ``runtime.h``, and its number of statements.
-
-    Args:
-        program: Its inputs are ``rows`` and then ``captured``.
-        rows: One example row of each argument.
-        captured: Tensors that all rows share.
-        outputs: One example row of each output.
-        results: The values of each output.
-        summed: For each output, whether it is added up over rows.
+    Attributes:
+        main: The float dtype that most operations have. It fills a register, and sets ``lanes``.
+        maths: The functions that are called through pointers, with their arguments.
+        size: The bytes of all slots.
     """
-    body = _Body(program, len(rows), [value for values in results for value in values])
-    inputs = [*rows, *captured]
-    if any(f"INPUT{i}," in node.code for node in program.nodes for i in range(len(rows))):
-        raise Unsupported("it indexes an argument at run time")
-    lines = [
-        f"#define INPUT{i} ((const {_type(tensor)}*) frame.pointers[{i}])"
-        for i, tensor in enumerate(inputs)
-    ]
-    for index, part in enumerate(body.parts):
-        lines += [f"SEPARATE void part{index}(V* __restrict s, Frame& frame) {{", *part, "}"]
-    lines.append("static void block(V* s, Frame& frame) {")
-    for i, row in enumerate(rows):
-        lines.append(f"load(INPUT{i}, {i}, {row.numel()}, s + {program.input_starts[i]}, frame);")
-    lines += [f"part{index}(s, frame);" for index in range(len(body.parts))]
-    start = body.output_start
-    for i, (output, total) in enumerate(zip(outputs, summed, strict=True), len(inputs)):
-        action, kind = ("accumulate", "double") if total else ("store", _type(output))
-        lines.append(
-            f"{action}(({kind}*) frame.pointers[{i}], {output.numel()}, s + {start}, frame);"
+
+    def __init__(self, work: Pass, vectorised: Collection[str]) -> None:
+        self.program, self.vectorised = work.program, vectorised
+        nodes = self.program.nodes
+        uses = Counter(nodes[value].dtype for value in work.order)
+        self.main = torch.float64 if uses[torch.float64] > uses[torch.float32] else torch.float32
+        self.lanes = _VECTOR_BYTES // self.main.itemsize
+        self.tables = {source: port for port, source in enumerate(work.reads)}
+        self.maths: set[tuple[str, str]] = set()
+        self.counts: Counter[torch.dtype] = Counter()
+        self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
+        self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(work.order)}
+        self.parts: list[list[str]] = [[] for _ in range(max(self.part.values(), default=0) + 1)]
+        self.literals: list[str] = []
+        for value in work.order:
+            self._emit(value, nodes[value], self.part[value])
+        for value in work.faults:
+            fault = self._name(value, torch.bool, len(self.parts) - 1)
+            self.parts[-1].append(f"frame.fault |= any({fault});")
+        ports = [(self.program.input_dtypes[source], used) for source, used in work.reads.items()]
+        ports += [(output.dtype, output.values) for output in work.outputs]
+        slots = [[self._slot(value, dtype) for value in values] for dtype, values in ports]
+        self.starts, self.size = {}, 0
+        for dtype in sorted(TYPES, key=self._bytes, reverse=True):  # so that each is aligned
+            self.starts[dtype] = self.size
+            self.size += self.counts[dtype] * self._bytes(dtype)
+        self.offsets = [
+            [self.starts[dtype] + slot * self._bytes(dtype) for slot in port]
+            for (dtype, _), port in zip(ports, slots, strict=True)
+        ]
+
+    def text(self, runtime: str) -> str:
+        """Return the whole file, around the text of ``runtime.h``."""
+        lines = [f"#define LANES {self.lanes}", f"#define BITS {8 * self.main.itemsize}", runtime]
+        lines += [
+            f'extern "C" {{ Main (*math_{name})({arguments}); }}'
+            for name, arguments in sorted(self.maths)
+        ]
+        arrays = " ".join(
+            f"{kind}* const {array} = ({kind}*) (s + {self.starts[dtype]});"
+            for dtype, (kind, array) in TYPES.items()
         )
-        start += output.numel()
-    lines += ["}", f"ENTRY_POINT({body.size})"]
-    return "\n".join(lines), len(body.part)
+        for index, part in enumerate([self.literals, *self.parts]):
+            lines += [f"SEPARATE void part{index}(char* s, Frame& frame) {{", arrays, *part, "}"]
+        lines += ['extern "C" void block(char* s, Frame& frame) {', "if (frame.fresh)"]
+        lines += [f"part{index}(s, frame);" for index in range(len(self.parts) + 1)]
+        return "\n".join([*lines, "}"])
+
+    def _bytes(self, dtype: torch.dtype) -> int:
+        return self.lanes * (self.main if dtype == torch.bool else dtype).itemsize
+
+    def _reserve(self, dtype: torch.dtype, count: int) -> int:
+        self.counts[dtype] += count
+        return self.counts[dtype] - count
+
+    def _slot(self, value: int, dtype: torch.dtype) -> int:
+        """Return a slot that holds the value, storing it there when it is made."""
+        constant = value in self.program.constants
+        if (key := (value, dtype) if constant else value) not in self.slots:
+            self.slots[key] = slot = self._reserve(dtype, 1)
+            if constant:
+                self.literals.append(f"{TYPES[dtype][1]}[{slot}] = {self._literal(value, dtype)};")
+            elif value >= 0:
+                self.parts[self.part[value]].append(f"{TYPES[dtype][1]}[{slot}] = v{value};")
+        return self.slots[key]
+
+    def _literal(self, value: int, dtype: torch.dtype) -> str:
+        number, kind = self.program.constants[value], TYPES[dtype][0]
+        if not dtype.is_floating_point:
+            whole = -int(number) if dtype == torch.bool else int(number)
+            return f"(({kind}{{}}) + (Scalar<{kind}>) {whole % 2**64}ULL)"
+        magnitude = {"inf": "__builtin_inf()", "nan": '__builtin_nan("")'}.get(repr(abs(number)))
+        sign = "-" if math.copysign(1, number) < 0 else ""
+        return f"splat({kind}, {sign}{magnitude or float(abs(number)).hex()})"
+
+    def _name(self, value: int, dtype: torch.dtype, part: int) -> str:
+        if self.part.get(value) == part and self.program.nodes[value].op != "result":
+            return f"v{value}"
+        return f"{TYPES[dtype][1]}[{self._slot(value, dtype)}]"
+
+    def _emit(self, value: int, node: Node, part: int) -> None:
+        if node.op == "result":
+            self.slots[value] = self.slots[node.operands[0]] + node.detail
+        elif node.op == "call":
+            (routine, sizes, count), array = node.detail, TYPES[node.dtype][1]
+            table = ", ".join(str(self._slot(operand, node.dtype)) for operand in node.operands)
+            start = self._reserve(node.dtype, len(node.operands))
+            self.slots[value] = self._reserve(node.dtype, count)
+            self.parts[part] += [
+                f"static const int from{value}[] = {{{table}}};",
+                f"line_up({array}, {start}, from{value}, {len(node.operands)});",
+                f"{routine}<{', '.join(map(str, sizes))}>",
+                f"({array} + {start}, {array} + {self.slots[value]});",
+            ]
+        else:
+            first = {"where": torch.bool, "gather": torch.int64}.get(node.op, node.dtype)
+            dtypes = [first, node.dtype, node.dtype]
+            names = [self._name(v, t, part) for v, t in zip(node.operands, dtypes, strict=False)]
+            code = self._expression(node).format(*names)
+            self.parts[part].append(f"{TYPES[node.result_dtype][0]} v{value} = {code};")
+
+    def _expression(self, node: Node) -> str:
+        op, kind = node.op, TYPES[node.dtype][0]
+        native = self._bytes(node.dtype) == self._bytes(torch.bool)
+        if op in _OPERATORS or (op == "fmod" and not node.dtype.is_floating_point):
+            code = f"{{0}} {_OPERATORS.get(op, '%')} {{1}}"
+            return f"convert({code}, Mask)" if node.result_dtype != node.dtype else code
+        if op == "where":
+            return ("{0}" if native else f"convert({{0}}, Bits<{kind}>)") + " < 0 ? {1} : {2}"
+        if op == "cast":
+            return f"convert({'-' * (node.dtype == torch.bool)}{{0}}, {TYPES[node.detail][0]})"
+        if op == "gather":
+            table = f"frame.ports[{self.tables[node.detail]}].data"
+            entry = "bool" if node.dtype == torch.bool else f"Scalar<{kind}>"
+            return f"{'-' * (entry == 'bool')}gather<{kind}>((const {entry}*) {table}, {{0}})"
+        if op in ("fma", "fnma"):
+            sign = "-" * (op == "fnma")
+            return f"FMA({sign}{{0}}, {{1}}, {{2}})" if native else f"{sign}{{0}} * {{1}} + {{2}}"
+        arguments = ", ".join(f"{{{k}}}" for k in range(len(node.operands)))
+        if native and op in self.vectorised:
+            self.maths.add((op, ", ".join(["Main"] * len(node.operands))))
+            return f"math_{op}({arguments})"
+        return _SIMPLE.get(op, f"v{op}({arguments})")

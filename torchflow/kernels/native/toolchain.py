@@ -1,4 +1,4 @@
-"""Build generated C++ into a shared library, cached on disk."""
+"""Build C++ into shared libraries, cached on disk."""
 
 import ctypes
 import hashlib
@@ -8,10 +8,24 @@ import shlex
 import subprocess
 import sys
 import tempfile
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
 import torch
+
+# Contracting a * b + c would change the values of a user's formula.
+_FLAGS = "-std=c++17 -shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off".split()
+_SLEEF = (
+    dict.fromkeys("exp exp2 expm1 log log1p log2 log10 sin cos tan asin acos atan".split(), "u10")
+    | dict.fromkeys(("tanh", "erf", "atan2", "pow"), "u10")
+    | {"erfc": "u15", "hypot": "u05"}
+)
+
+
+class BuildError(RuntimeError):
+    """There is no working C++ compiler."""
 
 
 def cache_directory() -> Path:
@@ -20,40 +34,90 @@ def cache_directory() -> Path:
     return Path(base or Path.home() / ".cache") / "torchflow"
 
 
+def _has_avx2() -> bool:
+    return torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+
+
 @cache
-def _flags() -> tuple[str, ...]:
-    flags = ["-std=c++17", "-O1", "-shared", "-fPIC", "-ffp-contract=fast", "-w"]
-    if sys.platform == "linux":
-        flags += ["-fopenmp", "-fexpensive-optimizations"]
-    if torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512"):
-        flags += ["-mavx2", "-mfma"]
-        torch_cpu = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
-        if torch_cpu.exists() and hasattr(ctypes.CDLL(str(torch_cpu)), "Sleef_expd4_u10"):
-            flags += ["-DSLEEF", f"-L{torch_cpu.parent}", "-ltorch_cpu"]
-    return tuple(flags)
+def vector_maths() -> dict[str, dict[torch.dtype, int]]:
+    """Return the addresses of the vectorised functions in torch's own copy of SLEEF."""
+    path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+    with suppress(OSError, AttributeError):
+        library = ctypes.CDLL(str(path))
+        return {
+            name: {
+                dtype: ctypes.cast(library[f"Sleef_{name}{kind}_{error}"], ctypes.c_void_p).value
+                or 0
+                for dtype, kind in ((torch.float32, "f8"), (torch.float64, "d4"))
+            }
+            for name, error in (_SLEEF if _has_avx2() else {}).items()
+        }
+    return {}
 
 
-def build(body: str) -> ctypes.CDLL:
-    """Compile ``runtime.h`` followed by ``body`` with ``$CXX``, and load the result."""
-    source = Path(__file__).with_name("runtime.h").read_text() + body
-    compiler = os.environ.get("CXX", "c++")
-    portable = [flag for flag in _flags() if not flag.startswith("-L")]
-    recipe = repr((source, compiler, portable, platform.machine(), torch.__version__))
-    library = cache_directory() / f"{hashlib.sha256(recipe.encode()).hexdigest()[:32]}.so"
-    if not library.exists():
-        library.parent.mkdir(parents=True, exist_ok=True)
-        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            code, built = Path(scratch, "kernel.cpp"), Path(scratch, "kernel.so")
+def _run(compiler: str, *arguments: str) -> str:
+    try:
+        command = [*shlex.split(compiler), *arguments]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    except OSError as error:
+        raise BuildError(
+            f"no working C++ compiler at {compiler!r}; install one or set CXX"
+        ) from error
+    if done.returncode:
+        errors = [line for line in done.stderr.splitlines() if "error" in line]
+        raise BuildError(f"the C++ compiler {compiler!r} failed. {' '.join(errors[:1])}")
+    return done.stdout
+
+
+def _processor() -> str:
+    with suppress(OSError):
+        first = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+        lasting = "model name", "flags", "Features", "CPU part"
+        return "\n".join(line for line in first if line.startswith(lasting))
+    return platform.processor()
+
+
+@cache
+def machine(compiler: str) -> tuple[str, ...]:
+    """Return whatever a library may depend on, since machines can share a cache."""
+    system = sys.platform, platform.machine(), *platform.libc_ver(), platform.mac_ver()[0]
+    return compiler, _run(compiler, "--version"), _processor(), *system
+
+
+def _stored(library: Path) -> bytes | None:
+    """Return a cached library, unless it is absent or damaged."""
+    with suppress(OSError):
+        content = library.read_bytes()
+        if hashlib.sha256(content).digest() == library.with_suffix(".sha256").read_bytes():
+            return content
+    return None
+
+
+def _build(source: str, compiler: str, flags: list[str], library: Path) -> ctypes.CDLL:
+    content = _stored(library)
+    if content and not os.access(library.parent, os.W_OK):
+        return ctypes.CDLL(str(library))
+    library.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+        code, built, digest = (Path(scratch, name) for name in ("kernel.cpp", "kernel.so", "sum"))
+        if content is None:
             code.write_text(source)
-            command = [*shlex.split(compiler), str(code), "-o", str(built), *_flags()]
-            try:
-                done = subprocess.run(command, capture_output=True, text=True, check=False)
-            except OSError as error:
-                raise RuntimeError(
-                    f"no working C++ compiler at {compiler!r}; install one or set CXX"
-                ) from error
-            if done.returncode:
-                errors = [line for line in done.stderr.splitlines() if "error" in line]
-                raise RuntimeError(f"the C++ compiler {compiler!r} failed. {' '.join(errors[:1])}")
+            _run(compiler, str(code), "-o", str(built), *flags)
+            content = built.read_bytes()
+            digest.write_bytes(hashlib.sha256(content).digest())
             built.replace(library)
-    return ctypes.CDLL(str(library))
+            digest.replace(library.with_suffix(".sha256"))
+        built.write_bytes(content)  # a copy of our own, which nobody can cut short while it runs
+        return ctypes.CDLL(str(built))
+
+
+def build(source: str, *flags: str) -> Future[ctypes.CDLL]:
+    """Start to compile ``source`` with ``$CXX`` and load it. Several builds may run at once."""
+    compiler = os.environ.get("CXX", "c++")
+    source = Path(__file__).with_name("frame.h").read_text() + source
+    every = [*_FLAGS, *flags, *(["-mavx2", "-mfma"] if _has_avx2() else [])]
+    key = hashlib.sha256(repr((source, every, machine(compiler))).encode()).hexdigest()
+    pool = ThreadPoolExecutor(1)
+    future = pool.submit(_build, source, compiler, every, cache_directory() / f"{key[:32]}.so")
+    pool.shutdown(wait=False)
+    return future

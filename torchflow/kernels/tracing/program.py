@@ -1,51 +1,88 @@
-"""A straight-line program over scalars, simplified as it is built.
+"""A straight-line program over typed scalars, simplified as it is built.
 
 A value is an integer. Non-negative ones number the program's nodes; negative ones number the
-entries of its inputs, so that a large map costs nothing until it is read.
+entries of its inputs, so that a large map costs nothing until it is read. A constant has no dtype
+of its own: it is rounded to one when it is made, and takes that of whatever uses it.
 """
 
 import bisect
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, field
+import operator
+from collections.abc import Hashable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
 
 ZERO, ONE = 0, 1
-MAX_NODES = 120_000
+NUMPY: dict[torch.dtype, Any] = {
+    torch.float32: np.float32,
+    torch.float64: np.float64,
+    torch.int32: np.int32,
+    torch.int64: np.int64,
+    torch.bool: np.bool_,
+}
+COMPARISONS = frozenset(("lt", "le", "eq", "ne"))
+_FOLDS = {
+    name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
+} | {"and": operator.and_, "or": operator.or_, "not": operator.invert}
+_COMMUTATIVE = frozenset(("add", "mul", "eq", "ne", "and", "or", "xor"))
 
 
 class Unsupported(Exception):
-    """The kernel uses an operation that the native back end lacks."""
+    """The function does something that a scalar program cannot."""
 
 
-class TooLarge(Exception):
-    """The kernel has too many operations to unroll."""
+class TooLarge(Unsupported):
+    """The function has too many operations to unroll."""
 
 
-@dataclass(frozen=True)
-class Node:
-    """A C++ expression, or a call of a matrix routine that yields ``results`` values."""
+class Node(NamedTuple):
+    """An operation on operands of ``dtype``.
 
-    code: str
+    The ``detail`` of "constant" is its text; of "cast", the new dtype; of "gather", the number of
+    the input; of "call", a matrix routine's name, sizes and number of results; of "result", which.
+    """
+
+    op: str
+    dtype: Any
     operands: tuple[int, ...] = ()
-    results: int = 0
+    detail: Any = None
+
+    @property
+    def result_dtype(self) -> torch.dtype:
+        """The dtype of its value."""
+        if self.op in COMPARISONS:
+            return torch.bool
+        return self.detail if self.op == "cast" else self.dtype
 
 
-@dataclass
 class Program:
-    """Nodes in order of evaluation. Equal nodes are stored once."""
+    """Nodes in order of evaluation. Equal nodes are stored once.
 
-    nodes: list[Node] = field(default_factory=list)
-    constants: dict[int, float] = field(default_factory=dict)
-    input_starts: list[int] = field(default_factory=lambda: [0])
-    _known: dict[Node, int] = field(default_factory=dict)
+    Attributes:
+        exact: While set, as in a user's own formula, no rewrite may change a value. Otherwise
+            products with zero are dropped, which makes sparse derivatives cheap, and a product is
+            not rounded before it is added.
+        faults: Values that are true where torch might raise an error.
+        tables: The inputs that all rows share, which may be read at places computed at run time.
+    """
 
-    def __post_init__(self) -> None:
-        self.constant(0.0)
-        self.constant(1.0)
+    def __init__(self, limit: int) -> None:
+        self.nodes: list[Node] = []
+        self.constants: dict[int, Any] = {}
+        self.input_starts, self.exact, self.limit = [0], False, limit
+        self.input_dtypes: list[torch.dtype] = []
+        self.faults: set[int] = set()
+        self.tables: set[int] = set()
+        self._known: dict[Node, int] = {}
+        self.constant(0, torch.int64)
+        self.constant(1, torch.int64)
 
-    def add_input(self, size: int) -> int:
+    def add_input(self, size: int, dtype: torch.dtype) -> int:
         """Reserve ``size`` entries. Entry ``i`` is the returned value minus ``i``."""
         self.input_starts.append(self.input_starts[-1] + size)
+        self.input_dtypes.append(dtype)
         return -1 - self.input_starts[-2]
 
     def locate(self, value: int) -> tuple[int, int]:
@@ -54,57 +91,83 @@ class Program:
         index = bisect.bisect_right(self.input_starts, position) - 1
         return index, position - self.input_starts[index]
 
-    def constant(self, number: float) -> int:
-        """Return the value of a literal."""
-        number = float(number) + 0.0
-        text = repr(number) if math.isfinite(number) else f'strtod("{number}", 0)'
-        value = self._intern(Node(f"splat({text})"))
+    def dtype_of(self, value: int) -> torch.dtype:
+        """Return the dtype of a value that is not a constant."""
+        if value < 0:
+            return self.input_dtypes[self.locate(value)[0]]
+        return self.nodes[value].result_dtype
+
+    def constant(self, number: Any, dtype: torch.dtype) -> int:
+        """Return the value of a literal, rounded to ``dtype``."""
+        with np.errstate(all="ignore"):
+            number = np.array(number).astype(NUMPY[dtype]).item()
+        if abs(number) < 2**53 and number == int(number) and repr(number) != "-0.0":
+            number = int(number)
+        text = "-nan" if number != number and math.copysign(1, number) < 0 else repr(number)
+        value = self._intern(Node("constant", None, (), text))
         self.constants[value] = number
         return value
 
-    def apply(self, code: str, *operands: int) -> int:
-        """Return the value of an expression such as ``"{0} * {1}"``."""
-        return self._intern(Node(code, operands))
+    def apply(self, op: str, dtype: torch.dtype, *operands: int, detail: Hashable = None) -> int:
+        """Return the value of an operation."""
+        constants = self.constants
+        if operands[0] in constants or operands[-1] in constants:
+            if (known := self._shortcut(op, dtype, operands, detail)) is not None:
+                return known
+        elif op == "where" and operands[1] == operands[2]:
+            return operands[1]
+        elif op in ("add", "sub") and not self.exact and dtype.is_floating_point:
+            a, b = operands
+            if a != b and b >= 0 and self.nodes[b].op == "mul":
+                op, operands = "fma" if op == "add" else "fnma", (*self.nodes[b].operands, a)
+            elif op == "add" and a != b and a >= 0 and self.nodes[a].op == "mul":
+                op, operands = "fma", (*self.nodes[a].operands, b)
+        if op in _COMMUTATIVE and operands[0] > operands[1]:
+            operands = operands[::-1]
+        return self._intern(Node(op, dtype, operands, detail))
 
-    def call(self, routine: str, operands: Sequence[int], results: int) -> list[int]:
-        """Return the values that a routine of ``runtime.h`` writes."""
-        call = self._intern(Node(routine, tuple(operands), results))
-        return [self.apply(f"result {index}", call) for index in range(results)]
+    def call(
+        self, routine: str, sizes: tuple[int, ...], dtype: Any, operands: Sequence[int], count: int
+    ) -> list[int]:
+        """Return the ``count`` values that a matrix routine writes."""
+        call = self._intern(Node("call", dtype, tuple(operands), (routine, sizes, count)))
+        return [self._intern(Node("result", dtype, (call,), index)) for index in range(count)]
 
-    def add(self, a: int, b: int) -> int:
-        """Return a + b."""
-        if ZERO in (a, b):
-            return a + b
-        if a in self.constants and b in self.constants:
-            return self.constant(self.constants[a] + self.constants[b])
-        return self.apply("{0} + {1}", *sorted((a, b)))
+    def live(self, roots: Sequence[int]) -> set[int]:
+        """Return the values that the roots depend on, and the roots."""
+        live = set(roots)
+        for value in range(max(live, default=0), -1, -1):
+            if value in live:
+                live.update(self.nodes[value].operands)
+        return live
 
-    def subtract(self, a: int, b: int) -> int:
-        """Return a - b."""
-        return a if b == ZERO else self.apply("{0} - {1}", a, b)
-
-    def multiply(self, a: int, b: int) -> int:
-        """Return a b. Dropping products with zero is what makes sparse derivatives cheap."""
-        if ZERO in (a, b) or ONE in (a, b):
+    def _shortcut(self, op: str, dtype: Any, operands: tuple[int, ...], detail: Any) -> int | None:
+        a, b, constants = operands[0], operands[-1], self.constants
+        if op == "where":
+            if a in constants:
+                return operands[1] if constants[a] else b
+            return b if operands[1] == b else None
+        if a in constants and b in constants and (op in _FOLDS or op == "cast"):
+            with np.errstate(all="ignore"):
+                numbers = [NUMPY[dtype](constants[value]) for value in operands]
+                if op == "cast":
+                    return self.constant(numbers[0], detail)
+                folded = _FOLDS[op](*numbers)
+                folded = folded if self.exact or folded else 0  # keep -0 plain too
+                return self.constant(folded, Node(op, dtype).result_dtype)
+        zero_is_plain = not (self.exact and dtype.is_floating_point)
+        if op in ("mul", "and") and (ONE in operands or (ZERO in operands and zero_is_plain)):
             return a * b
-        if a in self.constants and b in self.constants:
-            return self.constant(self.constants[a] * self.constants[b])
-        return self.apply("{0} * {1}", *sorted((a, b)))
-
-    def divide(self, a: int, b: int) -> int:
-        """Return a / b, by a reciprocal that other quotients share."""
-        return a if b == ONE else self.multiply(a, self.apply("1.0 / {0}", b))
-
-    def where(self, condition: int, a: int, b: int) -> int:
-        """Return a if the condition is non-zero, and b otherwise."""
-        if condition in self.constants:
-            return a if self.constants[condition] else b
-        return a if a == b else self.apply("pick({0}, {1}, {2})", condition, a, b)
+        if op in ("add", "or") and ZERO in operands and zero_is_plain:
+            return a + b
+        if (op, b) in (("sub", ZERO), ("div", ONE)) or ((op, a) == ("div", ZERO) and zero_is_plain):
+            return a
+        return None
 
     def _intern(self, node: Node) -> int:
         value = self._known.setdefault(node, len(self.nodes))
         if value == len(self.nodes):
-            if value > MAX_NODES:
-                raise TooLarge(f"it has more than {MAX_NODES} operations per particle")
+            if value > self.limit:
+                raise TooLarge(f"it has more than {self.limit} operations per particle")
             self.nodes.append(node)
         return value

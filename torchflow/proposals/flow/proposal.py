@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.errors import require_count
+from ...numerics.internals import derivative_depth, transformed
 from ...numerics.randomness import Random
 from ...numerics.tensors import has_values
 from ...update.batch import UpdateBatch
@@ -19,6 +20,10 @@ from .step import Step
 
 _NOTABLE_SHARE = 0.05
 _REMEDY = "UnbiasedFlowProposal has exact weights."
+_FIRST_ONLY = (
+    "FlowProposal has exact first derivatives only, so create_graph=True or a Hessian would be "
+    "wrong. Second derivatives need eager mode, and UnbiasedFlowProposal."
+)
 
 
 def fixed_step(
@@ -46,12 +51,9 @@ def _singular(update: Update) -> tuple[Tensor]:
     return ((at == 0) & (beside > 0.01 * away),)
 
 
-def _refuse_second_derivatives(_: Tensor) -> None:
+def _refuse_second_derivatives(_: Tensor | None) -> None:
     if torch.is_grad_enabled():
-        raise RuntimeError(
-            "FlowProposal has exact first derivatives only, so create_graph=True would be wrong. "
-            "UnbiasedFlowProposal, run eagerly, has all orders."
-        )
+        raise RuntimeError(_FIRST_ONLY)
 
 
 class FlowProposal(Flow):
@@ -103,7 +105,9 @@ class FlowProposal(Flow):
             moved = adaptive.run(self.max_steps, random)
         else:  # meta and fake tensors have no error to adapt to, and one step gives the shapes
             moved = self._on_grid(problem, u, span, random, 1)
-        if moved.log_volume.requires_grad and not torch._C._are_functorch_transforms_active():
+        if derivative_depth() > 1:
+            raise RuntimeError(_FIRST_ONLY)
+        if moved.log_volume.requires_grad and not transformed():
             moved.log_volume.register_hook(_refuse_second_derivatives)
         # The flow would tear a hole around a singular point, so such rows stay where they are.
         with torch.no_grad():

@@ -1,0 +1,115 @@
+"""Check compiled code against eager torch, on a few of the rows that it is first given."""
+
+from collections.abc import Callable, Sequence
+from contextlib import nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from ..inspection.held import StandIns
+from ..inspection.user_function import surrounded
+from .kernel import Kernel, Rows
+from .routes import Fused, Split
+
+_ROWS, _JITTERED_RUNS = 4, 8
+_ROUNDINGS, _SPREADS = 256, 64  # how many of each a difference may be
+
+Outcome = dict[str, Tensor]
+
+
+class Mismatch(Exception):
+    """Compiled code does not give what eager torch gives."""
+
+
+class _Jitter(TorchDispatchMode):
+    """Disturbs each result by about a rounding error, to show how far rounding can move the end."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.generator = torch.Generator("cpu").manual_seed(0)
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = op(*args, **(kwargs or {}))
+        fresh = all(returned.alias_info is None for returned in op._schema.returns)
+        if not (fresh and isinstance(result, Tensor) and result.is_floating_point()):
+            return result
+        if result._is_zerotensor():
+            return result
+        noise = torch.empty_like(result).uniform_(-2, 2, generator=self.generator)
+        counts = (result == result.round()) & (result.abs() < 2**16)  # they may become indices
+        return torch.where(counts, result, result * (1 + torch.finfo(result.dtype).eps * noise))
+
+
+def _outcome(
+    run: Callable[[Sequence[Tensor]], Rows], rows: Sequence[Tensor], held: Sequence[Tensor]
+) -> Outcome:
+    """Return each output, and the gradients of a mixture of them, as matrices with a row each."""
+    wanted, count = torch.is_grad_enabled(), len(rows[0])
+    rows = [row.clone().requires_grad_(wanted and row.is_floating_point()) for row in rows]
+    outputs = [output.expand(count, *output.shape[1:]) for output in run(rows)]
+    found = {f"value of output {k}": o.detach().reshape(count, -1) for k, o in enumerate(outputs)}
+    outputs = [(k, output) for k, output in enumerate(outputs) if output.requires_grad]
+    sources = {f"gradient of argument {k}": (row, count) for k, row in enumerate(rows)}
+    sources |= {
+        f"gradient of a tensor {k} of shape {(*t.shape,)}": (t, 1) for k, t in enumerate(held)
+    }
+    sources = {name: pair for name, pair in sources.items() if pair[0].requires_grad}
+    gradients: Sequence[Tensor | None] = [None] * len(sources)
+    if outputs and sources:
+        seeds = [o.new_ones(o.numel()).cumsum(0).add(k).cos().view(o.shape) for k, o in outputs]
+        leaves = [source for source, _ in sources.values()]
+        gradients = torch.autograd.grad([o for _, o in outputs], leaves, seeds, allow_unused=True)
+    for (name, (source, height)), gradient in zip(sources.items(), gradients, strict=True):
+        found[name] = (torch.zeros_like(source) if gradient is None else gradient).reshape(
+            height, -1
+        )
+    return found
+
+
+def _gaps(found: Tensor, expected: Tensor) -> Tensor:
+    """Return each row's largest difference. Rows that fail need only both fail."""
+    failed = ~expected.isfinite().all(1)
+    gaps = (found.double() - expected.double()).abs().nan_to_num(torch.inf, torch.inf).amax(1)
+    return torch.where(failed, torch.where(found.isfinite().all(1), torch.inf, 0), gaps)
+
+
+def _disagreement(found: Outcome, expected: Outcome, jittered: Sequence[Outcome]) -> str | None:
+    for name, values in expected.items():
+        if not values.numel():
+            continue
+        gaps, size = _gaps(found[name], values), values.double().nan_to_num(0, 0, 0).abs().amax(1)
+        allowed = (
+            _ROUNDINGS * size * (torch.finfo(values.dtype).eps if values.is_floating_point() else 0)
+        )
+        for other in jittered:
+            allowed = torch.maximum(allowed, _SPREADS * _gaps(other[name], values))
+        if name.startswith("gradient"):  # compiled code has no 0 × infinity in its derivatives
+            gaps = torch.where(values.isfinite().all(1), gaps, 0)
+        if len(rows := (gaps > allowed).nonzero()):
+            return f"the {name} is off by {float(gaps[rows[0]]):.3g} in {float(size[rows[0]]):.3g}"
+    return None
+
+
+def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> None:
+    """Raise ``Mismatch`` if values or gradients differ by more than rounding can explain."""
+    count, user, fused = max(map(len, rows)), kernel.user, isinstance(compiled, Fused)
+    picks = torch.arange(_ROWS, device="cpu") * (count - 1) // (_ROWS - 1)
+    rows = [row.detach()[picks % len(row)] for row in rows]
+    stand_ins = StandIns(user.captured if fused else (), user.slices)
+    held, kept = stand_ins.tensors, slice(-kernel.arbitrary or None)
+
+    def eager() -> Outcome:
+        with surrounded(lambda: stand_ins) if fused else nullcontext():
+            return _outcome(lambda rows: kernel.function(*rows)[kept], rows, held)
+
+    expected = eager()
+    found = _outcome(lambda rows: compiled(user, rows, held)[kept], rows, held)
+    if _disagreement(found, expected, ()):
+        with _Jitter():
+            jittered = [eager() for _ in range(_JITTERED_RUNS)]
+        if cause := _disagreement(found, expected, jittered):
+            raise Mismatch(
+                f"compiled and eager torch disagree on {kernel.name} with {user.name}: {cause}."
+            )

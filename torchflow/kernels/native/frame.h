@@ -1,0 +1,18 @@
+// What the driver and a generated kernel share.
+#include <stdint.h>
+
+#define INLINE static inline __attribute__((always_inline))
+#define SEPARATE static __attribute__((noinline))
+#define EACH(i, n) for (int i = 0; i < (n); i++)
+
+// One tensor of a call. The stride is the entries per row; 0 if one row is shared, -1 to add up.
+struct Port {
+  char* data;
+  int64_t stride;
+};
+
+struct Frame {
+  const Port* ports;
+  bool fresh;  // this is the thread's first block
+  bool fault;  // torch might raise an error on one of the rows
+};

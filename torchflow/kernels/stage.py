@@ -1,0 +1,99 @@
+"""A traced function as compiled code that autograd can differentiate once.
+
+The gradient is a second loop that recomputes the function, so only the arguments are kept.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics.gradients import first_order_only
+from .kernel import Rows
+from .native.loops import Loop
+from .tracing.trace import Trace
+
+_NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
+
+
+class Fault(Exception):
+    """torch might raise an error on one of the rows, so it must run them."""
+
+
+class Stage:
+    """Its first ``rows`` arguments have P rows or one. The others are shared whole."""
+
+    def __init__(self, traced: Trace, rows: int, arguments: int) -> None:
+        self.sources, self.seeded, self.reached = traced.sources, traced.seeded, traced.reached
+        self.rows, self.arguments = rows, arguments
+        self.outputs = [(output.shape[1:], output.dtype) for output in traced.forward.outputs]
+        self.forward = Loop(traced.forward) if self.outputs else None
+        self.backward = Loop(traced.backward) if traced.backward else None
+        self.loops = [loop for loop in (self.forward, self.backward) if loop]
+        read = {k for loop in self.loops for k in loop.reads if k < arguments}
+        self.used = sorted(read.union(self.reached))
+
+    def finish(self) -> None:
+        """Wait until it is built."""
+        for loop in self.loops:
+            loop.finish()
+
+    def __call__(self, arguments: Sequence[Tensor]) -> Rows:
+        used = [arguments[k] for k in self.used]
+        if self.backward and any(arguments[k].requires_grad for k in self.reached):
+            found = [*arguments, *_Differentiated.apply(self, *used)]
+        else:
+            found = [*arguments, *self.values(used)]
+        return tuple([found[source] for source in self.sources])
+
+    def count(self, given: dict[int, Tensor]) -> int:
+        """Return P."""
+        return max([tensor.shape[0] for k, tensor in given.items() if k < self.rows], default=1)
+
+    def values(self, used: Sequence[Tensor]) -> list[Tensor]:
+        """Return the outputs of the forward loop."""
+        if self.forward is None:
+            return []
+        given = dict(zip(self.used, used, strict=True))
+        count = self.count(given)
+        outputs = [torch.empty((count, *s), dtype=t, device="cpu") for s, t in self.outputs]
+        inputs = [given[k] for k in self.forward.reads]
+        if not self.forward(count, inputs, outputs, [False] * len(outputs)):
+            raise Fault
+        return outputs
+
+    def gradients(
+        self, used: Sequence[Tensor], cotangents: Sequence[Any], wanted: Sequence[bool]
+    ) -> list[Tensor | None]:
+        """Return the gradient of each used argument."""
+        assert self.backward is not None
+        given, needed = (
+            dict(zip(self.used, used, strict=True)),
+            dict(zip(self.used, wanted, strict=True)),
+        )
+        count = self.count(given)
+        for k, index in enumerate(self.seeded, self.arguments):
+            seed, (shape, dtype) = cotangents[index], self.outputs[index]
+            absent = seed is None or seed._is_zerotensor()
+            given[k] = torch.zeros(shape, dtype=dtype, device="cpu") if absent else seed
+        found = {k: given[k].new_empty(given[k].shape) if needed[k] else None for k in self.reached}
+        summed = [k >= self.rows or given[k].shape[0] < count for k in self.reached]
+        self.backward(count, [given[k] for k in self.backward.reads], [*found.values()], summed)
+        return [found.get(k) for k in self.used]
+
+
+class _Differentiated(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, stage: Stage, *used: Tensor) -> Rows:
+        ctx.stage, outputs = stage, stage.values(used)
+        ctx.save_for_backward(*used)
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*[o for k, o in enumerate(outputs) if k not in stage.seeded])
+        return tuple(outputs)
+
+    @staticmethod
+    def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        used = ctx.saved_tensors
+        found = ctx.stage.gradients(used, cotangents, ctx.needs_input_grad[1:])
+        return None, *first_order_only(found, [*used, *cotangents], _NO_SECOND)

@@ -1,0 +1,1 @@
+"""How each ATen operation becomes scalar arithmetic. Whatever has no rule is left to torch."""

@@ -1,0 +1,98 @@
+"""A function and its gradient as two passes of one scalar program: what a back end is given."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .program import ZERO, Program, TooLarge
+from .tracer import Tracer
+
+
+class Output(NamedTuple):
+    """One row of a tensor that a pass writes."""
+
+    values: list[int]
+    shape: tuple[int, ...]
+    dtype: torch.dtype
+
+
+class Pass:
+    """What to compute for each row.
+
+    Attributes:
+        order: The nodes that the outputs and faults need, other than constants.
+        reads: For each input that is needed, the values of its entries that are.
+    """
+
+    def __init__(self, program: Program, outputs: list[Output], faults: Sequence[int]) -> None:
+        self.program, self.outputs, self.faults = program, outputs, faults
+        live = sorted(program.live([*faults, *(v for output in outputs for v in output.values)]))
+        self.order = [value for value in live if value >= 0 and value not in program.constants]
+        nodes = (program.nodes[value] for value in self.order)
+        self.reads: dict[int, list[int]] = {n.detail: [] for n in nodes if n.op == "gather"}
+        for value in reversed([value for value in live if value < 0]):
+            self.reads.setdefault(program.locate(value)[0], []).append(value)
+
+
+class Trace(NamedTuple):
+    """A traced function.
+
+    Attributes:
+        sources: For each output, its place among the function's arguments followed by the outputs
+            of ``forward``. An argument that is returned as it came is not copied.
+        backward: Reads the arguments, then a seed for each output of ``forward`` that is listed in
+            ``seeded``. It writes the gradient of each argument listed in ``reached``.
+    """
+
+    sources: list[int]
+    forward: Pass
+    backward: Pass | None
+    seeded: list[int]
+    reached: list[int]
+
+
+def example_row(rows: Tensor) -> Tensor:
+    """Return a first row to trace on. All floats get gradients, so that one program serves all."""
+    row = rows.detach()[:1].clone(memory_format=torch.contiguous_format)
+    return row.requires_grad_(torch.is_grad_enabled() and row.is_floating_point())
+
+
+def trace(
+    function: Callable[[Tracer], Sequence[Tensor]],
+    rows: Sequence[Tensor],
+    shared: Sequence[Tensor],
+    limit: int,
+) -> Trace:
+    """Trace a function of example ``rows`` and ``shared`` tensors, up to ``limit`` operations."""
+    tracer, arguments = Tracer(4 * limit), [*rows, *shared]
+    for index, tensor in enumerate(arguments):
+        tracer.add_input(tensor, table=index >= len(rows))
+
+    def described(tensor: Tensor) -> Output:
+        return Output(tracer.values(tensor).ids.ravel().tolist(), tensor.shape, tensor.dtype)
+
+    with tracer:
+        returned = function(tracer)
+    places = {id(tensor): index for index, tensor in enumerate(arguments)}
+    outputs = list({id(o): o for o in returned if id(o) not in places}.values())
+    places |= {id(output): index for index, output in enumerate(outputs, len(arguments))}
+    forward = Pass(tracer.program, list(map(described, outputs)), sorted(tracer.program.faults))
+    seeded = [index for index, output in enumerate(outputs) if output.requires_grad]
+    gradients: dict[int, Output] = {}
+    if seeded and len(forward.order) <= limit:
+        seeds = [outputs[index].new_ones(outputs[index].shape) for index in seeded]
+        for seed in seeds:
+            tracer.add_input(seed)
+        wanted = {index: tensor for index, tensor in enumerate(arguments) if tensor.requires_grad}
+        with tracer:
+            found = torch.autograd.grad(
+                [outputs[index] for index in seeded], [*wanted.values()], seeds, allow_unused=True
+            )
+        gradients = {i: described(g) for i, g in zip(wanted, found, strict=True) if g is not None}
+        gradients = {i: g for i, g in gradients.items() if i >= len(rows) or {*g.values} - {ZERO}}
+    backward = Pass(tracer.program, [*gradients.values()], ()) if gradients else None
+    if (size := len(forward.order) + len(backward.order if backward else ())) > limit:
+        raise TooLarge(f"it has {size} operations per particle")
+    return Trace([places[id(o)] for o in returned], forward, backward, seeded, [*gradients])

@@ -1,0 +1,66 @@
+"""Help for code that computes its own gradients."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .internals import hooks_suspended, transformed
+
+
+def gradient_only(values: Tensor) -> Tensor:
+    """Return zeros that carry the gradient of the finite entries of ``values``."""
+    if not (values.requires_grad or transformed()):
+        return torch.zeros_like(values)
+    values = torch.where(values.isfinite(), values, 0)
+    return values - values.detach()
+
+
+def partial_gradients(
+    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+) -> list[Tensor | None]:
+    """Return vector-Jacobian products, treating the inputs as independent of each other.
+
+    A user's function may close over both a parameter and a tensor computed from it. Plain
+    ``autograd.grad`` would count the path between the two, and the caller's graph counts it again.
+    Their hooks, too, are for the caller's graph to run.
+    """
+    pairs = [(o, c) for o, c in zip(outputs, cotangents, strict=True) if o.requires_grad]
+    if not pairs:
+        return [None] * len(inputs)
+    stopped: dict[int, Tensor] = {}
+
+    def stop(index: int, gradient: Tensor) -> Tensor:
+        stopped[index] = gradient
+        return torch.zeros_like(gradient)
+
+    with hooks_suspended(inputs), ExitStack() as hooks:
+        for index, tensor in enumerate(inputs):
+            if not tensor.is_leaf:
+                hooks.enter_context(tensor.register_hook(partial(stop, index)))
+        roots, seeds = zip(*pairs, strict=True)
+        found = torch.autograd.grad(roots, inputs, seeds, allow_unused=True, retain_graph=True)
+    return [stopped.get(index, gradient) for index, gradient in enumerate(found)]
+
+
+def first_order_only(
+    gradients: Sequence[Tensor | None], causes: Sequence[Tensor | None], message: str
+) -> Sequence[Tensor | None]:
+    """Return what a ``backward`` found from ``causes``, so that differentiating it is an error."""
+    if not torch.is_grad_enabled():
+        return gradients
+    return [g if g is None else _Refusal.apply(message, g, *causes) for g in gradients]
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, message: str, gradient: Tensor, *_: Tensor | None) -> Tensor:
+        ctx.message = message
+        return gradient.clone()
+
+    @staticmethod
+    def backward(ctx: Any, _: Tensor) -> Any:
+        raise RuntimeError(ctx.message)
