@@ -19,4 +19,5 @@ def lookahead_chances(log_weights: Tensor, posed: Posed) -> Tensor:
     if posed.log_weights is not None:
         evidence = evidence + posed.log_weights
     guided, _ = normalise(log_weights + evidence)
-    return torch.logaddexp(guided + math.log1p(-_PLAIN_SHARE), log_weights + math.log(_PLAIN_SHARE))
+    parts = guided + math.log1p(-_PLAIN_SHARE), log_weights + math.log(_PLAIN_SHARE)
+    return torch.logaddexp(*parts).detach()  # no_grad alone lets forward mode through

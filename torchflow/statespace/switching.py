@@ -118,7 +118,7 @@ class BoundSwitchingModel:
             informed = (prior + extra + evidence).softmax(-1).nan_to_num(0)
             log_chances = torch.lerp(informed, prior.exp(), _UNINFORMED_SHARE).log().log_softmax(-1)
             modes = random.categorical(log_chances)
-        log_weights = (prior + extra - log_chances).gather(-1, modes[..., None])[..., 0]
+        log_weights = (prior + extra - log_chances.detach()).gather(-1, modes[..., None])[..., 0]
         if len({problem.fields.whitener.ndim for problem in problems}) > 1:
             problems = [p.with_fields(whitener=as_matrix(p.fields.whitener, 2)) for p in problems]
         inputs = torch.cat(
