@@ -4,18 +4,24 @@ It knows functions, modules, tensors and plain containers. Anything else gets no
 the function is then examined afresh at every call.
 """
 
+import dis
 import functools
-from collections.abc import Iterable, Iterator
+from collections import OrderedDict
+from collections.abc import Iterable
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..numerics.internals import storage_of
+
 _MOST_PARTS = 3000
 _PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
 _FIXED_PACKAGES = frozenset(("torch", "math", "builtins"))
 _FIXED_MODULES = frozenset(("torchflow.statespace.model", "torchflow.restorable"))
+_UNKNOWABLE = frozenset("globals eval exec open input __import__".split())
+_EMPTY_AT_FIRST = frozenset(k for k, v in vars(nn.Module()).items() if isinstance(v, dict | set))
 _BOOKKEEPING = frozenset(("__annotations__", "__dict__", "__weakref__", "__init__"))
 
 
@@ -25,11 +31,13 @@ class Fingerprint:
     def __init__(self, root: object) -> None:
         self.marks: list[Any] | None = []
         self.parts: dict[int, object] = {}  # holding them keeps their ids from being reused
-        pending = [root]
+        hooks = nn.modules.module  # those that every module runs
+        pending = [root, hooks._global_forward_hooks, hooks._global_forward_pre_hooks]
+        pending.append(torch.get_default_dtype())
         while pending:
             part = pending.pop()
             if type(part) in _PLAIN:
-                self.marks.append((type(part), part))
+                self.marks.append(repr(part) if part == 0 else (type(part), part))  # -0.0 too
                 continue
             if type(part) is MethodType:  # made anew at each access
                 pending += [part.__func__, part.__self__]
@@ -39,7 +47,9 @@ class Fingerprint:
                 continue
             self.parts[id(part)] = part
             if isinstance(part, Tensor) and not part.is_inference():
-                self.marks.append((part.shape, part.dtype, part.device, part._version))
+                layout = part.shape, part.stride(), part.dtype, part.device, storage_of(part)
+                self.marks.append((*layout, part.requires_grad, part._version))
+                pending += vars(part).values()
             elif (inner := _inside(part)) is not None and len(self.marks) < _MOST_PARTS:
                 pending += inner
             else:
@@ -51,21 +61,29 @@ class Fingerprint:
         return self.marks is not None and self.marks == other.marks
 
 
-def _names(code: CodeType) -> Iterator[str]:
-    yield from code.co_names
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            yield from _names(constant)
+@functools.lru_cache(maxsize=1024)
+def _names(code: CodeType) -> frozenset[str]:
+    """Return the names that code looks up outside itself. An import counts as ``__import__``."""
+    names = set()
+    for instruction in dis.get_instructions(code):
+        if instruction.opname in ("LOAD_GLOBAL", "LOAD_NAME", "IMPORT_NAME"):
+            names.add("__import__" if instruction.opname == "IMPORT_NAME" else instruction.argval)
+    inner = [_names(constant) for constant in code.co_consts if isinstance(constant, CodeType)]
+    return frozenset(names.union(*inner))
 
 
 def _inside(part: Any) -> Iterable[object] | None:
     """Return what an object holds, or None if that cannot be known."""
-    if isinstance(part, dict):
+    if isinstance(part, CodeType):
+        return []
+    if type(part) is OrderedDict:
+        return [*part, *part.values(), *vars(part).values()]
+    if type(part) is dict:
         return [*part, *part.values()]
     if type(part) in (tuple, list, set):
         return part
     if isinstance(part, nn.Module):
-        return [type(part), *(v for v in vars(part).values() if not isinstance(v, dict | set) or v)]
+        return [type(part), *(v for k, v in vars(part).items() if k not in _EMPTY_AT_FIRST or v)]
     if isinstance(part, functools.partial):
         return [part.func, part.args, part.keywords]
     if not isinstance(part, ModuleType | type | FunctionType | BuiltinFunctionType):
@@ -82,5 +100,8 @@ def _inside(part: Any) -> Iterable[object] | None:
         cells = [cell.cell_contents for cell in part.__closure__ or ()]
     except ValueError:  # a variable that is not yet assigned
         return None
-    used = [part.__globals__[name] for name in _names(part.__code__) if name in part.__globals__]
-    return [part.__defaults__, part.__kwdefaults__, *vars(part).values(), *cells, *used]
+    if (names := _names(part.__code__)) & _UNKNOWABLE:
+        return None
+    used = [part.__globals__[name] for name in names if name in part.__globals__]
+    own = part.__code__, part.__defaults__, part.__kwdefaults__, *vars(part).values()
+    return [*own, *cells, *used]

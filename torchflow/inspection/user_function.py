@@ -8,9 +8,8 @@ import hashlib
 import inspect
 import math
 import threading
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import lru_cache
 from typing import Any
 
 import torch
@@ -43,7 +42,6 @@ def surrounded(around: Around) -> Iterator[None]:
         _scope.around = before
 
 
-@lru_cache(maxsize=256)
 def _defaults(function: Callable[..., Any]) -> tuple[Any, ...]:
     """Return the default of each positional parameter."""
     try:
@@ -58,7 +56,7 @@ def _defaults(function: Callable[..., Any]) -> tuple[Any, ...]:
 def _arity(function: Callable[..., Any]) -> int:
     """Count the arguments to pass: the first, and those that are required or default to None."""
     target = function.forward if isinstance(function, nn.Module) else function
-    defaults = (_defaults if isinstance(target, Hashable) else _defaults.__wrapped__)(target)
+    defaults = _defaults(target)
     return sum(i == 0 or d is inspect.Parameter.empty or d is None for i, d in enumerate(defaults))
 
 
