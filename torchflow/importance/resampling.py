@@ -8,34 +8,44 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import require_choice
+from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import gradient_only
 
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
 
 
+def _running_total(weights: Tensor) -> Tensor:
+    """Return the cumulative sum of weights of at most 1, in float64, up to a common factor.
+
+    On CUDA it is taken over integers, since that of floats is not deterministic there.
+    """
+    if weights.is_cpu:
+        return weights.cumsum(-1, dtype=torch.float64)
+    return (weights.double() * (2**62 // weights.shape[-1])).long().cumsum(-1).double()
+
+
 def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
     """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
-    cdf = weights.cumsum(-1, dtype=torch.float64)
+    cdf = _running_total(weights)
     total = cdf[..., -1:]
     targets = torch.minimum(positions * total, total * (1 - 2**-52))
     return torch.searchsorted(cdf, targets, right=True).clamp_max(weights.shape[-1] - 1)
 
 
-def _strata(weights: Tensor, offsets: Tensor) -> Tensor:
-    count = weights.shape[-1]
-    slots = torch.arange(count, dtype=torch.float64, device=weights.device)
-    return invert_cdf(weights, (slots + offsets) / count)
-
-
 def systematic(weights: Tensor, random: Random) -> Tensor:
-    """One position in each of N strata, all at the same offset."""
-    return _strata(weights, random.uniform(len(weights), 1))
+    """One position in each of N strata, all at the same offset. They are counted, not sought."""
+    cdf, count = _running_total(weights), weights.shape[-1]
+    share = (cdf / cdf[:, -1:]).nan_to_num_(1)
+    offset = random.uniform(len(weights), 1).clamp_max(1 - 1e-7)
+    below = share.mul_(count).sub_(offset).ceil_().long()  # positions up to each particle's end
+    ends = below.new_zeros(len(below), count + 1).scatter_add_(1, below, torch.ones_like(below))
+    return ends[:, :-1].cumsum(1)
 
 
 def stratified(weights: Tensor, random: Random) -> Tensor:
     """One position in each of N strata, independently."""
-    return _strata(weights, random.uniform(*weights.shape))
+    slots = torch.arange(weights.shape[-1], dtype=torch.float64, device=weights.device)
+    return invert_cdf(weights, (slots + random.uniform(*weights.shape)) / len(slots))
 
 
 def multinomial(weights: Tensor, random: Random) -> Tensor:
@@ -47,8 +57,8 @@ def residual(weights: Tensor, random: Random) -> Tensor:
     """The whole part of each particle's expected offspring, and the rest at random."""
     expected = weights.double() * weights.shape[-1]
     whole = expected.floor()
-    filled = whole.cumsum(-1)
-    slots = torch.ones_like(whole).cumsum(-1) - 1
+    filled = whole.long().cumsum(-1)
+    slots = torch.ones_like(filled).cumsum(-1) - 1
     certain = torch.searchsorted(filled, slots, right=True)
     return torch.where(slots < filled[:, -1:], certain, multinomial(expected - whole, random))
 

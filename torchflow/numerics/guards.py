@@ -2,6 +2,7 @@
 
 import sys
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
@@ -35,6 +36,20 @@ class Checks:
                 )
 
 
+def _container_limit(root: Path = Path("/")) -> int | None:
+    """Return the least memory cap of this process's control groups and their parents, v1 or v2."""
+    listed, caps = root / "proc/self/cgroup", []
+    groups = (
+        [line.split(":", 2) for line in listed.read_text().splitlines()] if listed.exists() else []
+    )
+    for group in {"/", *(path for _, kinds, path in groups if not kinds or "memory" in kinds)}:
+        for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+            for file in folder / "memory.max", "memory" / folder / "memory.limit_in_bytes":
+                with suppress(OSError, ValueError):  # absent, or "max"
+                    caps.append(int((root / "sys/fs/cgroup" / file).read_text()))
+    return min(caps, default=None)
+
+
 def _available_memory(device: torch.device) -> int:
     if device.type == "cuda":
         spare = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
@@ -46,9 +61,8 @@ def _available_memory(device: torch.device) -> int:
         for limit, taken in (psutil.RLIMIT_AS, used.vms), (psutil.RLIMIT_DATA, used.data):
             if (cap := process.rlimit(limit)[0]) != psutil.RLIM_INFINITY:
                 available = min(available, max(0, cap - taken))
-        group = Path("/sys/fs/cgroup/memory.max")  # a container's limit
-        if group.exists() and (text := group.read_text().strip()).isdecimal():
-            available = min(available, max(0, int(text) - used.rss))
+        if (limit := _container_limit()) is not None:
+            available = min(available, max(0, limit - used.rss))
     return available
 
 

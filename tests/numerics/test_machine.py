@@ -1,0 +1,60 @@
+"""Limits and settings that come from outside the library."""
+
+from functools import partial
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+
+import torchflow
+from torchflow.numerics import guards
+from torchflow.numerics.precision import full_precision
+
+from ..support import walk
+
+
+@pytest.mark.parametrize(
+    ("listing", "files", "limit"),
+    [
+        ("0::/", {"memory.max": "max"}, None),
+        ("0::/a/b", {"a/memory.max": "500", "a/b/memory.max": "max"}, 500),
+        ("4:memory:/docker/x\n3:cpu:/y", {"memory/memory.limit_in_bytes": "700"}, 700),
+        ("4:memory:/job", {"memory/job/memory.limit_in_bytes": "600"}, 600),
+    ],
+)
+def test_a_containers_memory_cap(tmp_path, listing, files, limit):
+    files = {f"sys/fs/cgroup/{name}": text for name, text in files.items()}
+    for name, text in (files | {"proc/self/cgroup": listing}).items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text + "\n")
+    assert guards._container_limit(tmp_path) == limit
+
+
+def test_tf32_is_off_inside_and_back_afterwards(request):
+    matmul = torch.backends.cuda.matmul
+    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
+    matmul.fp32_precision = "tf32"
+    with full_precision(torch.device("cuda")):
+        with full_precision(torch.device("cuda")):
+            pass
+        assert matmul.fp32_precision == "ieee"
+    assert matmul.fp32_precision == "tf32"
+
+
+@pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial", "residual"])
+def test_no_operation_that_deterministic_cuda_refuses(scheme):
+    """``torch.use_deterministic_algorithms`` lists them."""
+    refused, seen = [], []
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+            name, result = op.overloadpacket.__name__, op(*args, **(kwargs or {}))
+            seen.append(name)
+            if "median" in name or (name == "cumsum" and result.is_floating_point()):
+                refused.append(name)
+            return result
+
+    pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1), 8, resampling=scheme)
+    with Watch():
+        pf.to("meta")(torch.zeros(2, 1, device="meta"))
+    assert "cumsum" in seen and refused == []
