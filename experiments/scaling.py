@@ -1,14 +1,10 @@
 """Cost against particles, steps, dimension and observations; peak memory; time to compile."""
 
-import multiprocessing
 import os
 import tempfile
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
-from pathlib import Path
 from typing import Any
 
-import psutil
 import torch
 from matplotlib.figure import Figure
 from tqdm import tqdm
@@ -17,6 +13,7 @@ import torchflow
 
 from . import acoustic
 from .common import Experiment, options, seeded, timed
+from .measuring import apart, peak_mib
 from .paper_tables import scenario
 
 PROPOSALS: dict[str, Any] = {
@@ -71,14 +68,7 @@ def _peak(
             total.sum().backward()
 
     run(y[:2])
-    if device != "cpu":
-        run(y)
-        return torch.cuda.max_memory_allocated(device) / 2**20
-    Path("/proc/self/clear_refs").write_text("5")  # forget the peak of compiling
-    before = psutil.Process().memory_info().rss
-    run(y)
-    status = Path("/proc/self/status").read_text()
-    return max(0.0, int(status.split("VmHWM:")[1].split()[0]) / 2**10 - before / 2**20)
+    return peak_mib(partial(run, y), device)
 
 
 def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
@@ -86,11 +76,6 @@ def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
     model, _, y = scenario("rugged", 0, 2, 1)
     pf = torchflow.ParticleFilter(model.to(device), PROPOSALS[name]())
     return timed(partial(pf.compile() if compiled else pf, y))[1]
-
-
-def _apart(work: Any, *arguments: Any) -> float:
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        return pool.submit(work, *arguments).result()
 
 
 def _sweeps(experiment: Experiment) -> None:
@@ -149,7 +134,7 @@ def main(argv: list[str] | None = None) -> None:
     rows: list[Any] = []
     for steps, backward, every in [(3, True, 2)] if experiment.quick else runs:
         peak = experiment.measure(
-            f"memory/{steps}/{backward}/{every}", _apart, _peak, steps, 500, backward, every, *where
+            f"memory/{steps}/{backward}/{every}", apart, _peak, steps, 500, backward, every, *where
         )
         rows.append([steps, "yes" if backward else "no", every or "", peak])
     experiment.table(
@@ -163,7 +148,7 @@ def main(argv: list[str] | None = None) -> None:
                     name,
                     *(
                         experiment.measure(
-                            f"compile/{name}/{kind}", _apart, _first_call, name, cache, *where
+                            f"compile/{name}/{kind}", apart, _first_call, name, cache, *where
                         )
                         for kind in ("cold", "warm")
                     ),

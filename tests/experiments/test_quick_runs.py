@@ -11,7 +11,7 @@ from experiments.peers import protocol
 
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
-    "benchmark scaling compare_gradients soak"
+    "benchmark scaling compare_gradients soak networks"
 )
 
 
