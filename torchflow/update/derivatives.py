@@ -16,7 +16,7 @@ from ..numerics.tensors import choose, has_values, identity
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
-_CPU_CHUNK = 2**20  # entries; larger temporaries leave the cache, and cost a fault per page
+_CPU_CHUNK = 2**21  # entries; larger temporaries leave the cache, and cost a fault per page
 _OVERHEAD = {"cpu": 2**13}  # entries that an operation could process in the time it takes to start
 
 
@@ -61,12 +61,15 @@ def _gradient(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> Li
 def _matrix(linear: Callable[..., Linear], h: UserFunction, size: int, *rows: Tensor) -> Rows:
     """Return the value, and the map applied to each of ``size`` unit vectors: ``(P, size, ...)``.
 
-    Few rows are copied so that one pass serves all the vectors. Many take a pass for each.
+    Few rows are copied so that one pass serves all the vectors. For many, ``vmap`` batches the
+    pass, or there is one for each vector: torch cannot batch every double backward.
     """
     x, count = rows[0], len(rows[0])
     seeds = identity(size, x)[:, None].expand(-1, count, -1)
     if h.traced or count * h.footprint > h.calls * _OVERHEAD.get(x.device.type, 2**19):
         value, apply = linear(h, *rows)
+        if linear is _reverse and not (h.traced or h.opaque):
+            return value, torch.vmap(apply, out_dims=1)(seeds)
         return value, torch.stack([apply(seed) for seed in seeds], 1)
     copies = [x.repeat(size, 1), *(r if len(r) == 1 else r.repeat(size, 1) for r in rows[1:])]
     value, apply = linear(h, *copies)
