@@ -7,6 +7,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchflow
 from experiments.common import seeded
+from torchflow.numerics import tensors
 
 from .support import NAN, tensor, walk
 
@@ -75,7 +76,8 @@ def reads(proposal, steps, device="cpu"):
 
 @pytest.mark.parametrize("device", ["cpu", "meta"])
 @pytest.mark.parametrize("proposal", FIXED, ids=repr)
-def test_fixed_grid_steps_never_wait_for_the_device(proposal, device):
+def test_fixed_grid_steps_never_wait_for_the_device(proposal, device, monkeypatch):
+    monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     assert reads(proposal, 4, device) == reads(proposal, 1, device)
 
 

@@ -18,6 +18,6 @@ def lookahead_chances(log_weights: Tensor, posed: Posed) -> Tensor:
     evidence = approximate_evidence(posed.problem)
     if posed.log_weights is not None:
         evidence = evidence + posed.log_weights
-    guided, _ = normalise(log_weights + evidence)
+    guided = normalise(log_weights + evidence)[0]
     parts = guided + math.log1p(-_PLAIN_SHARE), log_weights + math.log(_PLAIN_SHARE)
     return torch.logaddexp(*parts).detach()  # no_grad alone lets forward mode through

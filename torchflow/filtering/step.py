@@ -10,7 +10,7 @@ from ..importance.optimal_transport import transported
 from ..importance.sampler import NO_WEIGHT, ImportanceSampler, predict
 from ..importance.weighted_particles import WeightedParticles, gather
 from ..numerics.randomness import Random
-from ..numerics.tensors import take, wrap
+from ..numerics.tensors import finite, take, wrap
 from ..numerics.weights import effective_size, moments
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
@@ -44,7 +44,7 @@ class FilterStep:
             weighted = self.sampler.diagnose(gather(problem, predict(problem, start), log_weights))
         else:
             weighted = self.sampler(problem, log_weights, random, frame.blank)
-        self.bound.checks.require(weighted.log_evidence.isfinite(), frame.step, NO_WEIGHT)
+        self.bound.checks.require(finite(weighted.log_evidence), frame.step, NO_WEIGHT)
         if weighted.sources is not None:
             ancestors, modes = (
                 x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
@@ -61,7 +61,7 @@ class FilterStep:
         if state is None:
             equal = frame.y.new_full(shape, -math.log(self.count))
             themselves = torch.arange(self.count, device=equal.device).expand(shape)
-            notes = {"first_stage_ess": effective_size(equal)} if self.lookahead else {}
+            notes = {"first_stage_ess": effective_size(equal.exp())} if self.lookahead else {}
             return None, equal, None if mixing else themselves, notes
         particles, log_weights = state.particles, state.log_weights
         if mixing:
@@ -74,7 +74,7 @@ class FilterStep:
             with torch.no_grad():
                 posed = self.bound.pose(Parents(particles, state.modes), frame, self.count, random)
             chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, posed)
-            notes = {"first_stage_ess": effective_size(chances)}
+            notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
         particles = take(particles, ancestors)
         if resampler.gradient == "detach":
@@ -102,12 +102,12 @@ class FilterStep:
         probabilities = None
         if modes is not None:
             empty = zero.new_zeros(len(zero), self.bound.modes)
-            probabilities = empty.scatter_add(1, modes, weighted.log_weights.exp())
+            probabilities = empty.scatter_add(1, modes, weighted.weights)
         return FilterState(
             frame.step,
             particles,
             weighted.log_weights,
-            *moments(particles, weighted.log_weights, angular),
+            *moments(particles, weighted.weights, angular),
             ess=weighted.ess,
             log_likelihood=total,
             compensation=compensation,

@@ -40,11 +40,12 @@ def resample_move(
         gained, accepted = torch.where(accept, offered_gain, gained), accepted + accept
     if resampler.gradient == "stop":  # the weight's gradient must be that of the path now held
         log_weights = log_weights + gradient_only(gained) - gradient_only(first)
-    log_weights, leftover = normalise(log_weights)
+    log_weights, leftover, weights = normalise(log_weights)
     return replace(
         weighted,
         states=states,
         log_weights=log_weights,
+        weights=weights,
         log_evidence=weighted.log_evidence + leftover,
         diagnostics={**weighted.diagnostics, "acceptance": accepted.mean(1) / moves},
         sources=sources,

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
+from ..numerics.tensors import surely
 
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
 
@@ -35,11 +36,12 @@ def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
 def systematic(weights: Tensor, random: Random) -> Tensor:
     """One position in each of N strata, all at the same offset. They are counted, not sought."""
     cdf, count = _running_total(weights), weights.shape[-1]
-    share = (cdf / cdf[:, -1:]).nan_to_num_(1)
-    offset = random.uniform(len(weights), 1).clamp_max(1 - 1e-7)
-    below = share.mul_(count).sub_(offset).ceil_().long()  # positions up to each particle's end
-    ends = below.new_zeros(len(below), count + 1).scatter_add_(1, below, torch.ones_like(below))
-    return ends[:, :-1].cumsum(1)
+    offset = random.uniform(weights.shape[0], 1).clamp_max(1 - 1e-6)
+    below = (cdf / cdf[:, -1:]).mul_(count).sub_(offset).ceil_()  # positions up to each one's end
+    below = below.long().clamp_(0, count)
+    ends = below.new_zeros(below.shape[0], count + 1)
+    ends.scatter_add_(1, below, below.new_ones(()).expand_as(below))
+    return ends[:, :-1].cumsum(1).clamp_max_(count - 1)
 
 
 def stratified(weights: Tensor, random: Random) -> Tensor:
@@ -90,7 +92,7 @@ class Resampler:
     def due(self, weights: Tensor) -> Tensor:
         """Return which sequences to resample, shape ``(B, 1)``. Equal weights are left alone."""
         limit = min(self.threshold, 1 - 1e-5) * weights.shape[-1]
-        return weights.square().sum(-1, keepdim=True) * limit > 1
+        return (weights * weights).sum(-1, keepdim=True) > 1 / max(limit, 1e-30)
 
     def __call__(
         self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
@@ -106,8 +108,8 @@ class Resampler:
             log_chances: Normalised; the weights themselves by default.
         """
         count = log_weights.shape[-1]
-        if log_chances is None:
-            log_chances = log_weights.detach()
+        plain = log_chances is None and self.gradient != "soft"
+        log_chances = log_weights.detach() if log_chances is None else log_chances
         chances = log_chances.exp()
         due = self.due(chances)
         if self.gradient == "soft":
@@ -115,9 +117,12 @@ class Resampler:
             chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count
             log_chances = chances.log()
         ancestors = SCHEMES[self.scheme](chances.detach(), random)
-        fresh = log_weights.gather(1, ancestors) - log_chances.gather(1, ancestors)
+        old = log_weights.gather(1, ancestors)
+        fresh = old - (old.detach() if plain else log_chances.gather(1, ancestors))
         fresh = fresh - math.log(count)
         if self.gradient == "detach":
             fresh = fresh.detach()
+        if surely(due):
+            return ancestors, fresh, due
         ancestors = torch.where(due, ancestors, torch.arange(count, device=ancestors.device))
         return ancestors, torch.where(due, fresh, log_weights), due

@@ -148,7 +148,7 @@ def importance_sample(
         diagnostics = {name: weighted.diagnostics.get(name, zero) for name in sampler.reports}
         proposal.review(shares_of(diagnostics, count))
         particles = wrap(weighted.states, bound.angular_states)
-        mean, covariance = moments(particles, weighted.log_weights, bound.angular_states)
+        mean, covariance = moments(particles, weighted.weights, bound.angular_states)
     row = slice(None) if series.batched else 0
     times, states, weights = [part[:, row] for part in path] or (None, None, None)
     return ImportanceSample(

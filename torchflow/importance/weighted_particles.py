@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..numerics.tensors import finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
 from ..update.batch import UpdateBatch
 from ..update.sample import Sample
@@ -19,7 +20,7 @@ class WeightedParticles:
 
     Attributes:
         states: Shape ``(B, N, d)``.
-        log_weights: Normalised, shape ``(B, N)``.
+        log_weights: Normalised, shape ``(B, N)``; ``weights`` are their exponentials.
         log_evidence: The log of the weights' sum before that.
         ess: Before any resampling at the end of the update.
         diagnostics: One value per sequence: a mean over particles if in ``AVERAGED``, else a count.
@@ -28,6 +29,7 @@ class WeightedParticles:
 
     states: Tensor
     log_weights: Tensor
+    weights: Tensor
     log_evidence: Tensor
     ess: Tensor
     diagnostics: dict[str, Tensor]
@@ -40,20 +42,25 @@ def settle(problem: UpdateBatch, sample: Sample) -> tuple[Tensor, Tensor]:
         sample.states.view(*problem.shape, -1),
         sample.log_weights.view(problem.shape),
     )
-    alive = log_weights.abs() < math.inf
+    alive = finite(log_weights)
     refuge = problem.fields.refuge.detach()
     return torch.where(alive[..., None], states, refuge), torch.where(alive, log_weights, -math.inf)
 
 
 def gather(problem: UpdateBatch, sample: Sample, carried: Tensor) -> WeightedParticles:
     """Weight a proposal's sample, on top of the log weights ``carried (B, N)`` into the update."""
-    states, gained = settle(problem, sample)
-    combined = carried + gained
-    log_weights, log_evidence = normalise(combined)
-    diagnostics = {"failed": combined.isinf().sum(1, dtype=states.dtype)}
+    states = sample.states.view(*problem.shape, -1)
+    combined = carried + sample.log_weights.view(problem.shape)
+    failed = combined.new_zeros(problem.shape[0])
+    if not (is_at_hand(combined) and math.isfinite(combined.detach().sum())):
+        states, gained = settle(problem, sample)
+        combined = carried + gained
+        failed = combined.isinf().sum(1, dtype=states.dtype)
+    log_weights, log_evidence, weights = normalise(combined)
+    diagnostics = {"failed": failed}
     for name, values in sample.diagnostics.items():
         reduce = torch.mean if name in AVERAGED else torch.sum
         diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)
     return WeightedParticles(
-        states, log_weights, log_evidence, effective_size(log_weights), diagnostics
+        states, log_weights, weights, log_evidence, effective_size(weights), diagnostics
     )

@@ -1,6 +1,5 @@
 """Smoothing online, a fixed number of steps behind the filter."""
 
-import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -75,7 +74,7 @@ class FixedLagSmoother(Restorable):
             batched = [s if series.batched else s.apply(lambda x: x[None]) for s in window]
             bound, random = model.bind(given, self.filter._runner), Random.like(given, generator)
             paths = backward_paths(bound, batched, given, count, self.method, random)
-            equal = torch.full_like(paths[0, ..., 0], -math.log(count))
+            equal = torch.full_like(paths[0, ..., 0], 1 / count)
             mean, covariance = moments(paths[0], equal, bound.angular_states)
         if not series.batched:
             mean, covariance, paths = mean[0], covariance[0], paths[:, 0]

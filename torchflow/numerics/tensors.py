@@ -7,10 +7,24 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
+from .internals import transformed
+
+_READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
+
 
 def has_values(tensor: Tensor) -> bool:
     """Return False for meta and fake tensors, whose entries cannot be checked."""
     return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+
+
+def is_at_hand(tensor: Tensor) -> bool:
+    """Return whether reading a tensor's entries in Python waits for no device."""
+    return tensor.is_cpu and _READ_THE_HOST and has_values(tensor) and not transformed()
+
+
+def surely(condition: Tensor) -> bool:
+    """Return True if a condition holds throughout and is at hand. It is for skipping work."""
+    return is_at_hand(condition) and bool(condition.numpy().all())  # NumPy's is the faster
 
 
 def finite(values: Tensor) -> Tensor:

@@ -1,45 +1,57 @@
-"""Summaries of weighted particles. Log weights are normalised, with particles on the last axis."""
+"""Summaries of weighted particles. Weights are normalised, with particles on the last axis."""
 
 import math
 
 import torch
 from torch import Tensor
 
-from .tensors import wrap
+from .linalg import squared_norm
+from .tensors import finite, surely, wrap
 
 
-def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor]:
-    """Return normalised log weights and the log of their sum. All-zero weights become equal."""
-    peak, index = log_weights.max(-1, keepdim=True)
-    normalised = torch.where(peak.isfinite(), log_weights, 0).log_softmax(-1)
-    return normalised, (peak - normalised.gather(-1, index))[..., 0]
+def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return normalised log weights, the log of their sum, and the normalised weights themselves.
+
+    All-zero weights become equal.
+    """
+    peak = log_weights.detach().amax(-1, keepdim=True)
+    shifted, alive = log_weights - peak, finite(peak)
+    shifted = shifted if surely(alive) else torch.where(alive, shifted, 0)
+    total = (weights := shifted.exp()).sum(-1, keepdim=True)
+    log_total = total.log()
+    return shifted - log_total, (peak + log_total).squeeze(-1), weights * total.reciprocal()
 
 
-def effective_size(log_weights: Tensor) -> Tensor:
-    """Return the effective sample size, in particles."""
-    return (2 * log_weights.detach()).exp().sum(-1).reciprocal()
+def effective_size(weights: Tensor) -> Tensor:
+    """Return the effective sample size of normalised weights, in particles."""
+    return squared_norm(weights.detach()).reciprocal()
+
+
+def _products(a: Tensor, b: Tensor) -> Tensor:
+    """Return aᵀ b over the particles. For single columns ``bmm`` is several times slower."""
+    return (a * b).sum(1, keepdim=True) if b.shape[2] == 1 else torch.bmm(a.mT, b)
 
 
 def centre(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Return a constant point ``(B, 1, d)`` at the mean, and the offsets from it; angles wrap."""
-    weights, fixed = weights.detach()[:, None], particles.detach()
-    point = weights @ fixed
+    weights, fixed = weights.detach().unsqueeze(2), particles.detach()
+    point = _products(weights, fixed)
     if angular:
-        circular = torch.atan2(weights @ fixed.sin(), weights @ fixed.cos()).unbind(-1)
+        circular = torch.atan2(*(_products(weights, x) for x in (fixed.sin(), fixed.cos()))).unbind(
+            -1
+        )
         parts = enumerate(point.unbind(-1))
         point = torch.stack([circular[i] if i in angular else part for i, part in parts], -1)
     return point, wrap(particles - point, angular)
 
 
-def moments(
-    particles: Tensor, log_weights: Tensor, angular: tuple[int, ...]
-) -> tuple[Tensor, Tensor]:
+def moments(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Return the mean ``(B, d)`` and covariance ``(B, d, d)`` of ``particles (B, N, d)``."""
-    weights = log_weights.exp()
     point, offsets = centre(particles, weights, angular)  # large values would swamp their spread
-    shift = weights[:, None] @ offsets
-    covariance = (weights[..., None] * offsets).mT @ offsets - shift.mT * shift
-    return wrap(point + shift, angular)[:, 0], (covariance + covariance.mT) / 2
+    weights = weights.unsqueeze(2)
+    shift = _products(weights, offsets)
+    covariance = _products(weights * offsets, offsets) - shift.mT * shift
+    return wrap(point + shift, angular).squeeze(1), (covariance + covariance.mT) / 2
 
 
 @torch.no_grad()

@@ -15,7 +15,7 @@ from ..kernels.kernel import outside
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose, finite, has_values, wrap
+from ..numerics.tensors import choose, finite, has_values, surely, wrap
 from ..update.batch import UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.whitened import Fields, Reading, read
@@ -144,7 +144,9 @@ class BoundStateSpaceModel:
         if callable(value):
             function = self._function(name, value, takes_state=not definite)
             check_shape(name, function.shape, size)
-            return function
+            if function.takes_inputs or not function.constant:
+                return function
+            value = function(*self.example)
         value = to_tensor(name, value, self.mean)
         fixed = value.shape == (size, size) and has_values(value) and not value.requires_grad
         if fixed and torch.equal(value, value.diagonal().diag()):
@@ -162,7 +164,7 @@ class BoundStateSpaceModel:
         """Return ``finish(function(x, u), *options)`` for ``x (B, N, d)`` and ``inputs (B, k)``."""
         inputs = inputs if function.takes_inputs else inputs[:1]
         shape = max(len(x), len(inputs)), x.shape[1]
-        x = x.expand(*shape, -1).flatten(0, 1)
+        x = (x if len(x) == shape[0] else x.expand(*shape, -1)).flatten(0, 1)
         inputs = inputs.repeat_interleave(shape[1], 0) if len(inputs) > 1 else inputs
         kernel = Kernel(
             lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
@@ -170,8 +172,11 @@ class BoundStateSpaceModel:
             function,
             function.footprint + 8 * self.dimension**2,
         )
-        outputs = self.runner(kernel, x, inputs)
-        return [o.expand(len(x), *o.shape[1:]).unflatten(0, shape) for o in outputs]
+        count, outputs = shape[0] * shape[1], self.runner(kernel, x, inputs)
+        outputs = tuple(
+            o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs
+        )
+        return [output.view(*shape, *output.shape[1:]) for output in outputs]
 
     def _root(self, function: UserFunction, x: Tensor, inputs: Tensor, step: int) -> Tensor:
         definite = function.name == "observation_cov"
@@ -190,7 +195,9 @@ class BoundStateSpaceModel:
         root = self.transition_root
         if isinstance(root, UserFunction):
             root = as_matrix(self._root(root, particles, inputs, step), 2)
-        return Transition(mean, root, alive, self.dofs[1], self.angular_states)
+        return Transition(
+            mean, root, None if surely(alive) else alive, self.dofs[1], self.angular_states
+        )
 
     def _noise(self, inputs: Tensor, step: int) -> Tensor:
         if isinstance(self.noise_root, Tensor):

@@ -13,6 +13,13 @@ from ..numerics.tensors import take
 from .whitened import Fields, Update
 
 
+def _as_rows(field: Tensor, shape: tuple[int, int]) -> Tensor:
+    batch, count, *rest = field.shape
+    if batch == count == 1:
+        return field.squeeze(0)
+    return (field if (batch, count) == shape else field.expand(*shape, *rest)).flatten(0, 1)
+
+
 @dataclass(frozen=True)
 class UpdateBatch:
     """The updates of B sequences with N particles each.
@@ -46,10 +53,7 @@ class UpdateBatch:
     @torch.enable_grad()  # the first use may be under no_grad, and later ones not
     def rows(self) -> Fields:
         """The fields with one leading axis, of length P or 1."""
-        return Fields._make(
-            f[0] if f.shape[:2] == (1, 1) else f.expand(*self.shape, *f.shape[2:]).flatten(0, 1)
-            for f in self.fields
-        )
+        return Fields._make([_as_rows(field, self.shape) for field in self.fields])
 
     def map(
         self,

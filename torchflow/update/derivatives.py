@@ -3,6 +3,7 @@
 Rows are independent, so one backward pass gives a vector-Jacobian product for every row.
 """
 
+import math
 from collections.abc import Callable
 from functools import partial
 
@@ -12,7 +13,7 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
 from ..numerics.internals import transformed
-from ..numerics.tensors import choose, has_values, identity
+from ..numerics.tensors import choose, has_values, identity, is_at_hand
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -110,9 +111,9 @@ def _guarded(
     the points are tried as they are first.
     """
     differentiated = torch.is_grad_enabled()
-    if not differentiated or (x.is_cpu and has_values(x) and not (h.traced or transformed())):
+    if not differentiated or (is_at_hand(x) and not h.traced):
         found = work(h, x, inputs, *more)
-        if not differentiated or found[0].detach().sum().isfinite():
+        if not differentiated or math.isfinite(found[0].detach().sum()):
             return x.new_ones(len(x), dtype=torch.bool), *found
     with torch.no_grad():
         valid = (_flat(h, inputs, x).isfinite() | ~observed).all(1)

@@ -17,35 +17,56 @@ struct Task {
   int status;      // 1 for a fault, 2 if memory ran out
 };
 
+// Several blocks of rows, each with slots of its own, so that a port is set up once for them all.
+struct Round {
+  char* slots;
+  int64_t bytes, row, count;  // per block; the first row, and how many there are
+};
+
 // T is the type in a tensor, and S in a slot, where truth is all ones.
 template <class T, class S, int lanes> struct Mover {
-  static void load(const Port& port, const int32_t* pairs, int n, char* s, int64_t row, int count) {
-    const T* rows[lanes];  // a last, short block repeats its final row
-    EACH(l, lanes) rows[l] = (const T*)port.data + (row + (l < count ? l : count - 1)) * port.stride;
-    EACH(k, n) {
-      typedef S V __attribute__((vector_size(lanes * sizeof(S))));
-      const int i = pairs[2 * k];
-      V v;
-      if constexpr (lanes == 4) v = V{rows[0][i], rows[1][i], rows[2][i], rows[3][i]};
-      else v = V{rows[0][i], rows[1][i], rows[2][i], rows[3][i], rows[4][i], rows[5][i], rows[6][i], rows[7][i]};
-      *(V*)(s + pairs[2 * k + 1]) = sizeof(T) == 1 ? -v : v;
+  typedef S V __attribute__((vector_size(lanes * sizeof(S))));
+
+  static void load(const Port& port, const int32_t* pairs, int n, Round r) {
+    const int64_t stride = port.stride;
+    int64_t done = 0;
+    if (stride == 1 && n && sizeof(T) > 1)  // one number per row is laid out as a slot is
+      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
+        __builtin_memcpy(r.slots + pairs[1], (const T*)port.data + r.row + done, sizeof(V));
+    for (; done < r.count; done += lanes, r.slots += r.bytes) {
+      const T* const first = (const T*)port.data + (r.row + done) * stride;
+      if (r.count - done < lanes) EACH(k, n) EACH(l, lanes) {  // a short block repeats its last row
+        const S value = first[(done + l < r.count ? l : r.count - done - 1) * stride + pairs[2 * k]];
+        ((S*)(r.slots + pairs[2 * k + 1]))[l] = sizeof(T) == 1 ? -value : value;
+      }
+      else EACH(k, n) {
+        const T* const p = first + pairs[2 * k];
+        V v;
+        if constexpr (lanes == 4) v = V{p[0], p[stride], p[2 * stride], p[3 * stride]};
+        else v = V{p[0], p[stride], p[2 * stride], p[3 * stride],
+                   p[4 * stride], p[5 * stride], p[6 * stride], p[7 * stride]};
+        *(V*)(r.slots + pairs[2 * k + 1]) = sizeof(T) == 1 ? -v : v;
+      }
     }
   }
 
-  static void store(const Port& port, const int32_t* pairs, int n, char* s, int64_t row, int count) {
-    T* const first = (T*)port.data + row * n;
-    EACH(k, n) {
-      const S* const slot = (const S*)(s + pairs[2 * k + 1]);
-      if (count < lanes) EACH(l, count) first[l * n + k] = slot[l];
-      else _Pragma("GCC unroll 8") EACH(l, lanes) first[l * n + k] = slot[l];
-    }
-  }
-
-  static void add(double* totals, const int32_t* pairs, int n, char* s, int count) {
-    EACH(k, n) {
-      const S* const slot = (const S*)(s + pairs[2 * k + 1]);
-      if (count < lanes) EACH(l, count) totals[k * lanes + l] += slot[l];
-      else _Pragma("GCC unroll 8") EACH(l, lanes) totals[k * lanes + l] += slot[l];
+  // Writes the rows or, given totals, adds them to those.
+  static void store(const Port& port, const int32_t* pairs, int n, Round r, double* totals) {
+    int64_t done = 0;
+    if (n == 1 && !totals && sizeof(T) > 1)
+      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
+        __builtin_memcpy((T*)port.data + r.row + done, r.slots + pairs[1], sizeof(V));
+    for (; done < r.count; done += lanes, r.slots += r.bytes) {
+      T* const first = (T*)port.data + (r.row + done) * n;
+      const int count = r.count - done;
+      EACH(k, n) {
+        const S* const slot = (const S*)(r.slots + pairs[2 * k + 1]);
+        typedef double Sums __attribute__((vector_size(8 * lanes), aligned(8)));
+        if (totals && count >= lanes) ((Sums*)totals)[k] += __builtin_convertvector(*(V*)slot, Sums);
+        else if (totals) EACH(l, count) totals[k * lanes + l] += slot[l];
+        else if (count < lanes) EACH(l, count) first[l * n + k] = slot[l];
+        else _Pragma("GCC unroll 8") EACH(l, lanes) first[l * n + k] = slot[l];
+      }
     }
   }
 };
@@ -58,22 +79,21 @@ template <int lanes, class Truth, class Work> INLINE void by_kind(int kind, Work
   else work(Mover<bool, Truth, lanes>());
 }
 
-template <int lanes, class Truth> static void run_rows(Task& task, char* s) {
+template <int lanes, class Truth> static void run_rows(Task& task, Round r, int64_t blocks) {
   const Plan& plan = *task.plan;
   Frame frame = {task.ports, true, false};
-  for (int64_t row = task.begin; row < task.end; row += lanes, frame.fresh = false) {
-    const int count = task.end - row < lanes ? task.end - row : lanes;
+  for (r.row = task.begin; r.row < task.end; r.row += blocks * lanes, frame.fresh = false) {
+    r.count = task.end - r.row < blocks * lanes ? task.end - r.row : blocks * lanes;
     const int32_t* table = plan.table;
     double* totals = task.totals;
     EACH(p, plan.inputs + plan.outputs) {
       const Port& port = task.ports[p];
       const int32_t kind = table[0], n = table[1], *pairs = table + 2;
-      if (p == plan.inputs) plan.block(s, frame);
+      if (p == plan.inputs) EACH(b, (r.count + lanes - 1) / lanes) plan.block(r.slots + b * r.bytes, frame);
       if (p < plan.inputs ? port.stride || frame.fresh : port.data != 0)
         by_kind<lanes, Truth>(kind, [&](auto mover) {
-          if (p < plan.inputs) mover.load(port, pairs, n, s, row, count);
-          else if (port.stride < 0) mover.add(totals, pairs, n, s, count);
-          else mover.store(port, pairs, n, s, row, count);
+          if (p < plan.inputs) mover.load(port, pairs, n, r);
+          else mover.store(port, pairs, n, r, port.stride < 0 ? totals : 0);
         });
       table = pairs + 2 * n, totals += p < plan.inputs ? 0 : n * lanes;
     }
@@ -83,11 +103,12 @@ template <int lanes, class Truth> static void run_rows(Task& task, char* s) {
 
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
-  char* s = (char*)aligned_alloc(64, task.plan->bytes / 64 * 64 + 64);
-  if (!s) task.status = 2;
-  else if (task.plan->lanes == 4) run_rows<4, int64_t>(task, s);
-  else run_rows<8, int32_t>(task, s);
-  free(s);
+  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = 1 + 12000 / bytes;  // fit in L1
+  const Round round = {(char*)aligned_alloc(64, blocks * bytes), bytes};
+  if (!round.slots) task.status = 2;
+  else if (task.plan->lanes == 4) run_rows<4, int64_t>(task, round, blocks);
+  else run_rows<8, int32_t>(task, round, blocks);
+  free(round.slots);
   return 0;
 }
 

@@ -13,6 +13,6 @@ struct Port {
 
 struct Frame {
   const Port* ports;
-  bool fresh;  // this is the thread's first block
+  bool fresh;  // these slots have not been used before
   bool fault;  // torch might raise an error on one of the rows
 };
