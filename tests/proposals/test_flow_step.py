@@ -65,14 +65,15 @@ def test_jacobian_equals_finite_differences(d, m, diffusion, equal_eigenvalues):
         residual = y - (linear + bend / 2) @ (u - start)
         return one_step(u, noise, residual + (linear + bend) @ u, linear + bend, diffusion)
 
-    def hessians(weights=None):
-        return hessian[None] if weights is None else torch.tensordot(weights, hessian, 1)
-
+    weights = (
+        torch.eye(m).double() if m <= d else torch.cat([linear.mT, (y + linear @ start)[None]])
+    )
+    bends = torch.tensordot(weights, hessian, 1)[None]
     shifts = 1e-6 * torch.eye(d).double()
     numeric = torch.stack(
         [(step(start + s).arrival - step(start - s).arrival) / 2e-6 for s in shifts], 2
     )
-    assert_near(step_jacobian(step(start), hessians), numeric, 1e-7)
+    assert_near(step_jacobian(step(start), bends), numeric, 1e-7)
 
 
 @SIZES

@@ -7,7 +7,8 @@ import torchflow
 from experiments.cases import CASES
 from experiments.common import error, seeded
 from experiments.paper_tables import scenario
-from tests.support import assert_near, walk
+from tests.support import assert_near, tensor, walk
+from torchflow.proposals.flow import adaptive, ledger
 
 
 @pytest.mark.parametrize("steps", [4, 16])
@@ -59,6 +60,26 @@ def test_folds_and_the_cap_are_counted_and_reported(proposal, count, message):
     assert any(message in str(warning.message) for warning in caught)
     assert result.diagnostics[count] > 10
     assert result.steps + result.rejections <= 3
+
+
+@pytest.mark.parametrize("waiting", [1, 24])
+def test_late_determinants_and_halvings_at_once_change_nothing(waiting, monkeypatch):
+    def run():
+        gain = tensor(3.0).requires_grad_()
+        model = walk(observation=lambda x: (gain * x).sin(), observation_cov=1e-2)
+        result = torchflow.ParticleFilter(model, torchflow.FlowProposal(max_steps=30), 60)(
+            [1.2], generator=seeded(0)
+        )
+        gradient = torch.autograd.grad(result.log_likelihood, gain)
+        return result.state.particles, result.state.log_weights, result.diagnostics, gradient
+
+    restarts, settle = [], ledger.Ledger.settle
+    monkeypatch.setattr(ledger.Ledger, "settle", lambda s: settle(s) or restarts.extend(s.restarts))
+    expected = run()
+    assert restarts
+    monkeypatch.setattr(ledger, "_PENDING_ATTEMPTS", waiting)
+    monkeypatch.setattr(adaptive, "_FEW_ROWS", 0)
+    torch.testing.assert_close(run(), expected)
 
 
 def test_a_tighter_tolerance_takes_more_steps_and_ends_nearer_the_true_flow():

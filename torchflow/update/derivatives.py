@@ -56,6 +56,7 @@ def _forward(h: UserFunction, x: Tensor, inputs: Tensor) -> Linear:
 
 
 def _gradient(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> Linear:
+    x = x.mT.contiguous().mT  # torch's loops then run along the rows, which are the longer axis
     return _pullback(lambda x: _reverse(h, x, inputs)[1](weights.expand(len(x), -1)), x)
 
 

@@ -8,16 +8,18 @@ folded goes back to that step, and from there on takes each determinant first.
 import torch
 from torch import Tensor
 
+from ...numerics.internals import transformed
 from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
 from .control import Progress, attempt, next_goal, step_volume
+from .jacobian import curvature, log_volume_of
 from .ledger import COUNTS, Ledger
 from .spectrum import Linearisation
 
-_FEW_ROWS = 64  # for so few, more rows cost hardly more time
+_FEW_ROWS = 128
 _HALVINGS = 3
 
 
@@ -67,8 +69,12 @@ class AdaptiveFlow:
                 time, goal = now.time.detach(), now.goal.detach()
                 noise = path.increment(time, goal) / (goal - time).sqrt()[:, None]
             before = now
-            if careful:
-                now, log_det, folded = self._unfolded(problem, now, noise)
+            if careful and (path or problem.runner.compiled or len(rows) > _FEW_ROWS):
+                log_det, folded = problem.map(
+                    step_volume, self.diffusion, noise, *now, order=2, diffusive=bool(path)
+                )
+            elif careful:
+                now, log_det, folded = _first_unfolded(problem, now)
             arguments = self.tolerance, folded, self.diffusion, noise, *now
             accept, poor, *after = problem.map(
                 attempt, *arguments, arbitrary=1, diffusive=bool(path)
@@ -93,26 +99,30 @@ class AdaptiveFlow:
             if path:
                 path.keep(staying)
 
-    def _unfolded(
-        self, problem: UpdateBatch, now: Progress, noise: Tensor
-    ) -> tuple[Progress, Tensor, Tensor]:
-        """Return the step to try and its ``step_volume``.
 
-        A step that folds is halved. Few rows try several halvings at once, to the same effect.
-        """
-        count, tries = len(now.u), [(now.left, now.goal)]
-        for _ in range(_HALVINGS if count <= _FEW_ROWS and not self.diffusive else 0):
-            left, goal = tries[-1]
-            tries.append((left - 1, next_goal(now.time, (goal - now.time) / 2, now.end, left - 1)))
-        if len(tries) > 1:
-            rows = torch.arange(count, device=now.u.device).repeat(len(tries))
-            left, goal = map(torch.cat, zip(*tries, strict=True))
-            problem, now = problem.subset(rows), now.select(rows)._replace(left=left, goal=goal)
-        log_det, folded = problem.map(
-            step_volume, self.diffusion, noise, *now, order=2, diffusive=self.diffusive
-        )
-        if len(tries) == 1:
-            return now, log_det, folded
-        passed = (folded & (now.left > 1)).view(-1, count)[:-1].cumprod(0).sum(0)
-        chosen = rows[:count] + count * passed
-        return now.select(chosen), log_det[chosen], folded[chosen]
+def _curvature(update: Update, *progress: Tensor) -> tuple[Tensor]:
+    now = Progress(*progress)
+    return (curvature(update, now.u, Linearisation(*now[-4:])),)
+
+
+def _first_unfolded(problem: UpdateBatch, now: Progress) -> tuple[Progress, Tensor, Tensor]:
+    """Return the first of several halvings of a step that does not fold, and its ``step_volume``.
+
+    Separate attempts would find the same one. Few rows, run eagerly, take as long for one.
+    """
+    count, tries = len(now.u), [(now.left, now.goal)]
+    for _ in range(_HALVINGS):
+        left, goal = tries[-1]
+        tries.append((left - 1, next_goal(now.time, (goal - now.time) / 2, now.end, left - 1)))
+    rows = torch.arange(count, device=now.u.device).repeat(len(tries))
+    (bends,), (left, goal) = (
+        problem.map(_curvature, *now, order=2),
+        map(torch.cat, zip(*tries, strict=True)),
+    )
+    now = now.select(rows)._replace(left=left, goal=goal)
+    wanted = transformed() or any(part.requires_grad for part in (bends, *now))
+    with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
+        log_det, folded = log_volume_of(now.step(now.u, None), bends[rows])
+    passed = (folded & (now.left > 1)).view(-1, count)[:-1].cumprod(0).sum(0)
+    chosen = rows[:count] + count * passed
+    return now.select(chosen), log_det[chosen], folded[chosen]

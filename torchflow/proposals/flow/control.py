@@ -8,7 +8,7 @@ from torch import Tensor
 from ...numerics.linalg import squared_norm, times
 from ...numerics.tensors import choose
 from ...update.whitened import Update
-from .jacobian import log_volume_of
+from .jacobian import curvature, log_volume_of
 from .spectrum import Linearisation, Spectrum
 from .step import Step
 
@@ -75,7 +75,8 @@ def step_volume(
     update: Update, diffusion: Tensor, noise: Tensor, *progress: Tensor, diffusive: bool
 ) -> tuple[Tensor, Tensor]:
     """Return the log determinant of the step to try, and whether it folds."""
-    return log_volume_of(Progress(*progress).step(noise, diffusion if diffusive else None), update)
+    step = Progress(*progress).step(noise, diffusion if diffusive else None)
+    return log_volume_of(step, curvature(update, step.u[:, 0], step.linearisation))
 
 
 def attempt(

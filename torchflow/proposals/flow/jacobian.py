@@ -1,14 +1,12 @@
 """The exact Jacobian of a step whose linearisation follows the particle."""
 
-from collections.abc import Callable
-from functools import partial
-
 import torch
 from torch import Tensor
 
 from ...numerics.linalg import signed_log_det
 from ...numerics.tensors import choose, identity
 from ...update.whitened import Update
+from .spectrum import Linearisation, is_wide
 from .step import Step
 
 
@@ -17,21 +15,28 @@ def _apply(matrices: Tensor, rows: Tensor) -> Tensor:
     return (matrices.flatten(1, 2) @ rows.mT).unflatten(1, matrices.shape[1:3])
 
 
-def step_jacobian(step: Step, hessians: Callable[..., Tensor]) -> Tensor:
-    """Return ∂u₁/∂u, given ``Update.hessians`` at u as a function of the weights.
+def curvature(update: Update, u: Tensor, at: Linearisation) -> Tensor:
+    """Return what a step from u needs of ∂J/∂u.
+
+    With more observations than states it depends on JᵀJ and Jᵀc alone. Then the sums of the
+    Hessians by each column of J, and by c, take the place of all m.
+    """
+    if is_wide(at.jacobian):
+        return update.hessians(u)
+    return update.hessians(u, torch.cat([at.jacobian.mT, at.target[:, None]], 1))
+
+
+def step_jacobian(step: Step, bends: Tensor) -> Tensor:
+    """Return ∂u₁/∂u, given the ``curvature``.
 
     It is the product rule on ``Step``, term by term. Each ``d_`` array has the direction after
-    the row. With more observations than states only JᵀJ and Jᵀc matter, so d + 1 sums of the
-    Hessians take the place of all m.
+    the row.
     """
     spectrum, (q0, q1) = step.spectrum, step.roots
-    target, jacobian, _, basis = step.linearisation
+    target, basis = step.linearisation.target, step.linearisation.basis
     moved = step.u if step.diffusion is None else torch.cat([step.u, step.noise], 1)
-    if spectrum.wide:
-        bends = hessians()
-    else:
-        sums = hessians(torch.cat([jacobian.mT, target[:, None]], 1))
-        bends, along_target = sums[:, :-1], sums[:, -1]
+    if not spectrum.wide:
+        bends, along_target = bends[:, :-1], bends[:, -1]
     works = (target != 0).any(1) | (spectrum.values[:, 0] > 0).any(1)  # if h fails, c = J = 0
     bends = (choose(works, basis.mT, 0) @ bends.flatten(2)).unflatten(
         2, bends.shape[2:]
@@ -52,7 +57,7 @@ def step_jacobian(step: Step, hessians: Callable[..., Tensor]) -> Tensor:
     return (unit if step.diffusion is None else step.decay * unit) + d_arrival.mT
 
 
-def log_volume_of(step: Step, update: Update) -> tuple[Tensor, Tensor]:
+def log_volume_of(step: Step, bends: Tensor) -> tuple[Tensor, Tensor]:
     """Return log |det ∂u₁/∂u|, and whether the step folds."""
-    sign, log_det = signed_log_det(step_jacobian(step, partial(update.hessians, step.u[:, 0])))
+    sign, log_det = signed_log_det(step_jacobian(step, bends))
     return log_det, sign <= 0

@@ -14,7 +14,7 @@ from ...update.whitened import Update
 from .adaptive import AdaptiveFlow
 from .base import Flow, Span, Transport
 from .grid import geometric_grid, probes
-from .jacobian import log_volume_of
+from .jacobian import curvature, log_volume_of
 from .spectrum import Linearisation
 from .step import Step
 
@@ -41,7 +41,7 @@ def fixed_step(
     linearisation = Linearisation.of(*update.linearise(u))
     gamma = diffusion.detach() if diffusive else None
     step = Step(u, noise.detach(), linearisation, begin, end, gamma)
-    log_det, folded = log_volume_of(step, update)
+    log_det, folded = log_volume_of(step, curvature(update, u, linearisation))
     return step.arrival, log_volume + log_det, folds.detach() + folded
 
 

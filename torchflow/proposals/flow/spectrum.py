@@ -49,7 +49,8 @@ class Diagonal:
         return solved - (half + half.mT) * scale
 
 
-def _is_wide(jacobian: Tensor) -> bool:
+def is_wide(jacobian: Tensor) -> bool:
+    """Return whether there are no more observations than states."""
     return jacobian.shape[1] <= jacobian.shape[2]
 
 
@@ -65,7 +66,7 @@ class Linearisation(NamedTuple):
     def of(cls, target: Tensor, jacobian: Tensor) -> "Linearisation":
         """Decompose."""
         fixed = jacobian.detach()
-        gram = fixed @ fixed.mT if _is_wide(fixed) else fixed.mT @ fixed
+        gram = fixed @ fixed.mT if is_wide(fixed) else fixed.mT @ fixed
         return cls(target, jacobian, *eigh(gram))
 
 
@@ -78,7 +79,7 @@ class Spectrum:
 
     def __init__(self, linearisation: Linearisation) -> None:
         target, jacobian, values, self.basis = linearisation
-        self.wide, self.values, target = _is_wide(jacobian), values[:, None], target[:, None]
+        self.wide, self.values, target = is_wide(jacobian), values[:, None], target[:, None]
         if self.wide:
             self.entering = self.leaving = self.basis.mT @ jacobian
         else:
