@@ -4,7 +4,7 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -59,23 +59,36 @@ class Kernel:
         return in_chunks(self.function, rows, CHUNK_ENTRIES // self.footprint)
 
 
-class _Detour(threading.local):
-    answer: Callable[[Callable[..., Rows], Rows], Rows] | None = None
+class Detour(Protocol):
+    """What takes the place of ``outside`` and ``kept`` while a kernel is cut into stages."""
+
+    def call(self, call: Callable[..., Rows], rows: Rows) -> Rows: ...
+
+    def keep(self, rows: Rows) -> Rows: ...
 
 
-_detour = _Detour()
+class _Current(threading.local):
+    detour: Detour | None = None
+
+
+_current = _Current()
 
 
 def outside(call: Callable[..., Rows], user: UserFunction, *rows: Tensor) -> Rows:
     """Return ``call(user, *rows)``. Compiled code may stop here, and leave the call to torch."""
-    return call(user, *rows) if _detour.answer is None else _detour.answer(call, rows)
+    return call(user, *rows) if _current.detour is None else _current.detour.call(call, rows)
+
+
+def kept(*rows: Tensor) -> Rows:
+    """Return the rows. Code that stops at a later call stores them, and need not repeat them."""
+    return rows if _current.detour is None else _current.detour.keep(rows)
 
 
 @contextmanager
-def detoured(answer: Callable[[Callable[..., Rows], Rows], Rows]) -> Iterator[None]:
-    """In this thread, let ``answer(call, rows)`` take the place of each call outside."""
-    before, _detour.answer = _detour.answer, answer
+def detoured(detour: Detour) -> Iterator[None]:
+    """Take a detour, in this thread."""
+    before, _current.detour = _current.detour, detour
     try:
         yield
     finally:
-        _detour.answer = before
+        _current.detour = before

@@ -1,7 +1,9 @@
 """The two ways to compile a kernel: with the user's function inside it, or around that function."""
 
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+from functools import partial
+from itertools import chain
 
 import torch
 from torch import Tensor
@@ -52,50 +54,60 @@ class _Reached(Exception):
     """Stops a kernel at a call whose results it has not been given."""
 
 
+class _Replay:
+    """Runs a kernel on what is known so far, up to its next call."""
+
+    def __init__(self, answers: list[Rows]) -> None:
+        self.answers = iter(answers)  # to each ``kept`` and ``outside``, in order
+        self.kept: list[Rows] = []
+        self.reached: tuple[Callable[..., Rows], Rows] | None = None
+
+    def keep(self, rows: Rows) -> Rows:
+        if (found := next(self.answers, None)) is None:
+            self.kept.append(rows)
+        return found or rows
+
+    def call(self, call: Callable[..., Rows], rows: Rows) -> Rows:
+        if (found := next(self.answers, None)) is None:
+            self.reached = call, rows
+            raise _Reached
+        return found
+
+    def run(self, kernel: Kernel, rows: Sequence[Tensor], _: Tracer) -> Rows:
+        """Return the kernel's outputs, or else the call's arguments and what was kept."""
+        with suppress(_Reached), detoured(self):
+            return kernel.function(*rows)
+        assert self.reached is not None
+        return tuple(chain(self.reached[1], *self.kept))
+
+
 class Split:
     """torch runs the user's function, and loops do the algebra between its calls.
 
     Each stage is the kernel up to its next call, as a function of the arguments and of the results
-    of the calls before. It repeats what it needs of earlier stages. The code depends on sizes
-    alone, so it serves every function of those sizes.
+    of the calls before. It repeats what it needs of earlier stages, unless that was ``kept``. The
+    code depends on sizes alone, so it serves every function of those sizes.
     """
 
     def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
         self.stages: list[Stage] = []
-        self.calls: list[Callable[..., Rows]] = []
-        known, results = list(map(example_row, rows)), []
+        self.calls: list[tuple[Callable[..., Rows], int]] = []  # and how many arguments each has
+        examples, answers = list(map(example_row, rows)), list[Rows]()
         while True:
-            traced_call = self._add_stage(kernel, known, results)
-            if traced_call is None:
+            known, replay = [*examples, *chain(*answers)], _Replay(answers)
+            traced = trace(partial(replay.run, kernel, examples), known, (), _STAGE)
+            self.stages.append(Stage(traced, len(known), len(known)))
+            if replay.reached is None:
                 return
+            call, arguments = replay.reached
+            self.calls.append((call, len(arguments)))
             with torch.no_grad():
-                found = self.calls[-1](kernel.user, *(row.detach() for row in traced_call))
-            results.append(tuple(map(example_row, found)))
-
-    def _add_stage(self, kernel: Kernel, rows: list[Tensor], results: list[Rows]) -> Rows | None:
-        """Trace one more stage. Return the arguments of the call that ends it, if one does."""
-        answers, reached = iter(results), []
-
-        def answer(call: Callable[..., Rows], arguments: Rows) -> Rows:
-            if (found := next(answers, None)) is None:
-                self.calls.append(call)
-                reached.append(arguments)
-                raise _Reached
-            return found
-
-        def work(_: Tracer) -> Rows:
-            try:
-                with detoured(answer):
-                    return kernel.function(*rows)
-            except _Reached:
-                return reached[0]
-
-        known = [*rows, *(row for found in results for row in found)]
-        self.stages.append(Stage(trace(work, known, (), _STAGE), len(known), len(known)))
-        return reached[0] if reached else None
+                found = call(kernel.user, *(row.detach() for row in arguments))
+            answers += [tuple(map(example_row, answer)) for answer in (*replay.kept, found)]
 
     def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
         known = list(rows)
-        for stage, call in zip(self.stages, self.calls, strict=False):
-            known += call(user, *stage(known))
+        for stage, (call, count) in zip(self.stages, self.calls, strict=False):
+            outputs = stage(known)
+            known += *outputs[count:], *call(user, *outputs[:count])
         return self.stages[-1](known)

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..kernels.kernel import kept
 from ..numerics.errors import require_count
 from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve, squared_norm, times
 from ..numerics.randomness import Random
@@ -108,7 +109,7 @@ class UnscentedProposal(GaussianProposal):
 def _climb(update: Update, u: Tensor, time: Tensor) -> tuple[Tensor]:
     """Take the best of several fractions of a Gauss-Newton step, on the tempered posterior."""
     target, jacobian = update.linearise(u)
-    direction = Posterior(jacobian, target, time).mean - u
+    (direction,) = kept(Posterior(jacobian, target, time).mean - u)
     trials = [u, *(u + fraction * direction for fraction in (1 / 16, 1 / 4, 1 / 2, 1))]
     with torch.no_grad():
         points = torch.stack(torch.broadcast_tensors(*trials))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from ...kernels.kernel import kept
 from ...numerics.linalg import squared_norm, times
 from ...numerics.tensors import choose
 from ...update.whitened import Update
@@ -91,6 +92,7 @@ def attempt(
     """Try a step. Return whether it was accepted and whether it was poor, then ``Progress[1:]``."""
     now = Progress(*progress)
     step = now.step(noise, diffusion if diffusive else None)
+    (step.arrival,) = kept(step.arrival)
     fresh = Linearisation.of(*update.linearise(step.arrival))
     end, left, time, goal = now.end.detach(), now.left, now.time.detach(), now.goal.detach()
     excess = (local_error(step, fresh) / tolerance.detach()).nan_to_num(1e30, 1e30)
@@ -99,5 +101,5 @@ def attempt(
     growth = torch.where(folded, 0.5, (0.8 * excess**-0.7).clamp(0.1, 10))
     size, time = ((goal - time) * growth).clamp_max(0.5), torch.where(accept, goal, time)
     u, goal = choose(accept, step.arrival, now.u), next_goal(time, size, end, left)
-    kept = [choose(accept, new, old) for new, old in zip(fresh, step.linearisation, strict=True)]
-    return accept, poor, left, u, time, goal, *kept
+    at = [choose(accept, new, old) for new, old in zip(fresh, step.linearisation, strict=True)]
+    return accept, poor, left, u, time, goal, *at

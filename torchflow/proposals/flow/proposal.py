@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...kernels.kernel import kept
 from ...numerics.errors import require_count
 from ...numerics.internals import derivative_depth, transformed
 from ...numerics.randomness import Random
@@ -38,7 +39,7 @@ def fixed_step(
     diffusive: bool,
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Take one step, linearised at u; add its log determinant, and count it if it folds."""
-    linearisation = Linearisation.of(*update.linearise(u))
+    linearisation = Linearisation.of(*kept(*update.linearise(u)))
     gamma = diffusion.detach() if diffusive else None
     step = Step(u, noise.detach(), linearisation, begin, end, gamma)
     log_det, folded = log_volume_of(step, curvature(update, u, linearisation))

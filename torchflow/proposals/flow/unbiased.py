@@ -8,6 +8,7 @@ import math
 import torch
 from torch import Tensor
 
+from ...kernels.kernel import kept
 from ...numerics.errors import require_count
 from ...numerics.linalg import Posterior, squared_norm
 from ...numerics.randomness import Random
@@ -52,8 +53,8 @@ def anchored_step(
     chi_square = -2 * (1 - uniform).log().sum(1, keepdim=True)
     offset = (normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()).detach()
     scale = scale[:, None]
-    anchor = carry(target, jacobian, u, begin, middle)[0] + scale * offset
-    arrival, log_det = carry(*update.linearise(anchor), u, begin, end)
+    (anchor,) = kept(carry(target, jacobian, u, begin, middle)[0] + scale * offset)
+    arrival, log_det = kept(*carry(*update.linearise(anchor), u, begin, end))
     target, jacobian = update.linearise(arrival)
     back = carry(target, jacobian, arrival, end, middle)[0]
     log_anchor_ratio = _log_student((anchor - back) / scale) - _log_student(offset)
