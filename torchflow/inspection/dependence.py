@@ -25,6 +25,7 @@ _ADDITIVE = frozenset(
 _PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
 _LOOKUPS = frozenset("index index_select gather".split())
 _LINEAR_IN_FIRST = _LOOKUPS | {"div"}
+_PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
 
@@ -41,7 +42,7 @@ class DependenceTracker(TorchDispatchMode):
     Attributes:
         captured: The tensors that were read, but neither given nor made.
         calls: The number of operations that depend on the state, and ``footprint`` their entries.
-        work: Roughly the number of scalar operations.
+        work: Roughly the number of scalar operations, with those of matrix products weighted.
         reads_values: Whether Python saw a tensor's entries, so that they may shape the trace.
         mutates: Whether an argument was changed in place.
         stateful: Whether it did something else that a compiled copy would not.
@@ -102,7 +103,7 @@ class DependenceTracker(TorchDispatchMode):
     def note_effects(self, op: Any, operands: list[Tensor], result: Any) -> None:
         name, size = op.overloadpacket.__name__, getattr(result, "numel", int)()
         if name in _PRODUCTS and name != "mul":
-            self.work += size * operands[-2].shape[-1]
+            self.work += _PRODUCT_WORK * size * operands[-2].shape[-1]
         else:
             read = operands[name in _LOOKUPS :]
             self.work += max([size, *(operand.numel() for operand in read)])

@@ -39,6 +39,7 @@ class Kernel:
         function: Returns a tuple of tensors. No row of them depends on another row.
         key: A named function, then whatever else sets the operations, apart from ``user``.
         user: The user's function, which ``function`` reaches through ``outside`` alone.
+        work: Rough count of the products per row in its largest matrix operations.
         footprint: Rough count of the intermediate entries per row, which sets the chunk size.
         arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
     """
@@ -46,6 +47,7 @@ class Kernel:
     function: Callable[..., Rows]
     key: tuple[Any, ...]
     user: UserFunction
+    work: int = 1
     footprint: int = 1
     arbitrary: int = 0
 

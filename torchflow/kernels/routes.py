@@ -12,12 +12,14 @@ from ..inspection.held import StandIns
 from ..inspection.user_function import UserFunction, surrounded
 from .kernel import Kernel, Rows, detoured
 from .stage import Stage
+from .tracing.program import TooLarge
 from .tracing.trace import example_row, trace
 from .tracing.tracer import Tracer
 
-# Scalar operations per particle: of a function that is worth unrolling, of a kernel with the
-# function's derivatives and its own gradient, and of the library's algebra between two calls.
-_SMALL_FUNCTION, _FUSED_KERNEL, _STAGE = 1_000, 30_000, 40_000
+# Scalar operations per particle: of a function that is worth unrolling, of a kernel's matrix
+# products if the function is not, and of any stage with its gradient. Compiling takes about a
+# second for every 3,000.
+_SMALL_FUNCTION, _SMALL_ALGEBRA, _STAGE = 8_000, 1_500, 60_000
 _LARGEST_TABLE = 2**24
 
 
@@ -43,7 +45,7 @@ class Fused:
             with surrounded(around):
                 return kernel.function(*examples)
 
-        traced = trace(work, examples, stand_ins.tensors, _FUSED_KERNEL)
+        traced = trace(work, examples, stand_ins.tensors, _STAGE)
         self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors))]
 
     def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
@@ -90,6 +92,8 @@ class Split:
     """
 
     def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
+        if kernel.work > _SMALL_ALGEBRA:
+            raise TooLarge(f"its matrices take {kernel.work} products per particle")
         self.stages: list[Stage] = []
         self.calls: list[tuple[Callable[..., Rows], int]] = []  # and how many arguments each has
         examples, answers = list(map(example_row, rows)), list[Rows]()

@@ -170,6 +170,7 @@ class BoundStateSpaceModel:
             lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
             (finish, options),
             function,
+            function.width,
             function.footprint + 8 * self.dimension**2,
         )
         count, outputs = shape[0] * shape[1], self.runner(kernel, x, inputs)

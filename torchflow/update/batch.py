@@ -81,8 +81,9 @@ class UpdateBatch:
 
         key = function, bool(observation.kinks), angular, tuple(options.items())
         d, m = self.dimension, observation.width
+        products = d * m * (d + min(m, d)) if order else d * d + m
         footprint = 8 * (m + d, d * (m + d), d * d * min(m, d + 1))[order]
-        kernel, count = Kernel(work, key, observation, footprint, arbitrary), self.count
+        kernel, count = Kernel(work, key, observation, products, footprint, arbitrary), self.count
         outputs = self.runner(kernel, *self.rows, *arguments)
         return tuple([o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs])
 

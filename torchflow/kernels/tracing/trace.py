@@ -66,7 +66,7 @@ def trace(
     limit: int,
 ) -> Trace:
     """Trace a function of example ``rows`` and ``shared`` tensors, up to ``limit`` operations."""
-    tracer, arguments = Tracer(4 * limit), [*rows, *shared]
+    tracer, arguments = Tracer(2 * limit), [*rows, *shared]
     for index, tensor in enumerate(arguments):
         tracer.add_input(tensor, table=index >= len(rows))
 
