@@ -30,15 +30,20 @@ def test_a_containers_memory_cap(tmp_path, listing, files, limit):
     assert guards._container_limit(tmp_path) == limit
 
 
-def test_tf32_is_off_inside_and_back_afterwards(request):
+@pytest.mark.parametrize("older", [False, True])
+def test_tf32_is_off_inside_and_back_afterwards(older, request):
     matmul = torch.backends.cuda.matmul
-    request.addfinalizer(partial(setattr, matmul, "fp32_precision", matmul.fp32_precision))
-    matmul.fp32_precision = "tf32"
+    request.addfinalizer(partial(torch.set_float32_matmul_precision, "highest"))
+    if older:
+        torch.set_float32_matmul_precision("high")
+    else:
+        matmul.fp32_precision = "tf32"
     with full_precision(torch.device("cuda")):
         with full_precision(torch.device("cuda")):
             pass
-        assert matmul.fp32_precision == "ieee"
+        assert matmul.fp32_precision == "ieee" and not matmul.allow_tf32
     assert matmul.fp32_precision == "tf32"
+    assert not older or torch.get_float32_matmul_precision() == "high"
 
 
 @pytest.mark.parametrize("scheme", ["systematic", "stratified", "multinomial", "residual"])

@@ -2,35 +2,43 @@
 
 import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 import torch
 
 
 class _ExactProducts:
-    """While any thread is inside, float32 matrix products use neither TF32 nor bfloat16."""
+    """While any thread is inside, float32 matrix products use neither TF32 nor bfloat16.
 
-    def __init__(self, settings: Any) -> None:
-        self.settings, self.lock, self.inside, self.before = settings, threading.Lock(), 0, None
+    torch has an older setting for all devices and a newer one for each. It refuses to report the
+    older if they disagree, so both are changed and put back.
+    """
+
+    def __init__(self) -> None:
+        self.lock, self.inside, self.undo = threading.Lock(), 0, ExitStack()
 
     def __enter__(self) -> None:
+        backends: Any = torch.backends
+        devices = backends.cuda.matmul, backends.mkldnn.matmul
         with self.lock:
-            if not self.inside and self.settings.fp32_precision in ("tf32", "bf16"):
-                self.before, self.settings.fp32_precision = self.settings.fp32_precision, "ieee"
+            if not self.inside and any(d.fp32_precision in ("tf32", "bf16") for d in devices):
+                for device in devices:
+                    self.undo.callback(setattr, device, "fp32_precision", device.fp32_precision)
+                with suppress(RuntimeError):
+                    older = torch.get_float32_matmul_precision()
+                    self.undo.callback(torch.set_float32_matmul_precision, older)
+                torch.set_float32_matmul_precision("highest")
             self.inside += 1
 
     def __exit__(self, *_: object) -> None:
         with self.lock:
             self.inside -= 1
-            if not self.inside and self.before:
-                self.settings.fp32_precision, self.before = self.before, None
+            if not self.inside:
+                self.undo.close()
 
 
-_PRODUCTS = {
-    "cuda": _ExactProducts(torch.backends.cuda.matmul),
-    "cpu": _ExactProducts(torch.backends.mkldnn.matmul),
-}
+_EXACT_PRODUCTS = _ExactProducts()
 
 
 @contextmanager
@@ -42,6 +50,5 @@ def full_precision(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        if device.type in _PRODUCTS:
-            stack.enter_context(_PRODUCTS[device.type])
+        stack.enter_context(_EXACT_PRODUCTS)
         yield
