@@ -93,6 +93,7 @@ CASES = {
     "object": attribute_of(SimpleNamespace()),
     "module": attribute_of(nn.Module()),
     "tensor": attribute_of(tensor(0.0)),
+    "sparse tensor": attribute_of(tensor([1.0]).to_sparse()),
     "dict subclass": attribute_of(type("Settings", (dict,), {})()),
     "tolist": data_read_by(lambda t: t.tolist()[0]),
     "item": data_read_by(lambda t: t.item()),

@@ -46,7 +46,11 @@ class Fingerprint:
             if id(part) in self.parts:
                 continue
             self.parts[id(part)] = part
-            if isinstance(part, Tensor) and not part.is_inference():
+            if (
+                isinstance(part, Tensor)
+                and part.layout is torch.strided
+                and not part.is_inference()
+            ):
                 layout = part.shape, part.stride(), part.dtype, part.device, storage_of(part)
                 self.marks.append((*layout, part.requires_grad, part._version))
                 pending += vars(part).values()
