@@ -161,6 +161,19 @@ def test_one_compilation_serves_every_large_network():
     assert run(500) == run(700)
 
 
+def test_torch_builds_no_graph_where_the_kernel_wants_none():
+    network, modes = nn.Sequential(nn.Linear(1, 600), nn.Tanh(), nn.Linear(600, 1)), []
+    network.register_forward_hook(lambda *_: modes.append(torch.is_grad_enabled()))
+    pf = torchflow.ParticleFilter(walk(observation=network).double(), torchflow.LaplaceProposal(2))
+    counts = []
+    for _ in range(3):  # eager, compiling, compiled
+        modes.clear()
+        pf([0.5], generator=seeded(0))
+        counts.append(modes[-6:])
+        pf = pf if pf._runner.compiled else pf.compile()
+    assert counts[0] == counts[2] and False in counts[2]
+
+
 def test_other_lengths_counts_and_slices_compile_nothing():
     table = TABLE.clone().requires_grad_()
 

@@ -71,7 +71,7 @@ class _Replay:
 
     def call(self, call: Callable[..., Rows], rows: Rows) -> Rows:
         if (found := next(self.answers, None)) is None:
-            self.reached = call, rows
+            self.reached = call if torch.is_grad_enabled() else torch.no_grad()(call), rows
             raise _Reached
         return found
 
