@@ -1,7 +1,6 @@
 """Check compiled code against eager torch, on a few of the rows that it is first given."""
 
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
 from typing import Any
 
 import torch
@@ -50,17 +49,17 @@ def _outcome(
     rows = [row.clone().requires_grad_(wanted and row.is_floating_point()) for row in rows]
     outputs = [output.expand(count, *output.shape[1:]) for output in run(rows)]
     found = {f"value of output {k}": o.detach().reshape(count, -1) for k, o in enumerate(outputs)}
-    outputs = [(k, output) for k, output in enumerate(outputs) if output.requires_grad]
+    seeded = [(k, output) for k, output in enumerate(outputs) if output.requires_grad]
     sources = {f"gradient of argument {k}": (row, count) for k, row in enumerate(rows)}
     sources |= {
         f"gradient of a tensor {k} of shape {(*t.shape,)}": (t, 1) for k, t in enumerate(held)
     }
     sources = {name: pair for name, pair in sources.items() if pair[0].requires_grad}
     gradients: Sequence[Tensor | None] = [None] * len(sources)
-    if outputs and sources:
-        seeds = [o.new_ones(o.numel()).cumsum(0).add(k).cos().view(o.shape) for k, o in outputs]
+    if seeded and sources:
+        seeds = [o.new_ones(o.numel()).cumsum(0).add(k).cos().view(o.shape) for k, o in seeded]
         leaves = [source for source, _ in sources.values()]
-        gradients = torch.autograd.grad([o for _, o in outputs], leaves, seeds, allow_unused=True)
+        gradients = torch.autograd.grad([o for _, o in seeded], leaves, seeds, allow_unused=True)
     for (name, (source, height)), gradient in zip(sources.items(), gradients, strict=True):
         found[name] = (torch.zeros_like(source) if gradient is None else gradient).reshape(
             height, -1
@@ -101,8 +100,14 @@ def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> No
     held, kept = stand_ins.tensors, slice(-kernel.arbitrary or None)
 
     def eager() -> Outcome:
-        with surrounded(lambda: stand_ins) if fused else nullcontext():
-            return _outcome(lambda rows: kernel.function(*rows)[kept], rows, held)
+        def run(rows: Sequence[Tensor]) -> Rows:
+            return kernel.function(*rows)[kept]
+
+        plain = _outcome(run, rows, ())
+        if not any(tensor.requires_grad for tensor in held):
+            return plain
+        with surrounded(lambda: stand_ins):  # the real tensors' hooks must not run
+            return _outcome(run, rows, held) | plain
 
     expected = eager()
     found = _outcome(lambda rows: compiled(user, rows, held)[kept], rows, held)
