@@ -84,7 +84,7 @@ def _seconds(experiment: Experiment, name: str, width: int, mode: str) -> list[f
     ways = False, not experiment.quick
     works = [filtering(model, PROPOSALS[name](), batch, mode, compiled) for compiled in ways]
     works += [_jacobians(model, batch, mode)] if name == "unbiased" else []
-    return in_turns(works, 0 if experiment.quick else 2)
+    return in_turns(works, 0 if experiment.quick else 10 if name == "unbiased" else 2)
 
 
 def _training(width: int, compiled: bool, device: str, threads: int) -> Callable[[], None]:
@@ -147,9 +147,11 @@ def main(argv: list[str] | None = None) -> None:
     experiment.table(f"FlowProposal with {FLOW_STEPS} steps", header, rows)
     if experiment.quick:
         return
-    rows, where = [], (arguments.device, arguments.threads)
-    for width in WIDTHS:
-        wait = experiment.measure(f"first/{width}", apart, first_call, width, True, *where)
+    where = arguments.device, arguments.threads
+    waits = [experiment.measure(f"first/{w}", apart, first_call, w, True, *where) for w in WIDTHS]
+    os.environ["MALLOC_MMAP_THRESHOLD_"] = "16384"  # or the peak would measure fragmentation
+    rows = []
+    for width, wait in zip(WIDTHS, waits, strict=True):
         eager, compiled = (
             experiment.measure(f"memory/{width}/{on}", apart, _memory, width, on, *where)
             for on in (False, True)
