@@ -11,7 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 
 def _parts(x: Tensor, hidden: Tensor, *weights: Any) -> tuple[Tensor, Tensor]:
-    w_input, w_hidden, b_input, b_hidden = (*weights, None, None)[:4]
+    (w_input, w_hidden), (b_input, b_hidden) = weights[:2], (*weights, None, None)[2:4]
     return linear(x, w_input, b_input), linear(hidden, w_hidden, b_hidden)
 
 

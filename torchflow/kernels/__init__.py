@@ -1,4 +1,4 @@
-"""Run a function written for one particle over many: eagerly, or compiled."""
+"""Run a function of the particles' rows: eagerly, or compiled."""
 
 from .kernel import Kernel
 from .runner import Runner

@@ -1,4 +1,4 @@
-"""The updates of all particles, and how a function of one is run over them."""
+"""The updates of all particles, and how a function is run on them."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace

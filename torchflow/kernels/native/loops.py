@@ -73,7 +73,7 @@ class Loop:
         summed: Sequence[bool],
     ) -> bool:
         """Fill the outputs from ``count`` rows, or with their sum. Return False on a fault."""
-        inputs, words = [tensor.contiguous() for tensor in inputs], []
+        inputs, words = [tensor.contiguous() for tensor in inputs], list[int]()
         for tensor, size in zip(inputs, self.sizes, strict=True):
             entries = tensor.numel()
             if (entries != size and entries != size * count) or not tensor.is_cpu:

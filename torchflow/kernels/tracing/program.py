@@ -23,7 +23,7 @@ NUMPY: dict[torch.dtype, Any] = {
     torch.bool: np.bool_,
 }
 COMPARISONS = frozenset(("lt", "le", "eq", "ne"))
-_FOLDS = {
+_FOLDS: dict[str, Any] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 } | {"and": operator.and_, "or": operator.or_, "not": operator.invert}
 _COMMUTATIVE = frozenset(("add", "mul", "eq", "ne", "and", "or", "xor"))

@@ -68,7 +68,9 @@ def _places_by_select(table: Values, dim: int, index: Values) -> Values:
 
 def _known(table: Values, places: Values) -> list[int] | None:
     """Return the places as numbers if they are all constants."""
-    numbers = [table.program.constants.get(place) for place in places.ids.ravel().tolist()]
+    numbers: list[Any] = [
+        table.program.constants.get(place) for place in places.ids.ravel().tolist()
+    ]
     if None not in numbers:
         return numbers
     if table.ids.size * places.ids.size > _MOST_CHOICES:
@@ -120,14 +122,20 @@ def _index_put(table: Values, indices: Indices, source: Values, add: bool = Fals
     return _write(table, places, source[extra], add)
 
 
+def _index_add(table: Values, dim: int, index: Values, source: Values) -> Values:
+    return _write(table, _places_by_select(table, dim, index), source, True)
+
+
+def _index(table: Values, indices: Indices) -> Values:
+    return _read(table, _places_by_index(table, indices))
+
+
 INDEXING: dict[str, Callable[..., Values]] = {
-    "index": lambda table, indices: _read(table, _places_by_index(table, indices)),
+    "index": _index,
     "gather": lambda table, *where, **_: _read(table, _places_by_gather(table, *where)),
     "index_select": lambda table, *where: _read(table, _places_by_select(table, *where)),
     "index_put": _index_put,
     "scatter": _scatter(add=False),
     "scatter_add": _scatter(add=True),
-    "index_add": lambda table, dim, index, source: _write(
-        table, _places_by_select(table, dim, index), source, True
-    ),
+    "index_add": _index_add,
 }
