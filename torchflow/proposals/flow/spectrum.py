@@ -66,7 +66,7 @@ class Linearisation(NamedTuple):
     def of(cls, target: Tensor, jacobian: Tensor) -> "Linearisation":
         """Decompose."""
         fixed = jacobian.detach()
-        gram = fixed @ fixed.mT if is_wide(fixed) else fixed.mT @ fixed
+        gram = fixed.bmm(fixed.mT) if is_wide(fixed) else fixed.mT.bmm(fixed)
         return cls(target, jacobian, *eigh(gram))
 
 
@@ -81,11 +81,11 @@ class Spectrum:
         target, jacobian, values, self.basis = linearisation
         self.wide, self.values, target = is_wide(jacobian), values[:, None], target[:, None]
         if self.wide:
-            self.entering = self.leaving = self.basis.mT @ jacobian
+            self.entering = self.leaving = self.basis.mT.bmm(jacobian)
         else:
             self.entering, self.leaving = self.basis.mT @ (jacobian.mT @ jacobian), self.basis.mT
             target = target @ jacobian
-        self.target, self.ripple = target @ self.basis, None
+        self.target, self.ripple = target.bmm(self.basis), None
         if differentiating():
             gram = self.entering @ self.leaving.mT
             self.ripple = gram - gram.detach()
@@ -99,8 +99,8 @@ class Spectrum:
 
     def enter(self, rows: Tensor) -> Tensor:
         """Take whitened states through J, into the eigenbasis."""
-        return rows @ self.entering.mT
+        return rows.bmm(self.entering.mT)
 
     def leave(self, rows: Tensor) -> Tensor:
         """Take vectors from the eigenbasis through Jᵀ."""
-        return rows @ self.leaving
+        return rows.bmm(self.leaving)
