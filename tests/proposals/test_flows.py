@@ -73,8 +73,8 @@ def test_late_determinants_and_halvings_at_once_change_nothing(waiting, monkeypa
         gradient = torch.autograd.grad(result.log_likelihood, gain)
         return result.state.particles, result.state.log_weights, result.diagnostics, gradient
 
-    restarts, settle = [], ledger.Ledger.settle
-    monkeypatch.setattr(ledger.Ledger, "settle", lambda s: settle(s) or restarts.extend(s.restarts))
+    restarts, restarted = [], adaptive._restarted
+    monkeypatch.setattr(adaptive, "_restarted", lambda *a: restarts.append(a) or restarted(*a))
     expected = run()
     assert restarts
     monkeypatch.setattr(ledger, "_PENDING_ATTEMPTS", waiting)

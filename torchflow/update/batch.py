@@ -9,6 +9,7 @@ from torch import Tensor
 
 from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
+from ..kernels.routes import is_small
 from ..numerics.tensors import take
 from .whitened import Fields, Update
 
@@ -48,6 +49,11 @@ class UpdateBatch:
     def linear(self) -> bool:
         """Whether the posterior is exactly Gaussian."""
         return self.observation.linear and not self.angular
+
+    @property
+    def fused(self) -> bool:
+        """Whether the observation function is compiled into the loops that use it."""
+        return self.runner.compiled and is_small(self.observation)
 
     @cached_property
     @torch.enable_grad()  # the first use may be under no_grad, and later ones not

@@ -2,7 +2,8 @@
 
 A step's determinant needs Hessians, and changes the path only if the step folds, which most never
 do. So the determinants of many steps are taken at once, afterwards. A row that turns out to have
-folded goes back to that step, and from there on takes each determinant first.
+folded goes back to that step, and from there on each determinant is taken first. So it is from the
+start where one compiled loop does it all. The steps are the same either way.
 """
 
 import torch
@@ -14,7 +15,7 @@ from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
-from .control import Progress, attempt, next_goal, step_volume
+from .control import Progress, attempt, measured_attempt, next_goal
 from .jacobian import curvature, log_volume_of
 from .ledger import COUNTS, Ledger
 from .spectrum import Linearisation
@@ -39,65 +40,75 @@ class AdaptiveFlow:
 
     def run(self, max_steps: int, random: Random) -> Transport:
         """Step until every row has arrived."""
-        u, span, ledger = self.u, self.span, self.ledger
+        u, span = self.u, self.span
         time, end = span.begin.detach(), span.end.detach()
         rows = torch.arange(len(u), device=u.device)
         left = torch.full_like(rows, min(max_steps, 2**62))
         goal = next_goal(time, (time + 1 / span.information.detach()).clamp_max(0.5), end, left)
-        now = Progress(end, left, u, time, goal, *self.problem.map(_linearise, u, arbitrary=1))
-        path = BrownianPath(time, self.problem.dimension, random) if self.diffusive else None
-        self._flow(self.problem, rows, now, bool(path or span.trace), path)
-        ledger.settle()
-        if ledger.restarts:
-            rows, *parts = (torch.cat(part) for part in zip(*ledger.restarts, strict=True))
-            self._flow(self.problem.subset(rows), rows, Progress(*parts), True, None)
-        counts = dict(zip(COUNTS, ledger.counts.unbind(1), strict=True))
-        return Transport(self.u, ledger.log_volume, counts)
-
-    def _flow(
-        self,
-        problem: UpdateBatch,
-        rows: Tensor,
-        now: Progress,
-        careful: bool,
-        path: BrownianPath | None,
-    ) -> None:
-        span, ledger = self.span, self.ledger
-        noise, folded = now.u.new_zeros(1, problem.dimension), ledger.mistaken.new_zeros(1)
-        while True:
-            if path:
-                time, goal = now.time.detach(), now.goal.detach()
-                noise = path.increment(time, goal) / (goal - time).sqrt()[:, None]
-            before = now
-            if careful and (path or problem.runner.compiled or len(rows) > _FEW_ROWS):
-                log_det, folded = problem.map(
-                    step_volume, self.diffusion, noise, *now, order=2, diffusive=bool(path)
-                )
-            elif careful:
-                now, log_det, folded = _first_unfolded(problem, now)
-            arguments = self.tolerance, folded, self.diffusion, noise, *now
-            accept, poor, *after = problem.map(
-                attempt, *arguments, arbitrary=1, diffusive=bool(path)
+        at = self.problem.map(_linearise, u, arbitrary=1)
+        now = Progress(end, torch.zeros_like(rows, dtype=torch.bool), left, u, time, goal, *at)
+        problem, ledger = self.problem, self.ledger
+        path = BrownianPath(time, problem.dimension, random) if self.diffusive else None
+        careful = bool(path or span.trace or problem.fused)
+        while len(rows):
+            now = (
+                self._carefully(problem, rows, now, path)
+                if careful
+                else self._hastily(problem, rows, now)
             )
-            now = Progress(now.end, *after)
-            moving = now.time < now.end
-            if careful:
-                ledger.enter(rows, accept, poor, before.left - now.left, log_det, folded)
-            else:
-                ledger.defer(rows, accept, poor, before)
-                moving = moving & ~ledger.mistaken[rows] if ledger.restarts else moving
-            staying = moving.nonzero()[:, 0]
-            if len(staying) == len(rows) and not span.trace:
-                continue
-            self.u = self.u.index_copy(0, rows, now.u)
-            if span.trace:
-                times = span.trace[-1][0].index_copy(0, rows, now.time)
-                span.record(times, self.u, ledger.log_volume)
-            if not len(staying):
-                return
-            rows, now, problem = rows[staying], now.select(staying), problem.subset(staying)
-            if path:
-                path.keep(staying)
+            staying = (now.time < now.end).nonzero()[:, 0]
+            if len(staying) < len(rows) or span.trace:
+                self._note(rows, now)
+                rows, now, problem = rows[staying], now.select(staying), problem.subset(staying)
+                if path:
+                    path.keep(staying)
+            if (ledger.full or not len(rows)) and (mistakes := ledger.settle()):
+                (rows, now), careful = _restarted(rows, now, *mistakes), True
+                problem = self.problem.subset(rows)
+        log_volume, counts = ledger.totals()
+        return Transport(self.u, log_volume, dict(zip(COUNTS, counts.unbind(1), strict=True)))
+
+    def _hastily(self, problem: UpdateBatch, rows: Tensor, now: Progress) -> Progress:
+        """Try a step, and leave its determinant for later."""
+        unfolded = now.wary.new_zeros(1)
+        accept, poor, *after = problem.map(attempt, self.tolerance, unfolded, *now, arbitrary=1)
+        self.ledger.defer(rows, accept, poor, now)
+        return Progress(now.end, *after)
+
+    def _carefully(
+        self, problem: UpdateBatch, rows: Tensor, now: Progress, path: BrownianPath | None
+    ) -> Progress:
+        """Try a step, and reject it if it folds."""
+        left, noise = now.left, now.u
+        if path:
+            time, goal = now.time.detach(), now.goal.detach()
+            noise = path.increment(time, goal) / (goal - time).sqrt()[:, None]
+        if path or problem.runner.compiled or len(rows) > _FEW_ROWS:
+            arguments = self.tolerance, self.diffusion, noise, *now
+            log_det, folded, accept, poor, *after = problem.map(
+                measured_attempt, *arguments, order=2, arbitrary=1, diffusive=bool(path)
+            )
+        else:
+            now, log_det, folded = _first_unfolded(problem, now)
+            accept, poor, *after = problem.map(attempt, self.tolerance, folded, *now, arbitrary=1)
+        now = Progress(now.end, *after)
+        self.ledger.enter(rows, accept, poor, left - now.left, log_det, folded)
+        return now
+
+    def _note(self, rows: Tensor, now: Progress) -> None:
+        self.u = self.u.index_copy(0, rows, now.u)
+        if self.span.trace:
+            times = self.span.trace[-1][0].index_copy(0, rows, now.time)
+            self.span.record(times, self.u, self.ledger.totals()[0])
+
+
+def _restarted(
+    rows: Tensor, now: Progress, again: Tensor, before: Progress
+) -> tuple[Tensor, Progress]:
+    """Return the rows that are under way, with the rows ``again`` set back to ``before``."""
+    sound = (~torch.isin(rows, again)).nonzero()[:, 0]
+    parts = zip(now.select(sound), before._replace(wary=~before.wary), strict=True)
+    return torch.cat([rows[sound], again]), Progress(*map(torch.cat, parts))
 
 
 def _curvature(update: Update, *progress: Tensor) -> tuple[Tensor]:
@@ -123,6 +134,6 @@ def _first_unfolded(problem: UpdateBatch, now: Progress) -> tuple[Progress, Tens
     wanted = transformed() or any(part.requires_grad for part in (bends, *now))
     with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):
         log_det, folded = log_volume_of(now.step(now.u, None), bends[rows])
-    passed = (folded & (now.left > 1)).view(-1, count)[:-1].cumprod(0).sum(0)
+    passed = (folded & now.wary & (now.left > 1)).view(-1, count)[:-1].cumprod(0).sum(0)
     chosen = rows[:count] + count * passed
     return now.select(chosen), log_det[chosen], folded[chosen]

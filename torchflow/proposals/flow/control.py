@@ -43,9 +43,14 @@ def _rounded(size: Tensor) -> Tensor:
 
 
 class Progress(NamedTuple):
-    """Where each row is, the step that it will try, and its attempts left, that one included."""
+    """Where each row is, the step that it will try, and its attempts left, that one included.
+
+    A row is ``wary`` once an accurate step of its has folded. From then on a step that folds is
+    halved whatever its error, which therefore need not be known.
+    """
 
     end: Tensor
+    wary: Tensor
     left: Tensor
     u: Tensor
     time: Tensor
@@ -72,34 +77,51 @@ def next_goal(time: Tensor, size: Tensor, end: Tensor, left: Tensor) -> Tensor:
     return torch.where(left <= 1, end, torch.minimum(time + size, end))
 
 
-def step_volume(
-    update: Update, diffusion: Tensor, noise: Tensor, *progress: Tensor, diffusive: bool
-) -> tuple[Tensor, Tensor]:
-    """Return the log determinant of the step to try, and whether it folds."""
-    step = Progress(*progress).step(noise, diffusion if diffusive else None)
-    return log_volume_of(step, curvature(update, step.u[:, 0], step.linearisation))
+def step_volume(update: Update, *progress: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the log determinant of the step to try, without diffusion, and whether it folds."""
+    now = Progress(*progress)
+    step = now.step(now.u, None)
+    return log_volume_of(step, curvature(update, now.u, step.linearisation))
+
+
+def _judge(
+    update: Update, step: Step, now: Progress, tolerance: Tensor, folded: Tensor
+) -> tuple[Tensor, ...]:
+    (step.arrival,) = kept(step.arrival)
+    fresh = Linearisation.of(*update.linearise(step.arrival))
+    end, left, time, goal = now.end.detach(), now.left, now.time.detach(), now.goal.detach()
+    excess = (local_error(step, fresh) / tolerance.detach()).nan_to_num(1e30, 1e30)
+    inaccurate = excess > 1
+    poor, halve = folded | inaccurate, folded & (now.wary | ~inaccurate)
+    accept, left = (left <= 1) | ~poor, left - 1
+    growth = torch.where(halve, 0.5, (0.8 * excess**-0.7).clamp(0.1, 10))
+    size, time = ((goal - time) * growth).clamp_max(0.5), torch.where(accept, goal, time)
+    u, goal = choose(accept, step.arrival, now.u), next_goal(time, size, end, left)
+    at = [choose(accept, new, old) for new, old in zip(fresh, step.linearisation, strict=True)]
+    return accept, poor, now.wary | halve, left, u, time, goal, *at
 
 
 def attempt(
+    update: Update, tolerance: Tensor, folded: Tensor, *progress: Tensor
+) -> tuple[Tensor, ...]:
+    """Try a step without diffusion, told whether it folds.
+
+    Returns whether it was accepted and whether it was poor, then ``Progress[1:]``.
+    """
+    now = Progress(*progress)
+    return _judge(update, now.step(now.u, None), now, tolerance, folded)
+
+
+def measured_attempt(
     update: Update,
     tolerance: Tensor,
-    folded: Tensor,
     diffusion: Tensor,
     noise: Tensor,
     *progress: Tensor,
     diffusive: bool,
 ) -> tuple[Tensor, ...]:
-    """Try a step. Return whether it was accepted and whether it was poor, then ``Progress[1:]``."""
+    """Try any step. Return its log determinant and whether it folds, then what ``attempt`` does."""
     now = Progress(*progress)
     step = now.step(noise, diffusion if diffusive else None)
-    (step.arrival,) = kept(step.arrival)
-    fresh = Linearisation.of(*update.linearise(step.arrival))
-    end, left, time, goal = now.end.detach(), now.left, now.time.detach(), now.goal.detach()
-    excess = (local_error(step, fresh) / tolerance.detach()).nan_to_num(1e30, 1e30)
-    poor = folded | (excess > 1)
-    accept, left = (left <= 1) | ~poor, left - 1
-    growth = torch.where(folded, 0.5, (0.8 * excess**-0.7).clamp(0.1, 10))
-    size, time = ((goal - time) * growth).clamp_max(0.5), torch.where(accept, goal, time)
-    u, goal = choose(accept, step.arrival, now.u), next_goal(time, size, end, left)
-    at = [choose(accept, new, old) for new, old in zip(fresh, step.linearisation, strict=True)]
-    return accept, poor, left, u, time, goal, *at
+    log_det, folded = kept(*log_volume_of(step, curvature(update, now.u, step.linearisation)))
+    return log_det, folded, *_judge(update, step, now, tolerance, folded)
