@@ -58,6 +58,11 @@ class Fields(NamedTuple):
     refuge: Tensor  # (d,): a state at which the observation function is expected to work
 
 
+def _mirrored(symmetric: Tensor) -> Tensor:
+    """Return the matrices from their lower halves, so that compiled code skips the upper."""
+    return symmetric.tril() + symmetric.tril(-1).mT
+
+
 class Update:
     """Each row's update, as a function of the whitened state u.
 
@@ -109,10 +114,11 @@ class Update:
             whitener, observed = self.fields.whitener, self.fields.observed[:, None]
             raw = weights * whitener[:, None] if whitener.ndim == 2 else weights @ whitener.tril()
             valid, second = self._evaluate(derivatives.curvatures, u, torch.where(observed, raw, 0))
+        second = _mirrored(second) if self.observation.traced else second
         second = choose(valid & finite(second.sum((1, 2, 3))), second, 0)
         for _ in range(2):
             second = self._along_u(second.flatten(1, 2)).unflatten(1, second.shape[1:3]).mT
-        return second
+        return _mirrored(second) if self.observation.traced else second
 
     def _evaluate(self, call: Callable[..., Rows], u: Tensor, *more: Tensor) -> Rows:
         fields, x = self.fields, self.state(u)
