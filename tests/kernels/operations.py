@@ -117,7 +117,6 @@ ROUNDED = {
     **{f"power {p}": lambda a, b, c, p=p: a**p for p in (3, 5, -1, -2, -3, 0.5, -0.5, 1.5, 0.7)},
     "power of two": lambda a, b, c: 2.5**a,
     "alpha": lambda a, b, c: torch.add(a, b, alpha=0.3) - torch.sub(c, b, alpha=2),
-    "addcmul": lambda a, b, c: torch.addcmul(a, b, c, value=0.5),
     **{f.__name__: lambda a, b, c, f=f: f(a) for f in (F.softplus, F.elu, F.selu, F.silu)},
     "prod": lambda a, b, c: a.detach().prod(),
     "cumsum": lambda a, b, c: a.cumsum(0),

@@ -17,7 +17,7 @@ from ...numerics.internals import storage_of
 from .program import NUMPY, ZERO, Program, TooLarge, Unsupported
 from .rules.elementwise import ARITHMETIC, TESTS
 from .rules.indexing import INDEXING
-from .rules.matrices import FACTORISATIONS, PRODUCTS
+from .rules.matrices import INEXACT, PRODUCTS
 from .rules.reductions import REDUCTIONS, SEARCHES
 from .values import MAX_ENTRIES, Values
 
@@ -136,7 +136,7 @@ class Tracer(TorchDispatchMode):
         if all(value in constants for t in tensors for value in self._shadow(t).flat):
             result = op(*_each_tensor(self._literal, args), **kwargs)
             return _each_tensor(self._constants, result if len(outputs) > 1 else [result])
-        rule = RULES.get(name) or (None if self.program.exact else FACTORISATIONS.get(name))
+        rule = RULES.get(name) or (None if self.program.exact else INEXACT.get(name))
         if name in SHUFFLES:
             dtype = outputs[0].dtype
             ids = _each_tensor(lambda t: torch.from_numpy(self.values(t).to(dtype).ids), args)

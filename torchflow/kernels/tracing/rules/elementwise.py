@@ -146,7 +146,6 @@ ARITHMETIC: dict[str, Callable[..., Values]] = {
     "sub": lambda a, b, alpha=1: a - a.lift(b) * alpha,
     "rsub": lambda a, b, alpha=1: b - a * alpha,
     "mul": lambda a, b: a & b if a.dtype == torch.bool else a * b,
-    "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "div": _divide,
     "floor_divide": _floor_divide,
     "fmod": _fmod,

@@ -95,9 +95,10 @@ PRODUCTS: dict[str, Callable[..., Values]] = {
     "addmv": _add_product(_mv),
 }
 
-# For the library's algebra alone. LAPACK's signs, pivots and errors are not reproduced, so a user's
-# function that factorises is left to torch. None stands for an output that must not be read.
-FACTORISATIONS: dict[str, Callable[..., Any]] = {
+# For the library's algebra alone. LAPACK's signs, pivots and errors are not reproduced, nor whether
+# torch rounds addcmul's product. None stands for an output that must not be read.
+INEXACT: dict[str, Callable[..., Any]] = {
+    "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_eigh": _eigh,
