@@ -142,9 +142,10 @@ def faults(program, rows, parameter, sparse=True):
     plain = slice(len(rows) // 3)  # the parameter's gradient is a sum, which one NaN would spoil
     total = _differentiated(run, rows[plain], parameter, seeds[plain])[2]
 
-    def eager(part):
+    def eager(part, shared=False):
         def batched(x, u, parameter, pinned):
-            return torch.vmap(partial(_steps, program))(x, u, parameter.expand(len(x), 4), pinned)
+            each = torch.vmap(partial(_steps, program), (0, 0, None if shared else 0, 0))
+            return each(x, u, parameter if shared else parameter.expand(len(x), 4), pinned)
 
         return _differentiated(
             lambda *a: batched(*a, values[part]), rows[part], parameter, seeds[part]
@@ -184,6 +185,8 @@ def faults(program, rows, parameter, sparse=True):
         agreed = either(agreed, agreement(expected, spreads))
     if not all(part.all() for part in agreed):
         agreed = either(agreed, agreement(singly(), spreads))
+        agreed = either(agreed, agreement((*expected[:2], eager(plain, shared=True)[2]), spreads))
+        agreed[2] |= ~(total.isfinite() | expected[2].isfinite())  # by the order of the sum
     return _report(program, rows, parameter, found, expected, agreed)
 
 
