@@ -159,13 +159,15 @@ def faults(program, rows, parameter, sparse=True):
         return *(torch.cat([p[k] for p in parts]) for k in (0, 1)), sum(p[2] for p in parts[plain])
 
     rounded = torch.tensor([[name not in EXACT] for name, *_ in program])
+    signed = torch.tensor([[name != "cross"] for name, *_ in program])  # torch fuses its products
     found, loose, expected = (values, gradients, total), (rounded, True, True), everything()
 
     def agreement(expected, spreads=(0, 0, 0)):
         agreed = []
         for k, (f, e) in enumerate(zip(found, expected, strict=True)):
             tolerance = 8 * limits.eps * e.abs().nan_to_num(0, 0) + limits.tiny + 16 * spreads[k]
-            same = _same(f, e, torch.where(torch.as_tensor(loose[k]), tolerance, 0), k == 0)
+            tolerance = torch.where(torch.as_tensor(loose[k]), tolerance, 0)
+            same = _same(f, e, tolerance, signed if k == 0 else False)
             agreed.append(same | (e.isnan() & (k > 0) & sparse))
         return agreed
 
