@@ -1,7 +1,10 @@
 """The C++ compiler, the cache on disk, and threads."""
 
+import gc
 import platform
+import sys
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import pytest
 import torch
@@ -12,6 +15,7 @@ from torchflow.kernels import runner
 from torchflow.kernels.native import loops, toolchain
 
 from ..support import tensor, walk
+from . import differential
 
 SOURCE = 'extern "C" int answer() { return 42; }'
 
@@ -95,3 +99,16 @@ def test_a_processor_without_avx2(monkeypatch):
     pf = torchflow.ParticleFilter(walk(observation=torch.tanh), torchflow.FlowProposal(1), 9)
     expected = pf([0.5], generator=seeded(0)).mean
     torch.testing.assert_close(pf.compile()([0.5], generator=seeded(0)).mean, expected)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="reads the process's maps")
+def test_a_forgotten_kernel_is_unloaded():
+    def mapped():
+        gc.collect()
+        return Path("/proc/self/maps").read_text().count("kernel.so")
+
+    rows = differential.mixed_rows(torch.float64, 0)
+    kept = differential._compile([("neg", 0, 0, 0)], rows, rows[0, :4], True)
+    loaded = mapped()
+    del kept
+    assert mapped() < loaded

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source
-from .toolchain import build, vector_maths
+from .toolchain import build, unload_after, vector_maths
 
 _STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
@@ -60,6 +60,7 @@ class Loop:
             _driver.cache_clear()
         library, self.run = self.library.result(), self.driver.result()["run"]
         self.run.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
+        unload_after(self, library)
         for name, _ in self.maths:
             ctypes.c_void_p.in_dll(library, f"math_{name}").value = vector_maths()[name][self.main]
         block = ctypes.cast(library["block"], ctypes.c_void_p).value

@@ -8,6 +8,7 @@ import shlex
 import subprocess
 import sys
 import tempfile
+import weakref
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -109,6 +110,12 @@ def _build(source: str, compiler: str, flags: list[str], library: Path) -> ctype
             digest.replace(library.with_suffix(".sha256"))
         built.write_bytes(content)  # a copy of our own, which nobody can cut short while it runs
         return ctypes.CDLL(str(built))
+
+
+def unload_after(owner: object, library: ctypes.CDLL) -> None:
+    """Unload a library when its owner goes. A process can map only some thousands."""
+    close = ctypes.CDLL(None).dlclose
+    weakref.finalize(owner, close, ctypes.c_void_p(library._handle)).atexit = False
 
 
 def build(source: str, *flags: str) -> Future[ctypes.CDLL]:
