@@ -113,11 +113,12 @@ EXACT = {
 ROUNDED = {
     **_unary("exp exp2 expm1 log log1p log2 log10 sqrt rsqrt sin cos tan asin acos atan"),
     **_unary("sinh cosh tanh erf erfc sigmoid sum mean"),
-    **_binary("atan2 hypot pow logaddexp dot"),
+    **_binary("atan2 hypot pow logaddexp xlogy dot"),
     **{f"power {p}": lambda a, b, c, p=p: a**p for p in (3, 5, -1, -2, -3, 0.5, -0.5, 1.5, 0.7)},
     "power of two": lambda a, b, c: 2.5**a,
     "alpha": lambda a, b, c: torch.add(a, b, alpha=0.3) - torch.sub(c, b, alpha=2),
     **{f.__name__: lambda a, b, c, f=f: f(a) for f in (F.softplus, F.elu, F.selu, F.silu)},
+    "lgamma": lambda a, b, c: a.detach().lgamma(),
     "prod": lambda a, b, c: a.detach().prod(),
     "cumsum": lambda a, b, c: a.cumsum(0),
     "sum along": lambda a, b, c: torch.cat([a.view(2, 2).sum(0), b.view(2, 2).mean(1)]),

@@ -31,7 +31,7 @@ template <class V> using Bits = decltype(V{} < V{});
   }
 MATH(exp) MATH(exp2) MATH(expm1) MATH(log) MATH(log1p) MATH(log2) MATH(log10) MATH(sin) MATH(cos)
 MATH(tan) MATH(asin) MATH(acos) MATH(atan) MATH(sinh) MATH(cosh) MATH(tanh) MATH(erf) MATH(erfc)
-MATH(sqrt) MATH(floor) MATH(ceil) MATH(trunc) BY_LANE(round, nearbyint)
+MATH(lgamma) MATH(sqrt) MATH(floor) MATH(ceil) MATH(trunc) BY_LANE(round, nearbyint)
 MATH2(atan2) MATH2(pow) MATH2(hypot) MATH2(fmod) MATH2(copysign)
 
 template <class V> INLINE V vabs(V x) { return (V)((Bits<V>)x & ~(Bits<V>)-V{}); }

@@ -12,7 +12,7 @@ from ..values import Values
 
 _PRIMITIVES = (
     "exp exp2 expm1 log log1p log2 log10 sqrt sin cos tan asin acos atan sinh cosh tanh erf erfc "
-    "atan2 hypot neg"
+    "lgamma atan2 hypot neg"
 ).split()
 
 
@@ -173,6 +173,7 @@ ARITHMETIC: dict[str, Callable[..., Values]] = {
     "bitwise_or": lambda a, b: a | b,
     "bitwise_xor": lambda a, b: a ^ b,
     "bitwise_not": lambda a: ~a,
+    "xlogy": lambda x, y: (x.eq(0) & ~x.lift(y).isnan()).where(0, x * x.lift(y).log()),
     "sigmoid": _sigmoid,
     "sigmoid_backward": lambda g, y: g * (1 - y) * y,
     "tanh_backward": lambda g, y: g * (1 - y * y),
