@@ -1,8 +1,9 @@
-"""Symmetric eigendecomposition without gradients, and on a GPU without waiting for it."""
+"""Symmetric eigendecomposition, on a GPU without waiting for it."""
 
 import torch
 from torch import Tensor
 
+from .internals import differentiating
 from .tensors import identity
 
 _LARGEST_ROTATED = 16
@@ -15,6 +16,25 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     rotated = matrix.device.type != "cpu" and matrix.shape[-1] <= _LARGEST_ROTATED
     values, basis = jacobi(matrix) if rotated else torch.linalg.eigh(matrix)
     return values.clamp_min(0), basis
+
+
+def absolute(matrix: Tensor) -> Tensor:
+    """Return symmetric matrices with their eigenvalues made positive, and the first derivative.
+
+    That derivative divides by sums of magnitudes, so equal eigenvalues are harmless.
+    """
+    if matrix.shape[-1] == 1:
+        return matrix.abs()
+    unit, fixed = identity(matrix.shape[-1], matrix), matrix.detach()
+    basis = eigh(fixed + fixed.abs().sum((-2, -1), keepdim=True) * unit)[1]
+    rotated = basis.mT @ matrix @ basis
+    values = rotated.detach().diagonal(0, -2, -1)[..., None]
+    sizes = values.abs()
+    inner = sizes * unit
+    if differentiating():
+        slopes = (values + values.mT) / (sizes + sizes.mT).clamp_min(1e-30)
+        inner = inner + slopes * (rotated - rotated.detach())
+    return basis @ inner @ basis.mT
 
 
 def jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import hooks_suspended, transformed
+from .internals import derivative_depth, hooks_suspended, transformed
 
 
 def gradient_only(values: Tensor) -> Tensor:
@@ -53,6 +53,19 @@ def first_order_only(
     if not torch.is_grad_enabled():
         return gradients
     return [g if g is None else _Refusal.apply(message, g, *causes) for g in gradients]
+
+
+def refuse_second_derivatives(result: Tensor, message: str) -> None:
+    """Raise an error if a result whose first derivative alone is right is differentiated twice."""
+
+    def refuse(_: Tensor | None) -> None:
+        if torch.is_grad_enabled():
+            raise RuntimeError(message)
+
+    if derivative_depth() > 1:
+        raise RuntimeError(message)
+    if result.requires_grad and not transformed():
+        result.register_hook(refuse)
 
 
 class _Refusal(torch.autograd.Function):

@@ -1,11 +1,24 @@
 """What torch has no public interface for: the state of its transforms, hooks and storages."""
 
+import sys
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.autograd import forward_ad
+
+CHECKS = frozenset((torch._is_all_true, Tensor.__bool__))
+
+
+def is_validation() -> bool:
+    """Return whether one of ``CHECKS`` is how a distribution is validating an argument."""
+    frame: Any = sys._getframe(2)
+    while frame.f_code.co_name == "__torch_function__":
+        frame = frame.f_back
+    home, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
+    return home.startswith("torch.distributions.") and name in ("__init__", "_validate_sample")
 
 
 def transformed() -> bool:

@@ -1,11 +1,14 @@
 """Every random number that the library draws."""
 
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
 
 
 def rank_generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
@@ -22,6 +25,23 @@ def _distributed() -> bool:
 def fork_generator(device: torch.device) -> torch.Generator:
     """Return a generator for this rank, seeded from torch's global stream."""
     return rank_generator(int(torch.randint(2**62, (), device="cpu")), device)
+
+
+class _Redirected(TorchDispatchMode):
+    """Gives a generator to every operation that draws."""
+
+    def __init__(self, generator: torch.Generator) -> None:
+        super().__init__()
+        self.generator = generator
+
+    def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if torch.Tag.nondeterministic_seeded not in op.tags:
+            return op(*args, **kwargs)
+        names = [argument.name for argument in op._schema.arguments]
+        if "generator" in names:
+            return op(*args[: names.index("generator")], **kwargs | {"generator": self.generator})
+        return op.overloadpacket(*args, **kwargs, generator=self.generator)
 
 
 @dataclass(frozen=True)
@@ -45,6 +65,10 @@ class Random:
             )
         return cls(tensor.dtype, device, generator)
 
+    def in_torch(self) -> AbstractContextManager[Any]:
+        """Return a context in which ``torch.distributions`` draws from this generator."""
+        return nullcontext() if self.generator is None else _Redirected(self.generator)
+
     def normal(self, *shape: int) -> Tensor:
         """Standard normal draws. They are made in float32, which is four times as fast."""
         draws = torch.randn(
@@ -57,7 +81,7 @@ class Random:
         return torch.rand(shape, dtype=self.dtype, device=self.device, generator=self.generator)
 
     def gamma(self, concentration: Tensor) -> Tensor:
-        """Gamma draws of unit rate. ``torch.distributions`` takes no generator."""
+        """Gamma draws of unit rate."""
         return torch._standard_gamma(concentration.contiguous(), generator=self.generator)
 
     def categorical(self, logits: Tensor) -> Tensor:
