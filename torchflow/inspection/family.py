@@ -1,0 +1,129 @@
+"""A ``torch.distributions`` object with its tensors taken out, so that they can be batched."""
+
+import math
+import weakref
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution, MultivariateNormal, Transform
+from torch.distributions.constraints import Constraint
+
+
+class Place(NamedTuple):
+    """Where a tensor was: its number, and the rank of what it is broadcast against."""
+
+    number: int
+    rank: int
+
+
+def _attributes(part: Any) -> dict[str, Any]:
+    """Return what defines a part, without its caches."""
+    found = {k: None if isinstance(v, weakref.ref) else v for k, v in vars(part).items()}
+    if isinstance(part, Transform) and "_cached_x_y" in found:
+        found["_cached_x_y"] = None, None
+    if isinstance(part, MultivariateNormal) and isinstance(part.loc, Tensor):
+        for name in "scale_tril", "covariance_matrix", "precision_matrix":
+            found.pop(name, None)
+        root: Any = found["_unbroadcasted_scale_tril"]
+        if root.shape[:-1] != part.loc.shape:
+            found["_unbroadcasted_scale_tril"] = root.expand(*part.loc.shape, -1)
+    return found
+
+
+def _copied(
+    value: Any,
+    visit: Callable[[Any, str, int], Any],
+    reshape: Callable[[torch.Size], torch.Size] = torch.Size,
+    name: str = "",
+    ranks: tuple[int, int] = (0, 0),
+) -> Any:
+    """Return a copy with each tensor, place and module visited, and each batch shape changed."""
+    if isinstance(value, Tensor | Place | nn.Module):
+        return visit(value, name, ranks[0])
+    if type(value) in (list, tuple):
+        return type(value)(_copied(item, visit, reshape, name, ranks) for item in value)
+    if not isinstance(value, Distribution | Transform | Constraint) or not vars(value):
+        return value
+    twin, attributes, ranks = object.__new__(type(value)), _attributes(value), (ranks[1], ranks[1])
+    if isinstance(value, Distribution):
+        ranks = len(value.batch_shape), len(value.batch_shape + value.event_shape)
+        attributes["_batch_shape"] = reshape(value.batch_shape)
+    vars(twin).update({k: _copied(v, visit, reshape, k, ranks) for k, v in attributes.items()})
+    return twin
+
+
+def take_apart(law: Distribution) -> tuple["Family", list[Tensor]]:
+    """Return a distribution's family and its tensors."""
+    tensors: dict[int, tuple[str, Tensor]] = {}
+    modules: list[nn.Module] = []
+
+    def take(part: Any, name: str, rank: int) -> Any:
+        if isinstance(part, nn.Module):
+            modules.append(part)
+            return part
+        tensors.setdefault(id(part), (name.strip("_"), part))
+        return Place(list(tensors).index(id(part)), rank)
+
+    skeleton = _copied(law, take)
+    kinds = [(name, tuple(t.shape), t.dtype) for name, t in tensors.values()]
+    return Family(skeleton, kinds, modules), [tensor for _, tensor in tensors.values()]
+
+
+def as_row(tensors: Sequence[Tensor], like: Tensor) -> Tensor:
+    """Return tensors end to end, in the dtype of ``like``."""
+    return torch.cat(
+        [tensor.reshape(-1).to(like.dtype) for tensor in tensors] or [like.new_zeros(0)]
+    )
+
+
+class Family(NamedTuple):
+    """The distributions that differ from one only in the values of its tensors.
+
+    Attributes:
+        skeleton: That one, with a ``Place`` for each tensor. It tells types and shapes alone.
+        kinds: Each tensor's name, shape and dtype.
+        modules: Those that it holds, which all its members share.
+    """
+
+    skeleton: Distribution
+    kinds: list[tuple[str, tuple[int, ...], torch.dtype]]
+    modules: list[nn.Module]
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of one draw."""
+        return tuple(self.skeleton.batch_shape + self.skeleton.event_shape)
+
+    def member(self, tensors: Sequence[Tensor]) -> Distribution:
+        """Return the member that has these tensors."""
+        return _copied(self.skeleton, lambda p, *_: tensors[p.number] if type(p) is Place else p)
+
+    def from_rows(self, rows: Tensor) -> Distribution:
+        """Return the members whose ``as_row`` is ``rows (..., n)``, as one batch."""
+        leading, pieces = rows.shape[:-1], rows.split([math.prod(k[1]) for k in self.kinds], -1)
+
+        def fill(place: Any, *_: Any) -> Any:
+            if type(place) is not Place:
+                return place
+            _, shape, dtype = self.kinds[place.number]  # type: ignore[assignment]
+            padding = (1,) * (place.rank - len(shape)) if leading else ()
+            piece = pieces[place.number].reshape((*leading, *padding, *shape))
+            return piece if dtype.is_floating_point else piece.to(dtype)
+
+        return _copied(self.skeleton, fill, lambda shape: torch.Size((*leading, *shape)))
+
+
+def split_batch(law: Distribution) -> tuple[Family, list[list[Tensor]]]:
+    """Return the family, and the tensors, of each member along a distribution's first axis."""
+
+    def member(index: int) -> Distribution:
+        def pick(part: Any, _: str, rank: int) -> Any:
+            whole = not isinstance(part, Tensor) or part.ndim < max(rank, 1)
+            return part if whole else part[index % len(part)]
+
+        return _copied(law, pick, lambda shape: torch.Size(shape[1:]))
+
+    parts = [take_apart(member(index)) for index in range(law.batch_shape[0])]
+    return parts[0][0], [tensors for _, tensors in parts]
