@@ -105,7 +105,8 @@ def _differentiated(run, rows, parameter, seeds):
 
 def _compile(program, rows, parameter, sparse):
     held = parameter.clone().requires_grad_()
-    user = UserFunction("h", lambda x, u: _steps(program, x, u, held), *rows[0].chunk(2))
+    x, u = rows[0].chunk(2)
+    user = UserFunction("h", lambda x, g: _steps(program, x, g[0], held), x, {0: u[None, None]})
     kernel = Kernel(lambda *r: outside(lambda h, *r: (h.rows(*r),), user, *r), (_steps,), user)
 
     def forever(tracer):

@@ -49,8 +49,8 @@ class Sensor(torchflow.StateSpaceModel):
         return x.sin()
 
 
-def test_a_subclass_keeps_its_methods_and_gains_nothing():
+def test_a_subclass_keeps_its_methods_and_gains_only_empty_options():
     model = Sensor()
     loaded = pickle.loads(pickle.dumps(model))
-    assert vars(loaded).keys() == vars(model).keys()
+    assert all(vars(loaded)[name] is None for name in vars(loaded).keys() - vars(model).keys())
     assert loaded.simulate(2)[1].shape == (2, 1)

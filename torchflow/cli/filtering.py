@@ -13,11 +13,19 @@ from ..proposals import PROPOSALS
 from ..statespace.model import Model
 
 
+class _Unnamed(str):
+    """A default, which can be told from the same word typed."""
+
+
+UNNAMED = _Unnamed("flow")
+
+
 def build_filter(
     model: Model, proposal: str, particles: int, arguments: Namespace, **options: Any
 ) -> ParticleFilter:
     """Return a filter on the chosen device, compiled unless that was declined."""
-    pf = ParticleFilter(model, PROPOSALS[proposal](), particles, **options).to(arguments.device)
+    named = None if proposal is UNNAMED else PROPOSALS[proposal]()
+    pf = ParticleFilter(model, named, particles, **options).to(arguments.device)
     return pf if arguments.no_compile else pf.compile()
 
 

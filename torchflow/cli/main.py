@@ -16,6 +16,7 @@ from tqdm import tqdm
 from ..numerics.errors import first_line
 from ..proposals import PROPOSALS
 from .demo import demo
+from .filtering import UNNAMED
 from .run import run
 
 
@@ -75,7 +76,7 @@ def _parser() -> argparse.ArgumentParser:
         add(
             "--particles", type=_count, default=particles, metavar="N", help=f"default: {particles}"
         )
-        add("--proposal", choices=PROPOSALS, default="flow", help="default: flow")
+        add("--proposal", choices=PROPOSALS, default=UNNAMED, help="default: flow, if it suits")
         add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
         add("--no-compile", action="store_true", help="run eagerly")
         return add

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..filtering.particle_filter import ParticleFilter
 from ..filtering.result import FilterResult
+from ..kernels import Runner
 from ..report.monitor import TensorBoardMonitor, squared_error
 from .filtering import build_filter, log_writer, progress
 from .loading import load_model
@@ -37,10 +38,15 @@ def _filtered(
     rows, state, done = iter(recording), None, 0
     while block := list(itertools.islice(rows, _BLOCK)):
         inputs = _numbers(block, "inputs") if block[0].inputs else None
-        if monitor and block[0].truth:
+        y, known = _numbers(block, "observations"), len(block[0].truth)
+        if monitor and known:
             monitor.set_truth(_numbers(block, "truth"), first_step=done)
         try:
-            result = pf(_numbers(block, "observations"), inputs, generator, monitor, state=state)
+            if not done and known > (size := pf.model.prepare(y, inputs, Runner())[1].dimension):
+                raise ValueError(
+                    f"--truth names {known} columns, but the state has {size} component(s)."
+                )
+            result = pf(y, inputs, generator, monitor, state=state)
         except ValueError as error:
             raise ValueError(_in_file_terms(str(error), recording, block, done)) from error
         yield block, result
@@ -86,18 +92,13 @@ def run(arguments: Namespace) -> None:
     )
     model = load_model(a.model)
     pf = build_filter(model, a.proposal, a.particles, a, ess_threshold=0.5)
-    if len(a.truth) > model.like.numel():
-        raise ValueError(
-            f"--truth names {len(a.truth)} columns, "
-            f"but the state has {model.like.numel()} component(s)."
-        )
     generator = torch.Generator(a.device).manual_seed(a.seed)
     ess = errors = compared = log_likelihood = 0.0
     with (
         atomic(a.out) as scratch,
         scratch.open("w", newline="", encoding="utf-8") as file,
         log_writer(a.logdir) as writer,
-        progress(recording.length, a.proposal) as bar,
+        progress(recording.length, "filtering") as bar,
     ):
         table, monitor = (
             csv.writer(file, lineterminator="\n"),

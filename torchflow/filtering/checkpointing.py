@@ -49,9 +49,13 @@ class _Recomputed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
-        arguments = [tensor.detach().requires_grad_() for tensor in saved[: ctx.count]]
+        arguments = [t.detach().requires_grad_(t.is_floating_point()) for t in saved[: ctx.count]]
         generator = torch.Generator(ctx.random.device).set_state(ctx.seed)
         with full_precision(ctx.random.device), torch.enable_grad():
             outputs = ctx.stretch(arguments, replace(ctx.random, generator=generator), True)
-            found = partial_gradients(outputs, [*arguments, *ctx.sources], cotangents)
+            tensors = [*arguments, *ctx.sources]
+            some = iter(
+                partial_gradients(outputs, [t for t in tensors if t.requires_grad], cotangents)
+            )
+        found = [next(some) if tensor.requires_grad else None for tensor in tensors]
         return None, None, None, *first_order_only(found, [*saved, *cotangents], _NO_SECOND)

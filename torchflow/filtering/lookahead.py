@@ -1,23 +1,35 @@
 """The auxiliary particle filter's first stage: favour ancestors that explain the observation."""
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
 
 from ..numerics.weights import normalise
 from ..statespace.bound_model import Posed
-from ..update.linear import approximate_evidence
+from ..update.linear import approximate_evidence, is_rough
 
-_PLAIN_SHARE = 0.03  # of ancestors are chosen by weight alone, in case the estimate misleads
+# Shares of ancestors that are chosen by weight alone, in case the estimate misleads.
+_PLAIN_SHARE, _PLAIN_SHARE_IF_ROUGH = 0.03, 0.3
+_DRAWS = 4  # from dynamics that can only be simulated
+
+
+def _estimate(posed: Posed) -> Tensor:
+    evidence = approximate_evidence(posed.problem)
+    return evidence if posed.log_weights is None else evidence + posed.log_weights
 
 
 @torch.no_grad()
-def lookahead_chances(log_weights: Tensor, posed: Posed) -> Tensor:
-    """Return each particle's log chance of being an ancestor, given its posed update."""
-    evidence = approximate_evidence(posed.problem)
-    if posed.log_weights is not None:
-        evidence = evidence + posed.log_weights
+def lookahead_chances(log_weights: Tensor, pose: Callable[[], Posed]) -> Tensor:
+    """Return each particle's log chance of being an ancestor, given a way to pose its update."""
+    posed = pose()
+    evidence, share = (
+        _estimate(posed),
+        _PLAIN_SHARE_IF_ROUGH if is_rough(posed.problem) else _PLAIN_SHARE,
+    )
+    for _ in range(_DRAWS - 1 if posed.problem.drawn else 0):
+        evidence = torch.logaddexp(evidence, _estimate(pose()))
     guided = normalise(log_weights + evidence)[0]
-    parts = guided + math.log1p(-_PLAIN_SHARE), log_weights + math.log(_PLAIN_SHARE)
+    parts = guided + math.log1p(-share), log_weights + math.log(share)
     return torch.logaddexp(*parts).detach()  # no_grad alone lets forward mode through

@@ -14,11 +14,13 @@ from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..proposals import BootstrapProposal, FlowProposal, Proposal
+from ..proposals import BootstrapProposal, Proposal
+from ..proposals.choice import proposal_for, unnamed
 from ..restorable import Restorable
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
+from ..update.demands import Demands
 from .result import HISTORY, SUMMARY, FilterResult
 from .smoothing import backward_paths
 from .state import FilterState
@@ -33,7 +35,8 @@ class ParticleFilter(Restorable):
 
     Args:
         model: The system. The filter follows its dtype and device.
-        proposal: How particles take in an observation; ``FlowProposal()`` by default.
+        proposal: How particles take in an observation. By default the one that suits the model,
+            which is ``FlowProposal()`` for Gaussian noise. After a call, the attribute shows it.
         num_particles: Particles per sequence.
         resampling: "systematic", "stratified", "multinomial" or "residual".
         ess_threshold: Resample when the ESS is below this share of the particles: 1 is always.
@@ -69,7 +72,7 @@ class ParticleFilter(Restorable):
             raise TypeError(
                 f"model must be a StateSpaceModel or SwitchingModel, not {type(model).__name__}."
             )
-        self.model, self.proposal = model, FlowProposal() if proposal is None else proposal
+        self.model, self.proposal = model, unnamed() if proposal is None else proposal
         self.num_particles = require_count("num_particles", num_particles)
         self.resampling, self.ess_threshold = resampling, ess_threshold
         self.resampling_gradient, self.lookahead = resampling_gradient, lookahead
@@ -96,19 +99,21 @@ class ParticleFilter(Restorable):
         *,
         state: FilterState | None = None,
         keep_history: bool | None = None,
+        initial: Any = None,
     ) -> FilterResult:
         """Filter whole sequences.
 
         Args:
-            y: Shape ``(T, m)`` or ``(T, B, m)``, with NaN where missing.
-            inputs: Shape ``(T, k)`` or ``(T, B, k)``.
+            y: Shape ``(T, [B], m)``, or ``(T, [B], ...)`` for images, with NaN where missing.
+            inputs: Shape ``(T, [B], k)``; or a dict, each of shape ``(T or 1, [B or 1], ...)``.
             generator: The source of noise; torch's global one by default.
             monitor: Called with the state after each step.
             state: Where an earlier call left off. Without it, ``y[0]`` observes the initial state.
             keep_history: Overrides the filter's setting.
+            initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
         """
         history = self.keep_history if keep_history is None else keep_history
-        return self._filter(y, inputs, generator, monitor, state, history, online=False)
+        return self._filter(y, inputs, generator, monitor, state, initial, history, online=False)
 
     def step(
         self,
@@ -117,9 +122,13 @@ class ParticleFilter(Restorable):
         inputs: Any = None,
         generator: torch.Generator | None = None,
         monitor: Monitor | None = None,
+        *,
+        initial: Any = None,
     ) -> FilterState:
         """Take in one observation, of shape ``(m,)`` or ``(B, m)``. ``state`` is not changed."""
-        after = self._filter(y, inputs, generator, monitor, state, False, online=True).state
+        after = self._filter(
+            y, inputs, generator, monitor, state, initial, False, online=True
+        ).state
         assert after is not None
         return after
 
@@ -132,6 +141,7 @@ class ParticleFilter(Restorable):
         generator: torch.Generator | None = None,
         *,
         method: str = "exact",
+        initial: Any = None,
     ) -> Tensor:
         """Draw equally weighted paths ``(T, [B], M, d)`` given all of ``y``, without gradients.
 
@@ -141,20 +151,25 @@ class ParticleFilter(Restorable):
             inputs: As for ``forward``.
             generator: The source of noise.
             method: "exact" backward simulation costs N M per step, and "mcmc" costs N + M.
+            initial: As for ``forward``.
         """
         count = self.num_particles if num_paths is None else require_count("num_paths", num_paths)
         with full_precision(self.model.like.device), torch.no_grad():
-            series = Series.of(y, inputs, self.model.like, 0, online=False)
-            bound = self.model.bind(series.inputs, self._runner)
+            series, bound = self.model.prepare(y, inputs, self._runner, initial=initial)
             self._require_room(series, bound.dimension, len(series.y) * (bound.dimension + 2))
             states: list[FilterState] = []
-            self(y, inputs, generator, states.append, keep_history=False)
+            self(y, inputs, generator, states.append, keep_history=False, initial=initial)
             paths = series.y.new_zeros(0, series.y.shape[1], count, bound.dimension)
             if states:
                 states = [s if series.batched else s.apply(lambda x: x[None]) for s in states]
                 random = Random.like(series.y, generator)
                 paths = backward_paths(bound, states, series.inputs, count, method, random)
         return paths if series.batched else paths[:, 0]
+
+    def _choose_proposal(self, demands: Demands) -> None:
+        chosen = proposal_for(self.proposal, demands, flowing=bool(self.annealing))
+        if chosen is not self.proposal:
+            self.proposal = chosen
 
     def _sampler(self) -> ImportanceSampler:
         resampler = Resampler(self.resampling, self.ess_threshold, self.resampling_gradient)
@@ -185,21 +200,22 @@ class ParticleFilter(Restorable):
         generator: torch.Generator | None,
         monitor: Monitor | None,
         state: FilterState | None,
+        initial: Any,
         history: bool,
         online: bool,
     ) -> FilterResult:
         with full_precision(self.model.like.device):
             first_step = 0 if state is None else state.step + 1
-            series = Series.of(y, inputs, self.model.like, first_step, online)
-            bound, sampler = self.model.bind(series.inputs, self._runner), self._sampler()
-            series.require_width(bound.width)
-            size = bound.dimension
-            entries = sampler.entries(size, bound.width, bound.observation.linear)
+            series, bound = self.model.prepare(
+                y, inputs, self._runner, first_step=first_step, online=online, initial=initial
+            )
+            size, demands = bound.dimension, bound.demands(starting=state is None)
+            self._choose_proposal(demands)
+            sampler = self._sampler()
+            entries = sampler.entries(size, series.y.shape[2], demands.linear)
             self._require_room(series, size, entries + history * 2 * len(series.y) * (size + 2))
             if state is None:
-                bound.inspect(
-                    series.y, series.inputs, not isinstance(self.proposal, BootstrapProposal)
-                )
+                bound.inspect(series, not isinstance(self.proposal, BootstrapProposal))
             else:
                 state = _resume(state, series, (self.num_particles, size), bool(bound.modes))
             filter_step = FilterStep(bound, sampler, self.num_particles, self.lookahead)

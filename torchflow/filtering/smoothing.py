@@ -13,21 +13,22 @@ from ..numerics.guards import require_memory
 from ..numerics.randomness import Random
 from ..numerics.tensors import pick, take
 from ..statespace.bound_model import BoundModel, Parents
-from ..statespace.transition import Transition
+from ..statespace.inputs import Inputs, each_step
+from ..statespace.transition import DistributionTransition, Transition
 from .state import FilterState
 
 _MCMC_OFFERS = 8
 
+Laws = list[Transition | DistributionTransition]
 
-def _log_density(
-    laws: list[Transition], states: Tensor, modes: Tensor | None, parents: Tensor
-) -> Tensor:
+
+def _log_density(laws: Laws, states: Tensor, modes: Tensor | None, parents: Tensor) -> Tensor:
     densities = [law.log_density(states, parents) for law in laws]
     return densities[0] if modes is None else pick(densities, modes)
 
 
 def _exact(
-    laws: list[Transition],
+    laws: Laws,
     states: Tensor,
     modes: Tensor | None,
     log_weights: Tensor,
@@ -48,7 +49,7 @@ def _exact(
 
 
 def _mcmc(
-    laws: list[Transition],
+    laws: Laws,
     states: Tensor,
     modes: Tensor | None,
     log_weights: Tensor,
@@ -73,7 +74,7 @@ def _mcmc(
 def backward_paths(
     bound: BoundModel,
     states: Sequence[FilterState],
-    inputs: Tensor,
+    inputs: Inputs,
     count: int,
     method: str,
     random: Random,
@@ -85,9 +86,10 @@ def backward_paths(
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
     path, fell_back = [take(last.particles, index)], False
+    given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
-        laws = bound.transitions(Parents(before.particles, before.modes), inputs[t], after.step)
+        laws = bound.transitions(Parents(before.particles, before.modes), given[t], after.step)
         modes = None if after.modes is None else take(after.modes, index)
         singular = any(law.singular for law in laws)
         if method == "exact" and not singular:
@@ -103,7 +105,7 @@ def backward_paths(
         path.append(take(before.particles, index))
     if fell_back:
         warnings.warn(
-            "transition_cov is singular, so there is no density to simulate backwards from. "
+            "The transition is singular or a simulator, so it has no density to go backwards by. "
             "The paths are ancestral ones, which share few early states.",
             AccuracyWarning,
             stacklevel=3,

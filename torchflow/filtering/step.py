@@ -2,16 +2,18 @@
 
 import math
 from dataclasses import dataclass
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..importance.optimal_transport import transported
-from ..importance.sampler import NO_WEIGHT, ImportanceSampler, predict
+from ..importance.sampler import ImportanceSampler, predict, require_weight
 from ..importance.weighted_particles import WeightedParticles, gather
 from ..numerics.randomness import Random
-from ..numerics.tensors import finite, take, wrap
+from ..numerics.tensors import take, wrap
 from ..numerics.weights import effective_size, moments
+from ..proposals import BootstrapProposal
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
 from .lookahead import lookahead_chances
@@ -35,7 +37,8 @@ class FilterStep:
     def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
         """Take in one frame. The first is an observation of the initial state."""
         parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
-        posed = self.bound.pose(parents, frame, self.count, random)
+        steer = not (frame.idle or isinstance(self.sampler.proposal, BootstrapProposal))
+        posed = self.bound.pose(parents, frame, self.count, random, steer)
         problem, modes = posed.problem, posed.modes
         if posed.log_weights is not None:
             log_weights = log_weights + posed.log_weights
@@ -44,7 +47,7 @@ class FilterStep:
             weighted = self.sampler.diagnose(gather(problem, predict(problem, start), log_weights))
         else:
             weighted = self.sampler(problem, log_weights, random, frame.blank)
-        self.bound.checks.require(finite(weighted.log_evidence), frame.step, NO_WEIGHT)
+        require_weight(self.bound, problem, weighted, frame.step)
         if weighted.sources is not None:
             ancestors, modes = (
                 x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
@@ -71,9 +74,10 @@ class FilterStep:
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
         if self.lookahead:
-            with torch.no_grad():
-                posed = self.bound.pose(Parents(particles, state.modes), frame, self.count, random)
-            chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, posed)
+            pose = partial(
+                self.bound.pose, Parents(particles, state.modes), frame, self.count, random
+            )
+            chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, pose)
             notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
         particles = take(particles, ancestors)

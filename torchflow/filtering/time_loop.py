@@ -10,6 +10,7 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
+from ..statespace.inputs import Inputs, during
 from ..statespace.observations import frames
 from .checkpointing import checkpoint
 from .result import columns_of
@@ -34,7 +35,7 @@ class TimeLoop:
     watch: Callable[[FilterState], None] | None
 
     def __call__(
-        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
         """Filter ``y (T, B, m)``, T > 0. Return the last state and columns ``(T, B, ...)``."""
         recompute = self.checkpoint_every and torch.is_grad_enabled() and not transformed()
@@ -45,13 +46,13 @@ class TimeLoop:
             if state is not None and start and self.truncate and start % self.truncate == 0:
                 state = replace(state.detach(), log_likelihood=state.log_likelihood)
             run = self._recomputed_block if recompute else self._block
-            state, columns = run(state, y[start:stop], inputs[start:stop], random)
+            state, columns = run(state, y[start:stop], during(inputs, start, stop), random)
             blocks.append(columns)
         assert state is not None
         return state, {name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}
 
     def _block(
-        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
         rows, checks = [], self.filter_step.bound.checks
         for frame in frames(y, inputs, 0 if state is None else state.step + 1):
@@ -65,7 +66,7 @@ class TimeLoop:
         return state, {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
     def _recomputed_block(
-        self, state: FilterState | None, y: Tensor, inputs: Tensor, random: Random
+        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
         layout: dict[str, Any] = {}
         parameters = [id(parameter) for parameter in self.model.parameters()]
@@ -77,10 +78,11 @@ class TimeLoop:
                     "checkpoint_every runs the model again in backward(), but its parameters have "
                     "been swapped since. Do not combine it with functional_call."
                 )
-            carried: dict[str, Any] = dict(zip(_CARRIED, arguments[2:], strict=False))
+            given = dict(zip(inputs, arguments[1:], strict=False))
+            carried: dict[str, Any] = dict(zip(_CARRIED, arguments[1 + len(given) :], strict=False))
             loop = replace(self, watch=None) if again else self
             after, columns = loop._block(
-                before and replace(before, **carried), arguments[0], arguments[1], random
+                before and replace(before, **carried), arguments[0], given, random
             )
             tensors = {k: v for k, v in vars(after).items() if isinstance(v, Tensor | dict)}
             leaves, layout["tree"] = tree_flatten((tensors, columns))
@@ -88,7 +90,8 @@ class TimeLoop:
             return tuple(leaf.clone() for leaf in leaves)
 
         carried = [getattr(state, name) for name in _CARRIED] if state else []
-        leaves = checkpoint(stretch, [y, inputs, *carried], self.filter_step.bound.tensors, random)
+        arguments = [y, *inputs.values(), *carried]
+        leaves = checkpoint(stretch, arguments, self.filter_step.bound.tensors, random)
         tensors, columns = tree_unflatten(leaves, layout["tree"])
         after = FilterState(**tensors, **layout["plain"])
         fixed = {name: getattr(after, name).detach() for name in ("ess", "compensation")}

@@ -1,6 +1,6 @@
 """One update with its options, as both the filter and ``importance_sample`` run it."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -8,11 +8,15 @@ from torch import Tensor
 from ..numerics.errors import require_count
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
+from ..numerics.tensors import finite
 from ..numerics.weights import pareto_k
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.flow.base import Flow
+from ..statespace.bound_model import BoundModel
 from ..update.batch import UpdateBatch
+from ..update.density import IMPOSSIBLE
 from ..update.sample import Sample
+from ..update.whitened import Update
 from .annealing import anneal
 from .resample_move import resample_move
 from .resampling import Resampler
@@ -23,6 +27,21 @@ NO_WEIGHT = (
     "every particle has weight zero. The model returned NaN or infinity for all of them, "
     "or the observation is too far from them for this dtype."
 )
+_OUTSIDE = (
+    "the observation is outside {} for every particle. "
+    "Correct it, mark it as missing with NaN, or use a distribution that allows it."
+)
+
+
+def require_weight(
+    bound: BoundModel, problem: UpdateBatch, weighted: WeightedParticles, step: int
+) -> None:
+    """Have an error raised for a sequence that has no weight left."""
+    evidence, density = weighted.log_evidence, problem.kind is not Update
+    hint = f" Check that it lies in {bound.support}." * density
+    bound.checks.require(finite(evidence), step, NO_WEIGHT + hint)
+    if density:
+        bound.checks.require(evidence > IMPOSSIBLE / 2, step, _OUTSIDE.format(bound.support))
 
 
 @dataclass(frozen=True)
@@ -73,6 +92,9 @@ class ImportanceSampler:
         self, problem: UpdateBatch, carried: Tensor, random: Random, blank: Tensor | None = None
     ) -> WeightedParticles:
         """Update particles of log weights ``carried (B, N)``; ``blank`` sequences only predict."""
+        if problem.drawn and not isinstance(self.proposal, BootstrapProposal):
+            plain = replace(self, proposal=BootstrapProposal(), moves=0, annealing=0)
+            return plain(problem, carried, random, blank)
         if self.annealing and isinstance(self.proposal, Flow) and not problem.linear:
             weighted = anneal(
                 problem, carried, self.proposal, self.resampler, self.annealing, random

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -15,13 +15,15 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import wrap
 from ..numerics.weights import moments
-from ..proposals import BootstrapProposal, FlowProposal, Proposal
+from ..proposals import BootstrapProposal, Proposal
+from ..proposals.choice import proposal_for, unnamed
 from ..proposals.flow.base import Flow
+from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
-from ..statespace.observations import Series, frames, to_tensor
+from ..statespace.observations import frames
 from .diagnostics import Diagnosed, shares_of
 from .resampling import Resampler
-from .sampler import NO_WEIGHT, ImportanceSampler
+from .sampler import ImportanceSampler, require_weight
 from .weighted_particles import gather
 
 
@@ -64,8 +66,8 @@ def importance_sample(
     *,
     prior_mean: Any,
     prior_cov: Any,
-    observation: Callable[..., Tensor],
-    observation_cov: Any,
+    observation: Callable[..., Any] | None = None,
+    observation_cov: Any = None,
     proposal: Proposal | None = None,
     num_particles: int = 100,
     generator: torch.Generator | None = None,
@@ -79,8 +81,9 @@ def importance_sample(
     keep_path: bool = False,
     prior_draws: Any = None,
     compiled: bool = False,
+    observation_log_prob: Callable[..., Tensor] | None = None,
 ) -> ImportanceSample:
-    """Sample x ~ N(prior_mean, prior_cov) given y = observation(x) + noise.
+    """Sample x ~ N(prior_mean, prior_cov) given an observation y.
 
     Arguments mean what they do in ``StateSpaceModel`` and ``ParticleFilter``, except:
 
@@ -91,7 +94,7 @@ def importance_sample(
         compiled: Run as ``ParticleFilter.compile`` would.
     """
     count = require_count("num_particles", num_particles)
-    proposal = FlowProposal() if proposal is None else proposal
+    proposal = unnamed() if proposal is None else proposal
     sampler = ImportanceSampler(proposal, Resampler(), moves, annealing, pareto_k)
     if keep_path and (moves or annealing or not isinstance(proposal, Flow)):
         raise ValueError("keep_path needs a flow, without moves or annealing.")
@@ -109,24 +112,21 @@ def importance_sample(
                 angular_states=angular_states,
                 angular_observations=angular_observations,
                 observation_dof=observation_dof,
+                observation_log_prob=observation_log_prob,
             )
         except ValueError as error:
             raise ValueError(str(error).replace("initial_", "prior_")) from None
     with full_precision(model.like.device):
-        series = Series.of(y, inputs, model.like, 0, online=True)
-        bound, random = (
-            model.bind(series.inputs, Runner(compiled)),
-            Random.like(model.like, generator),
-        )
-        series.require_width(bound.width)
-        shape = series.y.shape[1], count
-        entries = math.prod(shape) * sampler.entries(
-            bound.dimension, bound.width, bound.observation.linear
-        )
+        series, bound = model.prepare(y, inputs, Runner(compiled), online=True)
+        demands, random = bound.demands(starting=True), Random.like(model.like, generator)
+        proposal = proposal_for(proposal, demands, keep_path or bool(annealing))
+        sampler, shape = replace(sampler, proposal=proposal), (series.y.shape[1], count)
+        width = series.y.shape[2]
+        entries = math.prod(shape) * sampler.entries(bound.dimension, width, demands.linear)
         require_memory(
             entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
         )
-        bound.inspect(series.y, series.inputs, not isinstance(proposal, BootstrapProposal))
+        bound.inspect(series, not isinstance(proposal, BootstrapProposal))
         (frame,) = frames(series.y, series.inputs, 0)
         posed = bound.pose(None, frame, count, random)
         problem, carried = posed.problem, frame.y.new_full(shape, -math.log(count))
@@ -142,7 +142,7 @@ def importance_sample(
             path = [part.unflatten(1, shape) for part in sample.path or ()]
         else:
             weighted = sampler(problem, carried, random, frame.blank)
-        bound.checks.require(weighted.log_evidence.isfinite(), 0, NO_WEIGHT)
+        require_weight(bound, problem, weighted, 0)
         bound.checks.settle()
         zero = torch.zeros_like(weighted.ess)
         diagnostics = {name: weighted.diagnostics.get(name, zero) for name in sampler.reports}

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.tensors import finite, is_at_hand
+from ..numerics.tensors import choose, finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
 from ..update.batch import UpdateBatch
 from ..update.sample import Sample
@@ -38,13 +38,13 @@ class WeightedParticles:
 
 def settle(problem: UpdateBatch, sample: Sample) -> tuple[Tensor, Tensor]:
     """Return states ``(B, N, d)`` and log weights. Failed ones go to the refuge, weightless."""
-    states, log_weights = (
-        sample.states.view(*problem.shape, -1),
-        sample.log_weights.view(problem.shape),
-    )
-    alive = finite(log_weights)
-    refuge = problem.fields.refuge.detach()
-    return torch.where(alive[..., None], states, refuge), torch.where(alive, log_weights, -math.inf)
+    states, alive, refuge = sample.states, finite(sample.log_weights), problem.fields.refuge
+    if problem.push:
+        states, works = problem.states_of(choose(alive, states, 0))
+        alive, refuge = alive & works, problem.push.refuge
+    alive, states = alive.view(problem.shape), states.view(*problem.shape, -1)
+    log_weights = torch.where(alive, sample.log_weights.view(problem.shape), -math.inf)
+    return choose(alive, states, refuge.detach()), log_weights
 
 
 def gather(problem: UpdateBatch, sample: Sample, carried: Tensor) -> WeightedParticles:
@@ -52,7 +52,7 @@ def gather(problem: UpdateBatch, sample: Sample, carried: Tensor) -> WeightedPar
     states = sample.states.view(*problem.shape, -1)
     combined = carried + sample.log_weights.view(problem.shape)
     failed = combined.new_zeros(problem.shape[0])
-    if not (is_at_hand(combined) and math.isfinite(combined.detach().sum())):
+    if problem.push or not (is_at_hand(combined) and math.isfinite(combined.detach().sum())):
         states, gained = settle(problem, sample)
         combined = carried + gained
         failed = combined.isinf().sum(1, dtype=states.dtype)

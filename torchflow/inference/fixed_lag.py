@@ -9,12 +9,12 @@ from torch import Tensor
 from ..filtering.particle_filter import ParticleFilter
 from ..filtering.smoothing import backward_paths
 from ..filtering.state import FilterState
+from ..inspection.packing import Key
 from ..numerics.errors import require_choice, require_count
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.weights import moments
 from ..restorable import Restorable
-from ..statespace.observations import Series
 
 
 @dataclass
@@ -27,7 +27,7 @@ class FixedLagState:
         covariance: Shape ``([B], d, d)``.
         paths: Equally weighted, from ``step`` to now, shape ``(L, [B], N, d)``.
         window: The filter's states over the same steps.
-        inputs: Their inputs.
+        inputs: Their inputs, as a tensor or a dict.
     """
 
     step: int
@@ -35,7 +35,7 @@ class FixedLagState:
     covariance: Tensor
     paths: Tensor
     window: list[FilterState]
-    inputs: Tensor
+    inputs: Any
 
 
 FixedLagState.__module__ = "torchflow"
@@ -62,20 +62,30 @@ class FixedLagSmoother(Restorable):
         state: FixedLagState | None = None,
         inputs: Any = None,
         generator: torch.Generator | None = None,
+        *,
+        initial: Any = None,
     ) -> FixedLagState:
         """Take in one observation, as ``ParticleFilter.step`` does."""
         model, count = self.filter.model, self.filter.num_particles
         with full_precision(model.like.device), torch.no_grad():
             earlier = state.window if state else []
-            newest = self.filter.step(y, earlier[-1] if earlier else None, inputs, generator)
-            series = Series.of(y, inputs, model.like, newest.step, online=True)
-            given = torch.cat([state.inputs, series.inputs]) if state else series.inputs
-            window, given = [*earlier, newest][-self.lag - 1 :], given[-self.lag - 1 :]
+            before = earlier[-1] if earlier else None
+            newest = self.filter.step(y, before, inputs, generator, initial=initial)
+            series, bound = model.prepare(
+                y, inputs, self.filter._runner, online=True, initial=initial
+            )
+            window = [*earlier, newest][-self.lag - 1 :]
+            given = {key: value[:, :, 0] for key, value in series.inputs.items()}
+            if state:
+                old = state.inputs if isinstance(state.inputs, dict) else {Key.PLAIN: state.inputs}
+                given = {k: torch.cat([old[k], v])[-len(window) :] for k, v in given.items()}
             batched = [s if series.batched else s.apply(lambda x: x[None]) for s in window]
-            bound, random = model.bind(given, self.filter._runner), Random.like(given, generator)
-            paths = backward_paths(bound, batched, given, count, self.method, random)
+            steps = {key: value[:, :, None] for key, value in given.items()}
+            random = Random.like(series.y, generator)
+            paths = backward_paths(bound, batched, steps, count, self.method, random)
             equal = torch.full_like(paths[0, ..., 0], 1 / count)
             mean, covariance = moments(paths[0], equal, bound.angular_states)
         if not series.batched:
             mean, covariance, paths = mean[0], covariance[0], paths[:, 0]
-        return FixedLagState(window[0].step, mean, covariance, paths, window, given)
+        stored = given.get(Key.PLAIN, given or mean.new_zeros(len(window), 1, 0))
+        return FixedLagState(window[0].step, mean, covariance, paths, window, stored)

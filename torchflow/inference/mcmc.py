@@ -16,7 +16,6 @@ from ..kernels import Runner
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
-from ..statespace.observations import Series
 
 _TARGET_ACCEPTANCE = 0.25
 
@@ -123,6 +122,7 @@ def pmmh(
     generator: torch.Generator | None = None,
     progress: bool = True,
     allow_bias: bool = False,
+    initial: Any = None,
 ) -> Chains:
     """Sample the posterior of some of a model's tensors. The model itself is not changed.
 
@@ -137,17 +137,21 @@ def pmmh(
         generator: The source of noise.
         progress: Show a progress bar.
         allow_bias: Warn, rather than refuse, if the likelihood estimate may be biased.
+        initial: As for the filter.
     """
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
-    series = Series.of(y, inputs, like, 0, online=False)
-    _require_unbiased(pf, pf.model.bind(series.inputs, Runner()).observation.linear, allow_bias)
+    demands = pf.model.prepare(y, inputs, Runner(), initial=initial)[1].demands(starting=True)
+    pf._choose_proposal(demands)
+    _require_unbiased(pf, demands.linear, allow_bias)
     space, random = _Space(pf, priors), Random.like(like, generator)
 
     def evaluate(point: Tensor) -> tuple[float, float]:
         values, log_prior = space.decode(point)
         swapped = {f"model.{name}": value for name, value in values.items()}
-        result = torch.func.functional_call(pf, swapped, (y, inputs, generator))
+        result = torch.func.functional_call(
+            pf, swapped, (y, inputs, generator), {"initial": initial}
+        )
         estimate = float(result.log_likelihood.sum())
         return float(log_prior) + estimate, estimate
 

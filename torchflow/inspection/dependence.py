@@ -25,15 +25,22 @@ _ADDITIVE = frozenset(
 _PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
 _LOOKUPS = frozenset("index index_select gather".split())
 _LINEAR_IN_FIRST = _LOOKUPS | {"div"}
+_HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.numerics.tensors"
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
 
 
-def _inside_smooth_module() -> bool:
-    """Return whether a module with ``smooth = True`` is being called."""
-    frames = (frame for frame, _ in traceback.walk_stack(None) if frame.f_code.co_name == "forward")
-    return any(getattr(frame.f_locals.get("self"), "smooth", None) is True for frame in frames)
+def _is_harmless() -> bool:
+    """Return whether a kink is in a module with ``smooth = True``, a wrap or a check."""
+    return any(
+        frame.f_globals.get("__name__") in _HARMLESS_MODULES
+        or (
+            frame.f_code.co_name == "forward"
+            and getattr(frame.f_locals.get("self"), "smooth", None) is True
+        )
+        for frame, _ in traceback.walk_stack(None)
+    )
 
 
 class DependenceTracker(TorchDispatchMode):
@@ -42,6 +49,7 @@ class DependenceTracker(TorchDispatchMode):
     Attributes:
         captured: The tensors that were read, but neither given nor made.
         calls: The number of operations that depend on the state, and ``footprint`` their entries.
+        shapes: Those of their results, for one particle.
         work: Roughly the number of scalar operations, with those of matrix products weighted.
         reads_values: Whether Python saw a tensor's entries, so that they may shape the trace.
         mutates: Whether an argument was changed in place.
@@ -55,6 +63,7 @@ class DependenceTracker(TorchDispatchMode):
         self.trace: list[Hashable] = []
         self.captured: list[Tensor] = []
         self.kinks: set[str] = set()
+        self.shapes: set[tuple[int, ...]] = set()
         self.footprint = self.calls = self.work = 0
         self.reads_values = self.mutates = self.stateful = False
         self.given = {storage_of(tensor) for tensor in (state, *others)}
@@ -96,6 +105,7 @@ class DependenceTracker(TorchDispatchMode):
                 self.seen.setdefault(id(output), (len(self.seen), output))
                 if degree:
                     self.footprint += output.numel()
+                    self.shapes.add(tuple(output.shape[1:]))
                     exact = degree if output.is_floating_point() else NONLINEAR
                     self.degrees[storage_of(output)] = max(exact, self.degree(output))
         return result
@@ -118,7 +128,7 @@ class DependenceTracker(TorchDispatchMode):
         name = op.overloadpacket.__name__.rstrip("_")
         if not any(degrees) or name in _SHAPE_ONLY:
             return CONSTANT
-        if name in _KINKED and not _inside_smooth_module():
+        if name in _KINKED and not _is_harmless():
             self.kinks.add(name)
         if name in _ADDITIVE or name == "_to_copy" or (name == "where" and not degrees[0]):
             return max(degrees)

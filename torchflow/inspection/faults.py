@@ -6,19 +6,25 @@ import traceback
 from torch import Tensor, nn
 
 from ..numerics.errors import first_line
+from .packing import Given, Key
 
 
-def explain(name: str, takes_inputs: bool, error: Exception, state: Tensor, inputs: Tensor) -> str:
+class Refusal(ValueError):
+    """An error that already says what to change."""
+
+
+def explain(name: str, error: Exception, state: Tensor, given: Given) -> str:
     """Say why a function failed, and what to do."""
+    if isinstance(error, Refusal):
+        return str(error)
     cause = first_line(error)
     for frame, _ in traceback.walk_tb(error.__traceback__):
         refuse_training_layers(name, frame.f_locals.get("self"))
-    if takes_inputs and not len(inputs) and "NoneType" in cause:
-        return f"{name} needs inputs, but none were given. Pass inputs=."
     if "random" in cause:
         return (
             f"{name} draws random numbers, as dropout does in training mode. "
-            "Make it deterministic, and put the noise in the covariance."
+            "Make it deterministic: put the noise in the covariance, return a Distribution, or "
+            "take it from the argument that transition_noise gives."
         )
     if "aten::" in cause and re.search(r"(lstm|gru|rnn_\w+)\.input", cause):
         return (
@@ -31,9 +37,14 @@ def explain(name: str, takes_inputs: bool, error: Exception, state: Tensor, inpu
             "Write it in torch operations: no .item(), math or NumPy; torch.where in place of "
             "`if`; torch.stack in place of filling a new tensor."
         )
+    shapes = {key: tuple(value.shape[2:]) for key, value in given.items() if isinstance(key, str)}
+    count = given[Key.PLAIN].shape[2] if Key.PLAIN in given else 0
+    inputs = f"inputs of shapes {shapes}" if shapes else f"{count} inputs"
+    seen = f" and y of shape {tuple(given[Key.Y].shape[2:])}" if Key.Y in given else ""
+    cause = f"there is no entry {cause}" if isinstance(error, KeyError) else cause
     return (
         f"{name} failed on a {state.dtype} state of shape {tuple(state.shape)} "
-        f"with {len(inputs)} inputs: {cause}"
+        f"with {inputs}{seen}: {cause}"
     )
 
 
@@ -45,7 +56,7 @@ def refuse_training_layers(name: str, module: object) -> None:
         dropout = isinstance(layer, nn.modules.dropout._DropoutNd) and layer.p > 0
         if layer.training and (dropout or isinstance(layer, nn.modules.batchnorm._BatchNorm)):
             label = f"{type(layer).__name__} {path!r}" if path else type(layer).__name__
-            raise ValueError(
+            raise Refusal(
                 f"{name} contains the layer {label} in training mode, so it is not a fixed "
                 "function of one state. Call .eval() on that layer."
             )

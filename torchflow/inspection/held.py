@@ -14,7 +14,6 @@ from torch.utils._python_dispatch import _disable_current_modes
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 from .dependence import DependenceTracker
-from .recurrent import CELLS
 
 Slices = dict[Hashable, tuple[Tensor, Tensor]]  # the whole tensor and its slice
 
@@ -42,11 +41,10 @@ class CallWatcher(TorchFunctionMode):
 
     def __init__(self, tracker: DependenceTracker) -> None:
         super().__init__()
-        self.tracker, self.has_cells = tracker, False
+        self.tracker = tracker
         self.slices: Slices = {}
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        self.has_cells |= op in CELLS
         lists = [a for a in args if isinstance(a, list | tuple)] if op in _COPYING else []
         if op in _READING or any(isinstance(leaf, Tensor) for leaf in tree_leaves(lists)):
             self.tracker.reads_values = True
@@ -58,7 +56,7 @@ class CallWatcher(TorchFunctionMode):
             else:
                 with _disable_current_modes():
                     return self.slices.setdefault(key, (args[0], op(*args)))[1]
-        return CELLS.get(op, op)(*args, **(kwargs or {}))
+        return op(*args, **(kwargs or {}))
 
 
 class StandIns(TorchFunctionMode):

@@ -4,23 +4,28 @@ The record gives its output shape, the tensors it closes over, whether it is lin
 and a signature that changes whenever compiled code for it would be out of date.
 """
 
+import copy
 import hashlib
-import inspect
 import math
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
+from torch.distributions import Distribution
 
 from ..numerics.internals import transformed
+from ..numerics.tensors import is_at_hand
+from .batchable import Batchable
 from .dependence import CONSTANT, LINEAR, DependenceTracker
-from .faults import explain, refuse_training_layers
+from .family import Family, as_row, take_apart
+from .faults import explain
 from .gradient_path import gradient_path
 from .held import CallWatcher
-from .recurrent import PlainCells
+from .packing import Given, Key, Layout, by_sequence
 
 Around = Callable[[], AbstractContextManager[Any]]
 
@@ -42,71 +47,64 @@ def surrounded(around: Around) -> Iterator[None]:
         _scope.around = before
 
 
-def _defaults(function: Callable[..., Any]) -> tuple[Any, ...]:
-    """Return the default of each positional parameter."""
-    try:
-        parameters = inspect.signature(function).parameters.values()
-    except (TypeError, ValueError):  # torch's built-in functions publish no signature
-        return (inspect.Parameter.empty,)
-    if any(p.kind is p.VAR_POSITIONAL for p in parameters):
-        return (inspect.Parameter.empty,)
-    return tuple(p.default for p in parameters if p.kind <= p.POSITIONAL_OR_KEYWORD)
-
-
-def _arity(function: Callable[..., Any]) -> int:
-    """Count the arguments to pass: the first, and those that are required or default to None."""
-    target = function.forward if isinstance(function, nn.Module) else function
-    defaults = _defaults(target)
-    return sum(i == 0 or d is inspect.Parameter.empty or d is None for i, d in enumerate(defaults))
-
-
 class UserFunction:
-    """A function of one state and one row of inputs, checked and described.
+    """A function of one state and of what is given with it, checked and described.
 
     Args:
         name: What error messages call it.
-        function: The user's function or module.
+        call: The function.
         state: An example state, shape ``(d,)``.
-        inputs: An example row of inputs, shape ``(k,)``; empty if there are none.
-        takes_state: False for a function of the inputs alone.
+        given: An example of what it is given.
+        validated: Whether a distribution's invalid argument makes its value NaN.
+        density: Whether to find out if it is ``curved``.
 
     Attributes:
+        family: If it returns a distribution, that one's. Its value is then the parameters.
+        curved: Whether autograd gives two derivatives in the state.
         captured: The tensors that it reads; ``sources`` adds those that they are slices of.
         opaque: Whether only torch can run it, as with a custom backward or side effects.
         reusable: Whether this description holds for as long as the function's fingerprint does.
         transposable: Whether it has more outputs than states, and forward mode works on it.
+        apart: The large tensors that it is given, with a leading axis for the sequences.
+        even: Whether each sequence has as many rows.
+        original: The one that was examined, of which ``taking`` makes copies.
     """
 
     def __init__(
         self,
         name: str,
-        function: Callable[..., Tensor],
+        call: Callable[[Tensor, Given], Any],
         state: Tensor,
-        inputs: Tensor,
-        takes_state: bool = True,
+        given: Given,
+        validated: bool = True,
+        density: bool = False,
     ) -> None:
-        self.name, self.function = name, function
-        self.arguments = slice(0 if takes_state else 1, _arity(function) + (not takes_state))
-        self.takes_inputs = self.arguments.stop > 1
-        self.has_cells = self.mutates = False
-        refuse_training_layers(name, function)
-        example = state.detach()[None], inputs.detach()[None]
+        self.name, self.call, self.state, self.layout = name, call, state.detach(), Layout.of(given)
+        self.takes_inputs = getattr(call, "takes_inputs", any(map(_is_input, given)))
+        self.validated, self.density, self.original = validated, density, self
+        self.adapted: bool | None = None  # None until it is known whether ``Batchable`` is needed
+        self.family: Family | None = None
+        self.mutates = self.even = False
+        first = {key: value.detach()[:1, :1] for key, value in given.items()}
+        self.row = self.layout.pack(first, state)[0]
+        self.apart = [first[slot.key][:, 0] for slot in self.layout.apart]
         with suppress(Exception):  # autograd may refuse what is fine without it
-            self._examine(example, differentiate=True)
+            self._examine(differentiate=True)
             return
         try:
-            self._examine(example, differentiate=False)
+            self._examine(differentiate=False)
         except Exception as error:
-            raise ValueError(explain(name, self.takes_inputs, error, state, inputs)) from error
+            raise ValueError(explain(name, error, state, given)) from error
 
-    def _examine(self, example: tuple[Tensor, Tensor], differentiate: bool) -> None:
+    def _examine(self, differentiate: bool) -> None:
         with torch.set_grad_enabled(differentiate):
+            example = self.state[None], self.row
             leaves = [x.clone().requires_grad_() if differentiate else x for x in example]
-            arguments = [leaf.clone() for leaf in leaves]
-            record = DependenceTracker(*arguments)
-            watcher = CallWatcher(record)
+            arguments, apart = [leaf.clone() for leaf in leaves], [t[0].clone() for t in self.apart]
+            record = DependenceTracker(*arguments, *apart)
+            watcher, self.adapted = CallWatcher(record), None
             with record, surrounded(lambda: watcher):
-                output = torch.vmap(self)(*arguments)
+                output = torch.vmap(partial(self._unpacked, apart))(*arguments)
             returned = record.describe(output, [])
             path, custom = gradient_path(output, [*leaves, *record.captured] * differentiate)
         self.shape, self.width = tuple(output.shape[1:]), math.prod(output.shape[1:])
@@ -116,8 +114,11 @@ class UserFunction:
         self.kinks, degree = sorted(record.kinks), record.degree(output)
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
         self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
-        self.has_cells, self.mutates = watcher.has_cells, record.mutates
-        self.opaque = custom or record.stateful or record.reads_values or not differentiate
+        self.mutates, self.shapes, self.example = record.mutates, record.shapes, output.detach()[0]
+        sloped = self.density and differentiate and _has_two_derivatives(output, leaves[0])
+        self.curved = sloped or self.constant
+        unusual = custom or record.stateful or record.reads_values or not differentiate
+        self.opaque = unusual or bool(apart)
         self.reusable = differentiate and not (record.reads_values or transformed())
         tall = self.width > leaves[0].shape[1] and differentiate and not custom
         self.transposable = tall and _has_three_derivatives(output, leaves[0])
@@ -127,24 +128,77 @@ class UserFunction:
         """Whether its operations are being watched, so that Python must not read their results."""
         return _scope.around is not None
 
-    def __call__(self, state: Tensor, inputs: Tensor) -> Tensor:
+    def taking(self, given: Given, like: Tensor) -> tuple["UserFunction", Tensor]:
+        """Return it with the large tensors of ``given``, and the others as rows ``(B, N, k)``."""
+        function = self
+        if self.apart:
+            function = copy.copy(self)
+            function.apart, function.even = [given[s.key][:, 0] for s in self.layout.apart], True
+            function.captured = [*self.captured, *function.apart]
+        return function, self.layout.pack(given, like)
+
+    def uneven(self) -> "UserFunction":
+        """Return it for any choice of rows."""
+        function = copy.copy(self) if self.even else self
+        function.even = False
+        return function
+
+    def needs_all_rows(self, like: Tensor) -> bool:
+        """Return whether a part of the rows could be told apart only by waiting for a device."""
+        return self.layout.by_sequence and self.even and not is_at_hand(like)
+
+    def outcome(self, state: Tensor, given: Given) -> Any:
+        """Return what the function itself does. It is for use inside another such function."""
         if self.mutates:
-            state, inputs = state.clone(), inputs.clone()
-        arguments: list[Any] = [state, inputs if len(inputs) else None]
-        with (_scope.around or nullcontext)(), PlainCells() if self.has_cells else nullcontext():
-            output = self.function(*arguments[self.arguments])
+            state, given = state.clone(), {key: value.clone() for key, value in given.items()}
+        return self.call(state, given)
+
+    def __call__(self, state: Tensor, given: Given) -> Tensor:
+        adapter = None if self.adapted is False else Batchable()
+        with (_scope.around or nullcontext)():
+            with adapter or nullcontext():
+                output = self.outcome(state, given)
+            if isinstance(output, Distribution):
+                family, tensors = take_apart(output)
+                self.family, output = self.family or family, as_row(tensors, state)
             if isinstance(output, int | float):
-                return torch.full((), output, dtype=state.dtype, device=state.device)
+                output = torch.full((), output, dtype=state.dtype, device=state.device)
             if not isinstance(output, Tensor):
                 raise TypeError(f"it returned a {type(output).__name__}, not a tensor")
-            return output.to(state.dtype)
+            output, self.adapted = output.to(state.dtype), adapter is not None and adapter.needed
+            return adapter.marked(output) if adapter and self.validated else output
 
     def rows(self, states: Tensor, inputs: Tensor) -> Tensor:
-        """Evaluate at ``states (P, d)``. Work on one shared row of inputs is done once."""
+        """Evaluate at ``states (P, d)``. Work on what rows share is done once."""
+        if not self.layout.by_sequence:
+            return self._sharing([tensor[0] for tensor in self.apart], states, inputs)
+        even = self.needs_all_rows(states)
+        return by_sequence(self._sharing, self.apart, states, inputs, even)
+
+    def _sharing(self, apart: Sequence[Tensor], states: Tensor, inputs: Tensor) -> Tensor:
+        one = partial(self._unpacked, apart)
         if len(inputs) == 1 < len(states) and not self.traced:
-            return torch.vmap(self, (0, None))(states, inputs[0])
+            return torch.vmap(one, (0, None))(states, inputs[0])
         count = max(len(states), len(inputs))
-        return torch.vmap(self)(states.expand(count, -1), inputs.expand(count, -1))
+        return torch.vmap(one)(states.expand(count, -1), inputs.expand(count, -1))
+
+    def _unpacked(self, apart: Sequence[Tensor], state: Tensor, row: Tensor) -> Tensor:
+        return self(state, self.layout.unpack(row, apart))
+
+
+def _is_input(key: Hashable) -> bool:
+    return key is Key.PLAIN or isinstance(key, str)
+
+
+def _has_two_derivatives(output: Tensor, state: Tensor) -> bool:
+    try:
+        with torch.enable_grad():
+            (slope,) = torch.autograd.grad(output.sum(), state, create_graph=True)
+            if slope.requires_grad:
+                torch.autograd.grad(slope.sum(), state, retain_graph=True, allow_unused=True)
+    except RuntimeError:
+        return False
+    return True
 
 
 def _has_three_derivatives(output: Tensor, state: Tensor) -> bool:

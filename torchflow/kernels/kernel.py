@@ -58,6 +58,8 @@ class Kernel:
 
     def eager(self, *rows: Tensor) -> Rows:
         """Evaluate in torch."""
+        if self.user.needs_all_rows(rows[0]):
+            return self.function(*rows)
         return in_chunks(self.function, rows, CHUNK_ENTRIES // self.footprint)
 
 

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
-from ..statespace.observations import to_tensor
 
 
 class _Drive(nn.Module):

@@ -2,15 +2,18 @@
 
 from .base import Proposal
 from .bootstrap import BootstrapProposal
+from .choice import PROPOSALS
 from .flow.proposal import FlowProposal
 from .flow.unbiased import UnbiasedFlowProposal
 from .gaussian import ExtendedProposal, LaplaceProposal, UnscentedProposal
 
-PROPOSALS: dict[str, type[Proposal]] = {
-    "flow": FlowProposal,
-    "unbiased": UnbiasedFlowProposal,
-    "bootstrap": BootstrapProposal,
-    "extended": ExtendedProposal,
-    "unscented": UnscentedProposal,
-    "laplace": LaplaceProposal,
-}
+__all__ = [
+    "PROPOSALS",
+    "BootstrapProposal",
+    "ExtendedProposal",
+    "FlowProposal",
+    "LaplaceProposal",
+    "Proposal",
+    "UnbiasedFlowProposal",
+    "UnscentedProposal",
+]

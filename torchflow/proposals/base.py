@@ -18,11 +18,14 @@ class Proposal(Restorable):
         reports: The names of its diagnostics.
         unbiased: Whether the evidence is unbiased for every observation function.
         stochastic: Whether it draws random numbers along the way, as resample-move needs.
+        any_density: Whether it serves log-likelihoods that are not sums of squares.
+        named: False for one that the filter chose, and may choose again.
     """
 
     reports: tuple[str, ...] = ()
     unbiased = True
-    stochastic = False
+    stochastic = any_density = False
+    named = True
 
     def __init__(self) -> None:
         super().__init__()

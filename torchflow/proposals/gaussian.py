@@ -12,6 +12,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, identity
 from ..update.batch import UpdateBatch
 from ..update.linear import exact_update
+from ..update.mode import find_mode, gaussian_at
 from ..update.sample import Sample
 from ..update.whitened import Update
 from .base import Proposal
@@ -132,18 +133,47 @@ def _laplace(update: Update, u: Tensor) -> Fit:
     return choose(failed, spare_mean, u), choose(failed, spare_root, root), failed
 
 
+def _draw_student(
+    update: Update, start: Tensor, uniform: Tensor, precision: Tensor, mean: Tensor, root: Tensor
+) -> tuple[Tensor, Tensor]:
+    size, share = update.dimension, torch.full_like(uniform, _PRIOR_SHARE)
+    dof, offset = _degrees(size), start * precision.detach().rsqrt()[:, None]
+    u = choose(uniform < share, start, mean + solve(root, offset, transposed=True))
+    constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof / 2)
+    tails = (dof + size) / 2 * (squared_norm(times(root.mT, u - mean)) / dof).log1p()
+    over_prior = log_diagonal(root) + constant - tails + squared_norm(u) / 2
+    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)
+
+
+def _degrees(size: int) -> int:
+    """They grow with the dimension, so that the tails cost about the same share of the ESS."""
+    return 7 + 3 * size
+
+
 class LaplaceProposal(GaussianProposal):
     """A Gaussian at the posterior's mode, with its curvature there.
 
-    Where no maximum is found, the particle uses the Gauss-Newton fit at its best point.
+    Where no maximum is found, the particle uses the Gauss-Newton fit at its best point. For a
+    log density the steps are Newton's, and the draws Student-t, since its posterior may be skewed.
 
     Args:
         iterations: Damped Gauss-Newton steps. The first half bring the likelihood in gradually.
     """
 
+    any_density = True
+
     def __init__(self, iterations: int = 12) -> None:
         super().__init__()
         self.iterations = require_count("iterations", iterations)
+
+    def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
+        if problem.kind is Update:
+            return super().forward(problem, start, random)
+        mean, root, failed = problem.map(gaussian_at, find_mode(problem, self.iterations), order=2)
+        half = _degrees(problem.dimension) / 2
+        noise = random.uniform(len(start)), random.gamma(start.new_full((len(start),), half)) / half
+        states, log_weights = problem.map(_draw_student, start, *noise, mean, root, order=0)
+        return Sample(states, log_weights, {"fallbacks": failed})
 
     def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         tempered = (self.iterations + 1) // 2

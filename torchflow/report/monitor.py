@@ -9,7 +9,7 @@ from torch import Tensor
 from ..filtering.state import FilterState
 from ..numerics.errors import require_count
 from ..numerics.tensors import wrap
-from ..statespace.observations import to_tensor
+from ..statespace.conversion import to_tensor
 
 _FLUSH_SECONDS = 2.0
 

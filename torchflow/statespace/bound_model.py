@@ -1,28 +1,32 @@
 """A model made ready for one run: its functions checked and its covariances factorised."""
 
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
 import torch
 from torch import Tensor
 
-from ..inspection.fingerprint import Fingerprint
+from ..inspection.packing import Given
 from ..inspection.user_function import UserFunction
-from ..kernels import Kernel, Runner
-from ..kernels.kernel import outside
+from ..kernels import Runner
 from ..numerics.guards import Checks, warn_if_coarse
-from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose, finite, has_values, surely, wrap
-from ..update.batch import UpdateBatch
+from ..numerics.tensors import take, wrap
+from ..update.batch import Pushforward, UpdateBatch
+from ..update.demands import Demands
 from ..update.derivatives import check_jacobian
-from ..update.whitened import Fields, Reading, read
-from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
-from .observations import Frame, to_tensor
-from .student import draw_scales, student_scale
-from .transition import Transition
+from ..update.whitened import Fields, Update
+from .conversion import components_within
+from .dynamics import AdditiveLaw, Law, Prior, Push, dynamics_of
+from .examiner import Examiner
+from .inputs import Inputs, example_of
+from .likelihoods import LogDensitySensor
+from .noise import draw_noise
+from .observations import Frame, Series
+from .sensor_choice import sensor_of
+from .start import start_of
+from .student import draw_scales
 
 
 @dataclass(frozen=True)
@@ -35,9 +39,10 @@ class Parents:
 
 @dataclass(frozen=True)
 class Posed:
-    """A step's updates, with the weights and modes from any draws made to pose them."""
+    """A step's updates, what their function is given, and the weights and modes of any draws."""
 
     problem: UpdateBatch
+    given: Given
     log_weights: Tensor | None = None
     modes: Tensor | None = None
 
@@ -46,241 +51,181 @@ class BoundModel(Protocol):
     """All that filters and smoothers see of a model."""
 
     dimension: int
-    width: int
+    shape: tuple[int, ...]  # of one observation
+    knows_shape: bool  # or else it takes the data's word for that
+    support: str  # words for where observations may lie
     modes: int  # 0 for a model without any
     angular_states: tuple[int, ...]
-    observation: UserFunction
     checks: Checks
-    tensors: list[Tensor]  # every tensor that a step reads
 
-    def pose(self, parents: Parents | None, frame: Frame, count: int, random: Random) -> Posed:
-        """Return the updates for ``count`` particles per sequence. No parents at the first step."""
+    @property
+    def tensors(self) -> list[Tensor]:
+        """Every tensor that a step reads."""
 
-    def transitions(self, parents: Parents, inputs: Tensor, step: int) -> list[Transition]:
+    def demands(self, starting: bool) -> Demands:
+        """Return what a proposal must be able to do, in a run that has a first step or not."""
+
+    def pose(
+        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+    ) -> Posed:
+        """Return the updates for ``count`` particles per sequence. No parents at the first step.
+
+        Unless the proposal is to ``steer`` a simulator's noise, the simulator is simply run.
+        """
+
+    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
         """Return the law of the next state given each parent, for each mode."""
 
     def draw(
         self,
         before: tuple[Tensor, Tensor] | None,
-        inputs: Tensor,
+        inputs: Given,
         step: int,
         batch: int,
         random: Random,
     ) -> tuple[Tensor, Tensor, Tensor]:
         """Simulate a state, observation and mode per sequence, from the state and mode before."""
 
-    def inspect(self, y: Tensor, inputs: Tensor, derivatives: bool) -> None:
-        """Look for faults that would otherwise pass silently."""
+    def admit(self, series: Series) -> None:
+        """Refuse observations that the model cannot take."""
+
+    def inspect(self, series: Series, derivatives: bool) -> None:
+        """Look, before a first step, for faults that would otherwise pass silently."""
 
 
 class BoundStateSpaceModel:
-    """The ``BoundModel`` of a ``StateSpaceModel``, or of an object with the same attributes."""
+    """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
 
     modes = 0
 
-    def __init__(self, model: Any, inputs: Tensor, runner: Runner) -> None:
-        self.runner, self.checks, self.owner = runner, Checks(), id(model)
-        self.mean = mean = model.initial_mean.reshape(-1)
-        if mean.dtype not in (torch.float32, torch.float64):
-            raise ValueError(
-                f"The model is in {mean.dtype}. Use .float() or .double(); autocast works."
-            )
-        self.dimension = size = len(mean)
-        self.example = mean, inputs[0, 0] if len(inputs) else mean.new_ones(inputs.shape[2])
-        self.transition = self._function("transition", model.transition)
-        self.observation = self._function("observation", model.observation)
-        self.width = self.observation.width
-        if self.transition.shape != (size,) and (self.transition.shape or size > 1):
-            raise ValueError(
-                f"transition returns shape {self.transition.shape}, "
-                f"but the state has shape ({size},)."
-            )
-        if len(self.observation.shape) > 1 or not self.width:
-            raise ValueError(
-                f"observation returns shape {self.observation.shape}; it must return shape (m,)."
-            )
-        self.angular_states = _within("angular_states", model.angular_states, size)
-        self.angular = _within("angular_observations", model.angular_observations, self.width)
-        initial = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
-        self.initial_root = as_matrix(
-            factorise("initial_cov", to_tensor("initial_cov", initial, mean), size, False)
-        )
-        self.transition_root = self._covariance("transition_cov", model.transition_cov, size)
-        self.noise_root = self._covariance("observation_cov", model.observation_cov, self.width)
-        self.dofs = [
-            d if d is None else to_tensor("dof", d, mean)
-            for d in (model.observation_dof, model.transition_dof)
-        ]
-        if isinstance(self.transition_root, Tensor):
-            self.transition_root = as_matrix(self.transition_root)[None, None]
-        self.complete: Reading | None = None
-        if isinstance(self.noise_root, Tensor):
-            self.complete = read(mean.new_zeros(1, 1, self.width), self.noise_root[None, None])
-        parts: list[Any] = [
-            self.transition,
-            self.observation,
-            self.transition_root,
-            self.noise_root,
-        ]
-        self.functions = [part for part in parts if isinstance(part, UserFunction)]
-        parts += [mean, self.initial_root, *self.dofs, *(self.complete or ())]
-        self.tensors = [part for part in parts if isinstance(part, Tensor)]
-        self.tensors += [tensor for function in self.functions for tensor in function.sources]
-
-    def _function(self, name: str, function: Any, takes_state: bool = True) -> UserFunction:
-        """Examine a function, unless it is unchanged since the last call."""
-        now, kind = Fingerprint(function), [(x.shape, x.dtype, x.device) for x in self.example]
-        then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
-        if not (then and now.matches(then) and kind == old_kind):
-            examined = UserFunction(name, function, *self.example, takes_state)
-            self.runner.memo[self.owner, name] = now if examined.reusable else None, kind, examined
-        return examined
-
-    def _covariance(self, name: str, value: Any, size: int) -> Tensor | UserFunction:
-        """Return the root of a constant covariance, or the function that gives a varying one."""
-        definite = name == "observation_cov"
-        if isinstance(value, LearnableCovariance):
-            value = value()
-        if callable(value):
-            function = self._function(name, value, takes_state=not definite)
-            check_shape(name, function.shape, size)
-            if function.takes_inputs or not function.constant:
-                return function
-            value = function(*self.example)
-        value = to_tensor(name, value, self.mean)
-        fixed = value.shape == (size, size) and has_values(value) and not value.requires_grad
-        if fixed and torch.equal(value, value.diagonal().diag()):
-            value = value.diagonal()
-        return factorise(name, value, size, definite)
-
-    def _apply(
+    def __init__(
         self,
-        function: UserFunction,
-        finish: Callable[..., Any],
-        x: Tensor,
-        inputs: Tensor,
-        *options: Any,
-    ) -> list[Tensor]:
-        """Return ``finish(function(x, u), *options)`` for ``x (B, N, d)`` and ``inputs (B, k)``."""
-        inputs = inputs if function.takes_inputs else inputs[:1]
-        shape = max(len(x), len(inputs)), x.shape[1]
-        x = (x if len(x) == shape[0] else x.expand(*shape, -1)).flatten(0, 1)
-        inputs = inputs.repeat_interleave(shape[1], 0) if len(inputs) > 1 else inputs
-        kernel = Kernel(
-            lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
-            (finish, options),
-            function,
-            function.width,
-            function.footprint + 8 * self.dimension**2,
-        )
-        count, outputs = shape[0] * shape[1], self.runner(kernel, x, inputs)
-        outputs = tuple(
-            o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs
-        )
-        return [output.view(*shape, *output.shape[1:]) for output in outputs]
+        model: Any,
+        inputs: Inputs,
+        runner: Runner,
+        series: Series | None,
+        initial: Any,
+        checks: Checks | None = None,
+    ) -> None:
+        if (dtype := model.like.dtype) not in (torch.float32, torch.float64):
+            raise ValueError(f"The model is in {dtype}. Use .float() or .double(); autocast works.")
+        self.checks = checks or Checks()
+        self.examiner = examiner = Examiner(model, example_of(inputs), runner, self.checks)
+        self.start = start_of(model, initial, model.like)
+        state, self.dimension = self.start.state, len(self.start.state)
+        self.angular_states = components_within("angular_states", model.angular_states, len(state))
+        self.dynamics = dynamics_of(examiner, model, state, self.angular_states)
+        self.sensor = sensor = sensor_of(examiner, model, state, series)
+        self.shape, self.support, self.admit = sensor.shape, sensor.support, sensor.admit
+        self.knows_shape = not isinstance(sensor, LogDensitySensor)
+        self._composed: dict[Law, tuple[UserFunction, UserFunction]] = {}
 
-    def _root(self, function: UserFunction, x: Tensor, inputs: Tensor, step: int) -> Tensor:
-        definite = function.name == "observation_cov"
-        x = self.mean.detach()[None, None] if function.constant else x
-        size = self.width if definite else self.dimension
-        root, valid = self._apply(function, root_of, x, inputs, size, definite)
-        kind = "definite" if definite else "semidefinite"
-        message = f"{function.name} is not finite, symmetric and positive {kind}."
-        self.checks.require(valid.all(1), step, message)
-        return root
+    @property
+    def tensors(self) -> list[Tensor]:
+        sources = [tensor for function in self.examiner.functions for tensor in function.sources]
+        return [*self.start.tensors, *self.dynamics.tensors, *self.sensor.tensors, *sources]
 
-    def _prior(self, particles: Tensor | None, inputs: Tensor, step: int) -> Transition:
-        if particles is None:
-            return Transition(self.mean[None, None], self.initial_root[None, None])
-        mean, alive = self._apply(self.transition, _finite, particles, inputs)
-        root = self.transition_root
-        if isinstance(root, UserFunction):
-            root = as_matrix(self._root(root, particles, inputs, step), 2)
-        return Transition(
-            mean, root, None if surely(alive) else alive, self.dofs[1], self.angular_states
+    def demands(self, starting: bool) -> Demands:
+        laws, h = [self.start] * starting + [self.dynamics], self.sensor.function
+        functions = [self._compose(law)[0] if law.push else h for law in laws]
+        gaussian = self.sensor.kind is Update
+        classic = isinstance(self.dynamics, AdditiveLaw) and not (
+            self.start.push or self.sensor.given
+        )
+        return Demands(
+            squares=gaussian,
+            linear=gaussian and not self.sensor.angular and all(f.linear for f in functions),
+            differentiable=gaussian or all(function.curved for function in functions),
+            kinked=not classic and any(function.kinks for function in functions),
+            drawn=self.dynamics.drawn,
+            discrete=self.dynamics.discrete,
         )
 
-    def _noise(self, inputs: Tensor, step: int) -> Tensor:
-        if isinstance(self.noise_root, Tensor):
-            return self.noise_root[None, None]
-        return self._root(self.noise_root, self.mean.detach()[None, None], inputs, step)
+    def _compose(self, law: Law) -> tuple[UserFunction, UserFunction]:
+        """Return the sensor's function of the law's noise, and the state as one."""
+        if law not in self._composed:
+            push, h = law.push, self.sensor.function
+            assert isinstance(push, Push)
+            common = (h, *push.parts), push.noise, push.given | self.sensor.given
+            first, derive = law is self.start, self.examiner.derived
+            state = derive("initial" if first else "transition", "pushed", push.call, *common)
+            density = self.sensor.kind is not Update
+            seen = derive(h.name, first, lambda z, g: h(state(z, g), g), *common, density=density)
+            self._composed[law] = seen, state
+        return self._composed[law]
 
-    def pose(self, parents: Parents | None, frame: Frame, count: int, random: Random) -> Posed:
-        particles = parents.particles if parents else None
-        prior, y = self._prior(particles, frame.inputs, frame.step), frame.y[:, None]
-        if self.complete and not frame.gaps:
-            reading = self.complete._replace(y=y)
-        else:
-            reading = read(y, self._noise(frame.inputs, frame.step))
-        inputs = frame.inputs if self.observation.takes_inputs else frame.inputs[:1]
-        refuge = prior.mean if particles is None else particles
-        fields = Fields(prior.mean, prior.factor, *reading, inputs[:, None], refuge)
-        problem = UpdateBatch(fields, (len(y), count), self.observation, self.angular, self.runner)
-        log_weights = None if prior.alive is None else prior.alive.to(y.dtype).log()
-        if self.dofs[0] is None and prior.dof is None:
-            return Posed(problem, log_weights)
-        problem, scale_weights = draw_scales(problem, self.dofs[0], prior.dof, random)
-        return Posed(problem, scale_weights if log_weights is None else scale_weights + log_weights)
+    def _prior(
+        self, x: Tensor | None, inputs: Given, step: int, shape: Any, random: Random, steer: bool
+    ) -> tuple[Law, Prior]:
+        law = self.start if x is None else self.dynamics
+        return law, law.prior(x, inputs, step, shape, None if steer and not law.drawn else random)
 
-    def transitions(self, parents: Parents, inputs: Tensor, step: int) -> list[Transition]:
-        return [self._prior(parents.particles, inputs, step)]
+    def pose(
+        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+    ) -> Posed:
+        particles, shape = parents.particles if parents else None, (len(frame.y), count)
+        law, prior = self._prior(particles, frame.inputs, frame.step, shape, random, steer)
+        sensor, push, refuge = self.sensor, None, prior.mean if particles is None else particles
+        (reading, given), function = sensor.read(frame), sensor.function
+        if prior.given:
+            (function, state), given = self._compose(law), given | prior.given
+            spare = self.start.state[None, None] if particles is None else particles
+            push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
+        function, inputs = function.taking(given, refuge)
+        fields, runner = (
+            Fields(prior.mean, prior.factor, *reading, inputs, refuge),
+            self.examiner.runner,
+        )
+        problem = UpdateBatch(
+            fields, shape, function, sensor.angular, runner, sensor.kind, push, prior.drawn
+        )
+        weights = [] if prior.alive is None else [prior.alive.to(frame.y.dtype).log()]
+        weights += [] if prior.score is None else [prior.score]
+        if sensor.dof is not None or prior.dof is not None:
+            problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
+            weights.append(scale_weights)
+        return Posed(problem, given, sum(weights[1:], weights[0]) if weights else None)
+
+    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
+        return [self.dynamics.transition(parents.particles, inputs, step)]
 
     def draw(
         self,
         before: tuple[Tensor, Tensor] | None,
-        inputs: Tensor,
+        inputs: Given,
         step: int,
         batch: int,
         random: Random,
     ) -> tuple[Tensor, Tensor, Tensor]:
-        def noise(root: Tensor, dof: Tensor | None) -> Tensor:
-            draws = times(as_matrix(root, 2), random.normal(batch, 1, root.shape[-1]))
-            return (
-                draws if dof is None else draws * student_scale(dof, batch, random)[:, None, None]
-            )
-
-        prior = self._prior(before[0][:, None] if before else None, inputs, step)
-        x = wrap(prior.mean + noise(prior.factor, prior.dof), self.angular_states)
-        y, alive = self._apply(self.observation, _finite, x, inputs)
-        alive = alive if prior.alive is None else alive & prior.alive
-        self.checks.require(alive[:, 0], step, "the model returned NaN or infinity.")
-        y = wrap(y + noise(self._noise(inputs, step), self.dofs[0]), self.angular)
-        return x[:, 0], y[:, 0], torch.zeros_like(alive[:, 0], dtype=torch.long)
+        parents, count = before[0][:, None] if before else None, self.start.sizes[1]
+        if parents is None and count:  # one of the model's own particles
+            cloud = self.start.prior(None, inputs, step, (batch, count), random).mean
+            chosen = random.categorical(cloud.new_zeros(batch, 1, count))
+            prior = Prior.at(take(cloud.expand(batch, -1, -1), chosen))
+        else:
+            prior = self._prior(parents, inputs, step, (batch, 1), random, steer=False)[1]
+        x = wrap(
+            prior.mean + draw_noise(prior.factor, prior.dof, batch, random), self.angular_states
+        )
+        if prior.alive is not None:
+            self.checks.require(prior.alive[:, 0], step, "the model returned NaN or infinity.")
+        y = self.sensor.draw(x, inputs, step, random)
+        return x[:, 0], y[:, 0], torch.zeros(batch, dtype=torch.long, device=x.device)
 
     @torch.no_grad()
-    def inspect(self, y: Tensor, inputs: Tensor, derivatives: bool) -> None:
-        if inputs.shape[2] and not any(function.takes_inputs for function in self.functions):
+    def inspect(self, series: Series, derivatives: bool) -> None:
+        if series.inputs and not any(f.takes_inputs for f in self.examiner.functions):
             warnings.warn(
                 "inputs were given, but no function of the model takes them.", stacklevel=2
             )
-        spread = self.initial_root.square().sum(1).sqrt()
-        if derivatives:
-            steps = torch.where(spread > 0, spread.clamp_max(1), 1)
-            check_jacobian(self.observation, self.mean, steps, self.example[1])
-        warn_if_coarse("the initial mean", self.mean, spread)
-        if len(y):
-            noise = as_matrix(self._noise(inputs[0], 0), 2).square().sum(-1).sqrt()[:, 0]
-            self.checks.pending.clear()  # the step itself will check R, under its own number
-            warn_if_coarse("the observations", _typical(y), noise)
-
-
-def _evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
-    return (function.rows(x, inputs),)
-
-
-def _finite(values: Tensor) -> tuple[Tensor, Tensor]:
-    values = values.reshape(len(values), -1)
-    alive = finite(values.sum(1))
-    return choose(alive, values, 0), alive
-
-
-def _typical(y: Tensor) -> Tensor:
-    """Return the median over time, without NaN. ``nanmedian`` is not deterministic on CUDA."""
-    middle = ((~y.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
-    return y.sort(0).values.gather(0, middle)[0]
-
-
-def _within(name: str, indices: tuple[int, ...], size: int) -> tuple[int, ...]:
-    if any(not -size <= index < size for index in indices):
-        raise ValueError(f"{name} is {indices}, but there are only {size} component(s).")
-    return tuple(sorted({index % size for index in indices}))
+        first, state = self.start.fixed, self.start.state
+        spread = (
+            torch.zeros_like(state) if first.given else first.factor[0, 0].square().sum(1).sqrt()
+        )
+        if derivatives and self.sensor.kind is Update:
+            check_jacobian(self.sensor.function, torch.where(spread > 0, spread.clamp_max(1), 1))
+            if push := self.dynamics.push:
+                check_jacobian(self._compose(self.dynamics)[0], torch.ones_like(push.noise))
+        warn_if_coarse("the initial mean", state, spread)
+        if len(series.y):
+            self.sensor.inspect(series, Frame(0, series.y[0], self.examiner.inputs))

@@ -2,13 +2,17 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
+from functools import partial
 from numbers import Integral
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
+from ..inspection.family import take_apart
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.precision import full_precision
@@ -16,8 +20,11 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
 from .bound_model import BoundModel, BoundStateSpaceModel
+from .conversion import to_tensor
 from .covariances import factorise
-from .observations import prepare_inputs, to_tensor
+from .inputs import Inputs, each_step, prepare_inputs
+from .observations import Series
+from .start import StoredDistribution, initial_roots
 
 
 class Model(Restorable):
@@ -30,9 +37,47 @@ class Model(Restorable):
         """A tensor with the model's dtype and device."""
         raise NotImplementedError
 
-    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
-        """Check and factorise the model for one run, on inputs of shape ``(T, B, k)``."""
+    def bind(
+        self, inputs: Inputs, runner: Runner, series: Series | None = None, initial: Any = None
+    ) -> BoundModel:
+        """Check and factorise the model for one run: on a series, or a simulation."""
         raise NotImplementedError
+
+    def prepare(
+        self,
+        y: Any,
+        inputs: Any,
+        runner: Runner,
+        *,
+        first_step: int = 0,
+        online: bool = False,
+        initial: Any = None,
+    ) -> tuple[Series, BoundModel]:
+        """Read a user's data, and bind the model to it.
+
+        Three axes or more are read as having a batch axis, unless the model shows otherwise.
+        """
+        y = to_tensor("observations", y, self.like)
+        read = partial(Series.of, y, inputs, first_step, online)
+
+        def bound_to(series: Series) -> tuple[Series, BoundModel]:
+            return series, self.bind(series.inputs, runner, series, initial)
+
+        batched, series = y.ndim + online >= 3, None
+        try:
+            series, bound = bound_to(series := read(batched))
+        except ValueError as fault:
+            found = None
+            with suppress(ValueError):
+                found = bound_to(read(False)) if batched else None
+            if not (found and found[1].shape == found[0].row and (series or found[1].knows_shape)):
+                raise fault
+            series, bound = found
+        if series.batched and y.shape[not online :] == bound.shape:
+            series, bound = bound_to(read(False))
+        series.require_shape(bound.shape)
+        bound.admit(series)
+        return series, bound
 
     def simulate(
         self,
@@ -41,7 +86,7 @@ class Model(Restorable):
         inputs: Any = None,
         generator: torch.Generator | None = None,
     ) -> tuple[Tensor, Tensor]:
-        """Draw states ``(T, [B], d)`` and observations ``(T, [B], m)``, without gradients.
+        """Draw states ``(T, [B], d)`` and observations ``(T, [B], ...)``, without gradients.
 
         The first observation is of the initial state.
         """
@@ -58,14 +103,13 @@ class Model(Restorable):
             inputs = prepare_inputs(inputs, steps, batch_size, self.like)
             bound, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
             states = self.like.new_empty(steps, batch, bound.dimension)
-            observations = self.like.new_empty(steps, batch, bound.width)
+            observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)
-            for t in range(steps):
+            for t, given in enumerate(each_step(inputs, steps)):
                 before = (states[t - 1], modes[t - 1]) if t else None
-                states[t], observations[t], modes[t] = bound.draw(
-                    before, inputs[t], t, batch, random
-                )
+                states[t], observations[t], modes[t] = bound.draw(before, given, t, batch, random)
             bound.checks.settle()
+        observations = observations.view(steps, batch, *bound.shape)
         return tuple(x[:, 0] if batch_size is None else x for x in (states, observations, modes))
 
     def _store(self, name: str, value: Any, like: Tensor) -> None:
@@ -88,17 +132,23 @@ class Model(Restorable):
 class StateSpaceModel(Model):
     """x[t] = f(x[t-1], u[t]) + N(0, Q) and y[t] = h(x[t], u[t]) + N(0, R), with x[0] ~ N(m, P).
 
-    Functions take one state of shape ``(d,)``, and the step's inputs if they have a second
-    argument. A covariance is a variance, a vector of variances, a matrix or a
-    ``LearnableCovariance``. A subclass may define any of these as methods or attributes.
+    Each of the three may be any other law instead. Functions take one state of shape ``(d,)``, and
+    the step's inputs if they have a further argument. A covariance is a variance, a vector of
+    variances, a matrix or a ``LearnableCovariance``. A subclass may define any of these as methods
+    or attributes.
 
     Args:
-        initial_mean: m.
+        initial_mean: m; or one for each sequence, shape ``(B, d)``.
         initial_cov: P; may be singular.
-        transition: f.
+        initial: In place of those two, a ``Distribution`` of shape ``([B], d)``, a function that
+            returns one, or particles.
+        transition: f; or a function that returns a ``Distribution``.
         transition_cov: Q; may be singular, or a function of ``(x, u)``.
-        observation: h.
-        observation_cov: R; may be a function of ``u``.
+        transition_noise: In place of Q, the length of the standard normal vector that f gets as
+            its argument ``noise``.
+        observation: h, of any shape; or a function that returns a ``Distribution``.
+        observation_cov: R; may be a function of ``(u)`` or of ``(x, u)``.
+        observation_log_prob: In place of those two, log p(y | x) as a function of ``(y, x, [u])``.
         angular_states: Components of x that wrap at ±π.
         angular_observations: Components of y that wrap at ±π.
         observation_dof: Makes the noise Student-t, with R as its scale matrix.
@@ -107,10 +157,13 @@ class StateSpaceModel(Model):
 
     initial_mean: Tensor
     initial_cov: Any
+    initial: Any
     transition: Any
     transition_cov: Any
+    transition_noise: Any
     observation: Any
     observation_cov: Any
+    observation_log_prob: Any
     observation_dof: Any
     transition_dof: Any
 
@@ -119,10 +172,13 @@ class StateSpaceModel(Model):
         *,
         initial_mean: Any = None,
         initial_cov: Any = None,
-        transition: Callable[..., Tensor] | None = None,
+        initial: Any = None,
+        transition: Callable[..., Any] | None = None,
         transition_cov: Any = None,
-        observation: Callable[..., Tensor] | None = None,
+        transition_noise: int | None = None,
+        observation: Callable[..., Any] | None = None,
         observation_cov: Any = None,
+        observation_log_prob: Callable[..., Tensor] | None = None,
         angular_states: Sequence[int] = (),
         angular_observations: Sequence[int] = (),
         observation_dof: float | Tensor | None = None,
@@ -132,20 +188,27 @@ class StateSpaceModel(Model):
         parts = {
             "initial_mean": initial_mean,
             "initial_cov": initial_cov,
+            "initial": StoredDistribution(initial)
+            if isinstance(initial, Distribution)
+            else initial,
             "transition": transition,
             "transition_cov": transition_cov,
+            "transition_noise": transition_noise,
             "observation": observation,
             "observation_cov": observation_cov,
+            "observation_log_prob": observation_log_prob,
         }
-        like = _common_type(list(parts.values()))
+        whole = type(self) is StateSpaceModel  # a subclass may bring the rest
+        _check_parts({name for name, value in parts.items() if value is not None}, whole)
+        like = _common_type([*parts.values(), *_tensors_of(initial)])
+        self.register_buffer("_like", like.new_empty(0), persistent=False)
         for name, value in parts.items():
-            if value is None and type(self) is StateSpaceModel:
-                raise TypeError(f"StateSpaceModel needs the argument {name}.")
-            if value is None:
-                continue
-            if name in ("transition", "observation") and not callable(value):
+            if name in _FUNCTIONS and not (value is None or callable(value)):
                 raise TypeError(f"{name} must be a function of the state, such as lambda x: A @ x.")
-            self._store(name, value, like)
+            if name == "transition_noise" and value is not None:
+                self.transition_noise = require_count(name, value)
+            elif whole or value is not None:
+                self._store(name, value, like)
         for name, dof in ("observation_dof", observation_dof), ("transition_dof", transition_dof):
             if dof is not None and not 0 < float(torch.as_tensor(dof).detach()) < math.inf:
                 raise ValueError(f"{name} must be positive and finite, or None; got {dof}.")
@@ -157,25 +220,62 @@ class StateSpaceModel(Model):
 
     @property
     def like(self) -> Tensor:
-        return self.initial_mean
+        mean = getattr(self, "initial_mean", None)
+        return cast(Tensor, self._like) if mean is None else mean
 
-    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
-        return BoundStateSpaceModel(self, inputs, runner)
+    def bind(
+        self, inputs: Inputs, runner: Runner, series: Series | None = None, initial: Any = None
+    ) -> BoundModel:
+        return BoundStateSpaceModel(self, inputs, runner, series, initial)
 
     @torch.no_grad()
     def _check_constants(self) -> None:
         mean = self.initial_mean
-        if not isinstance(mean, Tensor) or mean.ndim > 1 or not mean.numel():
+        if not isinstance(mean, Tensor) or mean.ndim > 2 or not mean.numel():
             given = tuple(mean.shape) if isinstance(mean, Tensor) else type(mean).__name__
-            raise ValueError(f"initial_mean must be a vector of shape (d,), not {given}.")
+            raise ValueError(f"initial_mean must have shape (d,) or (batch, d), not {given}.")
         if has_values(mean) and not mean.isfinite().all():
             raise ValueError("initial_mean has entries that are not finite.")
-        values = {**self._buffers, **self._parameters}
-        for name in "initial_cov", "transition_cov":
-            if (value := values.get(name)) is not None:
-                factorise(name, value, mean.numel(), definite=False)
-        if (value := values.get("observation_cov")) is not None:
+        values, mean = {**self._buffers, **self._parameters}, torch.atleast_2d(mean)
+        if (value := values.get("initial_cov")) is not None:
+            initial_roots(value, mean)
+        if (value := values.get("transition_cov")) is not None:
+            factorise("transition_cov", value, mean.shape[1], definite=False)
+        value = values.get("observation_cov")  # a positive array may be the variances of pixels
+        if value is not None and has_values(value) and (value.ndim < 2 or not (value > 0).all()):
             factorise("observation_cov", value, len(value) if value.ndim else 1, definite=True)
+
+
+_FUNCTIONS = "transition", "observation", "observation_log_prob"
+_INSTEAD = {  # each argument, and the one that can take its place
+    "initial_mean": "initial",
+    "initial_cov": "initial",
+    "transition_cov": "transition_noise",
+    "observation": "observation_log_prob",
+    "observation_cov": "observation_log_prob",
+}
+
+
+def _check_parts(given: set[str], whole: bool) -> None:
+    for name, other in _INSTEAD.items():
+        if name in given and other in given:
+            raise ValueError(f"{other} takes the place of {name}. Remove one of them.")
+    for name in ("initial_mean", "initial_cov", "transition", "observation") * whole:
+        if name not in given and _INSTEAD.get(name) not in given:
+            instead = f", or {_INSTEAD[name]}" if name in _INSTEAD else ""
+            raise TypeError(f"StateSpaceModel needs the argument {name}{instead}.")
+
+
+def _tensors_of(initial: Any) -> list[Tensor]:
+    """Return a start's tensors, which show its dtype and device."""
+    try:
+        initial = initial() if callable(initial) else initial
+    except TypeError as error:
+        raise TypeError(
+            f"initial must be a function of no arguments: {error}. "
+            "For a start that varies, pass initial= to the filter's call."
+        ) from error
+    return take_apart(initial)[1] if isinstance(initial, Distribution) else []
 
 
 def _common_type(parts: list[Any]) -> Tensor:

@@ -48,10 +48,10 @@ def _candidates(
     return draws, guesses - _log_gamma_density(draws, dof / 2, dof / 2)[..., None]
 
 
-def draw_scales(
+def _chosen(
     problem: UpdateBatch, noise_dof: Tensor | None, prior_dof: Tensor | None, random: Random
-) -> tuple[UpdateBatch, Tensor]:
-    """Draw each particle's scales given its residual. Return the Gaussian updates, and weights.
+) -> list[Tensor]:
+    """Return each particle's two precisions, drawn given its residual, and its log weight.
 
     Candidates come from four guesses: that nothing is unusual, that the sensor explains the whole
     residual, that it explains the surprise, and that the transition does. One candidate is chosen
@@ -82,9 +82,22 @@ def draw_scales(
         chances = torch.lerp(informed, log_ratio.softmax(-1), _UNINFORMED_SHARE)
         choice = random.categorical(chances.log())[..., None]
         log_weights = log_ratio - (chances * noise.shape[-1]).log()
-        noise, prior, log_weights = (
-            x.detach().gather(-1, choice)[..., 0] for x in (noise, prior, log_weights)
+        return [x.detach().gather(-1, choice)[..., 0] for x in (noise, prior, log_weights)]
+
+
+def draw_scales(
+    problem: UpdateBatch, noise_dof: Tensor | None, prior_dof: Tensor | None, random: Random
+) -> tuple[UpdateBatch, Tensor]:
+    """Draw each particle's scales. Return the updates with Gaussian noise, and log weights."""
+    fields = problem.fields
+    if problem.kind is Update:
+        noise, prior, log_weights = _chosen(problem, noise_dof, prior_dof, random)
+    else:  # there is no residual to go by
+        assert prior_dof is not None
+        noise = prior = (
+            student_scale(prior_dof.detach(), problem.count, random).view(problem.shape) ** -2
         )
+        log_weights = torch.zeros_like(prior)
     for dof, precision in (noise_dof, noise), (prior_dof, prior):
         if dof is not None and (dof.requires_grad or transformed()):
             log_weights = log_weights + gradient_only(
@@ -92,7 +105,7 @@ def draw_scales(
             )
     if noise_dof is not None:
         root = noise.sqrt().view(*problem.shape, *[1] * (fields.whitener.ndim - 2))
-        log_constant = fields.log_constant + count * noise.log() / 2
+        log_constant = fields.log_constant + fields.observed.sum(-1) * noise.log() / 2
         problem = problem.with_fields(whitener=fields.whitener * root, log_constant=log_constant)
     if prior_dof is not None:
         problem = problem.with_fields(factor=fields.factor * prior.rsqrt()[..., None, None])

@@ -7,17 +7,20 @@ from typing import Any, cast
 import torch
 from torch import Tensor, nn
 
-from ..inspection.user_function import UserFunction
+from ..inspection.packing import Given
 from ..kernels import Runner
+from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
+from ..update.demands import Demands
 from ..update.linear import approximate_evidence
-from ..update.whitened import Fields
 from .bound_model import BoundModel, BoundStateSpaceModel, Parents, Posed
-from .covariances import as_matrix
+from .conversion import to_tensor
+from .examiner import Examiner
+from .inputs import Inputs
+from .merging import merged
 from .model import Model, StateSpaceModel
-from .observations import Frame, to_tensor
-from .transition import Transition
+from .observations import Frame, Series
 
 _UNINFORMED_SHARE = 0.1  # of modes are drawn from the chain alone
 
@@ -66,8 +69,10 @@ class SwitchingModel(Model):
             logs.append(torch.where(value > 0, value.clamp_min(1e-30).log(), -torch.inf))
         return logs[0], logs[1]
 
-    def bind(self, inputs: Tensor, runner: Runner) -> BoundModel:
-        return BoundSwitchingModel(self, inputs, runner)
+    def bind(
+        self, inputs: Inputs, runner: Runner, series: Series | None = None, initial: Any = None
+    ) -> BoundModel:
+        return BoundSwitchingModel(self, inputs, runner, series, initial)
 
     def simulate_with_modes(
         self,
@@ -81,34 +86,51 @@ class SwitchingModel(Model):
 
 
 class BoundSwitchingModel:
-    """The modes' models, bound and merged. A particle's mode travels as the last of its inputs."""
+    """The modes' models, bound. Each step poses all their updates, and draws among them."""
 
-    def __init__(self, model: SwitchingModel, inputs: Tensor, runner: Runner) -> None:
+    def __init__(
+        self,
+        model: SwitchingModel,
+        inputs: Inputs,
+        runner: Runner,
+        series: Series | None,
+        initial: Any,
+    ) -> None:
+        self.checks = Checks()
         self.members = members = [
-            BoundStateSpaceModel(mode, inputs, runner) for mode in model.modes
+            BoundStateSpaceModel(mode, inputs, runner, series, initial, self.checks)
+            for mode in model.modes
         ]
-        kinds = {(s.dimension, s.width, s.angular_states, s.angular, s.mean.dtype) for s in members}
+        kinds = {
+            (s.dimension, s.shape, s.angular_states, s.sensor.angular, s.start.state.dtype)
+            for s in members
+        }
         if len(kinds) > 1:
             raise ValueError(f"All modes need the same sizes, angles and dtype; got {kinds}.")
-        first = members[0]
-        self.dimension, self.width, self.modes = first.dimension, first.width, len(members)
-        self.angular_states, self.checks = first.angular_states, first.checks
-        for bound in members:
-            bound.checks = self.checks
+        first, self.modes = members[0], len(members)
+        self.dimension, self.angular_states = first.dimension, first.angular_states
+        self.shape, self.support = first.shape, first.support
+        self.knows_shape = any(bound.knows_shape for bound in members)
         self.initial, self.chain = model.log_chances()
-        self.tensors = [self.initial, self.chain, *(t for s in members for t in s.tensors)]
-        example = torch.cat([first.example[1], first.mean.new_zeros(1)])
-        self.observation = UserFunction("observation", self._observe, first.mean, example)
+        self.examiner = Examiner(model, first.examiner.inputs, runner, self.checks)
 
-    def _observe(self, x: Tensor, inputs: Tensor) -> Tensor:
-        outputs = [  # a mode that is not in force must not leak NaN into derivatives
-            bound.observation(torch.where(inputs[-1] == index, x, x.detach()), inputs[:-1])
-            for index, bound in enumerate(self.members)
-        ]
-        return pick([output.reshape(-1) for output in outputs], inputs[-1])
+    @property
+    def tensors(self) -> list[Tensor]:
+        return [self.initial, self.chain, *(t for bound in self.members for t in bound.tensors)]
 
-    def pose(self, parents: Parents | None, frame: Frame, count: int, random: Random) -> Posed:
-        options = [bound.pose(parents, frame, count, random) for bound in self.members]
+    def demands(self, starting: bool) -> Demands:
+        demands = Demands.of_all([bound.demands(starting) for bound in self.members])
+        alike = len({(s.sensor.kind, s.sensor.function.width) for s in self.members}) == 1
+        return demands if alike else demands._replace(squares=False, linear=False)
+
+    def admit(self, series: Series) -> None:
+        for bound in self.members:
+            bound.admit(series)
+
+    def pose(
+        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+    ) -> Posed:
+        options = [bound.pose(parents, frame, count, random, steer) for bound in self.members]
         problems, shape = [option.problem for option in options], (len(frame.y), count)
         prior = self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
         zero = prior.new_zeros(shape)
@@ -119,18 +141,10 @@ class BoundSwitchingModel:
             log_chances = torch.lerp(informed, prior.exp(), _UNINFORMED_SHARE).log().log_softmax(-1)
             modes = random.categorical(log_chances)
         log_weights = (prior + extra - log_chances.detach()).gather(-1, modes[..., None])[..., 0]
-        if len({problem.fields.whitener.ndim for problem in problems}) > 1:
-            problems = [p.with_fields(whitener=as_matrix(p.fields.whitener, 2)) for p in problems]
-        inputs = torch.cat(
-            [frame.inputs[:, None].expand(*shape, -1), modes[..., None].to(zero)], -1
-        )
-        columns = zip(*(problem.fields for problem in problems), strict=True)
-        fields = Fields(*(pick(column, modes) for column in columns))._replace(inputs=inputs)
-        return Posed(
-            replace(problems[0], fields=fields, observation=self.observation), log_weights, modes
-        )
+        problem, given = merged(options, modes, self.examiner, first=parents is None)
+        return Posed(problem, given, log_weights, modes)
 
-    def transitions(self, parents: Parents, inputs: Tensor, step: int) -> list[Transition]:
+    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
         chances = self.chain[parents.modes].unbind(-1)
         return [
             replace(bound.transitions(parents, inputs, step)[0], log_chance=chance)
@@ -140,7 +154,7 @@ class BoundSwitchingModel:
     def draw(
         self,
         before: tuple[Tensor, Tensor] | None,
-        inputs: Tensor,
+        inputs: Given,
         step: int,
         batch: int,
         random: Random,
@@ -151,8 +165,8 @@ class BoundSwitchingModel:
         draws = [bound.draw(before, inputs, step, batch, random) for bound in self.members]
         return pick([d[0] for d in draws], modes), pick([d[1] for d in draws], modes), modes
 
-    def inspect(self, y: Tensor, inputs: Tensor, derivatives: bool) -> None:
-        functions = [function for bound in self.members for function in bound.functions]
+    def inspect(self, series: Series, derivatives: bool) -> None:
+        functions = [function for bound in self.members for function in bound.examiner.functions]
         for bound in self.members:
-            bound.functions = functions  # inputs are in use if any mode takes them
-            bound.inspect(y, inputs, derivatives=True)
+            bound.examiner.functions = functions  # inputs are in use if any mode takes them
+            bound.inspect(series, derivatives=True)

@@ -4,9 +4,13 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch.distributions import Distribution, TransformedDistribution, VonMises
 
+from ..inspection.batchable import Batchable
+from ..inspection.family import Family
 from ..numerics.linalg import log_diagonal
 from ..numerics.tensors import has_values, identity, take, wrap
+from .distributions import log_density, unwrapped
 
 
 @dataclass(frozen=True)
@@ -55,3 +59,52 @@ class Transition:
         if self.dof is None:
             return chosen(constant) - distance / 2
         return chosen(constant) - (self.dof + size) / 2 * (distance / self.dof).log1p()
+
+
+@dataclass(frozen=True)
+class DistributionTransition:
+    """The members of a family that have the parameters ``rows (B, N, n)``."""
+
+    family: Family
+    rows: Tensor
+    alive: Tensor | None
+    angular: tuple[int, ...]
+    log_chance: Tensor | None = None
+
+    @property
+    def singular(self) -> bool:
+        """Whether it has no density, or none that is right for states that have been wrapped."""
+        law = unwrapped(self.family.skeleton)
+        if isinstance(law, TransformedDistribution) and not all(
+            t.bijective for t in law.transforms
+        ):
+            return type(law).log_prob is TransformedDistribution.log_prob
+        periodic = isinstance(law, VonMises) or not self.angular
+        return type(law).log_prob is Distribution.log_prob or not periodic
+
+    def log_density(self, states: Tensor, parents: Tensor) -> Tensor:
+        """Return what ``Transition.log_density`` does."""
+
+        def chosen(values: Tensor) -> Tensor:
+            return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])
+
+        value = (
+            states[:, :, None]
+            .expand(*parents.shape, -1)
+            .reshape(*parents.shape, *self.family.shape)
+        )
+        with Batchable():
+            law = self.family.from_rows(chosen(self.rows))
+            parts = log_density(law, value, torch.ones_like(value, dtype=torch.bool))
+        density = parts.reshape(*parents.shape, -1).sum(3)
+        if self.alive is not None:
+            density = torch.where(chosen(self.alive), density, -torch.inf)
+        return density if self.log_chance is None else density + chosen(self.log_chance)
+
+
+@dataclass(frozen=True)
+class NoDensity:
+    """A simulator's law."""
+
+    log_chance: Tensor | None = None
+    singular = True

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,11 +15,23 @@ from ..numerics.tensors import take
 from .whitened import Fields, Update
 
 
-def _as_rows(field: Tensor, shape: tuple[int, int]) -> Tensor:
+def as_rows(field: Tensor, shape: tuple[int, int]) -> Tensor:
+    """Merge the two leading axes into one of length P, or of 1 if both are shared."""
     batch, count, *rest = field.shape
     if batch == count == 1:
         return field.squeeze(0)
     return (field if (batch, count) == shape else field.expand(*shape, *rest)).flatten(0, 1)
+
+
+class Pushforward(NamedTuple):
+    """The state as a function of noise and the update's inputs, and states for where it fails."""
+
+    function: UserFunction
+    refuge: Tensor
+
+
+def _pushed(update: Update, z: Tensor) -> tuple[Tensor, Tensor]:
+    return update.pushed(z)
 
 
 @dataclass(frozen=True)
@@ -27,6 +40,11 @@ class UpdateBatch:
 
     Every field has two leading axes, of length 1 where it is shared. Proposals see the updates as
     P = B N rows.
+
+    Attributes:
+        kind: What the observation function's value means.
+        push: If the updates are of a simulator's noise, what makes states of it.
+        drawn: Whether each prior is a point, so that there is nothing to propose.
     """
 
     fields: Fields
@@ -34,6 +52,9 @@ class UpdateBatch:
     observation: UserFunction
     angular: tuple[int, ...]
     runner: Runner
+    kind: type[Update] = Update
+    push: Pushforward | None = None
+    drawn: bool = False
 
     @property
     def count(self) -> int:
@@ -42,13 +63,13 @@ class UpdateBatch:
 
     @property
     def dimension(self) -> int:
-        """The size of the state, d."""
+        """The size of what is proposed, d: the state, or the noise that makes it."""
         return self.fields.mean.shape[-1]
 
     @property
     def linear(self) -> bool:
         """Whether the posterior is exactly Gaussian."""
-        return self.observation.linear and not self.angular
+        return self.observation.linear and not self.angular and self.kind is Update
 
     @property
     def fused(self) -> bool:
@@ -59,7 +80,7 @@ class UpdateBatch:
     @torch.enable_grad()  # the first use may be under no_grad, and later ones not
     def rows(self) -> Fields:
         """The fields with one leading axis, of length P or 1."""
-        return Fields._make([_as_rows(field, self.shape) for field in self.fields])
+        return Fields._make([as_rows(field, self.shape) for field in self.fields])
 
     def map(
         self,
@@ -82,21 +103,31 @@ class UpdateBatch:
         split, observation, angular = len(self.fields), self.observation, self.angular
 
         def work(*tensors: Tensor) -> tuple[Tensor, ...]:
-            update = Update(Fields(*tensors[:split]), observation, angular)
+            update = self.kind(Fields(*tensors[:split]), observation, angular)
             return function(update, *tensors[split:], **options)
 
-        key = function, bool(observation.kinks), angular, tuple(options.items())
-        d, m = self.dimension, observation.width
+        key = function, self.kind, bool(observation.kinks), angular, tuple(options.items())
+        d = self.dimension
+        m = observation.width if self.kind is Update else d
         products = d * m * (d + min(m, d)) if order else d * d + m
         footprint = 8 * (m + d, d * (m + d), d * d * min(m, d + 1))[order]
         kernel, count = Kernel(work, key, observation, products, footprint, arbitrary), self.count
         outputs = self.runner(kernel, *self.rows, *arguments)
         return tuple([o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs])
 
+    def states_of(self, proposed: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the states that ``push`` makes of proposed noise, and where it works."""
+        assert self.push is not None
+        pushing = replace(self, observation=self.push.function)
+        vars(pushing)["rows"] = self.rows
+        states, works = pushing.map(_pushed, proposed, order=0)
+        return states, works
+
     def subset(self, rows: Tensor) -> "UpdateBatch":
         """Return the listed rows, as one sequence."""
         picked = [f if len(f) == 1 else f.index_select(0, rows) for f in self.rows]
-        batch = replace(self, fields=Fields(*[f[None] for f in picked]), shape=(1, len(rows)))
+        fields, observation = Fields(*[f[None] for f in picked]), self.observation.uneven()
+        batch = replace(self, fields=fields, shape=(1, len(rows)), observation=observation)
         vars(batch)["rows"] = Fields(*picked)
         return batch
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
 from ..numerics.internals import transformed
-from ..numerics.tensors import choose, has_values, identity, is_at_hand
+from ..numerics.tensors import choose, finite, has_values, identity, is_at_hand
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -89,7 +89,7 @@ def _in_parts(work: Callable[..., Rows], h: UserFunction, copies: int, *rows: Te
     """Return ``work(h, *rows)`` for states ``(P, d)`` or ``(P, K, d)``, a chunk at a time."""
     x, count = rows[0], max([len(row) for row in rows])
     size = (_CPU_CHUNK if x.is_cpu else CHUNK_ENTRIES) // (copies * h.footprint + 1)
-    x = x.expand(count, *x.shape[1:])
+    x, size = x.expand(count, *x.shape[1:]), count if h.needs_all_rows(x) else size
     if x.ndim == 2:
         return in_chunks(partial(work, h), (x, *rows[1:]), max(size, 64))
     others = [row if len(row) == 1 else row.repeat_interleave(x.shape[1], 0) for row in rows[1:]]
@@ -106,23 +106,23 @@ def _guarded(
     refuge: Tensor,
     *more: Tensor,
 ) -> Rows:
-    """Return where h works, and ``work`` with each other point swapped for the refuge.
+    """Return NaN or infinity where h does, and ``work`` with such points swapped for the refuge.
 
     Masking a NaN afterwards would leave it in the gradients. Where the host can look for free,
-    the points are tried as they are first.
+    the points are tried as they are first. Without gradients none is swapped, or marked.
     """
     differentiated = torch.is_grad_enabled()
     if not differentiated or (is_at_hand(x) and not h.traced):
         found = work(h, x, inputs, *more)
         if not differentiated or math.isfinite(found[0].detach().sum()):
-            return x.new_ones(len(x), dtype=torch.bool), *found
+            return x.new_zeros(len(x)), *found
     with torch.no_grad():
-        valid = (_flat(h, inputs, x).isfinite() | ~observed).all(1)
-    return valid, *work(h, choose(valid, x, refuge.detach()), inputs, *more)
+        trouble = torch.where(observed, _flat(h, inputs, x), 0).sum(1).detach()
+    return trouble, *work(h, choose(finite(trouble), x, refuge.detach()), inputs, *more)
 
 
 def values(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return whether h works and h(x), given x, the inputs, what is observed and the refuge."""
+    """Return a mark of trouble and h(x), given x, the inputs, what is observed and the refuge."""
     return _in_parts(partial(_guarded, lambda h, x, u: (_flat(h, u, x),)), h, 1, *rows)
 
 
@@ -139,31 +139,41 @@ def _curvatures(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> 
 
 
 def curvatures(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return whether h works, and the Hessians ``(P, K, d, d)`` of K weighted sums of its entries.
+    """Return the mark, and the Hessians ``(P, K, d, d)`` of K weighted sums of h's entries.
 
     The weights ``(P, K, m)`` follow the arguments of ``values``. Without them, each entry is a sum.
     """
     rows = rows if len(rows) > 4 else (*rows, identity(h.width, rows[0])[None])
-    valid, _, second = _in_parts(partial(_guarded, _curvatures), h, 2 * rows[4].shape[1], *rows)
-    return valid, second
+    trouble, _, second = _in_parts(partial(_guarded, _curvatures), h, 2 * rows[4].shape[1], *rows)
+    return trouble, second
+
+
+def _expansions(h: UserFunction, x: Tensor, inputs: Tensor) -> Rows:
+    return _flat(h, inputs, x), *_matrix(_gradient, h, x.shape[1], x, inputs, x.new_ones(1, 1))
+
+
+def expansions(h: UserFunction, *rows: Tensor) -> Rows:
+    """Return what ``values`` does, and the gradient and Hessian, for an h of one entry."""
+    return _in_parts(partial(_guarded, _expansions), h, 2, *rows)
 
 
 _DIFFERENTIABLE: set[int] = set()
 
 
-def check_jacobian(function: UserFunction, state: Tensor, spread: Tensor, inputs: Tensor) -> None:
+def check_jacobian(function: UserFunction, spread: Tensor) -> None:
     """Refuse a function that changes along a direction in which autograd says it does not."""
-    key = hash((function.signature, getattr(function.function, "__code__", None)))
+    code = getattr(getattr(function.call, "function", None), "__code__", None)
+    key, state, inputs = hash((function.signature, code)), function.state, function.row
     if key in _DIFFERENTIABLE or not has_values(state):
         return
     with torch.no_grad():
         point = state + 0.137 * spread
         shifts = torch.diag(1e-3 * spread)
         points = torch.cat([point[None], point + shifts, point - shifts])
-        found = function.rows(points, inputs[None]).reshape(len(points), -1)
+        found = function.rows(points, inputs).reshape(len(points), -1)
         centre = found[:1]
         ahead, behind = found[1 : len(state) + 1] - centre, centre - found[len(state) + 1 :]
-        jacobian = _slopes(function, point[None], inputs[None])[1][0]
+        jacobian = _slopes(function, point[None], inputs)[1][0]
     rounding = 16 * torch.finfo(state.dtype).eps * centre.abs()
     sloped = (ahead.abs() > rounding) & ((ahead - behind).abs() < 0.1 * ahead.abs())
     hidden = (sloped & (jacobian.T == 0)).nonzero()

@@ -9,6 +9,7 @@ from ..kernels import Runner
 from ..numerics.linalg import Posterior, times
 from ..numerics.tensors import identity
 from .batch import UpdateBatch
+from .mode import find_mode, laplace_evidence
 from .sample import Sample
 from .whitened import Update
 
@@ -57,12 +58,25 @@ def _gauss_newton(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
     return posterior.mean, torch.where(update.residual(u)[1], evidence, -torch.inf)
 
 
+def _at_prior_mean(update: Update) -> tuple[Tensor]:
+    return (update.log_likelihood(update.origin),)
+
+
+def is_rough(problem: UpdateBatch) -> bool:
+    """Return whether ``approximate_evidence`` can only try the likelihood at one point."""
+    return problem.drawn or not (problem.kind is Update or problem.observation.curved)
+
+
 @torch.no_grad()
 def approximate_evidence(problem: UpdateBatch, iterations: int = 3) -> Tensor:
-    """Return log p(y), shape ``(B, N)``, for the model linearised by Gauss-Newton steps."""
+    """Return log p(y), shape ``(B, N)``, for the model linearised near the mode."""
     u = problem.fields.mean.new_zeros(problem.count, problem.dimension)
     if problem.linear:
         evidence = exact_update(problem, u).log_weights
+    elif is_rough(problem):
+        (evidence,) = problem.map(_at_prior_mean, order=0)
+    elif problem.kind is not Update:
+        (evidence,) = problem.map(laplace_evidence, find_mode(problem, 2 * iterations), order=2)
     else:
         for _ in range(iterations):
             u, evidence = problem.map(_gauss_newton, u)

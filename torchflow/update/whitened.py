@@ -45,6 +45,12 @@ def read(y: Tensor, root: Tensor) -> Reading:
     )
 
 
+def unit_reading(width: int, like: Tensor, log_constant: float = 0.0) -> Reading:
+    """Return the reading ``(1, 1, ...)`` for a function that is itself a residual or a density."""
+    zeros = like.new_zeros(1, 1, width)
+    return Reading(zeros, zeros == 0, zeros + 1, zeros[..., 0] + log_constant)
+
+
 class Fields(NamedTuple):
     """The numbers that define an update: a prior, a ``Reading`` and the inputs."""
 
@@ -56,6 +62,12 @@ class Fields(NamedTuple):
     log_constant: Tensor
     inputs: Tensor  # (k,)
     refuge: Tensor  # (d,): a state at which the observation function is expected to work
+
+
+def direction(size: int, like: Tensor) -> Tensor:
+    """Return a unit vector that lies on no axis or diagonal."""
+    vector = torch.arange(1, size + 1, dtype=like.dtype, device=like.device).mul(2.4).sin()
+    return vector / squared_norm(vector).sqrt()
 
 
 def _mirrored(symmetric: Tensor) -> Tensor:
@@ -86,9 +98,9 @@ class Update:
 
     def residual(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return r(u), and whether the model works at u. Where it does not, r is zero."""
-        valid, prediction = self._evaluate(derivatives.values, u)
+        trouble, prediction = self._evaluate(derivatives.values, u)
         residual = self._residual(prediction)
-        valid = valid & finite(residual.sum(-1))
+        valid = finite(trouble + residual.sum(-1))
         return choose(valid, residual, 0), valid
 
     def log_likelihood(self, u: Tensor) -> Tensor:
@@ -98,24 +110,35 @@ class Update:
 
     def linearise(self, u: Tensor, whitened: bool = True) -> tuple[Tensor, Tensor]:
         """Return c and J such that r(v) ≈ c - J v near u. Both are zero where the model fails."""
-        valid, prediction, slope = self._evaluate(derivatives.slopes, u)
+        trouble, prediction, slope = self._evaluate(derivatives.slopes, u)
         residual, slope = self._residual(prediction), self._whiten(slope)
-        valid = valid & finite(residual.sum(-1) + slope.sum((-2, -1)))
+        valid = finite(trouble + residual.sum(-1) + slope.sum((-2, -1)))
         slope = choose(valid, slope, 0)
         jacobian = self._along_u(slope) if whitened else slope
         return choose(valid, residual, 0) + times(jacobian, u), jacobian
 
+    def steepness(self, u: Tensor, target: Tensor, jacobian: Tensor) -> Tensor:
+        """Return how far the observation outweighs the prior, given the linearisation at u."""
+        return jacobian.square().sum((-2, -1))
+
+    def pushed(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the function itself at ``z (P, d)``, which is not whitened, and where it works."""
+        rest = self.fields.inputs, z.new_ones(1, 1, dtype=torch.bool), self.fields.refuge
+        trouble, value = outside(derivatives.values, self.observation, z, *rest)
+        return value, finite(trouble + value.sum(1))
+
     def hessians(self, u: Tensor, weights: Tensor | None = None) -> Tensor:
         """Return ∂J/∂u, ``(P, m, d, d)``, or its K sums by ``weights (P, K, m)``."""
         if weights is None:
-            valid, second = self._evaluate(derivatives.curvatures, u)
+            trouble, second = self._evaluate(derivatives.curvatures, u)
             second = self._whiten(second.flatten(2)).unflatten(2, second.shape[2:])
         else:
             whitener, observed = self.fields.whitener, self.fields.observed[:, None]
             raw = weights * whitener[:, None] if whitener.ndim == 2 else weights @ whitener.tril()
-            valid, second = self._evaluate(derivatives.curvatures, u, torch.where(observed, raw, 0))
+            raw = torch.where(observed, raw, 0)
+            trouble, second = self._evaluate(derivatives.curvatures, u, raw)
         second = _mirrored(second) if self.observation.traced else second
-        second = choose(valid & finite(second.sum((1, 2, 3))), second, 0)
+        second = choose(finite(trouble + second.sum((1, 2, 3))), second, 0)
         for _ in range(2):
             second = self._along_u(second.flatten(1, 2)).unflatten(1, second.shape[1:3]).mT
         return _mirrored(second) if self.observation.traced else second

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
+from ...update.density import IMPOSSIBLE
 from ...update.linear import exact_update
 from ...update.sample import Sample
 from ...update.whitened import Update
@@ -55,9 +56,9 @@ def arrive(
 ) -> tuple[Tensor, Tensor]:
     """Return the state, and its weight against the prior times the likelihood to the power λ."""
     log_ratio, log_likelihood = log_prior_ratio(start, u), update.log_likelihood(u)
-    failed = log_likelihood.isinf()
+    failed = log_likelihood <= IMPOSSIBLE
     log_weight = log_ratio + time * torch.where(failed, 0, log_likelihood) + log_volume
-    return update.state(u), torch.where(failed & (time >= 1), -torch.inf, log_weight)
+    return update.state(u), torch.where(failed & (time >= 1), log_likelihood, log_weight)
 
 
 class Flow(Proposal):

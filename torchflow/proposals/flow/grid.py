@@ -3,26 +3,26 @@
 import torch
 from torch import Tensor
 
-from ...numerics.linalg import squared_norm
 from ...update.batch import UpdateBatch
-from ...update.whitened import Update
+from ...update.whitened import Update, direction
 
 
 def probes(update: Update, *distances: float) -> Tensor:
     """Return points ``(K, 1, d)`` at these distances from the mean, on no axis or diagonal."""
-    u = update.origin
-    direction = torch.arange(1, u.shape[1] + 1, dtype=u.dtype, device=u.device).mul(2.4).sin()
-    direction = direction / squared_norm(direction).sqrt()
-    return torch.stack([u + distance * direction for distance in distances])
+    away = direction(update.dimension, update.origin)
+    return torch.stack([update.origin + distance * away for distance in distances])
 
 
-def information_of(jacobians: Tensor) -> Tensor:
-    """Return s̄, given J at ``probes(update, 0, 1)``."""
-    return jacobians.square().sum((2, 3)).mean(0).clamp_min(1e-3)
+def survey(update: Update) -> tuple[Tensor, Tensor, Tensor]:
+    """Return s̄, and c and J at the prior mean."""
+    points = probes(update, 0, 1)
+    targets, jacobians = update.linearise(points)
+    steepness = update.steepness(points, targets, jacobians)
+    return steepness.mean(0).clamp_min(1e-3), targets[0], jacobians[0]
 
 
 def _information(update: Update) -> tuple[Tensor]:
-    return (information_of(update.linearise(probes(update, 0, 1))[1]),)
+    return survey(update)[:1]
 
 
 def information(problem: UpdateBatch) -> Tensor:

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ...kernels.kernel import kept
 from ...numerics.errors import require_count
-from ...numerics.internals import derivative_depth, transformed
+from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.randomness import Random
 from ...numerics.tensors import has_values
 from ...update.batch import UpdateBatch
@@ -50,11 +50,6 @@ def _singular(update: Update) -> tuple[Tensor]:
     """Detect the tip of a cone at the prior mean: no slope there, but a full one just beside it."""
     at, beside, away = update.linearise(probes(update, 0, 1e-3, 1))[1].square().sum((2, 3))
     return ((at == 0) & (beside > 0.01 * away),)
-
-
-def _refuse_second_derivatives(_: Tensor | None) -> None:
-    if torch.is_grad_enabled():
-        raise RuntimeError(_FIRST_ONLY)
 
 
 class FlowProposal(Flow):
@@ -106,10 +101,7 @@ class FlowProposal(Flow):
             moved = adaptive.run(self.max_steps, random)
         else:  # meta and fake tensors have no error to adapt to, and one step gives the shapes
             moved = self._on_grid(problem, u, span, random, 1)
-        if derivative_depth() > 1:
-            raise RuntimeError(_FIRST_ONLY)
-        if moved.log_volume.requires_grad and not transformed():
-            moved.log_volume.register_hook(_refuse_second_derivatives)
+        refuse_second_derivatives(moved.log_volume, _FIRST_ONLY)
         # The flow would tear a hole around a singular point, so such rows stay where they are.
         with torch.no_grad():
             (stay,) = problem.map(_singular)

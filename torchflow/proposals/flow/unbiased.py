@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ...kernels.kernel import kept
 from ...numerics.errors import require_count
+from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.linalg import Posterior, squared_norm
 from ...numerics.randomness import Random
 from ...numerics.tensors import choose
@@ -18,9 +19,13 @@ from ...update.sample import Sample
 from ...update.whitened import Update
 from ..defence import log_mixture, prior_share
 from .base import Flow, Span, Transport, log_prior_ratio
-from .grid import geometric_grid, information_of, probes
+from .grid import geometric_grid, survey
 
 _DEGREES = 4  # of freedom, of the anchor's Student-t density
+_FIRST_ONLY = (
+    "On a log density UnbiasedFlowProposal has exact first derivatives only. "
+    "Second derivatives need eager mode, and LaplaceProposal."
+)
 
 
 def carry(
@@ -67,9 +72,9 @@ def _linearise(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 
 def _survey(update: Update, most: Tensor) -> tuple[Tensor, Tensor]:
     """Return s̄ and the chance of a prior draw, which share the linearisation at the prior mean."""
-    targets, jacobians = update.linearise(probes(update, 0, 1))
-    volume = Posterior(jacobians[0].detach(), targets[0].detach()).log_volume()
-    return information_of(jacobians), prior_share(update, volume, most.detach())
+    information, target, jacobian = survey(update)
+    volume = Posterior(jacobian.detach(), target.detach()).log_volume()
+    return information, prior_share(update, volume, most.detach())
 
 
 def _mix(
@@ -86,7 +91,7 @@ def _mix(
 class UnbiasedFlowProposal(Flow):
     """A flow that is properly weighted for any observation function and any number of steps.
 
-    It needs first derivatives only.
+    It needs first derivatives of h, or second derivatives of a log density.
 
     Args:
         steps: Steps on the geometric grid.
@@ -96,7 +101,7 @@ class UnbiasedFlowProposal(Flow):
     """
 
     reports = ("steps",)
-    stochastic = True
+    stochastic = any_density = True
 
     def __init__(
         self, steps: int = 16, *, scale: float = 0.6, decay: float = 0.4, defensive: float = 0.4
@@ -125,6 +130,8 @@ class UnbiasedFlowProposal(Flow):
             outputs = problem.map(anchored_step, *arguments)
             (u, log_volume), linearisation = outputs[:2], outputs[2:]
             span.record(times[2 * k + 2], u, log_volume)
+        if problem.kind is not Update:
+            refuse_second_derivatives(log_volume, _FIRST_ONLY)
         return Transport(u, log_volume, {"steps": torch.full_like(log_volume, steps)})
 
     def flow(

@@ -1,5 +1,6 @@
-"""torch's recurrent cells in plain operations. ``vmap`` refuses the built-in ones, or loops."""
+"""What ``vmap`` refuses, in forms that it takes: cells, masks and distributions' checks."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
@@ -8,6 +9,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
+
+from ..numerics.internals import CHECKS, is_validation
 
 
 def _parts(x: Tensor, hidden: Tensor, *weights: Any) -> tuple[Tensor, Tensor]:
@@ -40,8 +43,38 @@ CELLS: dict[Any, Callable[..., Any]] = {
 }
 
 
-class PlainCells(TorchFunctionMode):
-    """While active, the cells are these."""
+def _fills_by_mask(target: Tensor, index: Any, value: Any) -> bool:
+    masked = isinstance(index, Tensor) and index.dtype == torch.bool
+    return masked and index.shape == target.shape and isinstance(value, int | float)
+
+
+class Batchable(TorchFunctionMode):
+    """While active, the cells are these, and distributions note faults in place of raising errors.
+
+    Attributes:
+        needed: Whether either has happened.
+        conditions: What the distributions wanted to hold.
+    """
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.needed, self.conditions = False, list[Tensor]()
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if op in CHECKS and is_validation():
+            self.needed = True
+            self.conditions.append(args[0])
+            return True
+        if op is Tensor.__setitem__ and _fills_by_mask(*args):
+            self.needed = True
+            args[0].masked_fill_(*args[1:])
+            return None
+        self.needed |= op in CELLS
         return CELLS.get(op, op)(*args, **(kwargs or {}))
+
+    def marked(self, output: Tensor) -> Tensor:
+        """Return NaN if a condition fails. A log density of -inf already says so."""
+        if not self.conditions:
+            return output
+        valid = torch.stack([condition.all() for condition in self.conditions]).all()
+        return torch.where(valid | (output == -math.inf), output, math.nan)

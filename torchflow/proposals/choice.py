@@ -1,0 +1,61 @@
+"""Which proposals can serve a model, and the one that it gets if none is named."""
+
+from ..update.demands import Demands
+from .base import Proposal
+from .bootstrap import BootstrapProposal
+from .flow.proposal import FlowProposal
+from .flow.unbiased import UnbiasedFlowProposal
+from .gaussian import ExtendedProposal, LaplaceProposal, UnscentedProposal
+
+PROPOSALS: dict[str, type[Proposal]] = {
+    "flow": FlowProposal,
+    "unbiased": UnbiasedFlowProposal,
+    "bootstrap": BootstrapProposal,
+    "extended": ExtendedProposal,
+    "unscented": UnscentedProposal,
+    "laplace": LaplaceProposal,
+}
+
+
+def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
+    """Return a proposal that gives way to another if that suits the model better."""
+    proposal = kind()
+    proposal.named = False
+    return proposal
+
+
+def _obstacle(kind: type[Proposal], demands: Demands) -> str | None:
+    if issubclass(kind, BootstrapProposal):
+        return None
+    if demands.discrete:
+        return "its transition's draws have no derivative"
+    if not demands.differentiable:
+        return "its log density has no second derivative in the state"
+    return None if demands.squares or kind.any_density else "its observations are not Gaussian"
+
+
+def _default(demands: Demands, flowing: bool) -> type[Proposal]:
+    if demands.drawn or not demands.differentiable:
+        return BootstrapProposal
+    if demands.squares:
+        return UnbiasedFlowProposal if demands.kinked else FlowProposal
+    return UnbiasedFlowProposal if flowing else LaplaceProposal
+
+
+def proposal_for(proposal: Proposal, demands: Demands, flowing: bool) -> Proposal:
+    """Return the proposal to use, or refuse one that was named. ``flowing`` asks for a flow."""
+    if not proposal.named:
+        kind = _default(demands, flowing)
+        return proposal if type(proposal) is kind else unnamed(kind)
+    name = type(proposal).__name__
+    if obstacle := _obstacle(type(proposal), demands):
+        able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, demands)]
+        raise ValueError(
+            f"{name} cannot serve this model: {obstacle}. Use {' or '.join(able)}, or name none."
+        )
+    if demands.drawn and not isinstance(proposal, BootstrapProposal):
+        proposal.warn_once(
+            f"The transition's distribution has no icdf, so {name} draws from it as "
+            "BootstrapProposal does. To let it steer, write the transition with transition_noise."
+        )
+    return proposal

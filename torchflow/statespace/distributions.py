@@ -1,0 +1,97 @@
+"""What the filter needs to know of a ``torch.distributions`` object, for one particle."""
+
+import copy
+import math
+
+import torch
+from torch import Tensor
+from torch import distributions as dist
+from torch.distributions import Distribution
+
+_JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
+
+
+def unwrapped(law: Distribution) -> Distribution:
+    """Return the law inside ``Independent``, whose batch shape shows what is independent."""
+    return unwrapped(law.base_dist) if isinstance(law, dist.Independent) else law
+
+
+def is_gaussian(law: Distribution) -> bool:
+    """Return whether a law is a ``Normal`` of any shape, or a multivariate one."""
+    return type(unwrapped(law)) in (dist.Normal, *_JOINT_GAUSSIANS)
+
+
+def gaussian_parts(law: Distribution) -> tuple[Tensor, Tensor]:
+    """Return a Gaussian's mean, and its standard deviations or, with one more axis, its factor."""
+    inner: dist.Normal | dist.MultivariateNormal = unwrapped(law)  # type: ignore[assignment]
+    return inner.loc, inner.scale if isinstance(inner, dist.Normal) else inner.scale_tril
+
+
+def _is_transformed(law: Distribution) -> bool:
+    """Return whether its draws are its base's, transformed. A half-normal has a smoother way."""
+    plain = dist.TransformedDistribution
+    return type(law).rsample is plain.rsample and type(law).icdf is plain.icdf
+
+
+def noise_shape(law: Distribution) -> torch.Size | None:
+    """Return the shape of the normal noise that ``from_noise`` takes; None if it cannot serve."""
+    law = unwrapped(law)
+    if isinstance(law, dist.TransformedDistribution) and _is_transformed(law):
+        return noise_shape(law.base_dist)
+    invertible = type(law).icdf is not Distribution.icdf and law.has_rsample and not law.event_shape
+    return law.batch_shape + law.event_shape if invertible or is_gaussian(law) else None
+
+
+def from_noise(law: Distribution, noise: Tensor) -> Tensor:
+    """Turn standard normal noise into a draw."""
+    law = unwrapped(law)
+    if is_gaussian(law):
+        mean, root = gaussian_parts(law)
+        return mean + (
+            root * noise if root.ndim == mean.ndim else (root * noise[..., None, :]).sum(-1)
+        )
+    if isinstance(law, dist.TransformedDistribution) and _is_transformed(law):
+        draw = from_noise(law.base_dist, noise)
+        for transform in law.transforms:
+            draw = transform(draw)
+        return draw
+    share = (noise.double() * -math.sqrt(0.5)).erfc() * (0.5 - 2**-53) + 2**-1000  # never 0 or 1
+    return law.icdf(share).to(noise.dtype)
+
+
+def support_of(law: Distribution) -> dist.constraints.Constraint | None:
+    """Return a law's support, if it declares one."""
+    try:
+        return law.support
+    except NotImplementedError:
+        return None
+
+
+def _stand_in(support: dist.constraints.Constraint | None, value: Tensor) -> Tensor:
+    """Return a point of the support, at which the density's derivatives are finite."""
+    zeros = torch.zeros_like(value)
+    try:
+        inward = dist.transform_to(support)
+    except NotImplementedError:
+        return zeros + getattr(support, "lower_bound", 0)
+    return inward(zeros.new_zeros(inward.inverse_shape(zeros.shape))).detach()
+
+
+def log_density(law: Distribution, value: Tensor, seen: Tensor) -> Tensor:
+    """Return the log density of each independent part: 0 if not ``seen``, -inf off the support."""
+    law = unwrapped(law)
+    if isinstance(law, dist.MixtureSameFamily):  # torch's own wants the value in every component
+        parts, axis = law.component_distribution, -1 - len(law.event_shape)
+        each = log_density(parts, value.unsqueeze(axis), seen.unsqueeze(axis))
+        for _ in range(len(unwrapped(parts).batch_shape) - len(parts.batch_shape)):
+            each = each.sum(-1)
+        return (each + law.mixture_distribution.logits).logsumexp(-1)
+    support, event = support_of(law), (..., *[None] * len(law.event_shape))
+    for _ in law.event_shape:
+        seen = seen.all(-1)
+    value = value.detach() if support and support.is_discrete else value
+    inside = support.check(value) if support else torch.ones_like(seen)
+    law = copy.copy(law)
+    law._validate_args = False
+    found = law.log_prob(torch.where((seen & inside)[event], value, _stand_in(support, value)))
+    return torch.where(seen, torch.where(inside, found, -math.inf), 0)

@@ -1,0 +1,273 @@
+"""How a state follows from its parent, as a prior that a proposal can work with.
+
+A prior is Gaussian in the state, or in noise that is then pushed through a function. Where it is
+neither, the state is drawn, and the prior is that point.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..inspection.arguments import parameters_of
+from ..inspection.batchable import Batchable
+from ..inspection.family import Family
+from ..inspection.packing import Given, Key
+from ..inspection.user_function import UserFunction
+from ..numerics.errors import AccuracyWarning
+from ..numerics.gradients import gradient_only
+from ..numerics.internals import transformed
+from ..numerics.randomness import Random
+from ..numerics.tensors import choose, identity, surely
+from .covariances import as_matrix
+from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
+from .examiner import Examiner, finite_rows
+from .noise import INPUT_NAMES, Noise, is_function
+from .transition import DistributionTransition, NoDensity, Transition
+
+
+@dataclass(frozen=True)
+class Prior:
+    """Each particle's prior. Two leading axes are ``(B, N)``, or 1 where shared.
+
+    Attributes:
+        mean: Of the state or, if the law has a ``push``, of the noise.
+        factor: The lower factor of its covariance or scale matrix.
+        alive: False where the model failed; None if it never did.
+        given: What the law's ``push`` needs, if the prior is of the noise.
+        drawn: Whether the mean is already a draw of the state.
+        score: Zeros with the gradient of the log probability of such draws.
+    """
+
+    mean: Tensor
+    factor: Tensor
+    alive: Tensor | None = None
+    dof: Tensor | None = None
+    given: Given = field(default_factory=dict)
+    drawn: bool = False
+    score: Tensor | None = None
+
+    @classmethod
+    def at(
+        cls, states: Tensor, alive: Tensor | None = None, score: Tensor | None = None
+    ) -> "Prior":
+        """Return the prior of states that have been drawn."""
+        size = states.shape[-1]
+        return cls(states, states.new_zeros(1, 1, size, size), alive, drawn=True, score=score)
+
+    @classmethod
+    def of_noise(cls, size: int, law: Tensor, alive: Tensor | None = None) -> "Prior":
+        """Return the standard normal prior of noise that is to be pushed."""
+        zero, unit = law.new_zeros(1, 1, size), identity(size, law)[None, None]
+        return cls(zero, unit, alive, given={Key.LAW: law})
+
+
+@dataclass(frozen=True)
+class Push:
+    """A function that turns noise into a state; what it is made of, and examples to call it on."""
+
+    call: Callable[[Tensor, Given], Tensor]
+    parts: tuple[Any, ...]
+    noise: Tensor
+    given: Given
+
+    @classmethod
+    def through(cls, family: Family, row: Tensor, parts: tuple[Any, ...]) -> "Push | None":
+        """Return the push for a family, with ``row`` as an example, if it has one."""
+        if (shape := noise_shape(family.skeleton)) is None:
+            return None
+
+        def call(noise: Tensor, given: Given) -> Tensor:
+            return from_noise(family.from_rows(given[Key.LAW]), noise.view(shape)).reshape(-1)
+
+        return cls(call, parts, row.new_zeros(math.prod(shape)), {Key.LAW: row[None, None]})
+
+
+class Law:
+    """The law of a state: the first, or one that has a parent.
+
+    Attributes:
+        drawn: Whether its priors are always draws.
+        discrete: Whether those cannot be differentiated either.
+        tensors: What a step reads, apart from examined functions.
+    """
+
+    push: Push | None = None
+    drawn = discrete = False
+    tensors: list[Tensor] = []
+
+    def prior(
+        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
+    ) -> Prior:
+        """Return the priors. Given ``random``, noise that would be pushed is drawn and pushed."""
+        raise NotImplementedError
+
+    def transition(self, parents: Tensor, inputs: Given, step: int) -> Any:
+        """Return the density of the state given each parent, for smoothing."""
+        return NoDensity()
+
+
+def _unless_all(alive: Tensor) -> Tensor | None:
+    return None if surely(alive) else alive
+
+
+class AdditiveLaw(Law):
+    """x = f(parent) + noise."""
+
+    def __init__(self, examiner: Examiner, f: UserFunction, model: Any, angular: Any) -> None:
+        self.examiner, self.f, self.angular = examiner, f, angular
+        covariance = model.transition_cov
+        if is_function(covariance):
+            covariance = examiner.function("transition_cov", covariance, f.state)
+            names = [parameter.name for parameter in parameters_of(model.transition_cov)]
+            if names and names[0] in INPUT_NAMES:
+                warnings.warn(
+                    f"transition_cov's first argument is named {names[0]!r}, but it gets the "
+                    "state. For noise that depends on the inputs, give it the arguments (x, u).",
+                    AccuracyWarning,
+                    stacklevel=2,
+                )
+        dof, shape = model.transition_dof, f.state.shape
+        self.noise = Noise(examiner, "transition_cov", covariance, shape, False, dof)
+        self.factor = None if self.noise.fixed is None else as_matrix(self.noise.fixed, 2)
+        self.tensors = [*self.noise.tensors, *([] if self.factor is None else [self.factor])]
+
+    def prior(self, parents: Tensor, inputs: Given, step: int, *_: Any) -> Prior:  # type: ignore[override]
+        (mean, alive), factor = (
+            self.examiner.apply(self.f, finite_rows, parents, inputs),
+            self.factor,
+        )
+        factor = as_matrix(self.noise.root(parents, inputs, step), 2) if factor is None else factor
+        return Prior(mean, factor, _unless_all(alive), self.noise.dof)
+
+    def transition(self, parents: Tensor, inputs: Given, step: int) -> Transition:
+        prior = self.prior(parents, inputs, step)
+        return Transition(prior.mean, prior.factor, prior.alive, prior.dof, self.angular)
+
+
+class SimulatorLaw(Law):
+    """x = f(parent, noise)."""
+
+    def __init__(self, examiner: Examiner, f: UserFunction, size: int) -> None:
+        def call(noise: Tensor, given: Given) -> Tensor:
+            return f(given[Key.LAW], given | {Key.NOISE: noise}).reshape(-1)
+
+        self.examiner, self.f, self.size = examiner, f, size
+        self.push = Push(call, (f,), f.state.new_zeros(size), {Key.LAW: f.state[None, None]})
+
+    def prior(
+        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
+    ) -> Prior:
+        if random is None:
+            return Prior.of_noise(self.size, parents)
+        given = inputs | {Key.NOISE: random.normal(*shape, self.size)}
+        states, alive = self.examiner.apply(self.f, finite_rows, parents, given)
+        return Prior.at(states, _unless_all(alive))
+
+
+def valid_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return a distribution's parameters, and whether they are valid. Logits may be infinite."""
+    return values, ~values.isnan().any(1)
+
+
+def members(
+    examiner: Examiner, function: UserFunction, x: Tensor, inputs: Given, step: int
+) -> tuple[Tensor, Tensor | None]:
+    """Return the parameters ``(B, N, n)`` of the laws that a function gives, and which are valid.
+
+    The others are replaced by valid ones, since torch's samplers would raise errors.
+    """
+    rows, alive = examiner.apply(function, valid_rows, x, inputs)
+    if surely(alive):
+        return rows, None
+    fault = f"{function.name} gave NaN, or parameters that its distribution does not allow."
+    examiner.checks.require(alive.any(1), step, fault)
+    if surely(~alive):
+        examiner.checks.settle()
+    spare = rows.detach().flatten(0, 1).index_select(0, alive.flatten().byte().argmax()[None])
+    return choose(alive, rows, spare), alive
+
+
+def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Tensor, Tensor | None]:
+    """Return draws, reparameterised if possible; else with each independent part's score."""
+    with random.in_torch():
+        draws = law.rsample(shape) if law.has_rsample else law.sample(shape)
+    if law.has_rsample or not (torch.is_grad_enabled() or transformed()):
+        return draws.to(random.dtype), None
+    with Batchable():  # its own draws need no validation
+        score = gradient_only(law.log_prob(draws))
+    return draws.to(random.dtype), score
+
+
+class DistributionLaw(Law):
+    """x ~ f(parent)."""
+
+    def __init__(self, examiner: Examiner, f: UserFunction, angular: tuple[int, ...]) -> None:
+        assert f.family is not None
+        self.examiner, self.f, self.family, self.angular = examiner, f, f.family, angular
+        self.gaussian = is_gaussian(f.family.skeleton)
+        if not self.gaussian:
+            self.push = Push.through(f.family, f.example, (f,))
+        self.drawn = not (self.gaussian or self.push)
+        self.discrete = self.drawn and not f.family.skeleton.has_rsample
+        self.tensors = [p for module in f.family.modules for p in module.parameters()]
+
+    def prior(
+        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
+    ) -> Prior:
+        rows, alive = members(self.examiner, self.f, parents, inputs, step)
+        if self.push and random is None:
+            return Prior.of_noise(len(self.push.noise), rows, alive)
+        law = self.family.from_rows(rows)
+        if self.gaussian:
+            return replace(gaussian_prior(law, rows.shape[:2]), alive=alive)
+        assert random is not None
+        states, score = draw(law, (), random)
+        score = score if score is None else score.reshape(*shape, -1).sum(2)
+        return Prior.at(states.reshape(*shape, -1), alive, score)
+
+    def transition(self, parents: Tensor, inputs: Given, step: int) -> Any:
+        rows, alive = members(self.examiner, self.f, parents, inputs, step)
+        if not self.gaussian:
+            return DistributionTransition(self.family, rows, alive, self.angular)
+        prior = gaussian_prior(self.family.from_rows(rows), rows.shape[:2])
+        return Transition(prior.mean, prior.factor, alive, None, self.angular)
+
+
+def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:
+    """Return a batch of Gaussians as priors with these two leading axes."""
+    mean, root = gaussian_parts(law)
+    mean, diagonal = mean.reshape(*leading, -1), root.ndim == mean.ndim
+    size = mean.shape[2]
+    return Prior(mean, as_matrix(root.reshape(*leading, size, *[size] * (not diagonal)), 2))
+
+
+def dynamics_of(examiner: Examiner, model: Any, state: Tensor, angular: tuple[int, ...]) -> Law:
+    """Return the law that a model's ``transition`` and its companions describe."""
+    covariance = getattr(model, "transition_cov", None)
+    size: Any = getattr(model, "transition_noise", None) if covariance is None else None
+    noise: Given = {} if size is None else {Key.NOISE: state.new_zeros(1, 1, size)}
+    f = examiner.function("transition", model.transition, state, noise, noise=size is not None)
+    shape = f.family.shape if f.family else f.shape
+    if shape != state.shape and (shape or len(state) > 1):
+        raise ValueError(
+            f"transition returns shape {shape}, but the state has shape ({len(state)},)."
+        )
+    if f.family is None and size is None:
+        if covariance is None:
+            raise ValueError(
+                "transition returns a tensor, so its noise is missing. Pass transition_cov or "
+                "transition_noise, or return a Distribution."
+            )
+        return AdditiveLaw(examiner, f, model, angular)
+    extras = {"transition_cov": covariance, "transition_dof": model.transition_dof}
+    for name, value in (extras | ({"transition_noise": size} if f.family else {})).items():
+        if value is not None:
+            source = "returns a Distribution" if f.family else "takes noise"
+            raise ValueError(f"transition {source}, which sets its noise. Remove {name}.")
+    return DistributionLaw(examiner, f, angular) if f.family else SimulatorLaw(examiner, f, size)

@@ -1,0 +1,108 @@
+"""A model's functions: examined only when they have changed, and applied to particles."""
+
+from collections.abc import Callable, Hashable
+from typing import Any
+
+from torch import Tensor
+
+from ..inspection.arguments import Callee
+from ..inspection.fingerprint import Fingerprint
+from ..inspection.packing import Given, Layout
+from ..inspection.user_function import UserFunction
+from ..kernels import Kernel, Runner
+from ..kernels.kernel import outside
+from ..numerics.guards import Checks
+from ..numerics.tensors import choose, finite
+from ..update.batch import as_rows
+
+
+class Examiner:
+    """Serves one model for one run.
+
+    Attributes:
+        inputs: An example of a step's inputs.
+        functions: Those that it has been asked for.
+    """
+
+    def __init__(self, model: Any, inputs: Given, runner: Runner, checks: Checks) -> None:
+        self.owner, self.like, self.inputs = id(model), model.like, inputs
+        self.runner, self.checks = runner, checks
+        self.functions: list[UserFunction] = []
+
+    def function(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        state: Tensor,
+        more: Given | None = None,
+        **arguments: Any,
+    ) -> UserFunction:
+        """Return a user's function, which is given ``more`` and, if it takes them, the inputs."""
+        now, kind = Fingerprint(function), (self._kind(state, more or {}), arguments)
+        then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
+        if not (then and now.matches(then) and kind == old_kind):
+            callee = Callee(name, function, **arguments)
+            given = (self.inputs if callee.takes_inputs else {}) | (more or {})
+            examined = UserFunction(name, callee, state, given)
+            self.runner.memo[self.owner, name] = now if examined.reusable else None, kind, examined
+        self.functions.append(examined)
+        return examined
+
+    def derived(
+        self,
+        name: str,
+        purpose: Hashable,
+        call: Callable[[Tensor, Given], Any],
+        parts: tuple[Any, ...],
+        state: Tensor,
+        more: Given | None = None,
+        **options: bool,
+    ) -> UserFunction:
+        """Return a function that is made of ``parts``: examined functions and plain constants."""
+        key, kind = (self.owner, name, purpose), (self._kind(state, more or {}), parts)
+        old_kind, examined = self.runner.memo.get(key, (None, None))
+        if kind != old_kind:
+            takes_inputs = any(getattr(part, "takes_inputs", False) for part in parts)
+            given = (self.inputs if takes_inputs else {}) | (more or {})
+            examined = UserFunction(name, call, state, given, **options)
+            self.runner.memo[key] = kind if examined.reusable else None, examined
+        if examined not in self.functions:
+            self.functions.append(examined)
+        return examined
+
+    def apply(
+        self,
+        function: UserFunction,
+        finish: Callable[..., Any],
+        x: Tensor,
+        given: Given,
+        *options: Any,
+    ) -> list[Tensor]:
+        """Return ``finish(function(x, given), *options)`` for ``x (B, N, d)``."""
+        function, inputs = function.taking(given, x)
+        shape = max(x.shape[0], inputs.shape[0]), max(x.shape[1], inputs.shape[1])
+        kernel = Kernel(
+            lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
+            (finish, options),
+            function,
+            function.width,
+            function.footprint + 8 * x.shape[2] ** 2,
+        )
+        outputs = self.runner(kernel, as_rows(x, shape), as_rows(inputs, shape))
+        count = shape[0] * shape[1]
+        filled = [o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs]
+        return [output.view(*shape, *output.shape[1:]) for output in filled]
+
+    def _kind(self, state: Tensor, more: Given) -> Hashable:
+        return state.shape, state.dtype, state.device, Layout.of(self.inputs | more)
+
+
+def _evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
+    return (function.rows(x, inputs),)
+
+
+def finite_rows(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row flat, or zeros if it is not finite, and whether it was."""
+    values = values.reshape(len(values), -1)
+    alive = finite(values.sum(1))
+    return choose(alive, values, 0), alive

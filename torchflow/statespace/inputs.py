@@ -1,0 +1,95 @@
+"""A user's inputs, one tensor or a dict of them, checked and split into steps."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given, Key
+from .conversion import refuse_entries, to_tensor
+
+Inputs = Given  # each has the leading axes (T, B, 1), of length 1 where shared
+
+
+def prepare_inputs(
+    inputs: Any,
+    steps: int,
+    batch: int | None,
+    like: Tensor,
+    first_step: int = 0,
+    online: bool = False,
+) -> Inputs:
+    """Check and convert. ``online`` inputs are those of one step, without a time axis."""
+    if inputs is None:
+        return {}
+    if not isinstance(inputs, Mapping):
+        plain = to_tensor("inputs", inputs, like)
+        plain = _plain(plain[None] if online else plain, steps, batch)
+        refuse_entries("inputs", plain, ~plain.isfinite(), first_step, "Inputs must be finite.")
+        return {Key.PLAIN: plain[:, :, None]} if plain.shape[2] else {}
+    entries: Inputs = {}
+    for key, value in inputs.items():
+        if not isinstance(key, str):
+            raise ValueError(f"inputs has the key {key!r}. Name each entry with a string.")
+        name = f"inputs[{key!r}]"
+        entry = _entry(name, _converted(name, value, like), steps, batch, online)
+        if entry.is_floating_point():
+            bad, advice = ~entry.isfinite(), "Inputs must be finite."
+        else:
+            bad = entry.long().abs() > 2 / torch.finfo(like.dtype).eps
+            advice = f"{like.dtype} cannot hold so large a whole number. Subtract an offset."
+        refuse_entries(name, entry, bad, first_step, advice)
+        entries[key] = entry[:, :, None]
+    return entries
+
+
+def _plain(inputs: Tensor, steps: int, batch: int | None) -> Tensor:
+    if inputs.shape[:-1] not in ((steps,), (steps, batch)) and inputs.shape != (steps,):
+        batched = "" if batch is None else f" or ({steps}, {batch}, k)"
+        raise ValueError(
+            f"inputs has shape {tuple(inputs.shape)}, but needs one row per step: "
+            f"shape ({steps}, k){batched}. For other shapes, pass a dict of tensors."
+        )
+    while inputs.ndim < 3:
+        inputs = inputs[:, None]
+    return inputs
+
+
+def _converted(name: str, value: Any, like: Tensor) -> Tensor:
+    """Tensors and arrays of integers or truth values stay so, since they may be indices."""
+    if isinstance(value, np.ndarray) and value.dtype.kind in "biu" and not np.ma.is_masked(value):
+        value = torch.from_numpy(np.array(value))
+    whole = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())
+    return to_tensor(name, value, like.new_empty((), dtype=value.dtype) if whole else like)
+
+
+def _entry(name: str, value: Tensor, steps: int, batch: int | None, online: bool) -> Tensor:
+    axes = [("steps", steps)] * (not online) + [("sequences", batch)] * (batch is not None)
+    for axis, (kind, length) in enumerate(axes):
+        if value.ndim and (axis >= value.ndim or value.shape[axis] not in (1, length)):
+            shape = ", ".join(f"{length} or 1" for _, length in axes)
+            raise ValueError(
+                f"{name} has shape {tuple(value.shape)}, but there are {length} {kind}. "
+                f"Pass shape ({shape}, ...), with 1 where they share the value."
+            )
+    value = value if value.ndim else value.view([1] * len(axes))
+    value = value[None] if online else value
+    return value[:, None] if batch is None else value
+
+
+def during(inputs: Inputs, start: int, stop: int) -> Inputs:
+    """Return the inputs of some steps."""
+    return {key: v if len(v) == 1 else v[start:stop] for key, v in inputs.items()}
+
+
+def each_step(inputs: Inputs, steps: int) -> list[Given]:
+    """Return what is given at each step."""
+    columns = {key: v.unbind() * (steps if len(v) == 1 else 1) for key, v in inputs.items()}
+    return [{key: column[t] for key, column in columns.items()} for t in range(steps)]
+
+
+def example_of(inputs: Inputs) -> Given:
+    """Return the first step's inputs, or ones if there are no steps."""
+    return {key: v.detach()[0] if len(v) else v.new_ones(v.shape[1:]) for key, v in inputs.items()}

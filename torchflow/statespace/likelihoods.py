@@ -1,0 +1,182 @@
+"""Sensors whose function scores the observation. ``docs/method.md`` has the mathematics."""
+
+import math
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given, Key
+from ..inspection.user_function import UserFunction
+from ..numerics.errors import AccuracyWarning
+from ..numerics.linalg import cholesky, log_diagonal, solve
+from ..numerics.randomness import Random
+from ..numerics.tensors import identity, wrap
+from ..update.density import DensityUpdate
+from ..update.whitened import Reading, Update, unit_reading
+from .distributions import log_density, unwrapped
+from .dynamics import draw, members
+from .examiner import Examiner
+from .noise import flat_shape
+from .observations import Frame, Series
+from .sensors import AdditiveSensor, Sensor
+
+_OFFSET = 50.0  # added to each log standard deviation, to keep their sum positive
+_HALF_LOG_TAU = math.log(math.tau) / 2
+
+
+class _ScoringSensor(Sensor):
+    """A sensor whose function is itself given the observation."""
+
+    log_constant = 0.0
+
+    def __init__(self, examiner: Examiner, shape: tuple[int, ...], batch: int) -> None:
+        self.examiner, self.shape = examiner, shape or (1,)
+        ones = examiner.like.new_ones(()).expand(batch, 1, *self.shape)
+        self.given, self.constants = {Key.Y: ones, Key.SEEN: ones > 0}, dict[Any, Tensor]()
+
+    def examine(self, call: Callable[..., Any], parts: tuple[Any, ...], state: Tensor) -> None:
+        """Set the function, and the reading that leaves its values as they are."""
+        self.given = self.given | self.constants
+        self.function = function = self.examiner.derived(
+            parts[0].name, "scored", call, parts, state, self.given, density=self.kind is not Update
+        )
+        self.reading = unit_reading(function.width, state, self.log_constant)
+
+    def filled(self, y: Tensor, seen: Tensor) -> Tensor:
+        """Return ``y (B, m)`` with a stand-in for each missing entry."""
+        return torch.where(seen, y, 0)
+
+    def read(self, frame: Frame) -> tuple[Reading, Given]:
+        seen = ~frame.y.isnan()
+        y = self.filled(frame.y, seen) if frame.gaps else frame.y
+        own = {Key.Y: y.view(-1, 1, *self.shape), Key.SEEN: seen.view(-1, 1, *self.shape)}
+        return self.reading, frame.inputs | own | self.constants
+
+
+class ScaledSensor(_ScoringSensor):
+    """y = h(x) + noise whose covariance depends on x.
+
+    Its function is the whitened residual, and one more entry whose square is the log determinant
+    up to a constant. So every proposal treats it as a sum of squares. If the state sets only the
+    spread, or the noise is Student-t, it is a log density.
+    """
+
+    def __init__(self, plain: AdditiveSensor, batch: int) -> None:
+        h, noise, angular = plain.function, plain.noise, plain.angular
+        super().__init__(plain.examiner, h.shape, batch)
+        self.draw, self.tensors = plain.draw, noise.tensors  # type: ignore[method-assign]
+        self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
+        squares, covariance_of = not h.constant and noise.dof is None, noise.function
+        self.kind = Update if squares else DensityUpdate
+        self.log_constant = _OFFSET * h.width * squares
+
+        def call(x: Tensor, given: Given) -> Tensor:
+            seen, covariance = given[Key.SEEN].flatten(), covariance_of(x, given)
+            offset = wrap(given[Key.Y].flatten() - h(x, given).flatten(), angular)
+            covariance = covariance.reshape(flat_shape(covariance.shape, h.shape))
+            residual, log_scale = _whitened(torch.where(seen, offset, 0), covariance, seen)
+            count = seen.sum(dtype=x.dtype)
+            if Key.DOF in given:
+                return _log_student(residual, count, given[Key.DOF]) - log_scale
+            log_scale = log_scale + count * _HALF_LOG_TAU
+            if squares:
+                return torch.cat([residual, (2 * (log_scale + _OFFSET * h.width)).sqrt()[None]])
+            return -log_scale - residual.square().sum() / 2
+
+        self.examine(call, (h, covariance_of, angular), h.state)
+
+
+def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the standardised offset, and the log determinant of the root of what is seen."""
+    if covariance.ndim < 2:
+        scale = torch.where(seen, covariance, 1).sqrt()
+        return offset / scale, scale.log().sum()
+    covariance = torch.where(seen[:, None] & seen, covariance, identity(len(seen), offset))
+    sizes = covariance.diagonal().sqrt()
+    lopsided = ((covariance - covariance.mT).square() / (sizes[:, None] * sizes).square()).sum()
+    root = cholesky(torch.where((lopsided * 1e8).int() == 0, covariance, math.nan))
+    return solve(root, offset), log_diagonal(root)
+
+
+def _log_student(residual: Tensor, count: Tensor, dof: Tensor) -> Tensor:
+    constant = ((dof + count) / 2).lgamma() - (dof / 2).lgamma() - count / 2 * (math.pi * dof).log()
+    return constant - (dof + count) / 2 * (residual.square().sum() / dof).log1p()
+
+
+class DistributionSensor(_ScoringSensor):
+    """y ~ h(x)."""
+
+    kind = DensityUpdate
+
+    def __init__(self, examiner: Examiner, h: UserFunction, batch: int) -> None:
+        assert h.family is not None
+        self.h, self.family, shape = h, h.family, h.family.shape
+        super().__init__(examiner, shape, batch)
+        inner = unwrapped(h.family.skeleton)
+        self.joint = inner.event_shape.numel()
+        self.support = f"the support of {type(inner).__name__}"
+
+        def call(x: Tensor, given: Given) -> Tensor:
+            y, seen = given[Key.Y].reshape(shape), given[Key.SEEN].reshape(shape)
+            return log_density(h.outcome(x, given), y, seen).sum()
+
+        self.examine(call, (h,), h.state)
+
+    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
+        rows, _ = members(self.examiner, self.h, x, inputs, step)
+        return draw(self.family.from_rows(rows), (), random)[0].reshape(len(x), 1, -1)
+
+
+class LogDensitySensor(_ScoringSensor):
+    """log p(y | x) = g(y, x), summed. If g has the leading axes of y, its entries are theirs."""
+
+    kind = DensityUpdate
+
+    def __init__(self, examiner: Examiner, g: Any, state: Tensor, series: Series) -> None:
+        super().__init__(examiner, series.row, series.y.shape[1])
+        name, shape = "observation_log_prob", self.shape
+        score = examiner.function(name, g, state, {Key.Y: self.given[Key.Y]}, roles="yx")
+        if score.family:
+            raise ValueError(f"{name} returns a Distribution. Pass it as observation= instead.")
+        if score.width > 1 and score.shape != shape[: len(score.shape)]:
+            raise ValueError(
+                f"{name} returns shape {score.shape} for y of shape {shape}. "
+                "Return one number, or one for each entry of y."
+            )
+        self.joint = math.prod(shape) // score.width
+
+        def call(x: Tensor, given: Given) -> Tensor:
+            seen = given[Key.SEEN].reshape(score.width, -1)[:, 0]
+            return torch.where(seen, score(x, given).flatten(), 0).sum()
+
+        self.examine(call, (score,), state)
+        self.broadcast = series.batched and series.given[-len(shape) - 1 :] in score.shapes
+        self.broadcast &= series.y.shape[1] > 1
+
+    def filled(self, y: Tensor, seen: Tensor) -> Tensor:
+        """The support is unknown, so use that entry of another sequence, or else any entry."""
+        columns = torch.where(seen, y, -math.inf).detach().amax(0)
+        columns = torch.where(columns.isinf(), columns.max(), columns)
+        return torch.where(seen, y, columns.nan_to_num(neginf=1))
+
+    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
+        raise ValueError(CANNOT_SIMULATE)
+
+    def inspect(self, series: Series, first: Frame) -> None:
+        if self.broadcast:
+            warnings.warn(
+                f"observations of shape {series.given} were read as {series.y.shape[1]} sequences, "
+                f"but observation_log_prob makes a tensor of them all. If they are one sequence, "
+                "give it a batch axis of length 1.",
+                AccuracyWarning,
+                stacklevel=2,
+            )
+
+
+CANNOT_SIMULATE = (
+    "observation_log_prob gives no way to draw observations. To simulate, pass an observation= "
+    "that returns a Distribution."
+)

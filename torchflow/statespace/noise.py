@@ -1,0 +1,99 @@
+"""The covariance of additive noise, constant or varying, as a root for each step."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
+from ..numerics.linalg import times
+from ..numerics.randomness import Random
+from ..numerics.tensors import has_values
+from .conversion import to_tensor
+from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
+from .examiner import Examiner
+from .student import student_scale
+
+STATE_NAMES = frozenset(("x", "x_t", "xt", "state", "states", "latent", "particle"))
+INPUT_NAMES = frozenset(("u", "u_t", "ut", "input", "inputs", "control", "controls", "dt"))
+
+
+def is_function(covariance: Any) -> bool:
+    """Return whether a covariance is a function with arguments."""
+    return callable(covariance) and not isinstance(covariance, LearnableCovariance)
+
+
+class Noise:
+    """Gaussian or Student-t noise.
+
+    Args:
+        examiner: The model's.
+        name: What error messages call the covariance.
+        covariance: Its value, or its examined function.
+        shape: That of what the noise is added to.
+        definite: Whether it may not be singular.
+        dof: Degrees of freedom; None for a Gaussian.
+
+    Attributes:
+        fixed: The root ``(1, 1, ...)``, if it never changes.
+    """
+
+    def __init__(
+        self,
+        examiner: Examiner,
+        name: str,
+        covariance: Any,
+        shape: tuple[int, ...],
+        definite: bool,
+        dof: Any = None,
+    ) -> None:
+        self.examiner, self.name, self.definite = examiner, name, definite
+        self.size, self.shape = torch.Size(shape).numel(), shape
+        self.dof = None if dof is None else to_tensor("dof", dof, examiner.like)
+        self.fixed: Tensor | None = None
+        if isinstance(covariance, UserFunction):
+            check_shape(name, flat_shape(covariance.shape, shape), self.size)
+            self.function = covariance
+            if covariance.takes_inputs or not covariance.constant:
+                return
+            covariance = covariance(covariance.state, {})
+        value = to_tensor(name, covariance() if callable(covariance) else covariance, examiner.like)
+        if len(shape) > 1:
+            value = value.reshape(flat_shape(value.shape, shape))
+        plain = value.shape == (self.size,) * 2 and has_values(value) and not value.requires_grad
+        if plain and torch.equal(value, value.diagonal().diag()):
+            value = value.diagonal()
+        self.fixed = factorise(name, value, self.size, definite)[None, None]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """What a step reads, apart from functions."""
+        return [tensor for tensor in (self.fixed, self.dof) if tensor is not None]
+
+    def root(self, x: Tensor | None, inputs: Given, step: int) -> Tensor:
+        """Return standard deviations or lower factors, with the leading axes ``(B, N)``."""
+        if self.fixed is not None:
+            return self.fixed
+        x = self.function.state[None, None] if x is None or self.function.constant else x
+        options = self.shape, self.size, self.definite
+        root, valid = self.examiner.apply(self.function, _root_of, x, inputs, *options)
+        kind = "definite" if self.definite else "semidefinite"
+        message = f"{self.name} is not finite, symmetric and positive {kind}."
+        self.examiner.checks.require(valid.all(1), step, message)
+        return root
+
+
+def draw_noise(root: Tensor, dof: Tensor | None, batch: int, random: Random) -> Tensor:
+    """Return one draw ``(B, 1, size)`` for each sequence."""
+    draws = times(as_matrix(root, 2), random.normal(batch, 1, root.shape[-1]))
+    return draws if dof is None else draws * student_scale(dof, batch, random)[:, None, None]
+
+
+def flat_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:
+    """Return a covariance's shape, with a variance for each pixel, say, as a vector."""
+    return (torch.Size(shape).numel(),) if len(shape) > 1 and given == shape else tuple(given)
+
+
+def _root_of(values: Tensor, shape: tuple[int, ...], size: int, definite: bool) -> Any:
+    return root_of(values.reshape(-1, *flat_shape(values.shape[1:], shape)), size, definite)

@@ -1,0 +1,96 @@
+"""Which sensor a model's ``observation`` and its companions describe."""
+
+import warnings
+from typing import Any
+
+from torch import Tensor
+
+from ..inspection.arguments import parameters_of
+from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
+from ..numerics.errors import AccuracyWarning
+from .conversion import components_within
+from .distributions import gaussian_parts, is_gaussian, unwrapped
+from .examiner import Examiner
+from .likelihoods import CANNOT_SIMULATE, DistributionSensor, LogDensitySensor, ScaledSensor
+from .noise import STATE_NAMES, Noise, is_function
+from .observations import Series
+from .sensors import AdditiveSensor, Sensor
+
+
+def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | None) -> Sensor:
+    """Return the sensor for a series, or for simulating if there is none."""
+    covariance, batch = getattr(model, "observation_cov", None), series.y.shape[1] if series else 1
+    extras = {"observation_cov": covariance, "observation_dof": model.observation_dof}
+    angles = {"angular_observations": model.angular_observations or None}
+    if getattr(model, "observation", None) is None:
+        _refuse(extras | angles, "observation_log_prob is the whole density")
+        if series is None:
+            raise ValueError(CANNOT_SIMULATE)
+        return LogDensitySensor(examiner, model.observation_log_prob, state, series)
+    h = examiner.function("observation", model.observation, state)
+    if 0 in (shape := h.family.shape if h.family else h.shape):
+        raise ValueError(f"observation returns shape {shape}, which has no entries.")
+    if h.family is None:
+        name, covariance = "observation_cov", _examined(examiner, covariance, state)
+    else:
+        _refuse(extras, "observation returns a Distribution, which sets its noise")
+        inner = unwrapped(h.family.skeleton)
+        if not is_gaussian(inner) or (inner.event_shape and inner.batch_shape):
+            _refuse(angles, "Only Gaussian and Student-t noise can wrap; VonMises needs no help")
+            return DistributionSensor(examiner, h, batch)
+        name, (h, covariance) = "observation's covariance", _moments(examiner, h)
+    noise = Noise(examiner, name, covariance, h.shape, True, model.observation_dof)
+    angular = components_within("angular_observations", model.angular_observations, h.width)
+    sensor = AdditiveSensor(examiner, h, noise, angular)
+    return sensor if noise.fixed is not None or covariance.constant else ScaledSensor(sensor, batch)
+
+
+def _refuse(arguments: dict[str, Any], reason: str) -> None:
+    for name, value in arguments.items():
+        if value is not None:
+            raise ValueError(f"{reason}. Remove {name}.")
+
+
+def _examined(examiner: Examiner, covariance: Any, state: Tensor) -> Any:
+    """A function of two arguments gets the state. One of a single argument gets the inputs."""
+    if covariance is None:
+        raise ValueError(
+            "observation returns a tensor, so its noise is missing. Pass observation_cov, or "
+            "return a Distribution."
+        )
+    if not is_function(covariance):
+        return covariance
+    parameters: list[Any] = [*parameters_of(covariance), None, None]
+    first, second = parameters[:2]
+    stately = first is not None and first.name in STATE_NAMES
+    two = second is not None and second.kind is not second.KEYWORD_ONLY
+    if two and (second.default is second.empty or (stately and second.default is None)):
+        return examiner.function("observation_cov", covariance, state)
+    if stately:
+        warnings.warn(
+            f"observation_cov's one argument is named {first.name!r}, but it gets the inputs. "
+            "For noise that depends on the state, give it the two arguments (x, u).",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return examiner.function("observation_cov", covariance, state, roles="u")
+
+
+def _moments(examiner: Examiner, h: UserFunction) -> tuple[UserFunction, UserFunction]:
+    """Return the mean and the covariance of the Gaussian that h returns."""
+
+    def mean(x: Tensor, given: Given) -> Tensor:
+        return gaussian_parts(h.outcome(x, given))[0]
+
+    def covariance(x: Tensor, given: Given) -> Tensor:
+        centre, root = gaussian_parts(h.outcome(x, given))
+        if root.ndim > centre.ndim:
+            return root @ root.mT
+        return (root.sqrt().square() * root).flatten()  # NaN if it is negative
+
+    first, second = (
+        examiner.derived(h.name, call.__name__, call, (h,), h.state, validated=False)
+        for call in (mean, covariance)
+    )
+    return first, second

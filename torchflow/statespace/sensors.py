@@ -1,0 +1,95 @@
+"""How a state is observed, as a function and a reading that an update can work with."""
+
+from torch import Tensor
+
+from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
+from ..numerics.guards import warn_if_coarse
+from ..numerics.randomness import Random
+from ..numerics.tensors import wrap
+from ..update.whitened import Reading, Update, read
+from .conversion import refuse_entries
+from .covariances import as_matrix
+from .examiner import Examiner, finite_rows
+from .noise import Noise, draw_noise
+from .observations import Frame, Series
+
+
+class Sensor:
+    """What the update needs of an observation.
+
+    Attributes:
+        function: Of the state and what ``read`` gives; ``kind`` says what its value means.
+        shape: That of one observation.
+        given: An example of what ``read`` gives, beside the inputs.
+        angular: The entries of the function that wrap.
+        dof: Degrees of freedom that the update must draw a scale for.
+        joint: How many entries in a row have one density, and so are missing only together.
+        support: Words for where observations may lie.
+    """
+
+    function: UserFunction
+    shape: tuple[int, ...]
+    kind: type[Update] = Update
+    given: Given = {}
+    tensors: list[Tensor] = []
+    angular: tuple[int, ...] = ()
+    dof: Tensor | None = None
+    joint, support = 1, "its density's support"
+
+    def read(self, frame: Frame) -> tuple[Reading, Given]:
+        """Return a step's reading, and what the function is to be given."""
+        raise NotImplementedError
+
+    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
+        """Return an observation ``(B, 1, m)`` of each of the states ``(B, 1, d)``."""
+        raise NotImplementedError
+
+    def inspect(self, series: Series, first: Frame) -> None:
+        """Look for faults in a run's first series that would otherwise pass silently."""
+
+    def admit(self, series: Series) -> None:
+        """Refuse a joint density's entries if only some are missing."""
+        if self.joint > 1:
+            missing = series.y.isnan().unflatten(2, (-1, self.joint))
+            partly = (missing & ~missing.all(3, keepdim=True)).flatten(2)
+            advice = (
+                "Its density is a joint one, so mark the whole row as NaN, or write the density "
+                "entry by entry."
+            )
+            refuse_entries("observations", series.y, partly, series.first_step, advice)
+
+
+class AdditiveSensor(Sensor):
+    """y = h(x) + noise."""
+
+    def __init__(
+        self, examiner: Examiner, h: UserFunction, noise: Noise, angular: tuple[int, ...]
+    ) -> None:
+        self.examiner, self.function, self.noise, self.angular = examiner, h, noise, angular
+        self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
+        if noise.fixed is not None:
+            self.complete = read(noise.fixed.new_zeros(1, 1, h.width), noise.fixed)
+        self.tensors = [*noise.tensors, *(self.complete or ())]
+
+    def read(self, frame: Frame) -> tuple[Reading, Given]:
+        if self.complete and not frame.gaps:
+            return self.complete._replace(y=frame.y[:, None]), frame.inputs
+        return read(frame.y[:, None], self.noise.root(None, frame.inputs, frame.step)), frame.inputs
+
+    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
+        y, alive = self.examiner.apply(self.function, finite_rows, x, inputs)
+        self.examiner.checks.require(alive[:, 0], step, "the model returned NaN or infinity.")
+        root = self.noise.root(x, inputs, step)
+        return wrap(y + draw_noise(root, self.dof, len(x), random), self.angular)
+
+    def inspect(self, series: Series, first: Frame) -> None:
+        spread = as_matrix(self.noise.root(None, first.inputs, 0), 2).square().sum(-1).sqrt()
+        self.examiner.checks.pending.clear()  # the step itself will check R, under its own number
+        warn_if_coarse("the observations", _typical(series.y), spread[:, 0])
+
+
+def _typical(y: Tensor) -> Tensor:
+    """Return the median over time, without NaN. ``nanmedian`` is not deterministic on CUDA."""
+    middle = ((~y.isnan()).sum(0, keepdim=True) - 1).clamp_min(0) // 2
+    return y.sort(0).values.gather(0, middle)[0]

@@ -1,0 +1,149 @@
+"""The law of the first state: a Gaussian, any distribution, or the caller's own particles."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Distribution
+
+from ..inspection.family import as_row, split_batch, take_apart
+from ..inspection.packing import Given
+from ..numerics.randomness import Random
+from ..numerics.tensors import has_values
+from .conversion import to_tensor
+from .covariances import as_matrix, factorise
+from .distributions import from_noise, is_gaussian, noise_shape, unwrapped
+from .dynamics import Law, Prior, Push, draw, gaussian_prior
+
+
+class StoredDistribution(nn.Module):
+    """A distribution whose tensors are buffers or parameters. Calling it returns it."""
+
+    def __init__(self, law: Distribution) -> None:
+        super().__init__()
+        self.family, tensors = take_apart(law)
+        self.held, self.names = nn.ModuleList(self.family.modules), list[str]()
+        for (name, *_), tensor in zip(self.family.kinds, tensors, strict=True):
+            name = f"{name}_{len(self.names)}" if hasattr(self, name) else name
+            self.names.append(name)
+            whole = tensor._base if tensor._base is not None else tensor  # torch makes views
+            same = (whole.shape, whole.stride()) == (tensor.shape, tensor.stride())
+            if isinstance(whole, nn.Parameter) and same:
+                self.register_parameter(name, whole)
+            else:
+                self.register_buffer(name, tensor if tensor.requires_grad else tensor.clone())
+
+    def forward(self) -> Distribution:
+        return self.family.member([getattr(self, name) for name in self.names])
+
+
+class Start(Law):
+    """A first state whose prior is known before the run.
+
+    Attributes:
+        state: An example of the state.
+        sizes: How many sequences and particles it is for; None for any number.
+    """
+
+    def __init__(self, name: str, fixed: Prior, state: Tensor, count: int | None = None) -> None:
+        self.name, self.fixed, self.state = name, fixed, state.detach()
+        self.tensors = [fixed.mean, fixed.factor, *fixed.given.values()]
+        batch = max(map(len, self.tensors))
+        self.sizes, self.drawn = (None if batch == 1 else batch, count), fixed.drawn
+
+    def prior(
+        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
+    ) -> Prior:
+        batch, count = self.sizes
+        if batch not in (None, shape[0]):
+            raise ValueError(
+                f"{self.name} is for {batch} sequences, but there are {shape[0]}. "
+                "Give one start for all, or one for each."
+            )
+        if count not in (None, shape[1]):
+            raise ValueError(
+                f"{self.name} has {count} particles, but num_particles is {shape[1]}. "
+                f"Pass shape ({shape[1]}, d), or (batch, {shape[1]}, d)."
+            )
+        return self.fixed
+
+
+class DistributionStart(Start):
+    """A first state that is pushed from noise if possible, and drawn otherwise."""
+
+    def __init__(self, law: Distribution, like: Tensor) -> None:
+        family, tensors = take_apart(law)
+        shape = family.shape
+        self.law, each = law, len(shape) == 2
+        size, noise = shape[-1] if shape else 1, noise_shape(law)
+        if noise is None or (each and not unwrapped(law).batch_shape):
+            source = Random(like.dtype, like.device, _private_generator(like))
+            example = draw(law, (), source)[0].reshape(-1, 1, size)
+            super().__init__("initial", Prior.at(example.detach()), example[0, 0])
+            self.tensors = [*tensors, *(p for m in family.modules for p in m.parameters())]
+            return
+        family, parts = split_batch(unwrapped(law)) if each else (family, [tensors])
+        rows = torch.stack([as_row(part, like) for part in parts])
+        self.push = Push.through(family, rows[0].detach(), (object(),))
+        assert self.push is not None
+        state = from_noise(law, like.new_zeros(noise)).reshape(-1, size)[0]
+        super().__init__("initial", Prior.of_noise(len(self.push.noise), rows[:, None]), state)
+        self.tensors += tensors
+
+    def prior(
+        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
+    ) -> Prior:
+        fixed = super().prior(parents, inputs, step, shape, random)
+        if random is None:
+            return fixed
+        batch, count = shape
+        draws = draw(self.law, (count,) if self.sizes[0] else (count, batch), random)
+        states = draws[0].reshape(count, batch, -1).transpose(0, 1)
+        score = None if draws[1] is None else draws[1].reshape(count, batch, -1).sum(2).mT
+        return Prior.at(states, None, score)
+
+
+def start_of(model: Any, given: Any, like: Tensor) -> Start:
+    """Return the start that a caller has given, or else the model's own."""
+    mean = getattr(model, "initial_mean", None) if given is None else None
+    if mean is not None:
+        mean = mean.reshape(len(mean) if mean.ndim > 1 else 1, 1, -1)
+        covariance = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
+        roots = initial_roots(to_tensor("initial_cov", covariance, like), mean)
+        return Start("initial_mean", Prior(mean, roots), mean[0, 0])
+    source = model.initial if given is None else given
+    source = source() if callable(source) else source
+    if not isinstance(source, Distribution):
+        return _particles(to_tensor("initial", source, like))
+    family, tensors = take_apart(source)
+    law = family.member([t.to(like if t.is_floating_point() else like.device) for t in tensors])
+    if len(shape := family.shape) > 2 or 0 in shape:
+        raise ValueError(f"initial has shape {shape}. Give it shape (d,), or (batch, d).")
+    if is_gaussian(law):
+        prior = gaussian_prior(law, (shape[0] if len(shape) == 2 else 1, 1))
+        return Start("initial", prior, prior.mean[0, 0])
+    return DistributionStart(law, like)
+
+
+def initial_roots(covariance: Tensor, mean: Tensor) -> Tensor:
+    """Return the factors ``(B, 1, d, d)`` of ``initial_cov``: one for all, or a matrix for each."""
+    each = covariance.ndim == 3 and len(covariance) == len(mean) > 1
+    parts = covariance if each else [covariance]
+    roots = [as_matrix(factorise("initial_cov", part, mean.shape[-1], False)) for part in parts]
+    return torch.stack(roots)[:, None]
+
+
+def _particles(particles: Tensor) -> Start:
+    if particles.ndim not in (2, 3) or not particles.numel():
+        raise ValueError(
+            f"initial has shape {tuple(particles.shape)}. Pass a Distribution, or particles of "
+            "shape (N, d) or (batch, N, d)."
+        )
+    if has_values(particles) and not particles.isfinite().all():
+        raise ValueError("initial has particles that are not finite.")
+    particles = particles if particles.ndim == 3 else particles[None]
+    return Start("initial", Prior.at(particles), particles[0, 0], particles.shape[1])
+
+
+def _private_generator(like: Tensor) -> torch.Generator | None:
+    return torch.Generator(like.device).manual_seed(0) if has_values(like) else None

@@ -1,0 +1,30 @@
+"""What a model's updates ask of a proposal."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+
+class Demands(NamedTuple):
+    """The facts that decide which proposals can serve a model.
+
+    Attributes:
+        squares: Whether the log-likelihood is a sum of squares, as with Gaussian noise.
+        linear: Whether the posterior is exactly Gaussian.
+        differentiable: Whether it is that, or has two derivatives in the state.
+        kinked: Whether the default should allow for kinks.
+        drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
+        discrete: Whether such a draw has no derivative either.
+    """
+
+    squares: bool
+    linear: bool
+    differentiable: bool
+    kinked: bool
+    drawn: bool
+    discrete: bool
+
+    @classmethod
+    def of_all(cls, parts: Sequence["Demands"]) -> "Demands":
+        """Return those of a model that switches between the parts."""
+        columns = list(zip(*parts, strict=True))
+        return cls(*map(all, columns[:3]), *map(any, columns[3:]))

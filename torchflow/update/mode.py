@@ -1,0 +1,71 @@
+"""The mode of a posterior with any log density, by Newton's method, and the Gaussian there."""
+
+import torch
+from torch import Tensor
+
+from ..kernels.kernel import kept
+from ..numerics.eigen import absolute
+from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm
+from ..numerics.tensors import choose, finite, identity, surely
+from .batch import UpdateBatch
+from .density import DensityUpdate
+from .whitened import direction
+
+# torch's formulas have false second derivatives at some round numbers, such as a logit of zero.
+# So the search starts beside the prior mean, and never takes exactly a whole step.
+_START, _FRACTIONS = 1e-3, (0, 1 / 16, 1 / 4, 1 / 2, 1 - 2**-10, 2, 4)
+_FIRST_REACH = 4.0  # prior standard deviations
+_CLOSE = 0.1  # squared posterior standard deviations from the mode
+
+
+def _ascend(update: DensityUpdate, u: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
+    """Take the best of several multiples of a step, at most ``reach`` long; zero once close."""
+    slope, curvature = update.expand(u)
+    root = cholesky(identity(update.dimension, u) + absolute(curvature))
+    rise = solve(root, slope - u).nan_to_num(0, 0, 0)
+    step = solve(root, rise, transposed=True).nan_to_num(0, 0, 0)
+    whole = squared_norm(step).sqrt().clamp_min(1e-30)
+    length = torch.minimum(whole, reach)
+    step, length, close = kept(
+        step * (length / whole)[:, None], length, squared_norm(rise) < _CLOSE
+    )
+    points = torch.stack([u + fraction * step for fraction in _FRACTIONS])
+    heights = (update.log_likelihood(points) - squared_norm(points) / 2).unbind()
+    best, height = torch.zeros_like(length), heights[0]
+    for fraction, trial in zip(_FRACTIONS[1:], heights[1:], strict=True):
+        best, height = torch.where(trial > height, fraction, best), torch.maximum(trial, height)
+    reach = torch.where(best > 0, torch.maximum(reach, 2 * best * length), length / 32)
+    return u + best[:, None] * step, torch.where(close, 0, reach)
+
+
+@torch.no_grad()
+def find_mode(problem: UpdateBatch, iterations: int) -> Tensor:
+    """Return a point ``(P, d)`` near each posterior's mode. It has no gradient."""
+    like = problem.fields.mean
+    u, reach = _START * direction(problem.dimension, like)[None], like.new_full((1,), _FIRST_REACH)
+    for _ in range(iterations):
+        u, reach = problem.map(_ascend, u, reach, order=2)
+        if surely(reach == 0):
+            break
+    return u.detach()
+
+
+def gaussian_at(update: DensityUpdate, u: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """Return a mean, the factor of a precision, and whether no maximum is near u.
+
+    The mean is one more Newton step, through which it has the gradient of the mode.
+    """
+    (slope, curvature), unit = update.expand(u), identity(update.dimension, u)
+    rise = solve(cholesky(unit + curvature.detach()), (slope - u).detach())
+    near = squared_norm(rise) < 1
+    spare = unit + absolute(curvature.detach())
+    spare = choose(finite(cholesky(spare).sum((1, 2))), spare, unit)
+    root = cholesky(choose(near, unit + curvature, spare))
+    step = solve(root, solve(root, choose(near, slope - u, 0)), transposed=True)
+    return u + step, root, ~near
+
+
+def laplace_evidence(update: DensityUpdate, u: Tensor) -> tuple[Tensor]:
+    """Return Laplace's approximation to log p(y), about u."""
+    root = cholesky(identity(update.dimension, u) + absolute(update.expand(u)[1]))
+    return (update.log_likelihood(u) - squared_norm(u) / 2 - log_diagonal(root),)
