@@ -1,14 +1,26 @@
 """A ``torch.distributions`` object with its tensors taken out, so that they can be batched."""
 
 import math
-import weakref
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, MultivariateNormal, Transform
+from torch.distributions import (
+    Distribution,
+    ExpTransform,
+    MixtureSameFamily,
+    MultivariateNormal,
+    Transform,
+)
 from torch.distributions.constraints import Constraint
+
+
+class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
+    """torch's own forgets what it inverts when it is pickled or copied."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self)
 
 
 class Place(NamedTuple):
@@ -20,15 +32,20 @@ class Place(NamedTuple):
 
 def _attributes(part: Any) -> dict[str, Any]:
     """Return what defines a part, without its caches."""
-    found = {k: None if isinstance(v, weakref.ref) else v for k, v in vars(part).items()}
-    if isinstance(part, Transform) and "_cached_x_y" in found:
-        found["_cached_x_y"] = None, None
+    found = dict(vars(part))
+    if isinstance(part, Transform):
+        found |= {} if isinstance(part, _Inverse.__bases__) else {"_inv": None}
+        found |= {"_cached_x_y": (None, None)} if "_cached_x_y" in found else {}
     if isinstance(part, MultivariateNormal) and isinstance(part.loc, Tensor):
         for name in "scale_tril", "covariance_matrix", "precision_matrix":
             found.pop(name, None)
         root: Any = found["_unbroadcasted_scale_tril"]
         if root.shape[:-1] != part.loc.shape:
             found["_unbroadcasted_scale_tril"] = root.expand(*part.loc.shape, -1)
+    if isinstance(part, MixtureSameFamily):  # torch's sampler wants weights for each member
+        weights = part.mixture_distribution
+        if weights.batch_shape != part.batch_shape:
+            found["_mixture_distribution"] = weights.expand(part.batch_shape)
     return found
 
 
@@ -46,7 +63,8 @@ def _copied(
         return type(value)(_copied(item, visit, reshape, name, ranks) for item in value)
     if not isinstance(value, Distribution | Transform | Constraint) or not vars(value):
         return value
-    twin, attributes, ranks = object.__new__(type(value)), _attributes(value), (ranks[1], ranks[1])
+    kind = _Inverse if type(value) in _Inverse.__bases__ else type(value)
+    twin, attributes, ranks = object.__new__(kind), _attributes(value), (ranks[1], ranks[1])
     if isinstance(value, Distribution):
         ranks = len(value.batch_shape), len(value.batch_shape + value.event_shape)
         attributes["_batch_shape"] = reshape(value.batch_shape)
