@@ -37,8 +37,8 @@ def _obstacle(kind: type[Proposal], demands: Demands) -> str | None:
 def _default(demands: Demands, flowing: bool) -> type[Proposal]:
     if demands.drawn or not demands.differentiable:
         return BootstrapProposal
-    if demands.squares:
-        return UnbiasedFlowProposal if demands.kinked else FlowProposal
+    if demands.squares and not (demands.spread and demands.straight):
+        return UnbiasedFlowProposal if demands.kinked or demands.spread else FlowProposal
     return UnbiasedFlowProposal if flowing else LaplaceProposal
 
 
@@ -57,5 +57,10 @@ def proposal_for(proposal: Proposal, demands: Demands, flowing: bool) -> Proposa
         proposal.warn_once(
             f"The transition's distribution has no icdf, so {name} draws from it as "
             "BootstrapProposal does. To let it steer, write the transition with transition_noise."
+        )
+    elif demands.spread and not proposal.unbiased:
+        proposal.warn_once(
+            f"The observation noise depends on the state, so {name}'s weights are biased after an "
+            "outlier, however high the ESS. Use LaplaceProposal or UnbiasedFlowProposal."
         )
     return proposal

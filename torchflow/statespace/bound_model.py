@@ -136,10 +136,15 @@ class BoundStateSpaceModel:
             squares=gaussian,
             linear=gaussian and not self.sensor.angular and all(f.linear for f in functions),
             differentiable=gaussian or all(function.curved for function in functions),
+            straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
+            spread=gaussian and bool(self.sensor.given),
             kinked=not classic and any(function.kinks for function in functions),
             drawn=self.dynamics.drawn,
             discrete=self.dynamics.discrete,
         )
+
+    def _is_straight(self, law: Law) -> bool:
+        return not law.push or self._compose(law)[1].linear
 
     def _compose(self, law: Law) -> tuple[UserFunction, UserFunction]:
         """Return the sensor's function of the law's noise, and the state as one."""

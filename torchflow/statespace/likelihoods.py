@@ -68,6 +68,7 @@ class ScaledSensor(_ScoringSensor):
         h, noise, angular = plain.function, plain.noise, plain.angular
         super().__init__(plain.examiner, h.shape, batch)
         self.draw, self.tensors = plain.draw, noise.tensors  # type: ignore[method-assign]
+        self.straight = plain.straight
         self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
         self.kind = Update if squares else DensityUpdate

@@ -24,6 +24,7 @@ class Sensor:
         given: An example of what ``read`` gives, beside the inputs.
         angular: The entries of the function that wrap.
         dof: Degrees of freedom that the update must draw a scale for.
+        straight: Whether the noise is added to a linear function.
         joint: How many entries in a row have one density, and so are missing only together.
         support: Words for where observations may lie.
     """
@@ -35,6 +36,7 @@ class Sensor:
     tensors: list[Tensor] = []
     angular: tuple[int, ...] = ()
     dof: Tensor | None = None
+    straight = False
     joint, support = 1, "its density's support"
 
     def read(self, frame: Frame) -> tuple[Reading, Given]:
@@ -68,6 +70,7 @@ class AdditiveSensor(Sensor):
     ) -> None:
         self.examiner, self.function, self.noise, self.angular = examiner, h, noise, angular
         self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
+        self.straight = h.linear and not angular
         if noise.fixed is not None:
             self.complete = read(noise.fixed.new_zeros(1, 1, h.width), noise.fixed)
         self.tensors = [*noise.tensors, *(self.complete or ())]

@@ -11,6 +11,8 @@ class Demands(NamedTuple):
         squares: Whether the log-likelihood is a sum of squares, as with Gaussian noise.
         linear: Whether the posterior is exactly Gaussian.
         differentiable: Whether it is that, or has two derivatives in the state.
+        straight: Whether the mean of Gaussian noise is linear in what is proposed.
+        spread: Whether the covariance of such noise depends on the state.
         kinked: Whether the default should allow for kinks.
         drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
         discrete: Whether such a draw has no derivative either.
@@ -19,6 +21,8 @@ class Demands(NamedTuple):
     squares: bool
     linear: bool
     differentiable: bool
+    straight: bool
+    spread: bool
     kinked: bool
     drawn: bool
     discrete: bool
@@ -27,4 +31,4 @@ class Demands(NamedTuple):
     def of_all(cls, parts: Sequence["Demands"]) -> "Demands":
         """Return those of a model that switches between the parts."""
         columns = list(zip(*parts, strict=True))
-        return cls(*map(all, columns[:3]), *map(any, columns[3:]))
+        return cls(*map(all, columns[:4]), *map(any, columns[4:]))
