@@ -24,8 +24,8 @@ class DensityUpdate(Update):
 
     def expand(self, u: Tensor) -> tuple[Tensor, Tensor]:
         """Return ∇ℓ and -∇²ℓ. Both are zero where the model fails."""
-        trouble, value, slope, second = self._evaluate(derivatives.expansions, u)
-        valid = finite(trouble + value[..., 0] + slope.sum(-1) + second.sum((-2, -1)))
+        trouble, slope, second = self._evaluate(derivatives.expansions, u)
+        valid = finite(trouble)
         half = self._along_u(self._along_u(choose(valid, second, 0)).mT) / -2
         return times(self.factor.mT, choose(valid, slope, 0)), half + half.mT
 

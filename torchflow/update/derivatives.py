@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
-from ..numerics.internals import transformed
+from ..numerics.internals import differentiating, transformed
 from ..numerics.tensors import choose, finite, has_values, identity, is_at_hand
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
@@ -148,13 +148,24 @@ def curvatures(h: UserFunction, *rows: Tensor) -> Rows:
     return trouble, second
 
 
-def _expansions(h: UserFunction, x: Tensor, inputs: Tensor) -> Rows:
-    return _flat(h, inputs, x), *_matrix(_gradient, h, x.shape[1], x, inputs, x.new_ones(1, 1))
+def _expansions(h: UserFunction, x: Tensor, inputs: Tensor, _: Tensor, refuge: Tensor) -> Rows:
+    """A point is in trouble too if the third derivative, which training takes, could overflow.
+
+    So it is with a count at a rate near zero. A large multiple of the second overflows sooner.
+    """
+    scale = 2.0 ** (512 if x.dtype == torch.float64 else 64)
+    with torch.no_grad():
+        slope, second = _matrix(_gradient, h, x.shape[1], x, inputs, x.new_full((1, 1), scale))
+        trouble = (0 * _flat(h, inputs, x)[:, 0] + slope.sum(1) + second.sum((1, 2))).detach()
+    if not differentiating():
+        return trouble, slope * (1 / scale), second * (1 / scale)
+    x = choose(finite(trouble), x, refuge.detach())
+    return trouble, *_matrix(_gradient, h, x.shape[1], x, inputs, x.new_ones(1, 1))
 
 
 def expansions(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return what ``values`` does, and the gradient and Hessian, for an h of one entry."""
-    return _in_parts(partial(_guarded, _expansions), h, 2, *rows)
+    """Return the mark, and the gradient and Hessian of an h of one entry."""
+    return _in_parts(_expansions, h, 2, *rows)
 
 
 _DIFFERENTIABLE: set[int] = set()
