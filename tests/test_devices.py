@@ -2,6 +2,7 @@
 
 import pytest
 import torch
+from torch import distributions as D
 from torch._subclasses.fake_tensor import FakeTensorMode
 from torch.utils._python_dispatch import TorchDispatchMode
 
@@ -24,6 +25,51 @@ def heavy():
     return walk(
         observation_dof=3.0, transition_dof=4.0, angular_states=(0,), observation_cov=[[1.0]]
     )
+
+
+def general(dynamics):
+    """Counts with a map for each sequence, from a start that is not Gaussian."""
+    options = {
+        "simulator": {"transition": lambda x, noise: x * (noise / 9).exp(), "transition_noise": 1},
+        "pushed": {"transition": lambda x: D.Gumbel(x, 0.1)},
+        "drawn": {"transition": lambda x: D.Gamma(x.exp(), 2)},
+    }
+    return torchflow.StateSpaceModel(
+        initial=D.Uniform(tensor([0.0]), tensor([1.0]), validate_args=False),
+        observation=lambda x, u: D.Poisson((u["map"] * x).mean().exp()),
+        **options[dynamics],
+    )
+
+
+GENERAL = pytest.mark.parametrize("dynamics", ["simulator", "pushed", "drawn"])
+
+
+@GENERAL
+def test_any_model_on_meta_tensors(dynamics):
+    pf = torchflow.ParticleFilter(general(dynamics), None, 25, **RICH).to("meta")
+    result = pf(torch.zeros(2, 3, 1), {"map": torch.zeros(1, 3, 200)})
+    assert result.mean.is_meta and result.mean.shape == (2, 3, 1)
+
+
+@GENERAL
+def test_any_model_makes_nothing_on_the_default_device(dynamics):
+    pf, generator = torchflow.ParticleFilter(general(dynamics), None, 25, **RICH), seeded(0)
+    inputs = {"map": torch.ones(1, 3, 200)}
+    with torch.device("meta"):
+        y = pf.model.simulate(2, 3, inputs, generator)[1]
+        assert pf.smooth(y, 2, inputs, generator).isfinite().all()
+
+
+@GENERAL
+def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
+    monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
+    proposal = None if dynamics == "drawn" else torchflow.LaplaceProposal(2)
+    pf, counts = torchflow.ParticleFilter(general(dynamics), proposal, 8, lookahead=True), []
+    for steps in 2, 2, 4:
+        with Reads() as mode:
+            pf(torch.zeros(steps, 3, 1), {"map": torch.zeros(1, 3, 200)})
+        counts.append(mode.count)
+    assert counts[1] == counts[2]
 
 
 def test_meta_tensors(proposal):

@@ -1,10 +1,13 @@
+from functools import partial
+
 import arviz
 import pytest
 import torch
-from torch.distributions import LogNormal
+from torch.distributions import LogNormal, Normal, Poisson
 
 import torchflow
 from experiments.common import seeded
+from experiments.grid import grid_filter
 from experiments.kalman import Linear
 
 from ..support import NAN, tensor, walk
@@ -32,6 +35,21 @@ def test_posterior_matches_the_exact_one():
     assert abs(draws.mean() - mean) < 4 * spread / size**0.5
     assert abs(draws.std() / spread - 1) < 4 / (2 * size) ** 0.5
     assert 0.1 < chains.sample_stats["accepted"].double().mean() < 0.5
+
+
+def test_counts_with_a_start_and_a_dict_of_inputs():
+    def h(x, u):
+        return Poisson((x + u["level"]).exp())
+
+    y, start, u = tensor([2.0, 60]), Normal(tensor([0.0]), 0.5), {"level": 1.0}
+    logs, grid = torch.linspace(-2, 5, 30).double(), torch.linspace(-4, 5, 200).double()
+    laws = [partial(Normal, scale=(v / 2).exp()) for v in logs]
+    heights = [grid_filter(grid, start, f, partial(h, u=u), y).log_likelihood for f in laws]
+    mean = (torch.stack(heights) - logs**2 / 2).softmax(0) @ logs
+    pf = torchflow.ParticleFilter(walk(observation=h, observation_cov=None), None, 10).compile()
+    options = {"inputs": u, "initial": start, "generator": seeded(0), "progress": False}
+    chains = torchflow.pmmh(pf, y, PRIORS, draws=300, warmup=50, chains=1, **options)
+    assert mean > 0.8 and abs(chains.posterior["transition_cov"].log().mean() - mean) < 0.35
 
 
 def test_a_biased_likelihood_is_refused_or_flagged():
