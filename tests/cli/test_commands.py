@@ -22,6 +22,12 @@ def walk(observation=lambda x: x):
         initial_mean=[0.0], initial_cov=1.0, transition=lambda x: x,
         transition_cov=lambda x, u: u[-1], observation=observation, observation_cov=1.0)
 
+def counts():
+    law = torch.distributions
+    return torchflow.StateSpaceModel(
+        initial=law.Gamma(torch.ones(1), 1.0), transition=lambda x, u: law.LogNormal(x.log(), 0.1),
+        observation=law.Poisson)
+
 broken = walk(lambda x: (x - 1e9).log())
 """
 RUN = [
@@ -48,6 +54,17 @@ def folder(tmp_path, monkeypatch):
 
 def long_file(rows):
     Path("data.csv").write_text("=t,y\n" + "".join(f"{t},0.5\n" for t in range(rows)))
+
+
+def test_run_on_counts(capsys):
+    arguments = [*RUN, "--particles", "5000"]
+    arguments[1] = "model.py:counts"
+    assert main(arguments) == 0
+    first = next(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert float(first["mean_0"]) == pytest.approx(1, abs=0.04)  # of Gamma(2, 2)
+    assert main([*arguments, "--proposal", "flow"]) and "Laplace" in capsys.readouterr().err
+    Path("data.csv").write_text("=t,y\n0,1\n1,-2\n")
+    assert main(arguments) and re.search("line 3.*support of Poisson", capsys.readouterr().err)
 
 
 def test_run_writes_mean_deviation_and_ess(capsys):

@@ -6,6 +6,7 @@ from inspect import Parameter
 from typing import Any
 
 from torch import Tensor, nn
+from torch.distributions import Distribution
 
 from .faults import Refusal, refuse_training_layers
 from .packing import Given, Key
@@ -18,6 +19,8 @@ def parameters_of(function: Callable[..., Any]) -> list[Parameter]:
         parameters = list(inspect.signature(target).parameters.values())
     except (TypeError, ValueError):  # torch's built-in functions publish no signature
         return []
+    if isinstance(function, type) and issubclass(function, Distribution):
+        return parameters[:1]  # its others, such as validate_args=None, are not for inputs
     if any(p.kind is p.VAR_POSITIONAL for p in parameters):
         return [p for p in parameters if p.kind is p.KEYWORD_ONLY]
     return [p for p in parameters if p.kind is not p.VAR_KEYWORD]

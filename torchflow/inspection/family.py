@@ -20,7 +20,7 @@ class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
     """torch's own forgets what it inverts when it is pickled or copied."""
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self)
+        return dict(vars(self))
 
 
 class Place(NamedTuple):
