@@ -2,11 +2,12 @@
 
 import pytest
 import torch
+from torch.distributions import Gumbel
 
 import torchflow
 from experiments.training import load_checkpoint
 
-from ..support import STORED, assert_near, modular
+from ..support import STORED, assert_near, modular, tensor
 
 
 def test_stored_filter_state_of_format_1():
@@ -19,6 +20,15 @@ def test_stored_filter_state_of_format_1():
 def test_stored_smoother_state_of_format_1():
     smoother = torchflow.FixedLagSmoother(torchflow.ParticleFilter(modular(), num_particles=8), 1)
     assert smoother.step(0.0, torch.load(STORED / "fixed-lag-1.pt", weights_only=True)).step == 1
+
+
+def test_stored_filter_that_starts_from_a_distribution():
+    pf, state = torch.load(STORED / "any-model-1.pt", weights_only=False)
+    start = pf.model.initial()
+    assert_near(start.icdf(tensor(0.5)), Gumbel(tensor(1.0), 2).icdf(tensor(0.5)), 1e-12)
+    assert pf([0.0]).mean.isfinite().all() and not pf.proposal.named
+    smoother = torchflow.FixedLagSmoother(pf, 1)
+    assert smoother.step(0.0, state, {"gain": 2.0}).inputs["gain"].tolist() == [[1], [2]]
 
 
 def test_stored_checkpoint_of_format_1():
