@@ -19,8 +19,8 @@ from torchflow import FilterResult
 
 FORMAT = 1
 
-# (filter, batch, generator) -> the result, the true leading states or None, and the loss
-Loss = Callable[[nn.Module, Any, torch.Generator], tuple[FilterResult, Tensor | None, Tensor]]
+# (filter, batch, generator) -> a result with a mean, the true leading states or None, and the loss
+Loss = Callable[[nn.Module, Any, torch.Generator], tuple[Any, Tensor | None, Tensor]]
 
 
 def training_options(description: str | None, name: str, epochs: int) -> argparse.ArgumentParser:
@@ -59,7 +59,7 @@ def load_checkpoint(path: Path, **parts: Any) -> int:
 
 
 def train(
-    pf: torchflow.ParticleFilter,
+    pf: nn.Module,
     data: Dataset,
     loss_of: Loss,
     arguments: argparse.Namespace,
@@ -67,7 +67,7 @@ def train(
     rate: float,
     collate: Callable[..., Any] | None = None,
 ) -> None:
-    """Fit ``pf``'s parameters with Adam, on one process or under ``torchrun``."""
+    """Fit a filter, or a network around one, with Adam: on one process or under ``torchrun``."""
     device, rank, ranks = torch.device(arguments.device), 0, 1
     if dist.is_torchelastic_launched():
         if device.type == "cuda":
@@ -75,8 +75,9 @@ def train(
         dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
         rank, ranks = dist.get_rank(), dist.get_world_size()
     pf.to(device)
-    if not arguments.no_compile:
-        pf.compile()
+    for part in pf.modules():
+        if isinstance(part, torchflow.ParticleFilter) and not arguments.no_compile:
+            part.compile()
     optimiser = torch.optim.Adam([p for p in pf.parameters() if p.requires_grad], rate, (0.8, 0.9))
     checkpoint = arguments.out / "checkpoint.pt"
     first = load_checkpoint(checkpoint, filter=pf, optimiser=optimiser)
@@ -98,7 +99,8 @@ def train(
             optimiser.step()
             if writer:
                 writer.add_scalar("train/loss", loss.item(), step)
-                writer.add_scalar("train/ess", result.ess.mean().item(), step)
+                if isinstance(result, FilterResult):
+                    writer.add_scalar("train/ess", result.ess.mean().item(), step)
                 if truth is not None:
                     writer.add_scalar("train/rmse", rmse(result.mean, truth), step)
         if writer:
@@ -118,5 +120,6 @@ def rmse(mean: Tensor, truth: Tensor) -> float:
 
 def read_columns(path: Path, *names: str) -> Tensor:
     """Return columns of a plain CSV file, with NaN where a cell is empty."""
-    table = np.genfromtxt(path, delimiter=",", names=True)
-    return torch.from_numpy(np.stack([table[name] for name in names], 1))
+    header, *rows = path.read_text(encoding="utf-8").splitlines()
+    columns = [header.split(",").index(name) for name in names]
+    return torch.from_numpy(np.genfromtxt(rows, delimiter=",", usecols=columns, ndmin=2))

@@ -1,0 +1,146 @@
+"""Track a disc in a film, with a convolutional network that is trained through the filter.
+
+The network turns every frame into a position and a variance, in one batch. The filter takes the
+first as its observation and the second as an input, and gradients flow back through both. The
+dynamics are learned too. ``--method`` also offers two networks without a filter.
+"""
+
+import argparse
+from types import SimpleNamespace
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.utils.data import TensorDataset
+
+import torchflow
+
+from .common import seeded
+from .discs import PIXEL, centres, film
+from .training import rmse, train, training_options
+
+STEPS, BATCH, BATCHES = 20, 8, 16  # of a film, films in a batch, and batches in an epoch
+
+
+class Encoder(nn.Module):
+    """Returns each frame's position, the variance of that, and the features behind it."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(
+            nn.Conv2d(3, 16, 4, 2, 1),
+            nn.ReLU(),
+            nn.Conv2d(16, 16, 3, padding=1),
+            nn.ReLU(),
+            nn.Conv2d(16, 9, 3, padding=1),
+        )
+        self.doubt = nn.Sequential(nn.Linear(11, 32), nn.Tanh(), nn.Linear(32, 2))
+
+    def forward(self, frames: Tensor) -> tuple[Tensor, ...]:
+        maps = self.layers(frames.flatten(0, 1)).flatten(2).unflatten(0, frames.shape[:2])
+        scores, cells = 4 * maps[:, :, 0], centres(16, frames.device).flatten(0, 1)
+        chances = scores.softmax(-1)
+        position = chances @ cells
+        spread = (chances @ cells.square() - position.square() + 1e-3).log()
+        found = (maps[:, :, 1:] @ chances[..., None])[..., 0]
+        features = torch.cat([spread / 3, scores.logsumexp(-1, True) / 10, found], -1)
+        return position, (spread + self.doubt(features)).exp(), features
+
+
+class Motion(nn.Module):
+    """Position and velocity, with a learned force."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.force = nn.Parameter(torch.zeros(2, 4))
+
+    def forward(self, x: Tensor) -> Tensor:
+        velocity = x[2:] + self.force @ x / 4
+        return torch.cat([x[:2] + velocity, velocity])
+
+
+class Tracker(nn.Module):
+    """The encoder, and a filter."""
+
+    def __init__(self, proposal: Any, count: int) -> None:
+        super().__init__()
+        model = torchflow.StateSpaceModel(
+            initial_mean=torch.zeros(4),
+            initial_cov=[0.4**2] * 2 + [0.1**2] * 2,
+            transition=Motion(),
+            transition_cov=torchflow.LearnableCovariance([0.04**2] * 4),
+            observation=lambda x: x[:2],
+            observation_cov=lambda u: u["variance"],
+        )
+        self.encoder, self.filter = Encoder(), torchflow.ParticleFilter(model, proposal, count)
+
+    def forward(self, frames: Tensor, generator: torch.Generator) -> Any:
+        position, variance, _ = self.encoder(frames)
+        return self.filter(position, {"variance": variance}, generator)
+
+
+class Unfiltered(nn.Module):
+    """The encoder alone, or with an LSTM that has as many parameters again as a whole tracker."""
+
+    def __init__(self, recurrent: bool) -> None:
+        super().__init__()
+        self.encoder = Encoder()
+        self.memory = nn.LSTM(15, 28) if recurrent else None
+        self.correction = nn.Linear(28, 4) if recurrent else None
+
+    def forward(self, frames: Tensor, _: torch.Generator) -> Any:
+        position, variance, features = self.encoder(frames)
+        if self.memory and self.correction:
+            seen = torch.cat([3 * position, variance.log() / 3, features], -1)
+            recalled, trust = self.correction(self.memory(seen)[0]).chunk(2, -1)
+            position = torch.lerp(recalled, position, (trust + 2).sigmoid())
+        return SimpleNamespace(mean=position)
+
+
+METHODS = {
+    "flow": lambda: Tracker(torchflow.FlowProposal(), 100),
+    "bootstrap": lambda: Tracker(torchflow.BootstrapProposal(), 100),
+    "encoder": lambda: Unfiltered(recurrent=False),
+    "lstm": lambda: Unfiltered(recurrent=True),
+}
+
+
+def loss_of(network: nn.Module, batch: Any, generator: torch.Generator) -> Any:
+    """Each batch is newly drawn here. Recorded films would come in ``batch``."""
+    frames, truth = film(STEPS, len(batch[0]), generator)
+    result = network(frames, generator)
+    return result, truth, (result.mean[..., :2] - truth).square().sum(-1).mean().log()
+
+
+def fit(arguments: argparse.Namespace) -> nn.Module:
+    """Return a trained network."""
+    torch.manual_seed(arguments.seed)
+    network, films = METHODS[arguments.method](), TensorDataset(torch.arange(arguments.films))
+    train(network, films, loss_of, arguments, BATCH, rate=0.01)
+    return network
+
+
+@torch.no_grad()
+def held_out_error(network: nn.Module, device: str, batches: int = 8) -> float:
+    """Return the RMSE in pixels, on films from a seed that training never uses."""
+    generator, squares = seeded(2**40, device), 0.0
+    for frames, truth in [film(STEPS, 64, generator) for _ in range(batches)]:
+        squares += rmse(network(frames, generator).mean, truth) ** 2
+    return (squares / batches) ** 0.5 / PIXEL
+
+
+def parse(argv: list[str] | None) -> argparse.Namespace:
+    """Return the script's arguments."""
+    parser = training_options(__doc__, "pixels", epochs=60)
+    parser.add_argument("--method", choices=METHODS, default="flow")
+    parser.add_argument("--films", type=int, default=BATCH * BATCHES, help="in an epoch")
+    return parser.parse_args(argv)
+
+
+def main(argv: list[str] | None = None) -> None:
+    arguments = parse(argv)
+    print(f"RMSE on new films: {held_out_error(fit(arguments), arguments.device):.3f} pixels")
+
+
+if __name__ == "__main__":
+    main()
