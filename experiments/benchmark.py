@@ -1,9 +1,7 @@
 """Error against wall time, beside other libraries on the same data. Run nothing else meanwhile."""
 
-import json
 import math
 import statistics
-import subprocess
 import sys
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -20,9 +18,7 @@ import torchflow
 
 from .common import Experiment, error, options, seeded, timed
 from .paper_tables import scenario
-from .peers.environments import REQUIREMENTS, ROOT, command
-
-Run = Callable[[int, int], tuple[Tensor, float]]  # particles, data set -> means, seconds
+from .peers.environments import REQUIREMENTS, Run, command, start
 
 OURS: dict[str, tuple[Callable[[], Any], bool, tuple[int, ...]]] = {
     "bootstrap": (torchflow.BootstrapProposal, False, (2000, 20_000, 200_000)),
@@ -56,21 +52,6 @@ def _describe(model: Any, y: Tensor) -> dict[str, Any]:
     return {name: array.cpu().numpy() for name, array in arrays.items()}
 
 
-def _peer(stack: ExitStack, arguments: list[str]) -> Run:
-    pipe = subprocess.PIPE
-    process = stack.enter_context(
-        subprocess.Popen(arguments, stdin=pipe, stdout=pipe, text=True, cwd=ROOT)
-    )
-
-    def run(count: int, index: int) -> tuple[Tensor, float]:
-        assert process.stdin and process.stdout
-        print(count, index, file=process.stdin, flush=True)
-        reply = json.loads(process.stdout.readline())
-        return torch.tensor(reply["mean"], dtype=torch.float64), reply["seconds"]
-
-    return run
-
-
 def _ours(
     experiment: Experiment,
     model: Any,
@@ -97,7 +78,7 @@ def _peers(
     np.savez(problem, **_describe(model, y))
     names = [] if experiment.quick else REQUIREMENTS
     return {
-        n: _peer(stack, [*command(n, arguments.out, arguments.python), str(problem)]) for n in names
+        n: start(stack, [*command(n, arguments.out, arguments.python), str(problem)]) for n in names
     }
 
 

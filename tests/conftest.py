@@ -54,5 +54,15 @@ def nile():
 
 
 @pytest.fixture
+def thalamus():
+    return _recording("thalamus/thalamus.csv")
+
+
+@pytest.fixture
+def gbpusd():
+    return _recording("gbpusd/gbpusd.csv")
+
+
+@pytest.fixture
 def labyrinth():
     return _recording("labyrinth_uwb/labyrinth.csv")

@@ -1,7 +1,15 @@
-"""Install each peer in an environment of its own, since their requirements conflict."""
+"""Install and run each peer in an environment of its own, since their requirements conflict."""
 
+import json
 import subprocess
+from collections.abc import Callable
+from contextlib import ExitStack
 from pathlib import Path
+
+import torch
+from torch import Tensor
+
+Run = Callable[[int, int], tuple[Tensor, float]]  # particles, data set -> answer, seconds
 
 ROOT = Path(__file__).resolve().parents[2]
 REQUIREMENTS = {
@@ -25,3 +33,19 @@ def command(name: str, out: Path, python: str) -> list[str]:
             raise SystemExit(f"Could not install {name}. pydpf needs Python 3.12: pass --python.")
         ready.touch()
     return [interpreter, "-m", f"experiments.peers.run_{name}"]
+
+
+def start(stack: ExitStack, arguments: list[str]) -> Run:
+    """Start a peer's script, and return the way to ask it for a run."""
+    pipe = subprocess.PIPE
+    process = stack.enter_context(
+        subprocess.Popen(arguments, stdin=pipe, stdout=pipe, text=True, cwd=ROOT)
+    )
+
+    def run(count: int, index: int) -> tuple[Tensor, float]:
+        assert process.stdin and process.stdout
+        print(count, index, file=process.stdin, flush=True)
+        reply = json.loads(process.stdout.readline())
+        return torch.tensor(reply["mean"], dtype=torch.float64), reply["seconds"]
+
+    return run

@@ -14,8 +14,8 @@ import numpy as np
 
 
 def load() -> dict[str, Any]:
-    """Return the problem: m, P, A, Q, the variances R, observations y and any terrain."""
-    return dict(np.load(sys.argv[1]))
+    """Return the problem: m, P, A, Q, observations y, what their law needs, and any options."""
+    return {"threshold": 1.1} | dict(np.load(sys.argv[1]))
 
 
 def observe(xp: Any, p: dict[str, Any], x: Any) -> Any:
@@ -42,13 +42,20 @@ def observe(xp: Any, p: dict[str, Any], x: Any) -> Any:
 
 def log_likelihood(xp: Any, p: dict[str, Any], x: Any, y: Any) -> Any:
     """Return log p(y | x) up to a constant, with the bearing wrapped."""
+    if "trials" in p:
+        return (y * x - p["trials"] * xp.logaddexp(0, x))[..., 0]
+    if "level" in p:
+        return -0.5 * (x + y * y * xp.exp(-x - p["level"]))[..., 0]
     residual = y - observe(xp, p, x)
     residual = residual - p["periods"] * xp.round(residual / (2 * np.pi))
     return -0.5 * (residual * residual / p["R"]).sum(-1)
 
 
 def serve(run: Callable[[int, int], Any]) -> None:
-    """Answer requests with ``run(particles, data_set)``, the filtered means, and its time."""
+    """Answer requests with ``run(particles, data_set)``, and its time.
+
+    It returns the filtered means or, if the problem has ``evidence``, the log-likelihood.
+    """
     for line in sys.stdin:
         began = time.perf_counter()
         means = np.asarray(run(*map(int, line.split())))

@@ -11,6 +11,7 @@ from .protocol import load, log_likelihood, serve
 
 jax.config.update("jax_enable_x64", True)
 p = {name: jnp.asarray(value) for name, value in load().items()}
+threshold = float(load()["threshold"])
 first_root, root = jnp.linalg.cholesky(p["P"]), jnp.linalg.cholesky(p["Q"])
 
 
@@ -38,13 +39,16 @@ def _mean(checkpoint: Any) -> Any:
 def _filter(key: Any, y: Any, count: int) -> Any:
     def step(checkpoint: Any, row: Any) -> Any:
         checkpoint, _ = smcx.bootstrap_step(
-            row[0], checkpoint, _move, _weigh, row[1], resampling_threshold=1.1
+            row[0], checkpoint, _move, _weigh, row[1], resampling_threshold=threshold
         )
         return checkpoint, _mean(checkpoint)
 
     keys = jax.random.split(key, len(y))
     first, _ = smcx.bootstrap_init(keys[0], _begin, _weigh, y[0], count)
-    return jnp.vstack([_mean(first), jax.lax.scan(step, first, (keys[1:], y[1:]))[1]])
+    last, means = jax.lax.scan(step, first, (keys[1:], y[1:]))
+    if "evidence" in p:
+        return last.state.log_marginal_likelihood
+    return jnp.vstack([_mean(first), means])
 
 
 serve(lambda count, index: _filter(jax.random.key(index), p["y"][:, index], count))

@@ -5,13 +5,15 @@ import importlib
 import pytest
 import torch
 
-from experiments import acoustic, benchmark, sensor_network
+from experiments import acoustic, benchmark, recordings, sensor_network
+from experiments.fit_volatility import exact
 from experiments.paper_tables import scenario
 from experiments.peers import protocol
+from experiments.training import read_columns
 
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
-    "benchmark scaling compare_gradients soak networks"
+    "benchmark scaling compare_gradients soak networks recordings compare_pixels"
 )
 
 
@@ -43,6 +45,17 @@ def test_peers_get_the_same_model(setting):
     model, x, y = scenario(setting, 0, 3, 1)
     theirs = protocol.observe(protocol.np, benchmark._describe(model, y), x[:, 0].numpy())
     torch.testing.assert_close(torch.from_numpy(theirs), torch.vmap(model.observation)(x[:, 0]))
+
+
+@pytest.mark.parametrize(("name", "published"), [("thalamus", -3103.924), ("gbpusd", -918.6523)])
+def test_the_grid_and_the_peers_have_each_recordings_model(name, published, request):
+    build, column, theirs = recordings.RECORDINGS[name]
+    model, y = build(), read_columns(request.getfixturevalue(name), column)
+    assert exact(model, y).log_likelihood == pytest.approx(published, abs=2e-3)
+    x = torch.linspace(-3, 1, 5, dtype=torch.float64)[:, None]
+    ours = model.observation(x + theirs.get("level", 0)).log_prob(y[0])[:, 0].detach()
+    found = protocol.log_likelihood(protocol.np, theirs, x.numpy(), y[0].numpy())
+    assert (ours - torch.from_numpy(found)).std() < 1e-6
 
 
 def test_omat_ignores_the_order_of_targets():

@@ -1,0 +1,67 @@
+"""Fit a stochastic volatility model to daily returns, by gradient ascent on the likelihood."""
+
+from pathlib import Path
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.distributions import Normal
+from torch.utils.data import TensorDataset
+
+import torchflow
+
+from .grid import Exact, grid_filter
+from .training import read_columns, train, training_options
+
+
+class Volatility(torchflow.StateSpaceModel):
+    """The log variance of a return is an autoregression, which starts from its stationary law."""
+
+    def __init__(self, persistence: float, spread: float, level: float) -> None:
+        super().__init__()
+        self.pull = nn.Parameter(torch.tensor(persistence).atanh())
+        self.log_spread = nn.Parameter(torch.tensor(spread).log())
+        self.level = nn.Parameter(torch.tensor(level))
+
+    def initial(self) -> Normal:
+        return Normal(self.level, self.log_spread.exp() * self.pull.cosh())
+
+    def transition(self, x: Tensor) -> Normal:
+        return Normal(self.level + self.pull.tanh() * (x - self.level), self.log_spread.exp())
+
+    def observation(self, x: Tensor) -> Normal:
+        return Normal(0, (x / 2).exp())
+
+
+@torch.no_grad()
+def exact(model: Any, y: Tensor) -> Exact:
+    """Return the grid's answer for a model with one state, such as this."""
+    grid = torch.linspace(-14, 8, 551, dtype=y.dtype, device=y.device)
+    return grid_filter(grid, model.initial(), model.transition, model.observation, y[:, 0])
+
+
+def loss_of(pf: nn.Module, batch: Any, generator: torch.Generator) -> Any:
+    y = batch[0].transpose(0, 1)
+    result = pf(y, generator=generator)
+    return result, None, -result.log_likelihood.mean()
+
+
+def main(argv: list[str] | None = None) -> float:
+    parser = training_options(__doc__, "volatility", epochs=50)
+    parser.add_argument("data", type=Path, help="a CSV file with the column `return`")
+    arguments = parser.parse_args(argv)
+    y, model = read_columns(arguments.data, "return"), Volatility(0.5, 1.0, 1.0).double()
+    print(f"Exact log-likelihood at the start: {exact(model, y).log_likelihood:.3f}")
+    pf = torchflow.ParticleFilter(model, num_particles=200, ess_threshold=0.5)
+    copies = TensorDataset(y.expand(4, -1, -1))  # independent runs, whose gradients are averaged
+    train(pf, copies, loss_of, arguments, batch_size=4, rate=0.25)
+    reached = float(exact(model.cpu(), y).log_likelihood)
+    print(
+        f"Persistence {model.pull.tanh():.4f}, spread {model.log_spread.exp():.4f}, "
+        f"level {model.level.item():.3f}, exact log-likelihood {reached:.3f}"
+    )
+    return reached
+
+
+if __name__ == "__main__":
+    main()
