@@ -19,10 +19,11 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
-from .bound_model import BoundModel, BoundStateSpaceModel
+from .bound_model import BoundModel
 from .conversion import to_tensor
 from .covariances import factorise
 from .inputs import Inputs, each_step, prepare_inputs
+from .member import BoundStateSpaceModel
 from .observations import Series
 from .start import StoredDistribution, initial_roots
 

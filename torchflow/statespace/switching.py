@@ -14,10 +14,11 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
 from ..update.demands import Demands
 from ..update.linear import approximate_evidence
-from .bound_model import BoundModel, BoundStateSpaceModel, Parents, Posed
+from .bound_model import BoundModel, Parents, Posed
 from .conversion import to_tensor
 from .examiner import Examiner
 from .inputs import Inputs
+from .member import BoundStateSpaceModel
 from .merging import merged
 from .model import Model, StateSpaceModel
 from .observations import Frame, Series
