@@ -29,6 +29,22 @@ def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     return torch.stack(columns, -1).tril()
 
 
+def triangle(rows: Tensor) -> Tensor:
+    """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product.
+
+    It is modified Gram-Schmidt. A row that adds no new direction gets a column of zeros.
+    """
+    rounding = (8 * torch.finfo(rows.dtype).eps) ** 2 * squared_norm(rows.detach())
+    columns = []
+    for j in range(rows.shape[-2]):
+        square = squared_norm(rows[..., j, :])[..., None]
+        lost = square <= rounding[..., j, None]
+        unit = torch.where(lost, 0, rows[..., j, :] / torch.where(lost, 1, square).sqrt())
+        columns.append((rows * unit[..., None, :]).sum(-1))
+        rows = rows - columns[-1][..., None] * unit[..., None, :]
+    return torch.stack(columns, -1).tril()
+
+
 def _by_columns(apply: Callable[[Tensor], Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
     """Apply a function of columns to ``vectors``, which may have one more leading axis."""
     if vectors.ndim == matrix.ndim:

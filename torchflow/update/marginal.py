@@ -1,0 +1,115 @@
+"""States that each particle carries as a Gaussian. ``docs/method.md`` has the mathematics.
+
+A particle holds their mean among its other components, and a root S of their covariance. Roots are
+never squared, so a vague start costs half as many digits as it would in a covariance.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import log_diagonal, solve, times, triangle
+from ..numerics.tensors import identity
+from .batch import UpdateBatch, as_rows
+from .whitened import Update
+
+Components = tuple[int, ...]
+
+
+def picked(values: Tensor, components: Components, axis: int = -1) -> Tensor:
+    """Return some components, without making an index on a device."""
+    first, count = components[0], len(components)
+    if components == tuple(range(first, first + count)):
+        return values.narrow(axis, first, count)
+    return torch.stack([values.select(axis, index) for index in components], axis)
+
+
+def placed(values: Tensor, components: Components, into: Tensor, axis: int = -1) -> Tensor:
+    """Return ``into`` with some components replaced."""
+    parts = dict(enumerate(into.unbind(axis))) | dict(
+        zip(components, values.unbind(axis), strict=True)
+    )
+    return torch.stack(torch.broadcast_tensors(*parts.values()), axis)
+
+
+def side_by_side(*matrices: Tensor) -> Tensor:
+    """Join matrices along their columns. Leading axes broadcast."""
+    leading = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    return torch.cat([matrix.expand(*leading, -1, -1) for matrix in matrices], -1)
+
+
+def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the shift and root of a Gaussian's last components, given its first ones' offset."""
+    known = offset.shape[-1]
+    head = factor[..., :known, :known]
+    head = head + torch.diag_embed((head.diagonal(0, -2, -1) == 0).to(head.dtype))
+    return times(factor[..., known:, :known], solve(head, offset)), factor[..., known:, known:]
+
+
+def _widen(update: Update, roots: Tensor, linear: Components) -> tuple[Tensor, Tensor]:
+    spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ roots
+    return triangle(side_by_side(update.factor, spread)), spread
+
+
+def widened(dynamics: UpdateBatch, roots: Tensor, linear: Components) -> list[Tensor]:
+    """Return the factor of Q + F S Sᵀ Fᵀ, and F S, for updates whose function is f."""
+    found = dynamics.map(_widen, as_rows(roots, dynamics.shape), linear=linear)
+    return [part.unflatten(0, dynamics.shape) for part in found]
+
+
+def _collapse(update: Update, x: Tensor, linear: Components, seen: bool) -> tuple[Tensor, ...]:
+    """Condition the prior on the drawn components, and then on the observation."""
+    fields, size = update.fields, len(linear)
+    drawn = tuple(k for k in range(update.dimension) if k not in linear)
+    mean, root = picked(fields.mean, linear), update.factor
+    if drawn:
+        ordered = root if drawn[-1] < linear[0] else triangle(picked(root, drawn + linear, 1))
+        shift, root = conditioned(ordered, picked(x - fields.mean, drawn))
+        mean = mean + shift
+    x = placed(mean, linear, x)
+    there = type(update)(fields._replace(mean=x), update.observation, update.angular)
+    if not seen:
+        return x, root, there.log_likelihood(there.origin)
+    residual, slope = there.linearise(there.origin, whitened=False)
+    columns = side_by_side(picked(slope, linear) @ root, residual[..., None])
+    factor = triangle(side_by_side(identity(size + 1, x)[:, :size], columns.mT))
+    precision, pull, misfit = factor[:, :size, :size], factor[:, size, :size], factor[:, size, size]
+    root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
+    evidence = fields.log_constant - log_diagonal(precision) - misfit.square() / 2
+    evidence = torch.where(there.residual(there.origin)[1], evidence, -math.inf)
+    return placed(mean + times(root, pull), linear, x), root, evidence
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """Replaces the drawn values of marginalised components by their exact Gaussians.
+
+    Attributes:
+        seen: Whether the observation depends on them.
+    """
+
+    problem: UpdateBatch
+    linear: Components
+    seen: bool
+
+    def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
+        """Return states ``(B, N, d)``, roots, and log p(y | the other components)."""
+        problem = self.problem if sources is None else self.problem.resampled(sources)
+        found = problem.map(_collapse, states.flatten(0, 1), linear=self.linear, seen=self.seen)
+        return [part.unflatten(0, problem.shape) for part in found]
+
+
+def drawn_whole(states: Tensor, roots: Tensor, linear: Components, noise: Tensor) -> Tensor:
+    """Return states in which the marginalised components are draws, given normal noise."""
+    return placed(picked(states, linear) + (roots * noise[..., None, :]).sum(-1), linear, states)
+
+
+def within(covariance: Tensor, linear: Components, size: int) -> Tensor:
+    """Return their covariance as that of the whole state."""
+    for axis in -1, -2:
+        shape = list(covariance.shape)
+        shape[axis] = size
+        covariance = placed(covariance, linear, covariance.new_zeros(shape), axis)
+    return covariance
