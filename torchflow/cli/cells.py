@@ -39,6 +39,9 @@ _NUMBERS = {
 }
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _DATE = re.compile(r"(?<![\d:.])(\d{1,4})([-/.])(\d{1,2})\2(\d{1,4})(?![\d:])")
+_UNIT = re.compile(
+    r"[\[(].{0,30}[\])]|(?:1/|10\^|[^\W\d]|[%°$€£‰])(?:[^\d]|(?<=[^\d\s])-?\d(?!\d)){0,23}"
+)
 _LOOKALIKES = {0x2212: "-", 0x200B: ""} | {0xFF00 + i: chr(0x20 + i) for i in range(1, 95)}
 _EPOCH = datetime(1970, 1, 1, tzinfo=UTC)
 
@@ -61,6 +64,11 @@ def exact_number(text: str, mark: str) -> Decimal | None:
 def is_missing(text: str) -> bool:
     """Return whether a cell is empty, or has one of the usual marks for no value."""
     return text.casefold() in _MISSING
+
+
+def is_unit(text: str) -> bool:
+    """Return whether a cell looks like m/s, [kg], °C, % or 1/s, and not like a damaged number."""
+    return bool(_UNIT.fullmatch(text)) and not re.fullmatch(r"inf(inity)?", text, re.IGNORECASE)
 
 
 def number(text: str, mark: str) -> float | None:

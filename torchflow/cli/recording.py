@@ -127,7 +127,9 @@ class Recording:
         self.order = dates.settle()
 
     def __iter__(self) -> Iterator[Row]:
-        timeline = Timeline(self.kind, self.mark if self.kind == "number" else self.order)
+        self.timeline = timeline = Timeline(
+            self.kind, self.mark if self.kind == "number" else self.order
+        )
         for line, cells in self.table.rows():
             values = [number(text, self.mark) for text in cells[: len(self.numeric)]]
             numbers = [value for value in values if value is not None]
@@ -140,7 +142,7 @@ class Recording:
                 inputs.append(timeline.advance(cells[-1], self._place(line, self.time)))
                 shown = as_text(cells[-1])
                 if self.kind == "number":
-                    shown = repr(float(timeline.now or 0)).removesuffix(".0")
+                    shown = timeline.later(0)
             yield Row(
                 line, shown, numbers[: self.inputs.start], inputs, numbers[self.inputs.stop :]
             )

@@ -10,6 +10,8 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
+from .cells import exact_number, is_missing, is_unit
+
 MAX_LINE = 1_000_000  # characters
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = ",;\t| "
@@ -59,6 +61,12 @@ def _encodings(path: Path) -> list[str]:
     return ["utf-8"]
 
 
+def _are_units(cells: list[str], wanted: list[str]) -> bool:
+    present = [cell for cell in wanted if not is_missing(cell)]
+    numbers = any(exact_number(cell, ".") is not None for cell in cells)
+    return bool(present) and all(map(is_unit, present)) and not numbers
+
+
 class Table:
     """The header is the first row that has all the names; rows above it are a title.
 
@@ -72,6 +80,7 @@ class Table:
         if path.exists() and not path.is_file():
             raise ValueError(f"{path} is not a regular file. Save the data as a CSV file.")
         self.path, self.names = path, names
+        self.units_line: int | None = None  # a row of units under the header, which is skipped
         wanted = {_plain(name) for name in names}
         best: tuple[tuple[int, int], list[str]] = (0, 0), []
         for guess in [encoding] if encoding else _encodings(path):
@@ -112,8 +121,12 @@ class Table:
                     f"{len(cells)} cell(s), but the header has {width}. Leave missing values "
                     f"empty, and quote any cell that contains {self.delimiter!r}."
                 )
+            wanted = [cells[index] for index in self.columns]
+            if not started and self.units_line in (None, line) and _are_units(cells, wanted):
+                self.units_line = line
+                continue
             started = True
-            yield line, [cells[index] for index in self.columns]
+            yield line, wanted
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         reader = self._reader(itertools.islice(self._lines(), self.header_line, None))

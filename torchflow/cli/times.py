@@ -1,5 +1,8 @@
 """A column of times, as the intervals between its rows."""
 
+import statistics
+from collections import deque
+from datetime import datetime, timedelta
 from decimal import Decimal
 
 from .cells import clock, exact_number, moment
@@ -19,6 +22,31 @@ class Timeline:
         self.kind, self.convention = kind, convention
         self.now: Decimal | None = None
         self.zoned = False
+        self.intervals: deque[float] = deque(maxlen=10_000)
+
+    @property
+    def typical(self) -> float:
+        """The median of the latest intervals that were not zero."""
+        return statistics.median(self.intervals or [0])
+
+    def describe(self) -> str:
+        """Say what unit the model's intervals were in."""
+        if self.kind != "number":
+            return f"in seconds; the typical interval is {self.typical:g}"
+        serial = self.now is not None and 20_000 < self.now < 80_000 and self.typical <= 366
+        hint = ". If these are a spreadsheet's dates, that unit is the day" * serial
+        return f"in the file's own unit; the typical interval is {self.typical:g}{hint}"
+
+    def later(self, intervals: int) -> str:
+        """Return the time that many typical intervals from now."""
+        then = (self.now or Decimal(0)) + (intervals and intervals * Decimal(repr(self.typical)))
+        if self.kind == "number":
+            return repr(float(then)).removesuffix(".0")
+        if self.kind == "clock":
+            return f"{then // 3600}:{then % 3600 // 60:02}:{then % 60:06.3f}".removesuffix(".000")
+        return (
+            datetime(1970, 1, 1) + timedelta(seconds=float(then))
+        ).isoformat() + "Z" * self.zoned
 
     def advance(self, text: str, place: str) -> float:
         """Return the interval since the time before, or zero at first."""
@@ -38,4 +66,6 @@ class Timeline:
                 f"{place}: time goes backwards at {text!r}. Sort the rows by time{more}."
             )
         self.now, self.zoned = now, zoned
+        if interval:
+            self.intervals.append(float(interval))
         return float(interval)
