@@ -12,6 +12,7 @@ from ..numerics.tensors import wrap
 from ..statespace.conversion import to_tensor
 
 _FLUSH_SECONDS = 2.0
+_FIRST = "accuracy"  # TensorBoard lists groups of tags by the alphabet
 
 
 def squared_error(mean: Tensor, truth: Tensor, angular: tuple[int, ...]) -> Tensor:
@@ -22,6 +23,8 @@ def squared_error(mean: Tensor, truth: Tensor, angular: tuple[int, ...]) -> Tens
 
 class TensorBoardMonitor:
     """Writes ESS, RMSE, log-likelihood, every diagnostic and a histogram of the log weights.
+
+    ESS and RMSE are repeated under ``accuracy/``, so that they come first.
 
     Scalars are means over the batch. Used for several runs, it goes on counting steps. It reads
     from the device at every step, so leave it out of runs that are timed.
@@ -57,7 +60,10 @@ class TensorBoardMonitor:
             )
         for name, values in scalars.items():
             if (finite := values[values.isfinite()]).numel():
-                self.writer.add_scalar(f"{self.prefix}/{name}", finite.mean().item(), self._count)
+                value = finite.mean().item()
+                self.writer.add_scalar(f"{self.prefix}/{name}", value, self._count)
+                if name in ("ess", "rmse"):
+                    self.writer.add_scalar(f"{_FIRST}/{self.prefix}/{name}", value, self._count)
         if self._count % self.histogram_every == 0:
             weights = state.log_weights[state.log_weights.isfinite()].clamp_min(-1e15).cpu()
             self.writer.add_histogram(f"{self.prefix}/log_weights", weights, self._count)
