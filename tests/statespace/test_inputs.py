@@ -1,5 +1,7 @@
 """Inputs as a dict: for each step, each sequence or both."""
 
+import warnings
+
 import pytest
 import torch
 from torch import distributions as D
@@ -76,3 +78,12 @@ def test_steps_and_simulation_take_a_dict():
 def test_a_bad_entry_is_named(inputs, message):
     with pytest.raises(ValueError, match=message):
         run(walk(observation=lambda x, u: u["a"] * x), torch.ones(3, 2, 1), inputs)
+
+
+def test_inputs_that_could_be_one_for_each_sequence_get_a_warning():
+    model, y = walk(observation=lambda x, u: u[0] * x), torch.ones(1, 3, 1)
+    with pytest.warns(torchflow.AccuracyWarning, match=r"\(1, 1, 3\).*\(1, 3, 1\)"):
+        assert_near(run(model, y, [[1, 2, -1]]).mean, [0.5] * 3, 0.04)
+    with warnings.catch_warnings(action="error"):
+        assert_near(run(model, y, [[[1, 2, -1]]]).mean, [0.5] * 3, 0.04)
+        assert_near(run(model, y, [[[1], [2], [-1]]]).mean, [0.5, 0.4, -0.5], 0.04)

@@ -1,5 +1,6 @@
 """A user's inputs, one tensor or a dict of them, checked and split into steps."""
 
+import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,6 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
+from ..numerics.errors import AccuracyWarning
 from .conversion import refuse_entries, to_tensor
 
 Inputs = Given  # each has the leading axes (T, B, 1), of length 1 where shared
@@ -46,11 +48,23 @@ def prepare_inputs(
 
 
 def _plain(inputs: Tensor, steps: int, batch: int | None) -> Tensor:
-    if inputs.shape[:-1] not in ((steps,), (steps, batch)) and inputs.shape != (steps,):
+    if inputs.shape[:-1] not in (
+        (steps,),
+        (steps, batch),
+        (steps, batch and 1),
+    ) and inputs.shape != (steps,):
         batched = "" if batch is None else f" or ({steps}, {batch}, k)"
         raise ValueError(
             f"inputs has shape {tuple(inputs.shape)}, but needs one row per step: "
             f"shape ({steps}, k){batched}. For other shapes, pass a dict of tensors."
+        )
+    if inputs.ndim == 2 and inputs.shape[1] == batch != 1:
+        warnings.warn(
+            f"inputs of shape {tuple(inputs.shape)} were read as {batch} inputs that all sequences "
+            f"share. To say so, pass shape ({steps}, 1, {batch}). For one input for each sequence, "
+            f"pass shape ({steps}, {batch}, 1).",
+            AccuracyWarning,
+            stacklevel=2,
         )
     while inputs.ndim < 3:
         inputs = inputs[:, None]
