@@ -1,6 +1,7 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
 from . import models, old_paths
+from .filtering.forecast import Forecast
 from .filtering.particle_filter import ParticleFilter
 from .filtering.result import FilterResult
 from .filtering.state import FilterState
@@ -19,6 +20,7 @@ from .proposals import (
     UnscentedProposal,
 )
 from .report.monitor import TensorBoardMonitor
+from .report.plot import plot
 from .statespace.covariances import LearnableCovariance
 from .statespace.model import StateSpaceModel
 from .statespace.switching import SwitchingModel
@@ -36,6 +38,7 @@ __all__ = [
     "FixedLagSmoother",
     "FixedLagState",
     "FlowProposal",
+    "Forecast",
     "ImportanceSample",
     "LaplaceProposal",
     "LearnableCovariance",
@@ -48,6 +51,7 @@ __all__ = [
     "importance_sample",
     "models",
     "pareto_k",
+    "plot",
     "pmmh",
     "rank_generator",
 ]

@@ -1,6 +1,7 @@
 """The particle filter as a module."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -10,22 +11,30 @@ from ..importance.diagnostics import shares_of
 from ..importance.resampling import Resampler
 from ..importance.sampler import ImportanceSampler
 from ..kernels import Runner
-from ..numerics.errors import require_count
+from ..numerics.errors import require_choice, require_count
 from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.choice import proposal_for, unnamed
 from ..restorable import Restorable
+from ..statespace.bound_model import BoundModel
+from ..statespace.conversion import component_numbers
+from ..statespace.inputs import prepare_inputs
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
 from ..update.demands import Demands
-from .result import HISTORY, SUMMARY, FilterResult
-from .smoothing import backward_paths
+from .boundary import converted, no_steps, result_of, resumed
+from .forecast import Forecast, simulate_on
+from .innovations import NO_PREDICTION
+from .monitored import Monitored
+from .result import FilterResult
+from .smoothing import backward_paths, states_in
 from .state import FilterState
 from .step import FilterStep
-from .time_loop import Columns, TimeLoop
+from .time_loop import TimeLoop
+from .warning import warn_of
 
 Monitor = Callable[[FilterState], None]
 
@@ -48,7 +57,12 @@ class ParticleFilter(Restorable):
         pareto_k: Report the tail index of the weights.
         truncate: Cut gradients through the particles after this many steps.
         checkpoint_every: Keep no graph, and recompute this many steps at a time in ``backward``.
+        marginalise: Components in which the model is linear given the others, or "auto" to find
+            them. Each particle then carries their exact Gaussian in place of a draw.
+        innovations: Report each observation less its prediction, and the covariance of that.
     """
+
+    _alarmed: frozenset[str] = frozenset()  # the alarms that have been warned of
 
     def __init__(
         self,
@@ -66,6 +80,8 @@ class ParticleFilter(Restorable):
         pareto_k: bool = False,
         truncate: int | None = None,
         checkpoint_every: int | None = None,
+        marginalise: Sequence[int] | str = (),
+        innovations: bool = False,
     ) -> None:
         super().__init__()
         if not isinstance(model, Model):
@@ -82,6 +98,7 @@ class ParticleFilter(Restorable):
         self.checkpoint_every = checkpoint_every
         if checkpoint_every is not None:
             require_count("checkpoint_every", checkpoint_every)
+        self.marginalise, self.innovations = marginalise, innovations
         self._runner = Runner()
         self._sampler()
 
@@ -151,20 +168,68 @@ class ParticleFilter(Restorable):
             inputs: As for ``forward``.
             generator: The source of noise.
             method: "exact" backward simulation costs N M per step, and "mcmc" costs N + M.
+                "ancestral" only follows the particles' own ancestors.
             initial: As for ``forward``.
         """
         count = self.num_particles if num_paths is None else require_count("num_paths", num_paths)
-        with full_precision(self.model.like.device), torch.no_grad():
-            series, bound = self.model.prepare(y, inputs, self._runner, initial=initial)
-            self._require_room(series, bound.dimension, len(series.y) * (bound.dimension + 2))
-            states: list[FilterState] = []
-            self(y, inputs, generator, states.append, keep_history=False, initial=initial)
+        with torch.no_grad():
+            result = self(y, inputs, generator, keep_history=True, initial=initial)
+            return self._paths(result, y, inputs, generator, initial, count, method)
+
+    def _paths(
+        self,
+        result: FilterResult,
+        y: Any,
+        inputs: Any,
+        generator: torch.Generator | None,
+        initial: Any,
+        count: int,
+        method: str,
+    ) -> Tensor:
+        with full_precision(self.model.like.device):
+            series, bound = self._prepare(y, inputs, initial=initial)
             paths = series.y.new_zeros(0, series.y.shape[1], count, bound.dimension)
-            if states:
-                states = [s if series.batched else s.apply(lambda x: x[None]) for s in states]
+            if states := states_in(result, series.batched):
                 random = Random.like(series.y, generator)
                 paths = backward_paths(bound, states, series.inputs, count, method, random)
         return paths if series.batched else paths[:, 0]
+
+    @torch.compiler.disable
+    def forecast(
+        self,
+        state: FilterState,
+        steps: int,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Forecast:
+        """Predict the next states and observations. ``inputs`` are those of the steps to come."""
+        if not isinstance(state, FilterState):
+            raise TypeError(f"Pass a state, such as result.state, not a {type(state).__name__}.")
+        like, shape = self.model.like, tuple(state.log_weights.shape)
+        batch, steps = shape[0] if shape[1:] else None, require_count("steps", steps)
+        with full_precision(like.device):
+            given = prepare_inputs(inputs, steps, batch, like, state.step + 1)
+            bound = self.model.bind(given, self._runner)
+            start = converted(state, like, bound, shape, "this filter's forecasts")
+            found = simulate_on(bound, start, given, steps, Random.like(like, generator))
+        if batch is None:
+            found = replace(found, **{k: x[:, 0] for k, x in vars(found).items() if x is not None})
+        if state.marginalised and bound.knows_shape:  # their moments need not be estimated
+            unseen = like.new_full((steps, *shape[:-1], *bound.shape), torch.nan)
+            exact = self(unseen, inputs, generator, state=state, keep_history=False)
+            found.mean, found.covariance = exact.mean, exact.covariance
+        return found
+
+    def _prepare(self, y: Any, inputs: Any, **options: Any) -> tuple[Series, BoundModel]:
+        return self.model.prepare(y, inputs, self._runner, marginalise=self._listed(), **options)
+
+    def _listed(self) -> tuple[int, ...] | str:
+        if isinstance(self.marginalise, str):
+            require_choice("marginalise", self.marginalise, ("auto",))
+            return self.marginalise
+        return component_numbers(
+            "marginalise", () if self.marginalise is None else self.marginalise
+        )
 
     def _choose_proposal(self, demands: Demands) -> None:
         chosen = proposal_for(self.proposal, demands, flowing=bool(self.annealing))
@@ -173,11 +238,10 @@ class ParticleFilter(Restorable):
 
     def _sampler(self) -> ImportanceSampler:
         resampler = Resampler(self.resampling, self.ess_threshold, self.resampling_gradient)
-        if resampler.gradient == "transport" and (
-            self.lookahead or isinstance(self.model, SwitchingModel)
-        ):
+        inherited = self._listed() or self.lookahead or isinstance(self.model, SwitchingModel)
+        if resampler.gradient == "transport" and inherited:
             raise ValueError(
-                "lookahead and modes need ancestors, which transport resampling lacks."
+                "marginalise, lookahead and modes need ancestors, which transport resampling lacks."
             )
         return ImportanceSampler(
             self.proposal, resampler, self.moves, self.annealing, self.pareto_k
@@ -204,69 +268,44 @@ class ParticleFilter(Restorable):
         history: bool,
         online: bool,
     ) -> FilterResult:
+        first_step = 0 if state is None else state.step + 1
+
+        def prepare() -> tuple[Series, FilterStep]:
+            series, bound = self._prepare(
+                y, inputs, first_step=first_step, online=online, initial=initial
+            )
+            return series, self._step_for(series, bound, history, starting=state is None)
+
         with full_precision(self.model.like.device):
-            first_step = 0 if state is None else state.step + 1
-            series, bound = self.model.prepare(
-                y, inputs, self._runner, first_step=first_step, online=online, initial=initial
-            )
-            size, demands = bound.dimension, bound.demands(starting=state is None)
-            self._choose_proposal(demands)
-            sampler = self._sampler()
-            entries = sampler.entries(size, series.y.shape[2], demands.linear)
-            self._require_room(series, size, entries + history * 2 * len(series.y) * (size + 2))
-            if state is None:
-                bound.inspect(series, not isinstance(self.proposal, BootstrapProposal))
-            else:
-                state = _resume(state, series, (self.num_particles, size), bool(bound.modes))
-            filter_step = FilterStep(bound, sampler, self.num_particles, self.lookahead)
+            (series, filter_step), count = prepare(), self.num_particles
+            bound, random = filter_step.bound, Random.like(series.y, generator)
+            last = state and resumed(state, series, bound, count, random)
             if not len(series.y):
-                return _result(state, _no_steps(filter_step, series.y, history), series)
-            watch = monitor and (lambda state: monitor(_as_given(state, series)))
-            loop = TimeLoop(
-                filter_step, self.model, history, self.truncate, self.checkpoint_every, watch
+                return result_of(last, no_steps(filter_step, series.y, history), series)
+            watch = monitor and Monitored(monitor, self, filter_step, prepare, series.batched)
+            options = history, self.truncate, self.checkpoint_every, watch
+            last, columns = TimeLoop(filter_step, self.model, *options)(
+                last, series.y, series.inputs, random
             )
-            state, columns = loop(state, series.y, series.inputs, Random.like(series.y, generator))
-            self.proposal.review(
-                shares_of({k: columns[k] for k in filter_step.reports}, self.num_particles)
+            self.proposal.review(shares_of({k: columns[k] for k in filter_step.reports}, count))
+            # A run gets each warning once. So does a model that is being trained, in all its runs.
+            afresh = state is None and not any(tensor.requires_grad for tensor in bound.tensors)
+            afresh &= not any(parameter.requires_grad for parameter in self.parameters())
+            self._alarmed = warn_of(
+                bound, columns, first_step, frozenset() if afresh else self._alarmed
             )
-            return _result(state, columns, series)
+            return result_of(last, columns, series)
 
-
-def _as_given(state: FilterState, series: Series) -> FilterState:
-    return state if series.batched else state.apply(lambda tensor: tensor[0])
-
-
-def _resume(state: FilterState, series: Series, shape: tuple[int, int], modal: bool) -> FilterState:
-    """Check a caller's state against the run, and give it a batch axis and the model's dtype."""
-    expected = (series.y.shape[1], *shape) if series.batched else shape
-    if state.particles.shape != expected or (state.modes is not None) != modal:
-        raise ValueError(
-            f"state has particles of shape {tuple(state.particles.shape)}, but this filter and "
-            f"observations of shape {series.given} need {expected}, "
-            f"{'with' if modal else 'without'} modes."
-        )
-
-    def convert(tensor: Tensor) -> Tensor:
-        tensor = tensor.to(series.y if tensor.is_floating_point() else series.y.device)
-        tensor = tensor.clone() if tensor.is_inference() else tensor
-        return tensor if series.batched else tensor[None]
-
-    return state.apply(convert)
-
-
-def _no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
-    size, count = filter_step.bound.dimension, filter_step.count
-    shapes: dict[str, tuple[int, ...]] = {"mean": (size,), "covariance": (size, size), "ess": ()}
-    shapes |= dict.fromkeys(filter_step.reports, ())
-    if history:
-        shapes |= {"particles": (count, size), "log_weights": (count,), "ancestors": (count,)}
-    return {name: y.new_zeros(*y.shape[:2], *shape) for name, shape in shapes.items()}
-
-
-def _result(state: FilterState | None, columns: Columns, series: Series) -> FilterResult:
-    total = series.y.new_zeros(series.y.shape[1]) if state is None else state.log_likelihood
-    if not series.batched:
-        total, columns = total[0], {name: column[:, 0] for name, column in columns.items()}
-    named = {name: columns.pop(name) for name in SUMMARY + HISTORY if name in columns}
-    last = state and _as_given(state, series)
-    return FilterResult(log_likelihood=total, diagnostics=columns, state=last, **named)
+    def _step_for(
+        self, series: Series, bound: BoundModel, history: bool, starting: bool
+    ) -> FilterStep:
+        size, demands = bound.dimension, bound.demands(starting)
+        self._choose_proposal(demands)
+        sampler, width, held = self._sampler(), series.y.shape[2], size + 2 + len(bound.linear) ** 2
+        entries = sampler.entries(size, width, demands.linear) + self.innovations * 4 * size * width
+        self._require_room(series, size, entries + history * 2 * len(series.y) * held)
+        if self.innovations and not bound.knows_shape:
+            raise ValueError(NO_PREDICTION)
+        if starting:
+            bound.inspect(series, not isinstance(self.proposal, BootstrapProposal))
+        return FilterStep(bound, sampler, self.num_particles, self.lookahead, self.innovations)

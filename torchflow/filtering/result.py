@@ -2,16 +2,19 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..importance.diagnostics import Diagnosed
 from ..numerics.tensors import take
+from .quantiles import quantiles
 from .state import FilterState
 
-SUMMARY = "mean", "covariance", "ess", "mode_probabilities"
-HISTORY = "particles", "log_weights", "ancestors", "modes"
+SUMMARY: tuple[str, ...] = "mean", "covariance", "ess", "log_likelihoods", "mode_probabilities"
+SUMMARY += "innovation", "innovation_cov"
+HISTORY = "particles", "log_weights", "ancestors", "modes", "roots"
 
 
 def columns_of(state: FilterState, keep_history: bool) -> dict[str, Tensor]:
@@ -48,6 +51,10 @@ class FilterResult(Diagnosed):
         log_weights: Normalised, shape ``(T, [B], N)``.
         ancestors: Each particle's index in the step before, shape ``(T, [B], N)``.
         modes: Each particle's mode, for a switching model.
+        roots: As in ``FilterState``, for marginalised states.
+        log_likelihoods: Each step's part of ``log_likelihood``, shape ``(T, [B])``.
+        innovation: With ``innovations=True``, y less its prediction, shape ``(T, [B], m)``.
+        innovation_cov: Its covariance, shape ``(T, [B], m, m)``. Both are NaN where y is.
     """
 
     mean: Tensor
@@ -61,6 +68,17 @@ class FilterResult(Diagnosed):
     log_weights: Tensor | None = None
     ancestors: Tensor | None = None
     modes: Tensor | None = None
+    roots: Tensor | None = None
+    log_likelihoods: Tensor | None = None
+    innovation: Tensor | None = None
+    innovation_cov: Tensor | None = None
+
+    def quantile(self, q: Any) -> Tensor:
+        """Return each component's quantiles at each step, shape ``(q, T, [B], d)``."""
+        if self.particles is None:
+            raise ValueError("quantile() needs the history. Pass keep_history=True.")
+        kinds = (self.state.angular, self.state.marginalised) if self.state else ((), ())
+        return quantiles(q, self, *kinds)
 
     def paths(self) -> Tensor:
         """Return the final particles' whole paths ``(T, [B], N, d)``, weighted as they are."""
@@ -68,6 +86,10 @@ class FilterResult(Diagnosed):
             raise ValueError("paths() needs the history. Pass keep_history=True.")
         if self.ancestors is None:
             raise ValueError("Transport resampling mixes particles, so they have no paths.")
+        if self.roots is not None:
+            raise ValueError(
+                "Particles hold only the filtered means of marginalised states. Use pf.smooth()."
+            )
         if not len(self.particles):
             return self.particles
         steps, count, size = len(self.particles), *self.particles.shape[-2:]

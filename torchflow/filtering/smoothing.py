@@ -2,19 +2,24 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 
 import torch
 from torch import Tensor
 
 from ..importance.resampling import invert_cdf
+from ..inspection.packing import Given
 from ..kernels.kernel import CHUNK_ENTRIES
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
+from ..numerics.linalg import triangle
 from ..numerics.randomness import Random
-from ..numerics.tensors import pick, take
+from ..numerics.tensors import pick, take, wrap
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.transition import DistributionTransition, Transition
+from ..update.marginal import conditioned, drawn_whole, picked, placed, side_by_side
+from .result import HISTORY, FilterResult
 from .state import FilterState
 
 _MCMC_OFFERS = 8
@@ -71,6 +76,49 @@ def _mcmc(
     return parents
 
 
+def whole_states(particles: Parents, linear: tuple[int, ...], random: Random) -> Tensor:
+    """Return the particles, with any marginalised components drawn."""
+    if particles.roots is None:
+        return particles.particles
+    noise = random.normal(*particles.roots.shape[:-1])
+    return drawn_whole(particles.particles, particles.roots, linear, noise)
+
+
+def _earlier(
+    bound: BoundModel,
+    parents: Parents,
+    later: Tensor,
+    modes: Tensor | None,
+    inputs: Given,
+    step: int,
+    random: Random,
+) -> Tensor:
+    """Return the parents, with any marginalised components drawn given the state that follows."""
+    if (roots := parents.roots) is None:
+        return parents.particles
+    options, x = [], parents.particles
+    for member in bound.members:
+        prior = member.prior(parents, inputs, step, x.shape[:2], None)
+        own = side_by_side(roots.new_zeros(len(bound.linear), bound.dimension), roots)
+        joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
+        shift, root = conditioned(joint, wrap(later - prior.mean, bound.angular_states))
+        moved = placed(picked(x, bound.linear) + shift, bound.linear, x)
+        options.append(whole_states(Parents(moved, None, root), bound.linear, random))
+    return options[0] if modes is None else pick(options, modes)
+
+
+def states_in(result: FilterResult, batched: bool) -> list[FilterState]:
+    """Return a result's history as states, with a batch axis, as far as smoothing reads them."""
+    if result.state is None:
+        return []
+    kept = {k: v for k in (*HISTORY, "mean") if (v := getattr(result, k)) is not None}
+    kept, first = {k: v if batched else v[:, None] for k, v in kept.items()}, result.state.step + 1
+    return [
+        replace(result.state, step=first + t, **{name: v[t] for name, v in kept.items()})
+        for t in range(-len(result.mean), 0)
+    ]
+
+
 def backward_paths(
     bound: BoundModel,
     states: Sequence[FilterState],
@@ -80,29 +128,31 @@ def backward_paths(
     random: Random,
 ) -> Tensor:
     """Return ``count`` paths ``(T, B, M, d)`` through consecutive batched states, T > 0."""
-    require_choice("method", method, ("exact", "mcmc"))
+    require_choice("method", method, ("exact", "mcmc", "ancestral"))
     last = states[-1]
     entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
-    path, fell_back = [take(last.particles, index)], False
+    path, fell_back = [whole_states(Parents.of(last).take(index), bound.linear, random)], False
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
-        laws = bound.transitions(Parents(before.particles, before.modes), given[t], after.step)
-        modes = None if after.modes is None else take(after.modes, index)
-        singular = any(law.singular for law in laws)
+        parents, modes = Parents.of(before), Parents.of(after).take(index).modes
+        laws = [] if method == "ancestral" else bound.transitions(parents, given[t], after.step)
+        singular = any(law.singular for law in laws) or not laws
         if method == "exact" and not singular:
             index = _exact(laws, path[-1], modes, before.log_weights, random)
         elif after.ancestors is None:
             raise ValueError("This smoother needs ancestors, which transport resampling lacks.")
         elif singular:
-            index, fell_back = take(after.ancestors, index), True
+            index, fell_back = take(after.ancestors, index), bool(laws)
         else:
             index = _mcmc(
                 laws, path[-1], modes, before.log_weights, random, take(after.ancestors, index)
             )
-        path.append(take(before.particles, index))
+        path.append(
+            _earlier(bound, parents.take(index), path[-1], modes, given[t], after.step, random)
+        )
     if fell_back:
         warnings.warn(
             "The transition is singular or a simulator, so it has no density to go backwards by. "

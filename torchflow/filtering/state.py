@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from ..importance.diagnostics import Diagnosed
+from .quantiles import quantiles
 
-FORMAT = 1
+FORMAT = 2  # format 1 lacks the fields from ``log_likelihoods`` on
 
 
 @dataclass
@@ -32,6 +33,13 @@ class FilterState(Diagnosed):
         modes: Each particle's mode, for a switching model.
         mode_probabilities: Shape ``([B], K)``, for a switching model.
         angular: The components of the state that wrap.
+        log_likelihoods: This step's part of ``log_likelihood``.
+        innovation: With ``innovations=True``, y less its prediction, shape ``([B], m)``.
+        innovation_cov: Its covariance, shape ``([B], m, m)``.
+        marginalised: The components for which ``particles`` holds the mean of a Gaussian.
+        roots: For each particle, S such that S Sᵀ is that Gaussian's covariance.
+        suspicion: How far recent observations have been from their predictions.
+        varied: Which components have had many values among the particles.
     """
 
     step: int
@@ -47,6 +55,17 @@ class FilterState(Diagnosed):
     modes: Tensor | None = None
     mode_probabilities: Tensor | None = None
     angular: tuple[int, ...] = ()
+    log_likelihoods: Tensor | None = None
+    innovation: Tensor | None = None
+    innovation_cov: Tensor | None = None
+    marginalised: tuple[int, ...] = ()
+    roots: Tensor | None = None
+    suspicion: Tensor | None = None
+    varied: Tensor | None = None
+
+    def quantile(self, q: Any) -> Tensor:
+        """Return each component's quantiles, shape ``(q, [B], d)``."""
+        return quantiles(q, self, self.angular, self.marginalised)
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
         """Return the state with ``function`` applied to each tensor."""
@@ -68,10 +87,10 @@ class FilterState(Diagnosed):
     @classmethod
     def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":
         """Rebuild a state from ``state_dict()``."""
-        if stored.get("format") != FORMAT:
+        if stored.get("format") not in range(1, FORMAT + 1):
             raise ValueError(
                 f"This filter state has format {stored.get('format')}, and this release reads "
-                f"format {FORMAT}. If it is newer, upgrade torchflow."
+                f"formats 1 to {FORMAT}. If it is newer, upgrade torchflow."
             )
         return cls(**{name: value for name, value in stored.items() if name != "format"})
 

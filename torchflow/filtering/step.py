@@ -1,7 +1,7 @@
 """One step of the filter: choose parents, pose their updates, propose, and weight."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import torch
@@ -11,11 +11,15 @@ from ..importance.optimal_transport import transported
 from ..importance.sampler import ImportanceSampler, predict, require_weight
 from ..importance.weighted_particles import WeightedParticles, gather
 from ..numerics.randomness import Random
-from ..numerics.tensors import take, wrap
+from ..numerics.tensors import choose, take, wrap
 from ..numerics.weights import effective_size, moments
 from ..proposals import BootstrapProposal
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel, Parents, Posed
 from ..statespace.observations import Frame
+from ..update.marginal import within
+from ..update.sample import Sample
+from .alarms import ALARMS
+from .innovations import innovation_of
 from .lookahead import lookahead_chances
 from .state import FilterState
 
@@ -28,32 +32,51 @@ class FilterStep:
     sampler: ImportanceSampler
     count: int
     lookahead: bool
+    innovations: bool
 
     @property
     def reports(self) -> tuple[str, ...]:
         """The names of the diagnostics."""
-        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ())
+        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ()) + ALARMS
 
     def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
         """Take in one frame. The first is an observation of the initial state."""
         parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
         steer = not (frame.idle or isinstance(self.sampler.proposal, BootstrapProposal))
         posed = self.bound.pose(parents, frame, self.count, random, steer)
-        problem, modes = posed.problem, posed.modes
         if posed.log_weights is not None:
             log_weights = log_weights + posed.log_weights
-        if frame.idle:
-            start = random.normal(problem.count, problem.dimension)
-            weighted = self.sampler.diagnose(gather(problem, predict(problem, start), log_weights))
-        else:
-            weighted = self.sampler(problem, log_weights, random, frame.blank)
-        require_weight(self.bound, problem, weighted, frame.step)
+        weighted, roots = self._propose(posed, log_weights, frame, steer, random)
+        require_weight(self.bound, posed.problem, weighted, frame.step)
+        modes = posed.modes
         if weighted.sources is not None:
             ancestors, modes = (
                 x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
             )
         weighted.diagnostics.update(notes)
-        return self._summarise(weighted, state, frame, ancestors, modes)
+        after = self._summarise(weighted, state, frame, ancestors, modes, roots)
+        if self.innovations:
+            found = innovation_of(self.bound, state, frame, self.count, random)
+            after.innovation, after.innovation_cov = found
+        return after
+
+    def _propose(
+        self, posed: Posed, carried: Tensor, frame: Frame, steer: bool, random: Random
+    ) -> tuple[WeightedParticles, Tensor | None]:
+        """Return the weighted particles, and the roots of any marginals."""
+        problem, marginals, linear = posed.problem, posed.marginals, self.bound.linear
+        if frame.idle or (marginals and not (steer and len(linear) < self.bound.dimension)):
+            sample, roots = predict(problem, random.normal(problem.count, problem.dimension)), None
+            if marginals:  # the drawn components come from their prior, so this is their weight
+                states, roots, evidence = marginals(sample.states.unflatten(0, problem.shape))
+                sample = Sample(states.flatten(0, 1), evidence.flatten())
+            return self.sampler.diagnose(gather(problem, sample, carried)), roots
+        weighted = self.sampler(problem, carried, random, frame.blank)
+        if marginals:
+            states, roots, _ = marginals(weighted.states, weighted.sources)
+            return replace(weighted, states=states), roots
+        size = len(linear)  # a start that is not Gaussian has been drawn whole
+        return weighted, carried.new_zeros(*problem.shape, size, size) if linear else None
 
     def _choose_parents(
         self, state: FilterState | None, frame: Frame, random: Random
@@ -74,17 +97,14 @@ class FilterStep:
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
         if self.lookahead:
-            pose = partial(
-                self.bound.pose, Parents(particles, state.modes), frame, self.count, random
-            )
+            pose = partial(self.bound.pose, Parents.of(state), frame, self.count, random)
             chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, pose)
             notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
-        particles = take(particles, ancestors)
+        parents = Parents.of(state).take(ancestors)
         if resampler.gradient == "detach":
-            particles = torch.where(due[..., None], particles.detach(), particles)
-        modes = None if state.modes is None else take(state.modes, ancestors)
-        return Parents(particles, modes), log_weights, ancestors, notes
+            parents = parents.apply(lambda values: choose(due, values.detach(), values))
+        return parents, log_weights, ancestors, notes
 
     def _summarise(
         self,
@@ -93,6 +113,7 @@ class FilterStep:
         frame: Frame,
         ancestors: Tensor | None,
         modes: Tensor | None,
+        roots: Tensor | None,
     ) -> FilterState:
         angular, zero = self.bound.angular_states, torch.zeros_like(weighted.ess)
         particles, gain = wrap(weighted.states, angular), weighted.log_evidence
@@ -100,9 +121,13 @@ class FilterStep:
             gain = torch.where(frame.blank, 0, gain)
         total, compensation = gain, zero
         if before is not None:  # Kahan's sum, since float32 runs may be very long
-            gain = gain - before.compensation
-            total = before.log_likelihood + gain
-            compensation = (total - before.log_likelihood - gain).detach()
+            added = gain - before.compensation
+            total = before.log_likelihood + added
+            compensation = (total - before.log_likelihood - added).detach()
+        mean, covariance = moments(particles, weighted.weights, angular)
+        if roots is not None:
+            inner = (weighted.weights[..., None, None] * (roots @ roots.mT)).sum(1)
+            covariance = covariance + within(inner, self.bound.linear, self.bound.dimension)
         probabilities = None
         if modes is not None:
             empty = zero.new_zeros(len(zero), self.bound.modes)
@@ -111,7 +136,8 @@ class FilterStep:
             frame.step,
             particles,
             weighted.log_weights,
-            *moments(particles, weighted.weights, angular),
+            mean,
+            covariance,
             ess=weighted.ess,
             log_likelihood=total,
             compensation=compensation,
@@ -120,4 +146,7 @@ class FilterStep:
             modes=modes,
             mode_probabilities=probabilities,
             angular=angular,
+            log_likelihoods=gain,
+            marginalised=self.bound.linear,
+            roots=roots,
         )

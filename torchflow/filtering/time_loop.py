@@ -12,18 +12,20 @@ from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import frames
+from .alarms import Alarms
 from .checkpointing import checkpoint
 from .result import columns_of
 from .state import FilterState
 from .step import FilterStep
 
 _BLOCK = 64
-_CARRIED = "particles", "log_weights", "log_likelihood"
+_CARRIED = "particles", "log_weights", "log_likelihood", "roots"
+_STEADY = "ess", "compensation", "suspicion"
 
 Columns = dict[str, Tensor]
 
 
-@dataclass(frozen=True)
+@dataclass
 class TimeLoop:
     """Runs a filter step over a series, and stacks what it keeps."""
 
@@ -32,7 +34,9 @@ class TimeLoop:
     keep_history: bool
     truncate: int | None
     checkpoint_every: int | None
-    watch: Callable[[FilterState], None] | None
+    watch: (
+        Callable[[FilterState], FilterStep] | None
+    )  # it returns the step for the model as it now is
 
     def __call__(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
@@ -54,14 +58,15 @@ class TimeLoop:
     def _block(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
-        rows, checks = [], self.filter_step.bound.checks
-        for frame in frames(y, inputs, 0 if state is None else state.step + 1):
-            state = self.filter_step(state, frame, random)
-            rows.append(columns_of(state, self.keep_history))
+        rows, filter_step, alarms = [], self.filter_step, Alarms(state, inputs)
+        for t, frame in enumerate(frames(y, inputs, 0 if state is None else state.step + 1), 1):
+            state = filter_step(state, frame, random)
+            if alarms.note(state, frame) or self.watch or t == len(y):
+                rows += [columns_of(s, self.keep_history) for s in alarms.judge(filter_step.bound)]
             if self.watch:
-                checks.settle()
-                self.watch(state)
-        checks.settle()
+                filter_step.bound.checks.settle()
+                filter_step = self.filter_step = self.watch(state)
+        filter_step.bound.checks.settle()
         assert state is not None
         return state, {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
 
@@ -89,11 +94,11 @@ class TimeLoop:
             layout["plain"] = {k: v for k, v in vars(after).items() if k not in tensors}
             return tuple(leaf.clone() for leaf in leaves)
 
-        carried = [getattr(state, name) for name in _CARRIED] if state else []
+        carried = [x for name in _CARRIED if (x := getattr(state, name, None)) is not None]
         arguments = [y, *inputs.values(), *carried]
         leaves = checkpoint(stretch, arguments, self.filter_step.bound.tensors, random)
         tensors, columns = tree_unflatten(leaves, layout["tree"])
         after = FilterState(**tensors, **layout["plain"])
-        fixed = {name: getattr(after, name).detach() for name in ("ess", "compensation")}
+        fixed = {name: getattr(after, name).detach() for name in _STEADY}
         steady = {k: v.detach() for k, v in columns.items() if k == "ess" or k in after.diagnostics}
         return replace(after, diagnostics=after.detach().diagnostics, **fixed), columns | steady

@@ -71,9 +71,7 @@ class FixedLagSmoother(Restorable):
             earlier = state.window if state else []
             before = earlier[-1] if earlier else None
             newest = self.filter.step(y, before, inputs, generator, initial=initial)
-            series, bound = model.prepare(
-                y, inputs, self.filter._runner, online=True, initial=initial
-            )
+            series, bound = self.filter._prepare(y, inputs, online=True, initial=initial)
             window = [*earlier, newest][-self.lag - 1 :]
             given = {key: value[:, :, 0] for key, value in series.inputs.items()}
             if state:

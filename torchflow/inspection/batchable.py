@@ -72,9 +72,12 @@ class Batchable(TorchFunctionMode):
         self.needed |= op in CELLS
         return CELLS.get(op, op)(*args, **(kwargs or {}))
 
-    def marked(self, output: Tensor) -> Tensor:
-        """Return NaN if a condition fails. A log density of -inf already says so."""
+    def marked(self, output: Tensor, seen: Tensor | None) -> Tensor:
+        """Return NaN if a condition fails, unless for an unseen entry. -inf already says so."""
         if not self.conditions:
             return output
-        valid = torch.stack([condition.all() for condition in self.conditions]).all()
+        held = [
+            c | ~seen if seen is not None and c.shape == seen.shape else c for c in self.conditions
+        ]
+        valid = torch.stack([condition.all() for condition in held]).all()
         return torch.where(valid | (output == -math.inf), output, math.nan)

@@ -25,6 +25,8 @@ _ADDITIVE = frozenset(
 _PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
 _LOOKUPS = frozenset("index index_select gather".split())
 _LINEAR_IN_FIRST = _LOOKUPS | {"div"}
+_PARTIAL = frozenset("sqrt rsqrt log log2 log10 log1p xlogy asin acos acosh atanh logit".split())
+_NOT_NEGATIVE = frozenset("exp abs relu softplus sigmoid sqrt linalg_vector_norm".split())
 _HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.numerics.tensors"
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
@@ -53,6 +55,7 @@ class DependenceTracker(TorchDispatchMode):
         work: Roughly the number of scalar operations, with those of matrix products weighted.
         reads_values: Whether Python saw a tensor's entries, so that they may shape the trace.
         mutates: Whether an argument was changed in place.
+        partial: Whether it takes roots or logs, say, of numbers that may be negative.
         stateful: Whether it did something else that a compiled copy would not.
     """
 
@@ -65,7 +68,8 @@ class DependenceTracker(TorchDispatchMode):
         self.kinks: set[str] = set()
         self.shapes: set[tuple[int, ...]] = set()
         self.footprint = self.calls = self.work = 0
-        self.reads_values = self.mutates = self.stateful = False
+        self.reads_values = self.mutates = self.stateful = self.partial = False
+        self.not_negative: set[int] = set()
         self.given = {storage_of(tensor) for tensor in (state, *others)}
 
     def degree(self, tensor: Tensor) -> int:
@@ -100,6 +104,8 @@ class DependenceTracker(TorchDispatchMode):
         self.calls += bool(degree)
         if not op.is_view:
             self.note_effects(op, operands, result)
+        if degree and isinstance(result, Tensor):
+            self.note_domain(op.overloadpacket.__name__, args, result)
         for output in result if isinstance(result, list | tuple) else (result,):
             if isinstance(output, Tensor):
                 self.seen.setdefault(id(output), (len(self.seen), output))
@@ -122,6 +128,18 @@ class DependenceTracker(TorchDispatchMode):
         if op._schema.is_mutable and operands and isinstance(result, Tensor):
             self.mutates |= storage_of(result) in self.given
             self.stateful |= storage_of(result) in map(storage_of, self.captured)
+
+    def note_domain(self, name: str, args: Any, result: Tensor) -> None:
+        def safe(x: Any) -> bool:
+            return storage_of(x) in self.not_negative if isinstance(x, Tensor) else x >= 0
+
+        power = args[1] if name == "pow" and not isinstance(args[1], Tensor) else 0.5
+        if name.rstrip("_") in _PARTIAL or (name == "pow" and power % 1):
+            self.partial |= not safe(args[name == "xlogy"]) or name[0] == "a" or name == "logit"
+        square = power % 2 == 0 or (name == "mul" and args[0] is args[1])
+        summed = name in ("sum", "mean", "add") and all(map(safe, args[: 1 + (name == "add")]))
+        change = self.not_negative.add if name in _NOT_NEGATIVE or square or summed else None
+        (change or self.not_negative.discard)(storage_of(result))
 
     def combine(self, op: Any, operands: list[Tensor], kwargs: dict[str, Any]) -> int:
         degrees = [self.degree(operand) for operand in operands]

@@ -113,6 +113,7 @@ class UserFunction:
         self.signature = hashlib.sha256(repr((record.trace, returned, path)).encode()).digest()
         self.kinks, degree = sorted(record.kinks), record.degree(output)
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
+        self.partial = record.partial
         self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
         self.mutates, self.shapes, self.example = record.mutates, record.shapes, output.detach()[0]
         sloped = self.density and differentiate and _has_two_derivatives(output, leaves[0])
@@ -166,7 +167,8 @@ class UserFunction:
             if not isinstance(output, Tensor):
                 raise TypeError(f"it returned a {type(output).__name__}, not a tensor")
             output, self.adapted = output.to(state.dtype), adapter is not None and adapter.needed
-            return adapter.marked(output) if adapter and self.validated else output
+            checked = adapter if self.validated else None
+            return checked.marked(output, given.get(Key.SEEN)) if checked else output
 
     def rows(self, states: Tensor, inputs: Tensor) -> Tensor:
         """Evaluate at ``states (P, d)``. Work on what rows share is done once."""

@@ -16,12 +16,13 @@ from .tensors import has_values
 class Checks:
     """Conditions that are read back from the device together, rather than at every step."""
 
-    def __init__(self) -> None:
+    def __init__(self, muted: bool = False) -> None:
+        self.muted = muted
         self.pending: list[tuple[Tensor, int, str]] = []
 
     def require(self, holds: Tensor, step: int, message: str) -> None:
         """Note a condition for each sequence, and what to say if it does not hold."""
-        if has_values(holds):
+        if has_values(holds) and not self.muted:
             self.pending.append((holds, step, message))
 
     def settle(self) -> None:

@@ -10,6 +10,8 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .tensors import has_values
+
 
 def rank_generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
     """Return a generator whose stream depends on ``seed`` and on this process's rank."""
@@ -25,6 +27,11 @@ def _distributed() -> bool:
 def fork_generator(device: torch.device) -> torch.Generator:
     """Return a generator for this rank, seeded from torch's global stream."""
     return rank_generator(int(torch.randint(2**62, (), device="cpu")), device)
+
+
+def private_generator(like: Tensor, seed: int = 0) -> torch.Generator | None:
+    """Return a generator for draws that are no part of a result, and must not disturb any."""
+    return torch.Generator(like.device).manual_seed(seed) if has_values(like) else None
 
 
 class _Redirected(TorchDispatchMode):

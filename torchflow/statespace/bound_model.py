@@ -1,5 +1,6 @@
 """What filters and smoothers see of a model that has been made ready for one run."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -8,6 +9,7 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
+from ..numerics.tensors import take
 from ..update.batch import UpdateBatch
 from ..update.demands import Demands
 from .observations import Frame, Series
@@ -15,20 +17,39 @@ from .observations import Frame, Series
 
 @dataclass(frozen=True)
 class Parents:
-    """The particles ``(B, N, d)`` that a step starts from, and their modes if there are any."""
+    """The particles ``(B, N, d)`` that a step starts from, with any modes and marginals' roots."""
 
     particles: Tensor
     modes: Tensor | None = None
+    roots: Tensor | None = None
+
+    @classmethod
+    def of(cls, state: Any) -> "Parents":
+        """Return a filter state's."""
+        return cls(state.particles, state.modes, state.roots)
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> "Parents":
+        """Return them with ``function`` applied to each tensor."""
+        parts: list[Any] = [x if x is None else function(x) for x in vars(self).values()]
+        return Parents(*parts)
+
+    def take(self, indices: Tensor) -> "Parents":
+        """Return the particles ``indices (B, M)``."""
+        return self.apply(lambda values: take(values, indices))
 
 
 @dataclass(frozen=True)
 class Posed:
-    """A step's updates, what their function is given, and the weights and modes of any draws."""
+    """A step's updates, what their function is given, and the weights and modes of any draws.
+
+    ``marginals`` finishes the update of any marginalised components, as ``Marginals`` does.
+    """
 
     problem: UpdateBatch
     given: Given
     log_weights: Tensor | None = None
     modes: Tensor | None = None
+    marginals: Callable[..., list[Tensor]] | None = None
 
 
 class BoundModel(Protocol):
@@ -40,7 +61,15 @@ class BoundModel(Protocol):
     support: str  # words for where observations may lie
     modes: int  # 0 for a model without any
     angular_states: tuple[int, ...]
+    linear: tuple[int, ...]  # the components that are marginalised
     checks: Checks
+
+    @property
+    def members(self) -> list[Any]:
+        """The bound model of each mode; or this one alone."""
+
+    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
+        """Return the log probability ``(B, N, members)`` of each coming next."""
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -61,14 +90,9 @@ class BoundModel(Protocol):
         """Return the law of the next state given each parent, for each mode."""
 
     def draw(
-        self,
-        before: tuple[Tensor, Tensor] | None,
-        inputs: Given,
-        step: int,
-        batch: int,
-        random: Random,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Simulate a state, observation and mode per sequence, from the state and mode before."""
+        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Parents, Tensor]:
+        """Simulate the next state of each of ``(B, N)`` parents, and an observation of it."""
 
     def admit(self, series: Series) -> None:
         """Refuse observations that the model cannot take."""

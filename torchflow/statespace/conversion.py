@@ -1,5 +1,7 @@
 """Users' arrays as tensors, and errors that point at a bad entry."""
 
+from collections.abc import Sequence
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -48,3 +50,13 @@ def components_within(name: str, indices: tuple[int, ...], size: int) -> tuple[i
     if any(not -size <= index < size for index in indices):
         raise ValueError(f"{name} is {indices}, but there are only {size} component(s).")
     return tuple(sorted({index % size for index in indices}))
+
+
+def component_numbers(name: str, indices: Any) -> tuple[int, ...]:
+    """Return a list of whole numbers as a tuple, or refuse anything else."""
+    listed = indices.tolist() if hasattr(indices, "tolist") else indices
+    if not isinstance(listed, Sequence) or any(
+        isinstance(index, bool) or not isinstance(index, Integral) for index in listed
+    ):
+        raise ValueError(f"{name} must list component numbers, such as (2,); got {indices!r}.")
+    return tuple(int(index) for index in listed)

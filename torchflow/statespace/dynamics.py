@@ -6,8 +6,9 @@ neither, the state is drawn, and the prior is that point.
 
 import math
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -16,6 +17,7 @@ from torch.distributions import Distribution
 
 from ..inspection.arguments import parameters_of
 from ..inspection.batchable import Batchable
+from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.family import Family
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
@@ -27,7 +29,7 @@ from ..numerics.tensors import choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .examiner import Examiner, finite_rows
-from .noise import INPUT_NAMES, Noise, is_function
+from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
 from .transition import DistributionTransition, NoDensity, Transition
 
 
@@ -42,6 +44,7 @@ class Prior:
         given: What the law's ``push`` needs, if the prior is of the noise.
         drawn: Whether the mean is already a draw of the state.
         score: Zeros with the gradient of the log probability of such draws.
+        parts: If the parents have marginals, the noise's own factor, and what theirs add to it.
     """
 
     mean: Tensor
@@ -51,6 +54,7 @@ class Prior:
     given: Given = field(default_factory=dict)
     drawn: bool = False
     score: Tensor | None = None
+    parts: tuple[Tensor, ...] = ()
 
     @classmethod
     def at(
@@ -111,6 +115,21 @@ class Law:
         """Return the density of the state given each parent, for smoothing."""
         return NoDensity()
 
+    def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
+        """Return the mean and, unless it is fixed, the covariance; None if it is not Gaussian."""
+        return None
+
+    @cached_property
+    def mean(self) -> UserFunction:
+        """That of a Gaussian law."""
+        functions = self.gaussian_functions()
+        assert functions is not None
+        return functions[0]
+
+    def noisy(self, size: int) -> Iterable[int]:
+        """Return the components that it may add noise to."""
+        return range(size)
+
 
 def _unless_all(alive: Tensor) -> Tensor | None:
     return None if surely(alive) else alive
@@ -149,6 +168,18 @@ class AdditiveLaw(Law):
         prior = self.prior(parents, inputs, step)
         return Transition(prior.mean, prior.factor, prior.alive, prior.dof, self.angular)
 
+    def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
+        covariance = self.noise.function if self.factor is None else None
+        return (self.f, covariance) if self.noise.dof is None else None
+
+    def noisy(self, size: int) -> Iterable[int]:
+        if self.factor is not None:
+            some = self.factor[0, 0].any(1).tolist()
+        else:
+            entries = degrees_of(self.noise.function, ())
+            some = entries[:: size + 1] if len(entries) > size else entries * size
+        return [index for index in range(size) if some[index]]
+
 
 class SimulatorLaw(Law):
     """x = f(parent, noise)."""
@@ -168,6 +199,9 @@ class SimulatorLaw(Law):
         given = inputs | {Key.NOISE: random.normal(*shape, self.size)}
         states, alive = self.examiner.apply(self.f, finite_rows, parents, given)
         return Prior.at(states, _unless_all(alive))
+
+    def noisy(self, size: int) -> Iterable[int]:
+        return [k for k, degree in enumerate(degrees_of(self.f, (), Key.NOISE)) if degree >= LINEAR]
 
 
 def valid_rows(values: Tensor) -> tuple[Tensor, Tensor]:
@@ -237,6 +271,9 @@ class DistributionLaw(Law):
             return DistributionTransition(self.family, rows, alive, self.angular)
         prior = gaussian_prior(self.family.from_rows(rows), rows.shape[:2])
         return Transition(prior.mean, prior.factor, alive, None, self.angular)
+
+    def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
+        return gaussian_moments(self.examiner, self.f) if self.gaussian else None
 
 
 def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:

@@ -1,8 +1,10 @@
 """A model's functions: examined only when they have changed, and applied to particles."""
 
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..inspection.arguments import Callee
@@ -93,6 +95,16 @@ class Examiner:
         filled = [o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs]
         return [output.view(*shape, *output.shape[1:]) for output in filled]
 
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """Evaluate eagerly, and raise no errors for faults. It is for points merely tried."""
+        before, self.runner, self.checks = (self.runner, self.checks), Runner(), Checks(muted=True)
+        self.runner.memo = before[0].memo
+        try:
+            yield
+        finally:
+            self.runner, self.checks = before
+
     def _kind(self, state: Tensor, more: Given) -> Hashable:
         return state.shape, state.dtype, state.device, Layout.of(self.inputs | more)
 
@@ -106,3 +118,9 @@ def finite_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     values = values.reshape(len(values), -1)
     alive = finite(values.sum(1))
     return choose(alive, values, 0), alive
+
+
+def finite_entries(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row flat, with zero for an entry that is not finite, and which were."""
+    values = values.reshape(len(values), -1)
+    return torch.where(finite(values), values, 0), finite(values)

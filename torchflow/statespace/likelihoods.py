@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.batchable import Batchable
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity, wrap
+from ..numerics.tensors import finite, identity, wrap
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
-from .dynamics import draw, members
+from .dynamics import draw, members, valid_rows
 from .examiner import Examiner
 from .noise import flat_shape
 from .observations import Frame, Series
@@ -67,7 +68,8 @@ class ScaledSensor(_ScoringSensor):
     def __init__(self, plain: AdditiveSensor, batch: int) -> None:
         h, noise, angular = plain.function, plain.noise, plain.angular
         super().__init__(plain.examiner, h.shape, batch)
-        self.draw, self.tensors = plain.draw, noise.tensors  # type: ignore[method-assign]
+        self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
+        self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
         self.straight = plain.straight
         self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
@@ -110,7 +112,7 @@ def _log_student(residual: Tensor, count: Tensor, dof: Tensor) -> Tensor:
 class DistributionSensor(_ScoringSensor):
     """y ~ h(x)."""
 
-    kind = DensityUpdate
+    kind, can_draw = DensityUpdate, True
 
     def __init__(self, examiner: Examiner, h: UserFunction, batch: int) -> None:
         assert h.family is not None
@@ -128,7 +130,20 @@ class DistributionSensor(_ScoringSensor):
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
         rows, _ = members(self.examiner, self.h, x, inputs, step)
-        return draw(self.family.from_rows(rows), (), random)[0].reshape(len(x), 1, -1)
+        return draw(self.family.from_rows(rows), (), random)[0].reshape(*x.shape[:2], -1)
+
+    def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...] | None:
+        if self.joint > 1:
+            return None
+        rows, alive = self.examiner.apply(self.h, valid_rows, x, inputs)
+        try:
+            with Batchable():
+                law = self.family.from_rows(rows)
+                mean, variance = (v.reshape(*rows.shape[:2], -1) for v in (law.mean, law.variance))
+        except NotImplementedError:
+            return None
+        alive = alive[..., None] & finite(mean + variance)
+        return torch.where(alive, mean, 0), torch.where(alive, variance, 1).sqrt(), alive
 
 
 class LogDensitySensor(_ScoringSensor):
@@ -162,9 +177,6 @@ class LogDensitySensor(_ScoringSensor):
         columns = torch.where(seen, y, -math.inf).detach().amax(0)
         columns = torch.where(columns.isinf(), columns.max(), columns)
         return torch.where(seen, y, columns.nan_to_num(neginf=1))
-
-    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
-        raise ValueError(CANNOT_SIMULATE)
 
     def inspect(self, series: Series, first: Frame) -> None:
         if self.broadcast:

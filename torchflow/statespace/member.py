@@ -1,12 +1,15 @@
 """A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
 
 import warnings
+from dataclasses import replace
+from functools import cached_property, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..inspection.packing import Given
+from ..inspection.domains import where_seen
+from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..numerics.guards import Checks, warn_if_coarse
@@ -15,24 +18,27 @@ from ..numerics.tensors import take, wrap
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.demands import Demands
 from ..update.derivatives import check_jacobian
-from ..update.whitened import Fields, Update
+from ..update.marginal import Components, Marginals, widened
+from ..update.whitened import Fields, Update, unit_reading
 from .bound_model import Parents, Posed
 from .conversion import components_within
 from .dynamics import AdditiveLaw, Law, Prior, Push, dynamics_of
 from .examiner import Examiner
 from .inputs import Inputs, example_of
-from .likelihoods import LogDensitySensor
+from .linearity import is_observed
 from .noise import draw_noise
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
 from .start import start_of
 from .student import draw_scales
+from .transition import Transition
 
 
 class BoundStateSpaceModel:
     """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
 
     modes = 0
+    linear: Components = ()
 
     def __init__(
         self,
@@ -53,8 +59,16 @@ class BoundStateSpaceModel:
         self.dynamics = dynamics_of(examiner, model, state, self.angular_states)
         self.sensor = sensor = sensor_of(examiner, model, state, series)
         self.shape, self.support, self.admit = sensor.shape, sensor.support, sensor.admit
-        self.knows_shape = not isinstance(sensor, LogDensitySensor)
-        self._composed: dict[Law, tuple[UserFunction, UserFunction]] = {}
+        self.knows_shape = sensor.can_draw
+        self._batch = series.y.shape[1] if series else 1
+        self._composed: dict[tuple[Law, bool], tuple[UserFunction, UserFunction]] = {}
+
+    @property
+    def members(self) -> list[Any]:
+        return [self]
+
+    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
+        return self.start.state.new_zeros(*shape, 1)
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -70,7 +84,10 @@ class BoundStateSpaceModel:
         )
         return Demands(
             squares=gaussian,
-            linear=gaussian and not self.sensor.angular and all(f.linear for f in functions),
+            linear=gaussian
+            and not self.sensor.angular
+            and all(f.linear for f in functions)
+            or (len(self.linear) == self.dimension and not self.start.push),
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
             spread=gaussian and bool(self.sensor.given),
@@ -82,76 +99,113 @@ class BoundStateSpaceModel:
     def _is_straight(self, law: Law) -> bool:
         return not law.push or self._compose(law)[1].linear
 
-    def _compose(self, law: Law) -> tuple[UserFunction, UserFunction]:
-        """Return the sensor's function of the law's noise, and the state as one."""
-        if law not in self._composed:
-            push, h = law.push, self.sensor.function
-            assert isinstance(push, Push)
-            common = (h, *push.parts), push.noise, push.given | self.sensor.given
-            first, derive = law is self.start, self.examiner.derived
-            state = derive("initial" if first else "transition", "pushed", push.call, *common)
-            density = self.sensor.kind is not Update
-            seen = derive(h.name, first, lambda z, g: h(state(z, g), g), *common, density=density)
-            self._composed[law] = seen, state
-        return self._composed[law]
+    @cached_property
+    def _seen(self) -> Given:
+        """An example of what the sensor's function is given in a step with gaps."""
+        h = self.sensor.function
+        return {Key.SEEN: h.state.new_ones(self._batch, 1, h.width) > 0} | self.sensor.given
 
-    def _prior(
-        self, x: Tensor | None, inputs: Given, step: int, shape: Any, random: Random, steer: bool
-    ) -> tuple[Law, Prior]:
-        law = self.start if x is None else self.dynamics
-        return law, law.prior(x, inputs, step, shape, None if steer and not law.drawn else random)
+    @cached_property
+    def _tolerant(self) -> UserFunction:
+        """The sensor's function, for a step in which an entry that is missing may be undefined."""
+        h, density = self.sensor.function, self.sensor.kind is not Update
+        parts = partial(where_seen, h), (h,), h.state, self._seen
+        return self.examiner.derived(h.name, "tolerant", *parts, density=density)
+
+    def _compose(self, law: Law, tolerant: bool = False) -> tuple[UserFunction, UserFunction]:
+        """Return the sensor's function of the law's noise, and the state as one."""
+        if (law, tolerant) not in self._composed:
+            push, h = law.push, self._tolerant if tolerant else self.sensor.function
+            assert isinstance(push, Push)
+            common = (
+                (h, *push.parts),
+                push.noise,
+                push.given | (self._seen if tolerant else self.sensor.given),
+            )
+            first, derive = law is self.start, self.examiner.derived
+            state = derive(
+                "initial" if first else "transition", ("pushed", tolerant), push.call, *common
+            )
+            density = self.sensor.kind is not Update
+            seen = derive(
+                h.name, (first, tolerant), lambda z, g: h(state(z, g), g), *common, density=density
+            )
+            self._composed[law, tolerant] = seen, state
+        return self._composed[law, tolerant]
+
+    def prior(
+        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random | None
+    ) -> Prior:
+        """Return each particle's prior. Given ``random``, noise is not left to be steered."""
+        if parents is None:
+            return self.start.prior(None, inputs, step, shape, random)
+        x = parents.particles
+        prior = self.dynamics.prior(x, inputs, step, shape, random)
+        if parents.roots is None:
+            return prior
+        f, rows = self.dynamics.mean.taking(inputs, x)
+        fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
+        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, (), self.examiner.runner)
+        factor, spread = widened(moving, parents.roots, self.linear)
+        return replace(prior, factor=factor, parts=(prior.factor, spread))
+
+    def law(self, parents: Parents | None) -> Law:
+        """Return the law of the state that follows these parents."""
+        return self.start if parents is None else self.dynamics
 
     def pose(
         self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> Posed:
-        particles, shape = parents.particles if parents else None, (len(frame.y), count)
-        law, prior = self._prior(particles, frame.inputs, frame.step, shape, random, steer)
-        sensor, push, refuge = self.sensor, None, prior.mean if particles is None else particles
+        law, shape = self.law(parents), (len(frame.y), count)
+        source = None if steer and not law.drawn else random
+        prior, sensor = self.prior(parents, frame.inputs, frame.step, shape, source), self.sensor
+        push, refuge = None, parents.particles if parents else prior.mean
         (reading, given), function = sensor.read(frame), sensor.function
+        if partly := frame.gaps and function.partial and frame.y.shape[1] > 1:
+            function = self._tolerant
+            given = {Key.SEEN: ~frame.y.isnan()[:, None]} | given
         if prior.given:
-            (function, state), given = self._compose(law), given | prior.given
-            spare = self.start.state[None, None] if particles is None else particles
+            (function, state), given = self._compose(law, partly), given | prior.given
+            spare = parents.particles if parents else self.start.state[None, None]
             push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
         function, inputs = function.taking(given, refuge)
-        fields, runner = (
-            Fields(prior.mean, prior.factor, *reading, inputs, refuge),
-            self.examiner.runner,
-        )
-        problem = UpdateBatch(
-            fields, shape, function, sensor.angular, runner, sensor.kind, push, prior.drawn
-        )
+        fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
+        options = sensor.angular, self.examiner.runner, sensor.kind, push, prior.drawn
+        problem = UpdateBatch(fields, shape, function, *options)
         weights = [] if prior.alive is None else [prior.alive.to(frame.y.dtype).log()]
         weights += [] if prior.score is None else [prior.score]
         if sensor.dof is not None or prior.dof is not None:
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
-        return Posed(problem, given, sum(weights[1:], weights[0]) if weights else None)
+        posed = Posed(problem, given, sum(weights[1:], weights[0]) if weights else None)
+        if self.linear and not push:
+            return replace(posed, marginals=Marginals(problem, self.linear, self._sees_linear))
+        return posed
+
+    @cached_property
+    def _sees_linear(self) -> bool:
+        return is_observed(self, self.linear)
 
     def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
-        return [self.dynamics.transition(parents.particles, inputs, step)]
+        if parents.roots is None:
+            return [self.dynamics.transition(parents.particles, inputs, step)]
+        prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
+        return [Transition(prior.mean, prior.factor, prior.alive, None, self.angular_states)]
 
     def draw(
-        self,
-        before: tuple[Tensor, Tensor] | None,
-        inputs: Given,
-        step: int,
-        batch: int,
-        random: Random,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        parents, count = before[0][:, None] if before else None, self.start.sizes[1]
-        if parents is None and count:  # one of the model's own particles
-            cloud = self.start.prior(None, inputs, step, (batch, count), random).mean
-            chosen = random.categorical(cloud.new_zeros(batch, 1, count))
-            prior = Prior.at(take(cloud.expand(batch, -1, -1), chosen))
+        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Parents, Tensor]:
+        if parents is None and (count := self.start.sizes[1]):  # from the model's own particles
+            cloud = self.start.prior(None, inputs, step, (shape[0], count), random).mean
+            chosen = random.categorical(cloud.new_zeros(*shape, count))
+            prior = Prior.at(take(cloud.expand(shape[0], -1, -1), chosen))
         else:
-            prior = self._prior(parents, inputs, step, (batch, 1), random, steer=False)[1]
-        x = wrap(
-            prior.mean + draw_noise(prior.factor, prior.dof, batch, random), self.angular_states
-        )
+            prior = self.prior(parents, inputs, step, shape, random)
+        x = prior.mean + draw_noise(prior.factor, prior.dof, shape, random)
+        x = wrap(x, self.angular_states)
         if prior.alive is not None:
-            self.checks.require(prior.alive[:, 0], step, "the model returned NaN or infinity.")
-        y = self.sensor.draw(x, inputs, step, random)
-        return x[:, 0], y[:, 0], torch.zeros(batch, dtype=torch.long, device=x.device)
+            self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
+        return Parents(x), self.sensor.draw(x, inputs, step, random)
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:
@@ -163,8 +217,11 @@ class BoundStateSpaceModel:
         spread = (
             torch.zeros_like(state) if first.given else first.factor[0, 0].square().sum(1).sqrt()
         )
-        if derivatives and self.sensor.kind is Update:
-            check_jacobian(self.sensor.function, torch.where(spread > 0, spread.clamp_max(1), 1))
+        reach = torch.where(spread > 0, spread.clamp_max(1), 1)
+        if self.linear:
+            check_jacobian(self.dynamics.mean, reach)
+        if (derivatives or self.linear) and self.sensor.kind is Update:
+            check_jacobian(self.sensor.function, reach)
             if push := self.dynamics.push:
                 check_jacobian(self._compose(self.dynamics)[0], torch.ones_like(push.noise))
         warn_if_coarse("the initial mean", state, spread)

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import partial
-from numbers import Integral
 from typing import Any, cast
 
 import numpy as np
@@ -19,10 +18,12 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
-from .bound_model import BoundModel
-from .conversion import to_tensor
+from .bound_model import BoundModel, Parents
+from .conversion import component_numbers, to_tensor
 from .covariances import factorise
 from .inputs import Inputs, each_step, prepare_inputs
+from .likelihoods import CANNOT_SIMULATE
+from .linearity import linear_states
 from .member import BoundStateSpaceModel
 from .observations import Series
 from .start import StoredDistribution, initial_roots
@@ -32,6 +33,10 @@ class Model(Restorable):
     """What a filter needs of a model. ``_version`` is the format of its ``state_dict``."""
 
     _version = 1
+    _settings = frozenset(
+        "initial_mean initial_cov transition_cov observation_cov transition_dof observation_dof "
+        "initial_probs transition_probs".split()
+    )
 
     @property
     def like(self) -> Tensor:
@@ -53,6 +58,7 @@ class Model(Restorable):
         first_step: int = 0,
         online: bool = False,
         initial: Any = None,
+        marginalise: Sequence[int] | str = (),
     ) -> tuple[Series, BoundModel]:
         """Read a user's data, and bind the model to it.
 
@@ -78,6 +84,10 @@ class Model(Restorable):
             series, bound = bound_to(read(False))
         series.require_shape(bound.shape)
         bound.admit(series)
+        if marginalise:
+            bound.linear = linear_states(bound.members, marginalise)
+            for member in bound.members:
+                member.linear = bound.linear
         return series, bound
 
     def simulate(
@@ -103,15 +113,33 @@ class Model(Restorable):
         with full_precision(self.like.device):
             inputs = prepare_inputs(inputs, steps, batch_size, self.like)
             bound, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
+            if not bound.knows_shape:
+                raise ValueError(CANNOT_SIMULATE)
+            now: Parents | None = None
             states = self.like.new_empty(steps, batch, bound.dimension)
             observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)
             for t, given in enumerate(each_step(inputs, steps)):
-                before = (states[t - 1], modes[t - 1]) if t else None
-                states[t], observations[t], modes[t] = bound.draw(before, given, t, batch, random)
+                now, y = bound.draw(now, given, t, (batch, 1), random)
+                states[t], observations[t] = now.particles[:, 0], y[:, 0]
+                modes[t] = 0 if now.modes is None else now.modes[:, 0]
             bound.checks.settle()
         observations = observations.view(steps, batch, *bound.shape)
         return tuple(x[:, 0] if batch_size is None else x for x in (states, observations, modes))
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        """Any of the model's numbers can be replaced by whatever its constructor would take."""
+        held = [vars(self).get(part, {}) for part in ("_parameters", "_buffers", "_modules")]
+        if name not in self._settings or "_buffers" not in vars(self):
+            return super().__setattr__(name, value)
+        like = self.like if any(name in part for part in held) else None
+        if like is None or (isinstance(value, Tensor) and name in held[1]):
+            return super().__setattr__(name, value)
+        value = value if value is None or callable(value) else to_tensor(name, value, like)
+        if isinstance(value, nn.Parameter) and name in held[0]:
+            return super().__setattr__(name, value)
+        delattr(self, name)
+        return self._store(name, value, like)
 
     def _store(self, name: str, value: Any, like: Tensor) -> None:
         if value is None or callable(value) or isinstance(value, nn.Parameter):
@@ -214,8 +242,8 @@ class StateSpaceModel(Model):
             if dof is not None and not 0 < float(torch.as_tensor(dof).detach()) < math.inf:
                 raise ValueError(f"{name} must be positive and finite, or None; got {dof}.")
             self._store(name, dof, like)
-        self.angular_states = _components("angular_states", angular_states)
-        self.angular_observations = _components("angular_observations", angular_observations)
+        self.angular_states = component_numbers("angular_states", angular_states)
+        self.angular_observations = component_numbers("angular_observations", angular_observations)
         if initial_mean is not None:
             self._check_constants()
 
@@ -289,12 +317,3 @@ def _common_type(parts: list[Any]) -> Tensor:
         dtypes = [torch.float64]
     wide = torch.float64 in (dtypes or [torch.get_default_dtype()])
     return torch.empty((), dtype=torch.float64 if wide else torch.float32, device=device)
-
-
-def _components(name: str, indices: Sequence[int]) -> tuple[int, ...]:
-    listed = indices.tolist() if hasattr(indices, "tolist") else indices
-    if not isinstance(listed, Sequence) or any(
-        isinstance(index, bool) or not isinstance(index, Integral) for index in listed
-    ):
-        raise ValueError(f"{name} must list component numbers, such as (2,); got {indices!r}.")
-    return tuple(int(index) for index in listed)

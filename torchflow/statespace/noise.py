@@ -11,7 +11,8 @@ from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from .conversion import to_tensor
-from .covariances import LearnableCovariance, as_matrix, check_shape, factorise, root_of
+from .covariances import LearnableCovariance, check_shape, factorise, root_of
+from .distributions import gaussian_parts
 from .examiner import Examiner
 from .student import student_scale
 
@@ -84,10 +85,32 @@ class Noise:
         return root
 
 
-def draw_noise(root: Tensor, dof: Tensor | None, batch: int, random: Random) -> Tensor:
-    """Return one draw ``(B, 1, size)`` for each sequence."""
-    draws = times(as_matrix(root, 2), random.normal(batch, 1, root.shape[-1]))
-    return draws if dof is None else draws * student_scale(dof, batch, random)[:, None, None]
+def draw_noise(root: Tensor, dof: Tensor | None, shape: Any, random: Random) -> Tensor:
+    """Return draws ``(B, N, size)``, given standard deviations or factors."""
+    draws = random.normal(*shape, root.shape[-1])
+    draws = root * draws if root.ndim == 3 else times(root, draws)
+    if dof is None:
+        return draws
+    return draws * student_scale(dof, shape[0] * shape[1], random).view(*shape, 1)
+
+
+def gaussian_moments(examiner: Examiner, h: UserFunction) -> tuple[UserFunction, UserFunction]:
+    """Return the mean and the covariance of the Gaussian that a function returns."""
+
+    def mean(x: Tensor, given: Given) -> Tensor:
+        return gaussian_parts(h.outcome(x, given))[0]
+
+    def covariance(x: Tensor, given: Given) -> Tensor:
+        centre, root = gaussian_parts(h.outcome(x, given))
+        if root.ndim > centre.ndim:
+            return root @ root.mT
+        return (root.sqrt().square() * root).flatten()  # NaN if it is negative
+
+    first, second = (
+        examiner.derived(h.name, call.__name__, call, (h,), h.state, validated=False)
+        for call in (mean, covariance)
+    )
+    return first, second
 
 
 def flat_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...]:

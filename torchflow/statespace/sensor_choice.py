@@ -6,27 +6,25 @@ from typing import Any
 from torch import Tensor
 
 from ..inspection.arguments import parameters_of
-from ..inspection.packing import Given
-from ..inspection.user_function import UserFunction
 from ..numerics.errors import AccuracyWarning
 from .conversion import components_within
-from .distributions import gaussian_parts, is_gaussian, unwrapped
+from .distributions import is_gaussian, unwrapped
 from .examiner import Examiner
-from .likelihoods import CANNOT_SIMULATE, DistributionSensor, LogDensitySensor, ScaledSensor
-from .noise import STATE_NAMES, Noise, is_function
+from .likelihoods import DistributionSensor, LogDensitySensor, ScaledSensor
+from .noise import STATE_NAMES, Noise, gaussian_moments, is_function
 from .observations import Series
 from .sensors import AdditiveSensor, Sensor
 
 
 def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | None) -> Sensor:
-    """Return the sensor for a series, or for simulating if there is none."""
+    """Return the sensor for a series, or for simulating and forecasting if there is none."""
     covariance, batch = getattr(model, "observation_cov", None), series.y.shape[1] if series else 1
     extras = {"observation_cov": covariance, "observation_dof": model.observation_dof}
     angles = {"angular_observations": model.angular_observations or None}
     if getattr(model, "observation", None) is None:
         _refuse(extras | angles, "observation_log_prob is the whole density")
         if series is None:
-            raise ValueError(CANNOT_SIMULATE)
+            return Sensor()
         return LogDensitySensor(examiner, model.observation_log_prob, state, series)
     h = examiner.function("observation", model.observation, state)
     if 0 in (shape := h.family.shape if h.family else h.shape):
@@ -39,7 +37,7 @@ def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | No
         if not is_gaussian(inner) or (inner.event_shape and inner.batch_shape):
             _refuse(angles, "Only Gaussian and Student-t noise can wrap; VonMises needs no help")
             return DistributionSensor(examiner, h, batch)
-        name, (h, covariance) = "observation's covariance", _moments(examiner, h)
+        name, (h, covariance) = "observation's covariance", gaussian_moments(examiner, h)
     noise = Noise(examiner, name, covariance, h.shape, True, model.observation_dof)
     angular = components_within("angular_observations", model.angular_observations, h.width)
     sensor = AdditiveSensor(examiner, h, noise, angular)
@@ -75,22 +73,3 @@ def _examined(examiner: Examiner, covariance: Any, state: Tensor) -> Any:
             stacklevel=2,
         )
     return examiner.function("observation_cov", covariance, state, roles="u")
-
-
-def _moments(examiner: Examiner, h: UserFunction) -> tuple[UserFunction, UserFunction]:
-    """Return the mean and the covariance of the Gaussian that h returns."""
-
-    def mean(x: Tensor, given: Given) -> Tensor:
-        return gaussian_parts(h.outcome(x, given))[0]
-
-    def covariance(x: Tensor, given: Given) -> Tensor:
-        centre, root = gaussian_parts(h.outcome(x, given))
-        if root.ndim > centre.ndim:
-            return root @ root.mT
-        return (root.sqrt().square() * root).flatten()  # NaN if it is negative
-
-    first, second = (
-        examiner.derived(h.name, call.__name__, call, (h,), h.state, validated=False)
-        for call in (mean, covariance)
-    )
-    return first, second

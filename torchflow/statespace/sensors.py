@@ -10,7 +10,7 @@ from ..numerics.tensors import wrap
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
-from .examiner import Examiner, finite_rows
+from .examiner import Examiner, finite_entries
 from .noise import Noise, draw_noise
 from .observations import Frame, Series
 
@@ -22,21 +22,24 @@ class Sensor:
         function: Of the state and what ``read`` gives; ``kind`` says what its value means.
         shape: That of one observation.
         given: An example of what ``read`` gives, beside the inputs.
+        additive: The sensor that it is made from, if it rewrites one.
         angular: The entries of the function that wrap.
         dof: Degrees of freedom that the update must draw a scale for.
         straight: Whether the noise is added to a linear function.
+        can_draw: Whether it is more than a score, and so knows the shape of an observation.
         joint: How many entries in a row have one density, and so are missing only together.
         support: Words for where observations may lie.
     """
 
     function: UserFunction
-    shape: tuple[int, ...]
+    shape: tuple[int, ...] = (0,)
     kind: type[Update] = Update
     given: Given = {}
     tensors: list[Tensor] = []
+    additive: "AdditiveSensor | None" = None
     angular: tuple[int, ...] = ()
     dof: Tensor | None = None
-    straight = False
+    straight = can_draw = False
     joint, support = 1, "its density's support"
 
     def read(self, frame: Frame) -> tuple[Reading, Given]:
@@ -44,8 +47,15 @@ class Sensor:
         raise NotImplementedError
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
-        """Return an observation ``(B, 1, m)`` of each of the states ``(B, 1, d)``."""
-        raise NotImplementedError
+        """Return an observation ``(B, N, m)`` of each of the states ``(B, N, d)``."""
+        return x[..., :0]
+
+    def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...] | None:
+        """Return each observation's mean, a root of its covariance, and whether there is one.
+
+        The root is standard deviations or a factor, and of the scale matrix for Student-t noise.
+        """
+        return None
 
     def inspect(self, series: Series, first: Frame) -> None:
         """Look for faults in a run's first series that would otherwise pass silently."""
@@ -65,6 +75,8 @@ class Sensor:
 class AdditiveSensor(Sensor):
     """y = h(x) + noise."""
 
+    can_draw = True
+
     def __init__(
         self, examiner: Examiner, h: UserFunction, noise: Noise, angular: tuple[int, ...]
     ) -> None:
@@ -81,10 +93,13 @@ class AdditiveSensor(Sensor):
         return read(frame.y[:, None], self.noise.root(None, frame.inputs, frame.step)), frame.inputs
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
-        y, alive = self.examiner.apply(self.function, finite_rows, x, inputs)
-        self.examiner.checks.require(alive[:, 0], step, "the model returned NaN or infinity.")
-        root = self.noise.root(x, inputs, step)
-        return wrap(y + draw_noise(root, self.dof, len(x), random), self.angular)
+        y, root, alive = self.moments(x, inputs, step)
+        self.examiner.checks.require(alive.all((1, 2)), step, "the model returned NaN or infinity.")
+        return wrap(y + draw_noise(root, self.dof, x.shape[:2], random), self.angular)
+
+    def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...]:
+        y, alive = self.examiner.apply(self.function, finite_entries, x, inputs)
+        return y, self.noise.root(x, inputs, step), alive
 
     def inspect(self, series: Series, first: Frame) -> None:
         spread = as_matrix(self.noise.root(None, first.inputs, 0), 2).square().sum(-1).sqrt()

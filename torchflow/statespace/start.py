@@ -8,7 +8,7 @@ from torch.distributions import Distribution
 
 from ..inspection.family import as_row, split_batch, take_apart
 from ..inspection.packing import Given
-from ..numerics.randomness import Random
+from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
 from .conversion import to_tensor
 from .covariances import as_matrix, factorise
@@ -77,7 +77,7 @@ class DistributionStart(Start):
         self.law, each = law, len(shape) == 2
         size, noise = shape[-1] if shape else 1, noise_shape(law)
         if noise is None or (each and not unwrapped(law).batch_shape):
-            source = Random(like.dtype, like.device, _private_generator(like))
+            source = Random(like.dtype, like.device, private_generator(like))
             example = draw(law, (), source)[0].reshape(-1, 1, size)
             super().__init__("initial", Prior.at(example.detach()), example[0, 0])
             self.tensors = [*tensors, *(p for m in family.modules for p in m.parameters())]
@@ -143,7 +143,3 @@ def _particles(particles: Tensor) -> Start:
         raise ValueError("initial has particles that are not finite.")
     particles = particles if particles.ndim == 3 else particles[None]
     return Start("initial", Prior.at(particles), particles[0, 0], particles.shape[1])
-
-
-def _private_generator(like: Tensor) -> torch.Generator | None:
-    return torch.Generator(like.device).manual_seed(0) if has_values(like) else None

@@ -11,7 +11,7 @@ from ..inspection.packing import Given
 from ..kernels import Runner
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, pick
+from ..numerics.tensors import has_values, pick, take
 from ..update.demands import Demands
 from ..update.linear import approximate_evidence
 from .bound_model import BoundModel, Parents, Posed
@@ -89,6 +89,8 @@ class SwitchingModel(Model):
 class BoundSwitchingModel:
     """The modes' models, bound. Each step poses all their updates, and draws among them."""
 
+    linear: tuple[int, ...] = ()
+
     def __init__(
         self,
         model: SwitchingModel,
@@ -128,12 +130,15 @@ class BoundSwitchingModel:
         for bound in self.members:
             bound.admit(series)
 
+    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
+        return self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
+
     def pose(
         self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> Posed:
         options = [bound.pose(parents, frame, count, random, steer) for bound in self.members]
         problems, shape = [option.problem for option in options], (len(frame.y), count)
-        prior = self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
+        prior = self.log_chances(parents, shape)
         zero = prior.new_zeros(shape)
         extra = torch.stack([zero if o.log_weights is None else o.log_weights for o in options], -1)
         with torch.no_grad():
@@ -143,7 +148,14 @@ class BoundSwitchingModel:
             modes = random.categorical(log_chances)
         log_weights = (prior + extra - log_chances.detach()).gather(-1, modes[..., None])[..., 0]
         problem, given = merged(options, modes, self.examiner, first=parents is None)
-        return Posed(problem, given, log_weights, modes)
+        parts = [option.marginals for option in options if option.marginals]
+
+        def marginals(states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
+            own = modes if sources is None else take(modes, sources)
+            return [pick(x, own) for x in zip(*(p(states, sources) for p in parts), strict=True)]
+
+        whole = len(parts) == len(options)
+        return Posed(problem, given, log_weights, modes, marginals if whole else None)
 
     def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
         chances = self.chain[parents.modes].unbind(-1)
@@ -153,18 +165,12 @@ class BoundSwitchingModel:
         ]
 
     def draw(
-        self,
-        before: tuple[Tensor, Tensor] | None,
-        inputs: Given,
-        step: int,
-        batch: int,
-        random: Random,
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        modes = random.categorical(
-            self.chain[before[1]] if before else self.initial.expand(batch, -1)
-        )
-        draws = [bound.draw(before, inputs, step, batch, random) for bound in self.members]
-        return pick([d[0] for d in draws], modes), pick([d[1] for d in draws], modes), modes
+        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Parents, Tensor]:
+        modes = random.categorical(self.log_chances(parents, shape))
+        draws = [bound.draw(parents, inputs, step, shape, random) for bound in self.members]
+        states = pick([states.particles for states, _ in draws], modes)
+        return Parents(states, modes), pick([y for _, y in draws], modes)
 
     def inspect(self, series: Series, derivatives: bool) -> None:
         functions = [function for bound in self.members for function in bound.examiner.functions]

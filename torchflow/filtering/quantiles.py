@@ -1,0 +1,49 @@
+"""Quantiles of weighted particles, or of the mixture that marginalised states make."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics.tensors import has_values, wrap
+from ..statespace.conversion import to_tensor
+from ..update.marginal import picked, placed
+
+_HALVINGS = 60
+
+
+def quantiles(q: Any, cloud: Any, angular: tuple[int, ...], linear: tuple[int, ...]) -> Tensor:
+    """Return shape ``(*q, ..., d)`` for a state or a history. An angle's are about its mean."""
+    levels = to_tensor("q", q, cloud.mean)
+    if levels.ndim > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
+        raise ValueError(f"q must be a number from 0 to 1, or a list of them; got {q}.")
+    particles, weights = cloud.particles, cloud.log_weights.detach().double().exp()[..., None]
+    if angular:
+        particles = cloud.mean[..., None, :] + wrap(particles - cloud.mean[..., None, :], angular)
+    values, order = particles.mT.sort()
+    totals = weights.mT.expand_as(order).gather(-1, order).cumsum(-1).contiguous()
+    wanted = levels.reshape(-1).double().clamp_min(1e-300) * totals[..., -1:]
+    found = values.gather(-1, torch.searchsorted(totals, wanted)).movedim(-1, 0)
+    if linear:
+        parts = picked(particles, linear), cloud.roots.norm(dim=-1), weights
+        mixed = torch.stack([_of_mixture(level, *parts) for level in levels.reshape(-1)])
+        found = placed(mixed, linear, found)
+    return found if levels.ndim else found[0]
+
+
+def _of_mixture(level: Tensor, means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
+    """Bisect. For its gradient, the result moves with the Gaussians that have density there."""
+    deviations = deviations.clamp_min(torch.finfo(means.dtype).tiny ** 0.5)
+    with torch.no_grad():
+        low, high = (means - 9 * deviations).amin(-2, True), (means + 9 * deviations).amax(-2, True)
+        for _ in range(_HALVINGS):
+            middle = (low + high) / 2
+            below = (weights * torch.special.ndtr((middle - means) / deviations)).sum(-2, True)
+            low, high = (
+                torch.where(below < level, middle, low),
+                torch.where(below < level, high, middle),
+            )
+        scores = (high - means) / deviations
+        shares = (weights.log() - deviations.log() - scores.square() / 2).softmax(-2).nan_to_num(0)
+    moving = (shares.to(means) * (means + scores * deviations)).sum(-2)
+    return high[..., 0, :] + (moving - moving.detach())

@@ -1,0 +1,87 @@
+"""How far observations lie from their predictions, roughly, and for many steps at once.
+
+Each step's prediction is a Gaussian, fitted to where a few of its parents and a few directions of
+its noise lead. It owes nothing to the proposal, so a low ESS alone is no surprise.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given
+from ..numerics.linalg import Posterior, cholesky
+from ..numerics.randomness import Random
+from ..numerics.tensors import identity, wrap
+from ..statespace.bound_model import Parents
+from ..statespace.observations import Frame
+from ..statespace.prediction import Outlook, next_states, noise_size, outlook_of
+from ..update.whitened import read
+
+_RADIUS = math.sqrt(3)
+
+
+def _inputs(frames: Sequence[Frame], points: int) -> Given:
+    """Return the inputs for each point of each step, with the steps along the particles' axis."""
+    given = {}
+    for key, first in frames[0].inputs.items():
+        steps = [frame.inputs[key] for frame in frames]
+        same = all(value is first for value in steps)
+        given[key] = first if same else torch.cat(steps, 1).repeat_interleave(points, 1)
+    return given
+
+
+def _outlook(
+    member: Any, probes: Parents, frames: Sequence[Frame], random: Random
+) -> Outlook | None:
+    """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
+    batch, (rows, count) = len(frames[0].y), probes.particles.shape[:2]
+    axes = _RADIUS * identity(size := noise_size(member, probes), probes.particles)
+    noise, points = torch.cat([axes.new_zeros(count, size), axes, -axes]), count + 2 * size
+
+    def spread(values: Tensor) -> Tensor:
+        copies = values[:, :1].expand(-1, 2 * size, *values.shape[2:])
+        return torch.cat([values, copies], 1).view(batch, -1, *values.shape[2:])
+
+    noise, inputs = noise.repeat(len(frames), 1).expand(batch, -1, -1), _inputs(frames, points)
+    with member.examiner.aside():
+        states = next_states(member, probes.apply(spread), noise, inputs, 0, random)
+        if (outlook := outlook_of(member, *states, inputs, 0)) is None:
+            return None
+    return Outlook._make(
+        x
+        if x.shape[:2] == (1, 1)
+        else x.expand(batch, noise.shape[1], *x.shape[2:]).reshape(rows, points, *x.shape[2:])
+        for x in outlook
+    )
+
+
+def distances(member: Any, probes: Parents, frames: Sequence[Frame], random: Random) -> Tensor:
+    """Return squared Mahalanobis distances ``(B T,)``, given equally likely parents ``(B T, K)``.
+
+    They are NaN where there is nothing to go by.
+    """
+    y = torch.stack([frame.y for frame in frames], 1).flatten(0, 1).double()
+    if (outlook := _outlook(member, probes, frames, random)) is None:
+        return torch.full_like(y[:, 0], math.nan)
+    sensor, count = member.sensor.additive or member.sensor, probes.particles.shape[1]
+    alive, first = (outlook.alive | y.isnan()[:, None]).all(2), outlook.mean[:, :1].double()
+    offsets = wrap(outlook.mean - first, sensor.angular) * alive[..., None]
+    weights = alive / alive.sum(1, keepdim=True)
+    count = offsets.shape[1] if member.dynamics.drawn else count
+    shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
+    centre = (shares * offsets[:, :count]).sum(1, keepdim=True)
+    spreads = shares.sqrt() * (offsets[:, :count] - centre), offsets[:, count:] / (_RADIUS * 2**0.5)
+    noise = outlook.noise(weights).double()
+    reading = read(y, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
+    residual = wrap(reading.y[:, None] - first - centre, sensor.angular)
+    columns = torch.where(reading.observed[..., None], torch.cat([residual, *spreads], 1).mT, 0)
+    whitener = reading.whitener
+    columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
+    fit = Posterior(columns[..., 1:], columns[..., 0])
+    found = 2 * (fit.log_volume() - fit.log_evidence())
+    for dof in sensor.dof, getattr(getattr(member.dynamics, "noise", None), "dof", None):
+        found = found if dof is None else dof * (found / dof).log1p()  # about Gaussian again
+    return torch.where(alive[:, 0], found, math.nan)

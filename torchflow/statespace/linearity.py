@@ -1,0 +1,68 @@
+"""Which states can be marginalised, and which get no noise."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from ..inspection.degrees import LINEAR, NONLINEAR, degrees_of
+from ..update.marginal import Components
+from ..update.whitened import Update
+from .conversion import components_within
+
+
+def _obstacle(member: Any, states: Components) -> str | None:
+    """Return why a bound ``StateSpaceModel`` is not linear and Gaussian in these components."""
+    parts, sensor = member.dynamics.gaussian_functions(), member.sensor
+    if parts is None:
+        return "transition's noise is not added and Gaussian"
+    if set(states) & set(member.angular_states):
+        return "angular_states has one of them, and an angle wraps"
+    if NONLINEAR in degrees_of(parts[0], states):
+        return "transition is not linear in them"
+    if parts[1] and max(degrees_of(parts[1], states)) >= LINEAR:
+        return f"the noise of {parts[1].name} depends on them"
+    degrees = degrees_of(sensor.function, states)
+    if sensor.kind is not Update and max(degrees) >= LINEAR:
+        return f"{sensor.function.name} depends on them, and its noise is not added and Gaussian"
+    if NONLINEAR in degrees or any(degrees[index] == LINEAR for index in sensor.angular):
+        return "observation is not linear in them, or its noise depends on them"
+    return None
+
+
+def linear_states(members: Sequence[Any], wanted: Sequence[int] | str) -> Components:
+    """Return the listed components, or refuse them. "auto" takes what it can, from the last."""
+
+    def obstacle(states: Components) -> str | None:
+        return next(filter(None, (_obstacle(member, states) for member in members)), None)
+
+    size = members[0].dimension
+    if not isinstance(wanted, str):
+        states = components_within("marginalise", tuple(wanted), size)
+        if states and (reason := obstacle(states)):
+            possible = linear_states(members, "auto")
+            advice = f"List {possible}, or pass 'auto'." if possible else "No state can be."
+            raise ValueError(f"States {states} cannot be marginalised: {reason}. {advice}")
+        return states
+    if not obstacle(everything := tuple(range(size))):
+        return everything
+    states = ()
+    for index in reversed(everything):
+        states = states if obstacle((index, *states)) else (index, *states)
+    return states
+
+
+def is_observed(member: Any, states: Components) -> bool:
+    """Return whether the observation depends on any of these components."""
+    return max(degrees_of(member.sensor.function, states)) >= LINEAR
+
+
+def noiseless_states(members: Sequence[Any]) -> Components:
+    """Return the components that no noise reaches, not even through others."""
+    size = members[0].dimension
+    noisy = {index for member in members for index in member.dynamics.noisy(size)}
+    while 0 < len(noisy) < size:
+        degrees = [degrees_of(member.dynamics.f, sorted(noisy)) for member in members]
+        reached = {index for row in degrees for index in range(size) if row[index] >= LINEAR}
+        if reached <= noisy:
+            break
+        noisy |= reached
+    return tuple(index for index in range(size) if index not in noisy)
