@@ -52,6 +52,20 @@ def test_counts_with_a_start_and_a_dict_of_inputs():
     assert mean > 0.8 and abs(chains.posterior["transition_cov"].log().mean() - mean) < 0.35
 
 
+@pytest.mark.parametrize("marginalise", [(), "auto"])
+def test_paths_go_with_their_draws(marginalise):
+    """The second state is the first plus noise of the variance that is drawn."""
+    model = Linear.scalar().model(transition_cov=1.0)
+    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 3, marginalise=marginalise)
+    options = {"generator": seeded(0), "progress": False, "paths": True}
+    chains = torchflow.pmmh(pf, [NAN, NAN], PRIORS, draws=150, warmup=0, chains=1, **options)
+    assert chains.paths.shape == (1, 150, 2, 1)
+    scores = chains.paths.diff(dim=2).flatten() / chains.posterior["transition_cov"][0].sqrt()
+    assert abs(scores.square().mean() - 1) < 0.5
+    moved = chains.paths[0, :, 0, 0].diff() != 0
+    assert torch.equal(moved, chains.sample_stats["accepted"][0, 1:])
+
+
 def test_a_biased_likelihood_is_refused_or_flagged():
     pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1), 4)
     with pytest.raises(ValueError, match="biased.*UnbiasedFlowProposal"):

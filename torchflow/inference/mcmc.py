@@ -7,12 +7,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
 from ..filtering.particle_filter import ParticleFilter
-from ..kernels import Runner
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
@@ -28,10 +27,12 @@ class Chains:
         posterior: The draws of each named tensor.
         sample_stats: ``accepted``, ``lp``, ``log_likelihood_estimate``, and ``failed`` for a
             proposed value at which the filter raised an error.
+        paths: If asked for, the states that go with each draw, ``(chains, draws, T, [B], d)``.
     """
 
     posterior: dict[str, Tensor]
     sample_stats: dict[str, Tensor]
+    paths: Tensor | None = None
 
     def to_arviz(self) -> Any:
         """Return an ArviZ ``InferenceData``. This needs the ``arviz`` package."""
@@ -78,34 +79,51 @@ class _Space:
         return values, log_prior
 
 
+class _Estimator(nn.Module):
+    """The filter on its data, as a module whose tensors can be swapped."""
+
+    def __init__(self, pf: ParticleFilter, y: Any, paths: bool, **arguments: Any) -> None:
+        super().__init__()
+        self.pf, self.y, self.paths, self.arguments = pf, y, paths, arguments
+
+    def forward(self) -> tuple[float, Tensor | None]:
+        """Return the log-likelihood and, if wanted, one particle's ancestral path."""
+        pf, y, given = self.pf, self.y, self.arguments
+        with warnings.catch_warnings():  # a poor value loses the track, and is rejected for it
+            warnings.filterwarnings("ignore", ".*the track is lost")
+            result = pf(y, keep_history=self.paths, **given)
+        path = pf._paths(result, y, count=1, method="ancestral", **given) if self.paths else None
+        return float(result.log_likelihood.sum()), None if path is None else path[..., 0, :].cpu()
+
+
 def _chain(
-    evaluate: Callable[[Tensor], tuple[float, float]],
+    evaluate: Callable[[Tensor], tuple[float, float, Any]],
     point: Tensor,
     steps: Any,
     warmup: int,
     random: Random,
-) -> list[tuple[Tensor, bool, float, float, bool]]:
+) -> list[tuple[Tensor, bool, float, float, bool, Any]]:
     """Run one chain. Warm-up shapes its Gaussian steps by Vihola's robust adaptive rule."""
     size, rows = len(point), []
     root = 0.3 * identity(size, point)
-    height, estimate = evaluate(point)
+    height, estimate, path = evaluate(point)
     for n in steps:
         noise, chance, failed = random.normal(size), 0.0, False
         offer = point + root @ noise
         try:
-            offer_height, offer_estimate = evaluate(offer)
+            offer_height, offer_estimate, offer_path = evaluate(offer)
             chance = math.exp(min(0.0, offer_height - height)) if math.isfinite(offer_height) else 0
         except ValueError:  # the model is invalid there, or no particle survives
             failed = True
         accepted = float(random.uniform()) < chance
         if accepted:
-            point, height, estimate = offer, offer_height, offer_estimate
+            point, height, estimate, path = offer, offer_height, offer_estimate, offer_path
         if n < warmup:
             rate = min(1.0, size * (n + 1) ** -0.6) * (chance - _TARGET_ACCEPTANCE)
             direction = noise / noise.norm()
             root = root + (math.sqrt(1 + rate) - 1) * torch.outer(root @ direction, direction)
         else:
-            rows.append((point, accepted, height, estimate, failed))
+            rows.append((point, accepted, height, estimate, failed, path))
     return rows
 
 
@@ -123,6 +141,7 @@ def pmmh(
     progress: bool = True,
     allow_bias: bool = False,
     initial: Any = None,
+    paths: bool = False,
 ) -> Chains:
     """Sample the posterior of some of a model's tensors. The model itself is not changed.
 
@@ -138,22 +157,22 @@ def pmmh(
         progress: Show a progress bar.
         allow_bias: Warn, rather than refuse, if the likelihood estimate may be biased.
         initial: As for the filter.
+        paths: Keep a path of the states with each draw. The two are a joint posterior draw.
     """
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
-    demands = pf.model.prepare(y, inputs, Runner(), initial=initial)[1].demands(starting=True)
+    demands = pf._prepare(y, inputs, initial=initial)[1].demands(starting=True)
     pf._choose_proposal(demands)
     _require_unbiased(pf, demands.linear, allow_bias)
     space, random = _Space(pf, priors), Random.like(like, generator)
 
-    def evaluate(point: Tensor) -> tuple[float, float]:
+    estimator = _Estimator(pf, y, paths, inputs=inputs, generator=generator, initial=initial)
+
+    def evaluate(point: Tensor) -> tuple[float, float, Any]:
         values, log_prior = space.decode(point)
-        swapped = {f"model.{name}": value for name, value in values.items()}
-        result = torch.func.functional_call(
-            pf, swapped, (y, inputs, generator), {"initial": initial}
-        )
-        estimate = float(result.log_likelihood.sum())
-        return float(log_prior) + estimate, estimate
+        swapped = {f"pf.model.{name}": value for name, value in values.items()}
+        estimate, path = torch.func.functional_call(estimator, swapped)
+        return float(log_prior) + estimate, estimate, path
 
     runs = []
     for index in range(require_count("chains", chains)):
@@ -176,7 +195,8 @@ def pmmh(
             AccuracyWarning,
             stacklevel=2,
         )
-    return Chains(posterior, stats)
+    kept = torch.stack([torch.stack([row[5] for row in run]) for run in runs]) if paths else None
+    return Chains(posterior, stats, kept)
 
 
 def _require_unbiased(pf: ParticleFilter, linear: bool, allow_bias: bool) -> None:
