@@ -56,6 +56,58 @@ def long_file(rows):
     Path("data.csv").write_text("=t,y\n" + "".join(f"{t},0.5\n" for t in range(rows)))
 
 
+def test_marginalise_forecast_and_plot(capsys):
+    assert (
+        main([*RUN, "--marginalise", "--particles", "4000", "--forecast", "2", "--plot", "x.png"])
+        == 0
+    )
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert [(row["'=t"], row["ahead"]) for row in rows[2:]] == [
+        ("11", "0"),
+        ("16.5", "1"),
+        ("22", "2"),
+    ]
+    assert [float(row["sd_0"]) ** 2 for row in rows] == pytest.approx([0.5, 1.5, 11.5, 17, 22.5])
+    assert float(rows[3]["y_95%"]) == pytest.approx(0.5 + 1.645 * 18**0.5, abs=0.4)
+    assert rows[0]["y_mean"] == rows[3]["ess"] == ""
+    assert Path("x.png").read_bytes().startswith(b"\x89PNG")
+    Path("out.csv").unlink()
+    for option, value in ("--plot", "x.txt"), ("--plot", "no/x.png"), ("--marginalise", "4"):
+        assert main([*RUN, option, value]) and not Path("out.csv").exists()
+    assert capsys.readouterr().err.count("error") == 3
+
+
+@pytest.mark.parametrize(
+    ("times", "printed", "later"),
+    [
+        (
+            ("45292.5", "45293"),
+            "own unit; the typical interval is 0.5. If these are a spr",
+            "45293.5",
+        ),
+        (
+            ("2024-01-01", "2024-01-02"),
+            "seconds; the typical interval is 86400",
+            "2024-01-03T00:00:00",
+        ),
+        (("9:59:58", "9:59:59"), "seconds; the typical interval is 1", "10:00:00"),
+    ],
+)
+def test_the_unit_of_time_is_printed(times, printed, later, capsys):
+    Path("data.csv").write_text("=t,y\ns,m/s2\n" + "".join(f"{time},1\n" for time in times))
+    assert main([*RUN, "--forecast", "1"]) == 0
+    assert re.search(f"(?s)Skipped line 2, as a row of units.*{printed}", capsys.readouterr().out)
+    assert Path("out.csv").read_text().splitlines()[3].startswith(f"{later},")
+
+
+def test_a_lost_track_is_reported_by_its_line(capsys):
+    Path("data.csv").write_text("=t,y\n" + "".join(f"{t},{t * t * 50}\n" for t in range(200)))
+    assert main(RUN) == 0
+    out, err = capsys.readouterr()
+    assert re.search(r"Lost: 19\d of 200", out)
+    assert len(re.findall(r"data.csv, line \d, the track is lost.*--marginalise", err)) == 1
+
+
 def test_run_on_counts(capsys):
     arguments = [*RUN, "--particles", "5000"]
     arguments[1] = "model.py:counts"

@@ -44,6 +44,13 @@ def _names(text: str) -> list[str]:
     return names
 
 
+def _components(text: str) -> tuple[int, ...] | str:
+    try:
+        return text if text == "auto" else tuple(int(part) for part in text.split(","))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"{text!r} is not auto, or numbers such as 3,4") from None
+
+
 def _device(text: str) -> torch.device:
     try:
         torch.ones(1, device=text).item()
@@ -93,6 +100,17 @@ def _parser() -> argparse.ArgumentParser:
     add("--time", metavar="t", help="append the interval since the previous row to the inputs")
     add("--truth", type=_names, default=[], metavar="x,y", help="the leading state components")
     add("--out", type=Path, required=True, metavar="OUT.csv")
+    add(
+        "--marginalise",
+        type=_components,
+        nargs="?",
+        const="auto",
+        default=(),
+        metavar="i,j",
+        help="states to carry as Gaussians; without a list, all that can be",
+    )
+    add("--forecast", type=_count, default=0, metavar="K", help="append this many steps ahead")
+    add("--plot", type=Path, metavar="FILE", help="draw the states and the ESS")
     add("--encoding", type=_encoding, help="of the data, if it is guessed wrongly")
     add(
         "--decimal",

@@ -1,26 +1,28 @@
 """``torchflow run``: filter a table, a block of rows at a time."""
 
-import csv
 import itertools
-import math
 import re
 import shlex
+import warnings
 from argparse import Namespace
 from collections.abc import Iterator
+from contextlib import nullcontext
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..filtering.forecast import Forecast
 from ..filtering.particle_filter import ParticleFilter
 from ..filtering.result import FilterResult
 from ..kernels import Runner
-from ..report.monitor import TensorBoardMonitor, squared_error
+from ..report.monitor import TensorBoardMonitor
 from .filtering import build_filter, log_writer, progress
 from .loading import load_model
-from .output import as_text, atomic
+from .output import atomic
 from .recording import Recording, Row
+from .results import Picture, Summary, Track
 
 _BLOCK = 128
 
@@ -46,9 +48,13 @@ def _filtered(
                 raise ValueError(
                     f"--truth names {known} columns, but the state has {size} component(s)."
                 )
-            result = pf(y, inputs, generator, monitor, state=state)
+            with warnings.catch_warnings(record=True) as caught:
+                result = pf(y, inputs, generator, monitor, state=state)
         except ValueError as error:
             raise ValueError(_in_file_terms(str(error), recording, block, done)) from error
+        for warning in caught:
+            message = _in_file_terms(str(warning.message), recording, block, done)
+            warnings.warn(message, warning.category, stacklevel=2)
         yield block, result
         state, done = result.state, done + len(block)
 
@@ -59,7 +65,10 @@ def _in_file_terms(message: str, recording: Recording, block: list[Row], done: i
         given = len(block[0].observations)
         return f"--observations names {given} column(s), but the model observes {width[1]}."
     message = message.replace("Pass inputs=.", "Pass --inputs or --time.")
-    path = recording.table.path
+    message = message.replace("marginalise='auto'", "--marginalise").replace(
+        " or lookahead=True", ""
+    )
+    message, path = message.partition(" The diagnostic `")[0], recording.table.path
     return re.sub(
         r"(?<=[Aa]t )step (\d+), sequence 0",
         lambda m: f"{path}, line {block[int(m[1]) - done].line}",
@@ -67,63 +76,64 @@ def _in_file_terms(message: str, recording: Recording, block: list[Row], done: i
     )
 
 
-def _write(
-    table: Any, block: list[Row], result: FilterResult, time: str | None, first: bool
-) -> None:
-    deviations = result.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
-    columns = {"mean": result.mean, "sd": deviations, "mode": result.mode_probabilities}
-    present = {name: values for name, values in columns.items() if values is not None}
-    if first:
-        names = [f"{name}_{i}" for name, values in present.items() for i in range(values.shape[1])]
-        table.writerow([*([as_text(time)] if time else []), *names, "ess"])
-    numbers = torch.cat([*present.values(), result.ess[:, None]], 1).cpu().numpy()
-    for row, values in zip(block, numbers, strict=True):
-        table.writerow([*([row.time] if time else []), *map(str, values)])
+def _refuse_overwriting(a: Namespace) -> None:
+    if a.plot and a.plot.resolve() == a.out.resolve():
+        raise ValueError("--plot and --out name the same file. Choose another name.")
+    for option, target in ("--out", a.out), ("--plot", a.plot):
+        for source in a.data, a.model.rpartition(":")[0]:
+            if target and target.exists() and Path(source).exists() and target.samefile(source):
+                raise ValueError(f"{option} names the input file {source}. Choose another name.")
+
+
+def _forecast(
+    pf: ParticleFilter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
+) -> tuple[Forecast, list[str]]:
+    """The inputs stay as they last were, and time goes on by its typical interval."""
+    inputs, times = list(last.inputs), [""] * steps
+    if recording.time:
+        inputs[-1] = recording.timeline.typical
+        times = [recording.timeline.later(k + 1) for k in range(steps)]
+    if len(inputs) > bool(recording.time):
+        warnings.warn("The forecast holds --inputs at the last row's values.", stacklevel=2)
+    return pf.forecast(result.state, steps, [inputs] * steps if inputs else None, generator), times
 
 
 def run(arguments: Namespace) -> None:
     """Filter ``arguments.data``, write ``arguments.out``, and print a summary."""
-    a = arguments
-    for source in a.data, a.model.rpartition(":")[0]:
-        if a.out.exists() and Path(source).exists() and a.out.samefile(source):
-            raise ValueError(f"--out names the input file {source}. Choose another name.")
+    _refuse_overwriting(a := arguments)
+    picture = a.plot and Picture(a.plot)
     recording = Recording(
         a.data, a.observations, a.inputs, a.truth, a.time, a.encoding, a.decimal, a.date_order
     )
-    model = load_model(a.model)
-    pf = build_filter(model, a.proposal, a.particles, a, ess_threshold=0.5)
-    generator = torch.Generator(a.device).manual_seed(a.seed)
-    ess = errors = compared = log_likelihood = 0.0
+    if line := recording.table.units_line:
+        print(f"Skipped line {line}, as a row of units")
+    options = {"ess_threshold": 0.5, "marginalise": a.marginalise}
+    pf = build_filter(load_model(a.model), a.proposal, a.particles, a, **options)
+    generator, summary = torch.Generator(a.device).manual_seed(a.seed), Summary()
     with (
         atomic(a.out) as scratch,
         scratch.open("w", newline="", encoding="utf-8") as file,
+        atomic(a.plot) if a.plot else nullcontext() as canvas,
         log_writer(a.logdir) as writer,
         progress(recording.length, "filtering") as bar,
     ):
-        table, monitor = (
-            csv.writer(file, lineterminator="\n"),
-            writer and TensorBoardMonitor(writer),
-        )
-        for index, (block, result) in enumerate(_filtered(pf, recording, generator, monitor)):
-            _write(table, block, result, a.time, first=not index)
-            ess, log_likelihood = ess + float(result.ess.sum()), float(result.log_likelihood)
-            if a.truth and result.state:
-                squares = squared_error(
-                    result.mean.cpu(), _numbers(block, "truth"), result.state.angular
-                )
-                errors, compared = (
-                    errors + float(squares.nansum()),
-                    compared + int(squares.isfinite().sum()),
-                )
+        track = Track(file, a.time, a.observations if a.forecast else None)
+        monitor = writer and TensorBoardMonitor(writer)
+        for block, result in _filtered(pf, recording, generator, monitor):
+            truth = _numbers(block, "truth") if a.truth else None
+            track.write([row.time for row in block], result)
+            summary.add(result, truth)
+            if picture:
+                picture.add(result, truth)
             bar.update(len(block))
-    print(f"Wrote {recording.length} rows to {a.out}")
-    print(f"Log-likelihood: {log_likelihood:.2f}")
-    print(f"Mean ESS: {ess / recording.length:.1f} of {a.particles}")
-    if a.truth:
-        print(
-            f"RMSE: {math.sqrt(errors / compared):.4g}"
-            if compared
-            else "RMSE: no row has all of --truth"
-        )
+        if a.forecast:
+            ahead, times = _forecast(pf, recording, block[-1], result, a.forecast, generator)
+            track.write_forecast(times, ahead)
+        if canvas:
+            picture.save(canvas)
+    print(f"Wrote {recording.length + a.forecast} rows to {a.out}")
+    if a.time:
+        print(f"Time: {recording.timeline.describe()}")
+    print("\n".join(summary.lines(a.particles, bool(a.truth))))
     if a.logdir:
         print(f"Curves: tensorboard --logdir {shlex.quote(str(a.logdir))}")

@@ -1,0 +1,124 @@
+"""What ``torchflow run`` makes of the filter's results, which come a block at a time."""
+
+import csv
+import math
+from dataclasses import dataclass, replace
+from pathlib import Path
+from typing import Any, TextIO
+
+import torch
+from torch import Tensor
+
+from ..filtering.forecast import Forecast
+from ..filtering.result import FilterResult
+from ..report.monitor import squared_error
+from ..report.plot import plot
+from .output import as_text
+
+
+def _numbered(name: str, values: Tensor) -> dict[str, Tensor]:
+    return {f"{name}_{index}": column for index, column in enumerate(values.mT)}
+
+
+def _moments(found: FilterResult | Forecast) -> dict[str, Tensor]:
+    deviations = found.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
+    return _numbered("mean", found.mean) | _numbered("sd", deviations)
+
+
+class Track:
+    """The output table. ``observations`` names the columns to forecast, if there is a forecast."""
+
+    def __init__(self, file: TextIO, time: str | None, observations: list[str] | None) -> None:
+        self.table, self.time = csv.writer(file, lineterminator="\n"), time
+        self.names: list[str] = []
+        self.ahead = [f"{y}_{part}" for y in observations or () for part in ("mean", "5%", "95%")]
+
+    def write(self, times: list[str], result: FilterResult) -> None:
+        """Add filtered rows."""
+        columns, chances = _moments(result), result.mode_probabilities
+        columns |= ({} if chances is None else _numbered("mode", chances)) | {"ess": result.ess}
+        if not self.names:
+            self.names = [*columns, *(["ahead", *self.ahead] if self.ahead else [])]
+            self.table.writerow(map(as_text, [self.time, *self.names] if self.time else self.names))
+        self._rows(times, columns | {"ahead": torch.zeros_like(result.ess, dtype=torch.long)})
+
+    def write_forecast(self, times: list[str], forecast: Forecast) -> None:
+        """Add the rows that follow the data."""
+        columns = _moments(forecast) | {"ahead": torch.arange(len(times), device="cpu") + 1}
+        if forecast.observations is not None:
+            draws = forecast.observations.flatten(2)
+            parts = draws.mean(1), draws.quantile(0.05, 1), draws.quantile(0.95, 1)
+            columns |= zip(self.ahead, torch.stack(parts, 2).flatten(1).mT, strict=True)
+        self._rows(times, columns)
+
+    def _rows(self, times: list[str], columns: dict[str, Tensor]) -> None:
+        blank = [""] * len(times)
+        cells = [map(str, columns[k].cpu().numpy()) if k in columns else blank for k in self.names]
+        self.table.writerows(zip(*[times] * bool(self.time), *cells, strict=True))
+
+
+@dataclass
+class Summary:
+    """Totals over the run."""
+
+    steps: int = 0
+    compared: int = 0
+    lost: int = 0
+    ess: float = 0.0
+    errors: float = 0.0
+    log_likelihood: float = 0.0
+
+    def add(self, result: FilterResult, truth: Tensor | None) -> None:
+        """Count a block."""
+        self.steps, self.lost = self.steps + len(result.ess), self.lost + int(result.lost.sum())
+        self.ess += float(result.ess.sum())
+        self.log_likelihood = float(result.log_likelihood)
+        if truth is not None and result.state:
+            squares = squared_error(result.mean.cpu(), truth, result.state.angular)
+            self.errors += float(squares.nansum())
+            self.compared += int(squares.isfinite().sum())
+
+    def lines(self, particles: int, has_truth: bool) -> list[str]:
+        """Return what to print."""
+        lines = [f"Log-likelihood: {self.log_likelihood:.2f}"]
+        lines.append(f"Mean ESS: {self.ess / self.steps:.1f} of {particles}")
+        if self.lost:
+            lines.append(f"Lost: {self.lost} of {self.steps} rows")
+        if self.compared:
+            lines.append(f"RMSE: {math.sqrt(self.errors / self.compared):.4g}")
+        elif has_truth:
+            lines.append("RMSE: no row has all of --truth")
+        return lines
+
+
+class Picture:
+    """Keeps what ``plot`` shows. A format that cannot be written is refused before the run."""
+
+    def __init__(self, path: Path) -> None:
+        from matplotlib.backend_bases import FigureCanvasBase
+
+        self.format, known = path.suffix[1:].lower(), FigureCanvasBase.get_supported_filetypes()
+        if self.format not in known:
+            raise ValueError(f"--plot needs a name that ends in .png, .svg or .pdf, not {path}.")
+        self.blocks: list[dict[str, Tensor]] = []
+
+    def add(self, result: FilterResult, truth: Tensor | None) -> None:
+        """Keep a block."""
+        kept = {"mean": result.mean, "ess": result.ess, "lost": result.lost}
+        kept |= {"collapsed": result.collapsed, "variance": result.covariance.diagonal(0, 1, 2)}
+        self.blocks.append({name: values.cpu().clone() for name, values in kept.items()})
+        self.blocks[-1] |= {} if truth is None else {"truth": truth}
+        self.last = result
+
+    def save(self, path: Path) -> None:
+        """Draw them all."""
+        import matplotlib
+        from matplotlib import pyplot
+
+        matplotlib.use("agg")
+        whole: dict[str, Any] = {k: torch.cat([b[k] for b in self.blocks]) for k in self.blocks[0]}
+        summary = {"mean": whole["mean"], "ess": whole["ess"], "diagnostics": whole}
+        result = replace(self.last, covariance=whole["variance"].diag_embed(), **summary)
+        figure = plot(result, whole.get("truth"))
+        figure.savefig(path, format=self.format)
+        pyplot.close(figure)
