@@ -87,7 +87,9 @@ def _log_softmax(x: Values, dim: int, _: bool) -> Values:
 
 def _cross(a: Values, b: Values, dim: int = -1) -> Values:
     (a1, a2), (b1, b2) = ([x.moved(np.roll, -k, dim) for k in (1, 2)] for x in (a, b))
-    return a1 * b2 - a2 * b1
+    if not (a.program.exact and a.dtype.is_floating_point):
+        return a1 * b2 - a2 * b1
+    return a1.apply("fma", b2, -(a2 * b1))  # as torch does, so the first product cannot overflow
 
 
 REDUCTIONS: dict[str, Callable[..., Any]] = {
