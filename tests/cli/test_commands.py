@@ -105,7 +105,7 @@ def test_a_lost_track_is_reported_by_its_line(capsys):
     assert main(RUN) == 0
     out, err = capsys.readouterr()
     assert re.search(r"Lost: 19\d of 200", out)
-    assert len(re.findall(r"data.csv, line \d, the track is lost.*--marginalise", err)) == 1
+    assert len(re.findall(r"data.csv, line \d\d?, the track is lost.*--marginalise", err)) == 1
 
 
 def test_run_on_counts(capsys):

@@ -20,7 +20,7 @@ RAMP = torch.arange(0, 60, 2.0)[:, None]
 
 def test_a_vague_start_that_loses_the_track_says_so():
     pf = torchflow.ParticleFilter(TREND.model())
-    message = r"At step \d, sequence \d+, as in \d+ other.*lost.*marginalise='auto'"
+    message = r"At step \d+, sequence \d+, as in \d+ other.*lost.*marginalise='auto'"
     with pytest.warns(torchflow.AccuracyWarning, match=message) as caught:
         found = pf(copies(RAMP, 40), generator=seeded(0))
     flagged = found.lost.amax(0) > 0
@@ -82,7 +82,9 @@ def test_an_outlier_is_no_lost_track_but_a_run_of_them_is(name):
     y[20], y[30:40] = 1000, NAN
     assert not pf(y, generator=seeded(0)).lost.any()
     y[25:, 7] = 1000
-    with pytest.warns(torchflow.AccuracyWarning, match="At step 2., sequence 7, the track is lost"):
+    with pytest.warns(
+        torchflow.AccuracyWarning, match="At step (29|3.), sequence 7, the track is lost"
+    ):
         found = pf(y, generator=seeded(0)).lost
     assert found[35:, 7].all() and found.sum() == found[:, 7].sum()
 

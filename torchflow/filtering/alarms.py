@@ -21,7 +21,7 @@ ALARMS = "lost", "collapsed"
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
 _MOST_HELD = 2**20  # entries of the states that wait to be judged
-_RATE, _CAP, _LIMIT = 0.15, 5.0, 2.0
+_RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
 
 
 def _scores(distance: Tensor, entries: Tensor) -> Tensor:
