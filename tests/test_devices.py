@@ -72,6 +72,17 @@ def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
     assert counts[1] == counts[2]
 
 
+def test_marginals_innovations_and_forecasts_make_nothing_on_the_default_device():
+    model, generator = torchflow.models.tracking(), seeded(0)
+    pf = torchflow.ParticleFilter(model, FIXED[2], 25, marginalise="auto", innovations=True, **RICH)
+    with torch.device("meta"):
+        result = pf(y := model.simulate(2, generator=generator)[1], generator=generator)
+        ahead = pf.forecast(result.state, 1, generator=generator)
+        found = [result.quantile(0.5), ahead.observations, pf.smooth(y, 2, generator=generator)]
+    assert all(values.isfinite().all() for values in found)
+    assert pf.to("meta")(y).innovation_cov.is_meta
+
+
 def test_meta_tensors(proposal):
     pf = torchflow.ParticleFilter(torchflow.models.map_tracking(), proposal, 30, **RICH).to("meta")
     result = pf(torch.zeros(2, 3, 4, device="meta"))

@@ -7,7 +7,7 @@ from torch.distributions import Gumbel
 import torchflow
 from experiments.training import load_checkpoint
 
-from ..support import STORED, assert_near, modular, tensor
+from ..support import NAN, STORED, assert_near, modular, tensor, walk
 
 
 def test_stored_filter_state_of_format_1():
@@ -15,6 +15,15 @@ def test_stored_filter_state_of_format_1():
     assert (state.step, state.particles.shape) == (1, (8, 1))
     assert_near(state.log_weights.exp() @ state.particles, state.mean, 1e-12)
     assert torchflow.ParticleFilter(modular(), num_particles=8).step(0.0, state).step == 2
+
+
+def test_stored_filter_states_go_on_with_marginalised_states():
+    model = walk(observation=lambda x: x)
+    pf = torchflow.ParticleFilter(model, num_particles=8, marginalise=(0,))
+    old, new = (torch.load(STORED / f"state-{k}.pt", weights_only=True) for k in (1, 2))
+    assert old.roots is None and new.marginalised == (0,) and new.suspicion is not None
+    assert_near(pf.step(NAN, old).roots, [1] * 8, 1e-12)
+    assert_near(pf.step(NAN, new).covariance, 1.6, 1e-12)
 
 
 def test_stored_smoother_state_of_format_1():
