@@ -98,8 +98,8 @@ def test_shapes(build):
     assert empty.covariance.shape == (0, 3, 1, 1) and empty.log_likelihood.tolist() == [0, 0, 0]
     with pytest.raises(ValueError, match=r"shape \(4, 3\).*\(time, 1\)"):
         pf(torch.zeros(4, 3))
-    with pytest.raises(ValueError, match=r"inputs has shape \(4, 1, 2\).*\(4, 3, k\)"):
-        pf(torch.zeros(4, 3, 1), torch.zeros(4, 1, 2))
+    with pytest.raises(ValueError, match=r"inputs has shape \(4, 2, 2\).*\(4, 3, k\)"):
+        pf(torch.zeros(4, 3, 1), torch.zeros(4, 2, 2))
     with pytest.raises(ValueError, match=r"state has particles of shape \(10, 1\)"):
         pf.step(torch.zeros(3, 1), pf.step([0]))
 

@@ -9,6 +9,7 @@ from experiments.common import seeded
 
 from ..support import NAN, assert_near, tensor, walk
 
+pytestmark = pytest.mark.filterwarnings("error::torchflow.AccuracyWarning")
 GAIN = tensor(1.0).requires_grad_()
 
 

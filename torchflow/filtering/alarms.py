@@ -12,15 +12,14 @@ from ..numerics.tensors import has_values
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, example_of
 from ..statespace.linearity import noiseless_states
-from ..statespace.observations import Frame
 from ..update.marginal import picked
+from .result import Columns
 from .state import FilterState
 from .surprise import distances
 
 ALARMS = "lost", "collapsed"
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
-_MOST_HELD = 2**20  # entries of the states that wait to be judged
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
 
 
@@ -33,7 +32,9 @@ def _scores(distance: Tensor, entries: Tensor) -> Tensor:
 def _running_mean(scores: Tensor, start: Tensor) -> Tensor:
     """Return the exponentially weighted means of ``scores (B, T)``, which skip NaN."""
     decay = (1 - _RATE) ** (~scores.isnan()).cumsum(1).double()
-    return decay * (start[:, None] + (_RATE * scores.nan_to_num(0) / decay).cumsum(1))
+    terms = _RATE * scores.nan_to_num(0) / decay
+    totals = terms @ terms.new_ones(terms.shape[1:] * 2).triu()  # CUDA's cumsum is not repeatable
+    return decay * (start[:, None] + totals)
 
 
 def _distinct(values: Tensor) -> Tensor:
@@ -41,70 +42,61 @@ def _distinct(values: Tensor) -> Tensor:
     return 1 + values.sort(-2).values.diff(dim=-2).count_nonzero(-2)
 
 
-class Alarms:
-    """Gathers some steps' states, and then sets their alarms all at once."""
-
-    def __init__(self, before: FilterState | None, inputs: Inputs) -> None:
-        self.before, self.states, self.frames = before, list[FilterState](), list[Frame]()
-        self.singly = any(len(inputs[slot.key]) > 1 for slot in Layout.of(example_of(inputs)).apart)
-
-    def note(self, state: FilterState, frame: Frame) -> bool:
-        """Add a step, and return whether no more can wait."""
-        self.states.append(state)
-        self.frames.append(frame)
-        size = state.particles.numel() + 2 * _PROBES * frame.y.numel()
-        return self.singly or len(self.states) * size > _MOST_HELD
-
-    @torch.no_grad()
-    def judge(self, bound: BoundModel) -> list[FilterState]:
-        """Return the states that waited, with their alarms."""
-        states, first = self.states, self.before or self.states[0]
-        probes = _probes([first, *states])
-        suspicion = self._suspicion(bound, probes.apply(lambda x: x[:, :-1].flatten(0, 1)))
-        collapsed, varied = _collapse(bound, first, probes.particles[:, 1:])
-        like = states[0].ess
-        columns = [x.to(like).unbind(1) for x in (suspicion, suspicion > _LIMIT, collapsed)]
-        for state, level, *flags in zip(states, *columns, strict=True):
-            state.suspicion, state.varied = level, varied
-            state.diagnostics.update(zip(ALARMS, flags, strict=True))
-        self.before, self.states, self.frames = states[-1], [], []
-        return states
-
-    def _suspicion(self, bound: BoundModel, parents: Parents) -> Tensor:
-        like, frames = self.states[0].ess, self.frames
-        random = Random(like.dtype, like.device, private_generator(like, frames[0].step))
-        found = torch.stack([distances(m, parents, frames, random) for m in bound.members])
-        entries = torch.stack([frame.y for frame in frames], 1).isfinite().sum(2)
-        scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
-        if self.before is None:  # the first step has no parents
-            scores[:, 0] = torch.nan
-        carried = self.before.suspicion if self.before else None
-        return _running_mean(scores, torch.zeros_like(like) if carried is None else carried)
+def must_go_singly(inputs: Inputs) -> bool:
+    """Return whether steps cannot be judged together, since a large input differs between them."""
+    return any(len(inputs[slot.key]) > 1 for slot in Layout.of(example_of(inputs)).apart)
 
 
-def _probes(states: list[FilterState]) -> Parents:
-    """Return equally likely particles ``(B, T, K, ...)`` of each state."""
+@torch.no_grad()
+def judge(
+    bound: BoundModel,
+    before: FilterState | None,
+    made: Columns,
+    y: Tensor,
+    inputs: Inputs,
+    step: int,
+) -> tuple[Columns, Tensor, Tensor | None]:
+    """Return the alarms of some steps, and the next state's ``suspicion`` and ``varied``."""
+    probes, y = _probes(before, made), y.detach()
+    parents = probes.apply(lambda values: values[:, :-1].flatten(0, 1))
+    random = Random(y.dtype, y.device, private_generator(y, step))
+    found = torch.stack([distances(member, parents, y, inputs, random) for member in bound.members])
+    entries = (y == y).sum(2).mT
+    scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
+    if before is None:  # the first step has no parents
+        scores[:, 0] = torch.nan
+    carried = before.suspicion if before else None
+    suspicion = _running_mean(scores, y.new_zeros(y.shape[1]) if carried is None else carried)
+    first = (before.particles, before.varied) if before else (made["particles"][0], None)
+    collapsed, varied = _collapse(bound, *first, probes.particles[:, 1:])
+    flags = [flag.mT.to(y.dtype) for flag in (suspicion > _LIMIT, collapsed)]
+    return dict(zip(ALARMS, flags, strict=True)), suspicion[:, -1].to(y.dtype), varied
+
+
+def _probes(before: FilterState | None, made: Columns) -> Parents:
+    """Return equally likely particles ``(B, 1 + T, K, ...)``: before the steps, and after each."""
 
     def stacked(name: str) -> Any:
-        parts = [getattr(state, name) for state in states]
-        return None if parts[0] is None else torch.stack(parts, 1).detach().flatten(0, 1)
+        if name not in made:
+            return None
+        first = getattr(before, name)[None] if before else made[name][:1]
+        return torch.cat([first, made[name]]).detach().flatten(0, 1)
 
-    weights = stacked("log_weights").exp()
-    positions = (torch.arange(_PROBES, device=weights.device).double() + 0.5) / _PROBES
+    weights, batch = stacked("log_weights").exp(), made["ess"].shape[1]
+    positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=weights.device) / _PROBES
     cloud = Parents(stacked("particles"), stacked("modes"), stacked("roots"))
     chosen = cloud.take(invert_cdf(weights, positions))
-    return chosen.apply(lambda values: values.unflatten(0, (-1, len(states))))
+    return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))
 
 
 def _collapse(
-    bound: BoundModel, first: FilterState, probes: Tensor
+    bound: BoundModel, first: Tensor, varied: Tensor | None, probes: Tensor
 ) -> tuple[Tensor, Tensor | None]:
     """Return where ``(B, T)`` a state without noise has lost the many values that it began with."""
     states = noiseless_states(bound.members) if has_values(probes) else ()
     if not (states := tuple(index for index in states if index not in bound.linear)):
         return probes.new_zeros(probes.shape[:2]), None
-    varied = first.varied
     if varied is None:
-        varied = _distinct(first.particles.detach()) > max(_FEW, first.particles.shape[1] // 2)
+        varied = _distinct(first.detach()) > max(_FEW, first.shape[1] // 2)
     few = _distinct(picked(probes, states)) <= _FEW
     return (few & picked(varied, states)[:, None]).any(2), varied

@@ -7,11 +7,11 @@ from torch import Tensor
 from ..numerics.randomness import Random
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Series
-from .result import HISTORY, SUMMARY, FilterResult
+from .alarms import ALARMS
+from .result import HISTORY, SUMMARY, Columns, FilterResult
 from .smoothing import whole_states
 from .state import FilterState
 from .step import FilterStep
-from .time_loop import Columns
 
 
 def as_given(state: FilterState, batched: bool) -> FilterState:
@@ -56,7 +56,7 @@ def no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
     """Return the columns of a run on no observations."""
     size, count, width = filter_step.bound.dimension, filter_step.count, y.shape[2]
     shapes: dict[str, tuple[int, ...]] = {"mean": (size,), "covariance": (size, size)}
-    shapes |= dict.fromkeys(("ess", "log_likelihoods", *filter_step.reports), ())
+    shapes |= dict.fromkeys(("ess", "log_likelihoods", *filter_step.reports, *ALARMS), ())
     if filter_step.innovations:
         shapes |= {"innovation": (width,), "innovation_cov": (width, width)}
     if history:

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.across import in_python
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity, wrap
 from ..numerics.weights import moments
@@ -24,6 +25,7 @@ def innovation_of(
     bound: BoundModel, before: FilterState | None, frame: Frame, count: int, random: Random
 ) -> tuple[Tensor, Tensor]:
     """Integrate over each particle's prior by cubature, which is exact for a linear sensor."""
+    in_python("innovations")
     y, seen = frame.y, ~frame.y.isnan()
     parents = None if before is None else Parents.of(before)
     log_weights = bound.log_chances(parents, (len(y), count))

@@ -36,6 +36,8 @@ from .step import FilterStep
 from .time_loop import TimeLoop
 from .warning import warn_of
 
+_FEWEST_FUSED = 8  # steps
+
 Monitor = Callable[[FilterState], None]
 
 
@@ -283,7 +285,8 @@ class ParticleFilter(Restorable):
             if not len(series.y):
                 return result_of(last, no_steps(filter_step, series.y, history), series)
             watch = monitor and Monitored(monitor, self, filter_step, prepare, series.batched)
-            options = history, self.truncate, self.checkpoint_every, watch
+            fusing = self._runner.compiled and (online or len(series.y) >= _FEWEST_FUSED)
+            options = history, self.truncate, self.checkpoint_every, watch, fusing
             last, columns = TimeLoop(filter_step, self.model, *options)(
                 last, series.y, series.inputs, random
             )

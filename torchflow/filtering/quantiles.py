@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..importance.resampling import running_total
 from ..numerics.tensors import has_values, wrap
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed
@@ -21,7 +22,7 @@ def quantiles(q: Any, cloud: Any, angular: tuple[int, ...], linear: tuple[int, .
     if angular:
         particles = cloud.mean[..., None, :] + wrap(particles - cloud.mean[..., None, :], angular)
     values, order = particles.mT.sort()
-    totals = weights.mT.expand_as(order).gather(-1, order).cumsum(-1).contiguous()
+    totals = running_total(weights.mT.expand_as(order).gather(-1, order)).contiguous()
     wanted = levels.reshape(-1).double().clamp_min(1e-300) * totals[..., -1:]
     found = values.gather(-1, torch.searchsorted(totals, wanted)).movedim(-1, 0)
     if linear:

@@ -8,20 +8,36 @@ import torch
 from torch import Tensor
 
 from ..importance.diagnostics import Diagnosed
-from ..numerics.tensors import take
+from ..numerics.across import take
 from .quantiles import quantiles
 from .state import FilterState
 
 SUMMARY: tuple[str, ...] = "mean", "covariance", "ess", "log_likelihoods", "mode_probabilities"
 SUMMARY += "innovation", "innovation_cov"
 HISTORY = "particles", "log_weights", "ancestors", "modes", "roots"
+_RUNNING = "log_likelihood", "compensation"
+_MADE = *SUMMARY, *HISTORY, *_RUNNING
+
+Columns = dict[str, Tensor]
 
 
-def columns_of(state: FilterState, keep_history: bool) -> dict[str, Tensor]:
-    """Return what a result keeps of one step."""
-    names = SUMMARY + HISTORY if keep_history else SUMMARY
-    kept = {name: value for name in names if (value := getattr(state, name)) is not None}
-    return kept | state.diagnostics
+def everything_in(state: FilterState) -> Columns:
+    """Return what a step has made."""
+    return {k: v for k in _MADE if (v := getattr(state, k)) is not None} | state.diagnostics
+
+
+def state_after(columns: Columns, step: int, bound: Any) -> FilterState:
+    """Return the state in the last row of ``everything_in`` some steps, with no tie to the rest."""
+    last: dict[str, Any] = {k: v[-1].clone() if len(v) > 1 else v[0] for k, v in columns.items()}
+    named = {name: last.pop(name) for name in _MADE if name in last}
+    kinds = {"angular": bound.angular_states, "marginalised": bound.linear}
+    return FilterState(step, diagnostics=last, **named, **kinds)
+
+
+def kept_of(columns: Columns, keep_history: bool) -> Columns:
+    """Return those that a result has."""
+    dropped = _RUNNING if keep_history else _RUNNING + HISTORY
+    return {name: column for name, column in columns.items() if name not in dropped}
 
 
 def trace_back(

@@ -10,11 +10,12 @@ from torch import Tensor
 from ..importance.resampling import invert_cdf
 from ..inspection.packing import Given
 from ..kernels.kernel import CHUNK_ENTRIES
+from ..numerics.across import take
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
 from ..numerics.randomness import Random
-from ..numerics.tensors import pick, take, wrap
+from ..numerics.tensors import pick, wrap
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.transition import DistributionTransition, Transition

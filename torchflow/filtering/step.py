@@ -10,15 +10,15 @@ from torch import Tensor
 from ..importance.optimal_transport import transported
 from ..importance.sampler import ImportanceSampler, predict, require_weight
 from ..importance.weighted_particles import WeightedParticles, gather
+from ..numerics.across import in_python, take, total
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose, take, wrap
+from ..numerics.tensors import choose, wrap
 from ..numerics.weights import effective_size, moments
 from ..proposals import BootstrapProposal
 from ..statespace.bound_model import BoundModel, Parents, Posed
 from ..statespace.observations import Frame
 from ..update.marginal import within
 from ..update.sample import Sample
-from .alarms import ALARMS
 from .innovations import innovation_of
 from .lookahead import lookahead_chances
 from .state import FilterState
@@ -37,7 +37,7 @@ class FilterStep:
     @property
     def reports(self) -> tuple[str, ...]:
         """The names of the diagnostics."""
-        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ()) + ALARMS
+        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ())
 
     def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
         """Take in one frame. The first is an observation of the initial state."""
@@ -91,6 +91,7 @@ class FilterStep:
             return None, equal, None if mixing else themselves, notes
         particles, log_weights = state.particles, state.log_weights
         if mixing:
+            in_python("transport resampling")
             due = resampler.due(log_weights.exp())
             moved = transported(particles, log_weights, state.angular)
             parents = Parents(torch.where(due[..., None], moved, particles))
@@ -119,19 +120,19 @@ class FilterStep:
         particles, gain = wrap(weighted.states, angular), weighted.log_evidence
         if frame.blank is not None:
             gain = torch.where(frame.blank, 0, gain)
-        total, compensation = gain, zero
+        so_far, compensation = gain, zero
         if before is not None:  # Kahan's sum, since float32 runs may be very long
             added = gain - before.compensation
-            total = before.log_likelihood + added
-            compensation = (total - before.log_likelihood - added).detach()
+            so_far = before.log_likelihood + added
+            compensation = (so_far - before.log_likelihood - added).detach()
         mean, covariance = moments(particles, weighted.weights, angular)
         if roots is not None:
-            inner = (weighted.weights[..., None, None] * (roots @ roots.mT)).sum(1)
+            inner = total(weighted.weights[..., None, None] * (roots @ roots.mT))
             covariance = covariance + within(inner, self.bound.linear, self.bound.dimension)
         probabilities = None
         if modes is not None:
-            empty = zero.new_zeros(len(zero), self.bound.modes)
-            probabilities = empty.scatter_add(1, modes, weighted.weights)
+            each = modes[..., None] == torch.arange(self.bound.modes, device=modes.device)
+            probabilities = total(weighted.weights[..., None] * each)
         return FilterState(
             frame.step,
             particles,
@@ -139,7 +140,7 @@ class FilterStep:
             mean,
             covariance,
             ess=weighted.ess,
-            log_likelihood=total,
+            log_likelihood=so_far,
             compensation=compensation,
             diagnostics={name: weighted.diagnostics.get(name, zero) for name in self.reports},
             ancestors=ancestors,

@@ -5,7 +5,6 @@ its noise lead. It owes nothing to the proposal, so a low ESS alone is no surpri
 """
 
 import math
-from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -16,28 +15,26 @@ from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity, wrap
 from ..statespace.bound_model import Parents
-from ..statespace.observations import Frame
+from ..statespace.inputs import Inputs
 from ..statespace.prediction import Outlook, next_states, noise_size, outlook_of
 from ..update.whitened import read
 
 _RADIUS = math.sqrt(3)
 
 
-def _inputs(frames: Sequence[Frame], points: int) -> Given:
+def _spread_out(inputs: Inputs, points: int) -> Given:
     """Return the inputs for each point of each step, with the steps along the particles' axis."""
-    given = {}
-    for key, first in frames[0].inputs.items():
-        steps = [frame.inputs[key] for frame in frames]
-        same = all(value is first for value in steps)
-        given[key] = first if same else torch.cat(steps, 1).repeat_interleave(points, 1)
-    return given
+    return {
+        key: v[0] if len(v) == 1 else v[:, :, 0].transpose(0, 1).repeat_interleave(points, 1)
+        for key, v in inputs.items()
+    }
 
 
 def _outlook(
-    member: Any, probes: Parents, frames: Sequence[Frame], random: Random
+    member: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random
 ) -> Outlook | None:
     """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
-    batch, (rows, count) = len(frames[0].y), probes.particles.shape[:2]
+    (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
     axes = _RADIUS * identity(size := noise_size(member, probes), probes.particles)
     noise, points = torch.cat([axes.new_zeros(count, size), axes, -axes]), count + 2 * size
 
@@ -45,10 +42,10 @@ def _outlook(
         copies = values[:, :1].expand(-1, 2 * size, *values.shape[2:])
         return torch.cat([values, copies], 1).view(batch, -1, *values.shape[2:])
 
-    noise, inputs = noise.repeat(len(frames), 1).expand(batch, -1, -1), _inputs(frames, points)
-    with member.examiner.aside():
-        states = next_states(member, probes.apply(spread), noise, inputs, 0, random)
-        if (outlook := outlook_of(member, *states, inputs, 0)) is None:
+    noise, given = noise.repeat(steps, 1).expand(batch, -1, -1), _spread_out(inputs, points)
+    with member.examiner.aside(compiled=steps == 1 or steps >= 8):
+        states = next_states(member, probes.apply(spread), noise, given, 0, random)
+        if (outlook := outlook_of(member, *states, given, 0)) is None:
             return None
     return Outlook._make(
         x
@@ -58,13 +55,16 @@ def _outlook(
     )
 
 
-def distances(member: Any, probes: Parents, frames: Sequence[Frame], random: Random) -> Tensor:
+def distances(member: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
     """Return squared Mahalanobis distances ``(B T,)``, given equally likely parents ``(B T, K)``.
 
     They are NaN where there is nothing to go by.
     """
-    y = torch.stack([frame.y for frame in frames], 1).flatten(0, 1).double()
-    if (outlook := _outlook(member, probes, frames, random)) is None:
+    outlook, y = (
+        _outlook(member, probes, y, inputs, random),
+        y.transpose(0, 1).flatten(0, 1).double(),
+    )
+    if outlook is None:
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = member.sensor.additive or member.sensor, probes.particles.shape[1]
     alive, first = (outlook.alive | y.isnan()[:, None]).all(2), outlook.mean[:, :1].double()

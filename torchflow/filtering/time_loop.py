@@ -11,32 +11,41 @@ from torch.utils._pytree import tree_flatten, tree_unflatten
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..statespace.inputs import Inputs, during
-from ..statespace.observations import frames
-from .alarms import Alarms
+from ..statespace.observations import Frames
+from .alarms import judge, must_go_singly
 from .checkpointing import checkpoint
-from .result import columns_of
+from .result import Columns, everything_in, kept_of, state_after
 from .state import FilterState
 from .step import FilterStep
+from .whole_step import WholeStep
 
-_BLOCK = 64
+_BLOCK = 256
+_MOST_HELD = 2**20  # entries of the particles of steps that wait for their alarms
 _CARRIED = "particles", "log_weights", "log_likelihood", "roots"
 _STEADY = "ess", "compensation", "suspicion"
 
-Columns = dict[str, Tensor]
+
+def _joined(parts: list[Columns]) -> Columns:
+    return {k: torch.cat([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
 
 
 @dataclass
 class TimeLoop:
-    """Runs a filter step over a series, and stacks what it keeps."""
+    """Runs a filter step over a series, and stacks what it keeps.
+
+    Attributes:
+        watch: Is shown each state, and returns the step for the model as it then is.
+        fusing: Whether the run is one that repays compiling its step whole.
+    """
 
     filter_step: FilterStep
     model: nn.Module
     keep_history: bool
     truncate: int | None
     checkpoint_every: int | None
-    watch: (
-        Callable[[FilterState], FilterStep] | None
-    )  # it returns the step for the model as it now is
+    watch: Callable[[FilterState], FilterStep] | None
+    fusing: bool
+    _whole: WholeStep | None = None
 
     def __call__(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
@@ -53,22 +62,58 @@ class TimeLoop:
             state, columns = run(state, y[start:stop], during(inputs, start, stop), random)
             blocks.append(columns)
         assert state is not None
-        return state, {name: torch.cat([block[name] for block in blocks]) for name in blocks[0]}
+        return state, _joined(blocks)
 
     def _block(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
-        rows, filter_step, alarms = [], self.filter_step, Alarms(state, inputs)
-        for t, frame in enumerate(frames(y, inputs, 0 if state is None else state.step + 1), 1):
-            state = filter_step(state, frame, random)
-            if alarms.note(state, frame) or self.watch or t == len(y):
-                rows += [columns_of(s, self.keep_history) for s in alarms.judge(filter_step.bound)]
+        """Take as many steps at a time as memory allows, and then look at them together."""
+        rows = y.shape[1] * (
+            self.filter_step.count * self.filter_step.bound.dimension + 32 * y.shape[2]
+        )
+        length = 1 if self.watch or must_go_singly(inputs) else max(1, _MOST_HELD // rows)
+        parts = []
+        for start in range(0, len(y), length):
+            some, given = y[start : start + length], during(inputs, start, start + length)
+            bound, first = self.filter_step.bound, 0 if state is None else state.step + 1
+            columns = _joined(self._advance(state, some, given, random))
+            alarms, suspicion, varied = judge(bound, state, columns, some, given, first)
+            state = state_after(columns := columns | alarms, first + len(some) - 1, bound)
+            state.suspicion, state.varied = suspicion, varied
+            parts.append(kept_of(columns, self.keep_history))
             if self.watch:
-                filter_step.bound.checks.settle()
-                filter_step = self.filter_step = self.watch(state)
-        filter_step.bound.checks.settle()
+                bound.checks.settle()
+                self.filter_step = self.watch(state)
+        self.filter_step.bound.checks.settle()
         assert state is not None
-        return state, {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+        return state, _joined(parts)
+
+    def _advance(
+        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
+    ) -> list[Columns]:
+        """Return everything that the steps make, in parts."""
+        first, parts = 0 if state is None else state.step + 1, []
+        steps = Frames(y, inputs, first)
+        for start, stop in steps.stretches(apart=state is None):
+            if parts:
+                state = state_after(parts[-1], first + start - 1, self.filter_step.bound)
+            if state is not None and self.fusing:
+                if self._whole is None or self._whole.filter_step is not self.filter_step:
+                    self._whole = WholeStep(self.filter_step)
+                some = y[start:stop], during(inputs, start, stop), steps.kind(start, stop)
+                if fused := self._whole(state, *some, random):
+                    parts += fused
+                    continue
+            rows = []
+            for t in range(start, stop):
+                rows.append(everything_in(state := self.filter_step(state, steps[t], random)))
+            parts.append(
+                {
+                    k: torch.stack([r[k] for r in rows]) if rows[1:] else v[None]
+                    for k, v in rows[0].items()
+                }
+            )
+        return parts
 
     def _recomputed_block(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random

@@ -5,8 +5,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..numerics.across import in_python, take
 from ..numerics.randomness import Random
-from ..numerics.tensors import take
 from ..proposals.flow.base import Flow, Span, arrive
 from ..proposals.flow.grid import geometric_grid, information
 from ..update.batch import UpdateBatch
@@ -26,6 +26,7 @@ def anneal(
     random: Random,
 ) -> WeightedParticles:
     """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each."""
+    in_python("annealing")
     batch, count = shape = problem.shape
     resampler = replace(resampler, threshold=_THRESHOLD)
     # A sequence's particles stop at the same times, or their weights could not be compared.

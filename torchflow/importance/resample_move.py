@@ -5,9 +5,9 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..numerics.across import in_python, take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import take
 from ..numerics.weights import normalise
 from ..proposals.base import Proposal
 from ..update.batch import UpdateBatch
@@ -27,6 +27,7 @@ def resample_move(
     random: Random,
 ) -> WeightedParticles:
     """Resample what ``proposal`` made from ``start``, then try ``moves`` new flows each."""
+    in_python("moves")
     sources, log_weights, _ = resampler(weighted.log_weights, random)
     states, gained = take(weighted.states, sources), take(settle(problem, sample)[1], sources)
     start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)

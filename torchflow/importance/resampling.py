@@ -1,12 +1,12 @@
 """Choosing ancestors, and what gradients make of the choice."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
+from ..numerics.across import count_of, current, in_python, log_count, numbering, take, total
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
@@ -15,7 +15,7 @@ from ..numerics.tensors import surely
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
 
 
-def _running_total(weights: Tensor) -> Tensor:
+def running_total(weights: Tensor) -> Tensor:
     """Return the cumulative sum of weights of at most 1, in float64, up to a common factor.
 
     On CUDA it is taken over integers, since that of floats is not deterministic there.
@@ -27,16 +27,25 @@ def _running_total(weights: Tensor) -> Tensor:
 
 def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
     """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
-    cdf = _running_total(weights)
-    total = cdf[..., -1:]
-    targets = torch.minimum(positions * total, total * (1 - 2**-52))
+    if current.recorder:
+        return current.recorder.search(weights, positions)
+    cdf = running_total(weights)
+    mass = cdf[..., -1:]
+    targets = torch.minimum(positions * mass, mass * (1 - 2**-52))
     return torch.searchsorted(cdf, targets, right=True).clamp_max(weights.shape[-1] - 1)
+
+
+def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
+    slots = numbering(weights).double()
+    return invert_cdf(weights, (slots + offsets) / count_of(slots))
 
 
 def systematic(weights: Tensor, random: Random) -> Tensor:
     """One position in each of N strata, all at the same offset. They are counted, not sought."""
-    cdf, count = _running_total(weights), weights.shape[-1]
-    offset = random.uniform(weights.shape[0], 1).clamp_max(1 - 1e-6)
+    offset = random.uniform(weights.shape[0], 1, per_sequence=True).clamp_max(1 - 1e-6)
+    if current.recorder:
+        return _in_strata(weights, offset)
+    cdf, count = running_total(weights), weights.shape[-1]
     below = (cdf / cdf[:, -1:]).mul_(count).sub_(offset).ceil_()  # positions up to each one's end
     below = below.long().clamp_(0, count)
     ends = below.new_zeros(below.shape[0], count + 1)
@@ -46,8 +55,7 @@ def systematic(weights: Tensor, random: Random) -> Tensor:
 
 def stratified(weights: Tensor, random: Random) -> Tensor:
     """One position in each of N strata, independently."""
-    slots = torch.arange(weights.shape[-1], dtype=torch.float64, device=weights.device)
-    return invert_cdf(weights, (slots + random.uniform(*weights.shape)) / len(slots))
+    return _in_strata(weights, random.uniform(*weights.shape))
 
 
 def multinomial(weights: Tensor, random: Random) -> Tensor:
@@ -57,6 +65,7 @@ def multinomial(weights: Tensor, random: Random) -> Tensor:
 
 def residual(weights: Tensor, random: Random) -> Tensor:
     """The whole part of each particle's expected offspring, and the rest at random."""
+    in_python("residual resampling")
     expected = weights.double() * weights.shape[-1]
     whole = expected.floor()
     filled = whole.long().cumsum(-1)
@@ -91,8 +100,8 @@ class Resampler:
 
     def due(self, weights: Tensor) -> Tensor:
         """Return which sequences to resample, shape ``(B, 1)``. Equal weights are left alone."""
-        limit = min(self.threshold, 1 - 1e-5) * weights.shape[-1]
-        return (weights * weights).sum(-1, keepdim=True) > 1 / max(limit, 1e-30)
+        limit = min(self.threshold, 1 - 1e-5) * count_of(weights)
+        return total(weights * weights, -1).unsqueeze(-1) * limit > 1
 
     def __call__(
         self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
@@ -107,22 +116,21 @@ class Resampler:
             random: The source of noise.
             log_chances: Normalised; the weights themselves by default.
         """
-        count = log_weights.shape[-1]
         plain = log_chances is None and self.gradient != "soft"
         log_chances = log_weights.detach() if log_chances is None else log_chances
         chances = log_chances.exp()
         due = self.due(chances)
         if self.gradient == "soft":
             smooth = (log_chances + gradient_only(log_weights)).exp()
-            chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count
+            chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count_of(chances)
             log_chances = chances.log()
         ancestors = SCHEMES[self.scheme](chances.detach(), random)
-        old = log_weights.gather(1, ancestors)
-        fresh = old - (old.detach() if plain else log_chances.gather(1, ancestors))
-        fresh = fresh - math.log(count)
+        old = take(log_weights, ancestors)
+        fresh = old - (old.detach() if plain else take(log_chances, ancestors))
+        fresh = fresh - log_count(fresh)
         if self.gradient == "detach":
             fresh = fresh.detach()
         if surely(due):
             return ancestors, fresh, due
-        ancestors = torch.where(due, ancestors, torch.arange(count, device=ancestors.device))
+        ancestors = torch.where(due, ancestors, numbering(ancestors))
         return ancestors, torch.where(due, fresh, log_weights), due

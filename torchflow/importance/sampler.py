@@ -116,13 +116,12 @@ class ImportanceSampler:
             weighted = resample_move(weighted, problem, start, sample, *parts)
         return weighted
 
+    def in_parts(self, rows: int) -> bool:
+        """Return whether a CPU takes so many in parts. Huge temporaries cost a fault per page."""
+        return rows > _PART and isinstance(self.proposal, Flow)
+
     def _propose(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
-        """On a CPU, flow a large batch in parts: huge temporaries cost a page fault per page."""
-        if (
-            len(start) <= _PART
-            or problem.linear
-            or not (start.is_cpu and isinstance(self.proposal, Flow))
-        ):
+        if problem.linear or not (start.is_cpu and self.in_parts(len(start))):
             return self.proposal(problem, start, random)
         split = torch.arange(len(start), device=start.device).split(_PART)
         parts = [self.proposal(problem.subset(rows), start[rows], random) for rows in split]

@@ -20,7 +20,7 @@ from ..proposals.choice import proposal_for, unnamed
 from ..proposals.flow.base import Flow
 from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
-from ..statespace.observations import frames
+from ..statespace.observations import Frames
 from .diagnostics import Diagnosed, shares_of
 from .resampling import Resampler
 from .sampler import ImportanceSampler, require_weight
@@ -127,7 +127,7 @@ def importance_sample(
             entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
         )
         bound.inspect(series, not isinstance(proposal, BootstrapProposal))
-        (frame,) = frames(series.y, series.inputs, 0)
+        frame = Frames(series.y, series.inputs, 0)[0]
         posed = bound.pose(None, frame, count, random)
         problem, carried = posed.problem, frame.y.new_full(shape, -math.log(count))
         if posed.log_weights is not None:

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..numerics.across import count_of, total
 from ..numerics.tensors import choose, finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
 from ..update.batch import UpdateBatch
@@ -55,12 +56,12 @@ def gather(problem: UpdateBatch, sample: Sample, carried: Tensor) -> WeightedPar
     if problem.push or not (is_at_hand(combined) and math.isfinite(combined.detach().sum())):
         states, gained = settle(problem, sample)
         combined = carried + gained
-        failed = combined.isinf().sum(1, dtype=states.dtype)
+        failed = total(combined.isinf(), dtype=states.dtype)
     log_weights, log_evidence, weights = normalise(combined)
     diagnostics = {"failed": failed}
     for name, values in sample.diagnostics.items():
-        reduce = torch.mean if name in AVERAGED else torch.sum
-        diagnostics[name] = reduce(values.detach().view(problem.shape), 1, dtype=states.dtype)
+        summed = total(values.detach().view(problem.shape), dtype=states.dtype)
+        diagnostics[name] = summed / count_of(weights) if name in AVERAGED else summed
     return WeightedParticles(
         states, log_weights, weights, log_evidence, effective_size(weights), diagnostics
     )

@@ -24,7 +24,7 @@ class _Defined(TorchFunctionMode):
         place = int(name == "xlogy")
         if name in _NAMES and len(args) > place and isinstance(args[place], Tensor):
             with torch.no_grad():
-                bad = ~op(*args, **kwargs).isfinite()
+                bad = (op(*args, **kwargs) * 0).isnan()  # isfinite would count as a kink
             args = *args[:place], torch.where(bad, 0.5, args[place]), *args[place + 1 :]
         return op(*args, **kwargs)
 

@@ -72,6 +72,12 @@ def _copied(
     return twin
 
 
+def _described(value: Any) -> str:
+    if isinstance(value, Distribution | Transform | Constraint):
+        return f"{id(type(value))}{_described(list(vars(value).items()))}"
+    return str([*map(_described, value)]) if type(value) in (list, tuple) else repr(value)
+
+
 def take_apart(law: Distribution) -> tuple["Family", list[Tensor]]:
     """Return a distribution's family and its tensors."""
     tensors: dict[int, tuple[str, Tensor]] = {}
@@ -113,6 +119,11 @@ class Family(NamedTuple):
     def shape(self) -> tuple[int, ...]:
         """That of one draw."""
         return tuple(self.skeleton.batch_shape + self.skeleton.event_shape)
+
+    @property
+    def description(self) -> str:
+        """Its types, shapes and numbers, which tell it from other families."""
+        return _described(self.skeleton)
 
     def member(self, tensors: Sequence[Tensor]) -> Distribution:
         """Return the member that has these tensors."""

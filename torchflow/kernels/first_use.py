@@ -111,10 +111,13 @@ def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> No
 
     expected = eager()
     found = _outcome(lambda rows: compiled(user, rows, held)[kept], rows, held)
+    compare(found, expected, eager, f"{kernel.name} with {user.name}")
+
+
+def compare(found: Outcome, expected: Outcome, eager: Callable[[], Outcome], what: str) -> None:
+    """Raise ``Mismatch`` for a difference that disturbed runs of ``eager`` do not explain."""
     if _disagreement(found, expected, ()):
         with _Jitter():
             jittered = [eager() for _ in range(_JITTERED_RUNS)]
         if cause := _disagreement(found, expected, jittered):
-            raise Mismatch(
-                f"compiled and eager torch disagree on {kernel.name} with {user.name}: {cause}."
-            )
+            raise Mismatch(f"compiled and eager torch disagree on {what}: {cause}.")

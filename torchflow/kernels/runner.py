@@ -3,13 +3,14 @@
 import logging
 import threading
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..numerics.across import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
@@ -23,7 +24,7 @@ from .tracing.program import TooLarge, Unsupported
 Compiled = Fused | Split | None  # None where torch is the better way
 
 _CACHE_SIZE = 1024
-_cache: dict[Hashable, Compiled] = {}
+_cache: dict[Hashable, Any] = {}
 _compiling = threading.RLock()
 _log = logging.getLogger("torchflow")
 
@@ -48,6 +49,12 @@ class Runner:
         held = kernel.user.captured
         differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in (*rows, *held))
         with torch.set_grad_enabled(differentiate):
+            if recorder := current.recorder:
+                with recorder.paused():
+                    found = self.compiled and _find(kernel, rows, is_small(kernel.user))
+                if not isinstance(found, Fused):
+                    raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
+                return found(kernel.user, rows, recorder.own(held))
             if not (self.compiled and has_values(rows[0])):
                 return kernel.eager(*rows)
             try:
@@ -55,20 +62,34 @@ class Runner:
             except Fault:
                 compiled = None
             except Exception as error:
-                return self._give_up(kernel, rows, error)
+                outputs = kernel.eager(*rows)  # a fault in the model raises from here
+                self.give_up(error)
+                return outputs
             if compiled:
                 with suppress(Fault):
                     return compiled(kernel.user, rows, held)
             return kernel.eager(*rows)
 
-    def _give_up(self, kernel: Kernel, rows: Sequence[Tensor], error: Exception) -> Rows:
-        outputs = kernel.eager(*rows)  # a fault in the model raises from here
+    def give_up(self, error: Exception) -> None:
+        """Run eagerly from now on, and say why."""
         with _compiling:
             first, self.compiled = self.compiled, False
         if first:
             message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
             warnings.warn(message, CompileWarning, stacklevel=3)
-        return outputs
+
+
+def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
+    """Return what was compiled under a key, or else ``make()``."""
+    with suppress(KeyError):
+        return _cache[key]
+    with _compiling:
+        if key not in _cache:
+            made = make()
+            if len(_cache) >= _CACHE_SIZE:
+                del _cache[next(iter(_cache))]
+            _cache[key] = made
+        return _cache[key]
 
 
 def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
@@ -83,14 +104,7 @@ def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
     )
     if fuse:
         key += user.signature, tuple([(t.shape, t.dtype, t.requires_grad) for t in user.captured])
-    with suppress(KeyError):
-        return _cache[key]
-    with _compiling:
-        if key not in _cache:
-            if len(_cache) >= _CACHE_SIZE:
-                del _cache[next(iter(_cache))]
-            _cache[key] = _compile(kernel, rows, fuse)
-        return _cache[key]
+    return remembered(key, lambda: _compile(kernel, rows, fuse))
 
 
 def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:

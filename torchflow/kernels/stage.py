@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..numerics.gradients import first_order_only
 from .kernel import Rows
-from .native.loops import Loop
+from .native.loops import loops_of
 from .tracing.trace import Trace
 
-_NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
+NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
 
 
 class Fault(Exception):
@@ -28,8 +28,8 @@ class Stage:
         self.sources, self.seeded, self.reached = traced.sources, traced.seeded, traced.reached
         self.rows, self.arguments = rows, arguments
         self.outputs = [(output.shape[1:], output.dtype) for output in traced.forward.outputs]
-        self.forward = Loop(traced.forward) if self.outputs else None
-        self.backward = Loop(traced.backward) if traced.backward else None
+        self.forward = loops_of([traced.forward])[0] if self.outputs else None
+        self.backward = loops_of([traced.backward])[0] if traced.backward else None
         self.loops = [loop for loop in (self.forward, self.backward) if loop]
         read = {k for loop in self.loops for k in loop.reads if k < arguments}
         self.used = sorted(read.union(self.reached))
@@ -96,4 +96,4 @@ class _Differentiated(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
         used = ctx.saved_tensors
         found = ctx.stage.gradients(used, cotangents, ctx.needs_input_grad[1:])
-        return None, *first_order_only(found, [*used, *cotangents], _NO_SECOND)
+        return None, *first_order_only(found, [*used, *cotangents], NO_SECOND)

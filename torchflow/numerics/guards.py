@@ -2,13 +2,15 @@
 
 import sys
 import warnings
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 import psutil
 import torch
 from torch import Tensor
 
+from .across import current
 from .errors import AccuracyWarning
 from .tensors import has_values
 
@@ -16,14 +18,25 @@ from .tensors import has_values
 class Checks:
     """Conditions that are read back from the device together, rather than at every step."""
 
-    def __init__(self, muted: bool = False) -> None:
-        self.muted = muted
+    def __init__(self) -> None:
+        self.muted = False
         self.pending: list[tuple[Tensor, int, str]] = []
 
     def require(self, holds: Tensor, step: int, message: str) -> None:
         """Note a condition for each sequence, and what to say if it does not hold."""
-        if has_values(holds) and not self.muted:
+        if current.recorder:
+            current.recorder.assume(holds)
+        elif has_values(holds) and not self.muted:
             self.pending.append((holds, step, message))
+
+    @contextmanager
+    def set_aside(self) -> Iterator[None]:
+        """Note nothing meanwhile. It is for points that are merely tried."""
+        before, self.muted = self.muted, True
+        try:
+            yield
+        finally:
+            self.muted = before
 
     def settle(self) -> None:
         """Raise an error for the earliest condition that failed."""

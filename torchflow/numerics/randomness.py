@@ -1,6 +1,8 @@
 """Every random number that the library draws."""
 
-from contextlib import AbstractContextManager, nullcontext
+import math
+from collections.abc import Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 
+from .across import current
 from .tensors import has_values
 
 
@@ -27,6 +30,11 @@ def _distributed() -> bool:
 def fork_generator(device: torch.device) -> torch.Generator:
     """Return a generator for this rank, seeded from torch's global stream."""
     return rank_generator(int(torch.randint(2**62, (), device="cpu")), device)
+
+
+def padded(size: int) -> int:
+    """Round up to the blocks in which torch draws, so that one long draw equals many short ones."""
+    return -(-size // 16) * 16
 
 
 def private_generator(like: Tensor, seed: int = 0) -> torch.Generator | None:
@@ -72,20 +80,40 @@ class Random:
             )
         return cls(tensor.dtype, device, generator)
 
+    @contextmanager
+    def rewound_on_error(self) -> Iterator[None]:
+        """If an error is raised, undo what has been drawn on the CPU meanwhile."""
+        generator = self.generator or torch.default_generator
+        before = generator.get_state()
+        try:
+            yield
+        except Exception:
+            generator.set_state(before)
+            raise
+
     def in_torch(self) -> AbstractContextManager[Any]:
         """Return a context in which ``torch.distributions`` draws from this generator."""
         return nullcontext() if self.generator is None else _Redirected(self.generator)
 
-    def normal(self, *shape: int) -> Tensor:
-        """Standard normal draws. They are made in float32, which is four times as fast."""
-        draws = torch.randn(
-            shape, dtype=torch.float32, device=self.device, generator=self.generator
-        )
-        return draws.to(self.dtype)
+    def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
+        """Standard normal draws, with leading axes for the particles, or else ``per_sequence``."""
+        if current.recorder:
+            return current.recorder.normal(shape, not per_sequence).to(self.dtype)
+        size = math.prod(shape)
+        draws = self.ahead(padded(size))
+        return (draws if len(draws) == size else draws[:size]).view(shape).to(self.dtype)
 
-    def uniform(self, *shape: int) -> Tensor:
-        """Uniform draws on [0, 1)."""
-        return torch.rand(shape, dtype=self.dtype, device=self.device, generator=self.generator)
+    def ahead(self, *shape: int) -> Tensor:
+        """Return what the next calls of ``normal`` would draw, end to end, each ``padded``.
+
+        Draws are made in float32, which is four times as fast.
+        """
+        return torch.randn(shape, dtype=torch.float32, device=self.device, generator=self.generator)
+
+    def uniform(self, *shape: int, per_sequence: bool = False) -> Tensor:
+        """Uniform draws on [0, 1), made of normal ones so that all can be drawn ``ahead``."""
+        a, b = self.normal(*shape, 2, per_sequence=per_sequence).unbind(-1)
+        return (1 - ((a * a + b * b) * -0.5).exp()).clamp_max(1 - torch.finfo(self.dtype).eps)
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma draws of unit rate."""

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
 
+from .across import current
 from .internals import transformed
 
 _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
@@ -19,12 +20,20 @@ def has_values(tensor: Tensor) -> bool:
 
 def is_at_hand(tensor: Tensor) -> bool:
     """Return whether reading a tensor's entries in Python waits for no device."""
-    return tensor.is_cpu and _READ_THE_HOST and has_values(tensor) and not transformed()
+    readable = tensor.is_cpu and _READ_THE_HOST and has_values(tensor)
+    return readable and not (transformed() or current.recorder)
 
 
 def surely(condition: Tensor) -> bool:
     """Return True if a condition holds throughout and is at hand. It is for skipping work."""
     return is_at_hand(condition) and bool(condition.numpy().all())  # NumPy's is the faster
+
+
+def as_usual(condition: Tensor) -> bool:
+    """Return ``surely(condition)``. A compiled step counts on it, and gives way if it fails."""
+    if current.recorder:
+        current.recorder.assume(condition)
+    return bool(current.recorder) or surely(condition)
 
 
 def finite(values: Tensor) -> Tensor:
@@ -51,14 +60,6 @@ def choose(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """Return ``torch.where`` for a condition on the leading axes."""
     extra = chosen.ndim - condition.ndim
     return torch.where(condition.view(*condition.shape, *[1] * extra), chosen, other)
-
-
-def take(values: Tensor, indices: Tensor) -> Tensor:
-    """Pick ``indices (B, M)`` along the particle axis of ``values (B, N, ...)``."""
-    trailing = values.shape[2:]
-    return values.gather(
-        1, indices.view(*indices.shape, *[1] * len(trailing)).expand(-1, -1, *trailing)
-    )
 
 
 def pick(options: Sequence[Tensor], modes: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .linalg import squared_norm
+from .across import in_python, peak, products, total
 from .tensors import finite, surely, wrap
 
 
@@ -14,30 +14,25 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
     All-zero weights become equal.
     """
-    peak = log_weights.detach().amax(-1, keepdim=True)
-    shifted, alive = log_weights - peak, finite(peak)
+    top = peak(log_weights)
+    shifted, alive = log_weights - top, finite(top)
     shifted = shifted if surely(alive) else torch.where(alive, shifted, 0)
-    total = (weights := shifted.exp()).sum(-1, keepdim=True)
-    log_total = total.log()
-    return shifted - log_total, (peak + log_total).squeeze(-1), weights * total.reciprocal()
+    mass = total(weights := shifted.exp(), -1).unsqueeze(-1)
+    log_mass = mass.log()
+    return shifted - log_mass, (top + log_mass).squeeze(-1), weights * mass.reciprocal()
 
 
 def effective_size(weights: Tensor) -> Tensor:
     """Return the effective sample size of normalised weights, in particles."""
-    return squared_norm(weights.detach()).reciprocal()
-
-
-def _products(a: Tensor, b: Tensor) -> Tensor:
-    """Return aᵀ b over the particles. For single columns ``bmm`` is several times slower."""
-    return (a * b).sum(1, keepdim=True) if b.shape[2] == 1 else torch.bmm(a.mT, b)
+    return total(weights.detach().square(), -1).reciprocal()
 
 
 def centre(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
     """Return a constant point ``(B, 1, d)`` at the mean, and the offsets from it; angles wrap."""
     weights, fixed = weights.detach().unsqueeze(2), particles.detach()
-    point = _products(weights, fixed)
+    point = products(weights, fixed)
     if angular:
-        circular = torch.atan2(*(_products(weights, x) for x in (fixed.sin(), fixed.cos()))).unbind(
+        circular = torch.atan2(*(products(weights, x) for x in (fixed.sin(), fixed.cos()))).unbind(
             -1
         )
         parts = enumerate(point.unbind(-1))
@@ -49,8 +44,8 @@ def moments(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tup
     """Return the mean ``(B, d)`` and covariance ``(B, d, d)`` of ``particles (B, N, d)``."""
     point, offsets = centre(particles, weights, angular)  # large values would swamp their spread
     weights = weights.unsqueeze(2)
-    shift = _products(weights, offsets)
-    covariance = _products(weights * offsets, offsets) - shift.mT * shift
+    shift = products(weights, offsets)
+    covariance = products(weights * offsets, offsets) - shift.mT * shift
     return wrap(point + shift, angular).squeeze(1), (covariance + covariance.mT) / 2
 
 
@@ -66,6 +61,7 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     Args:
         log_weights: Shape ``(..., N)`` with N at least 25; need not be normalised.
     """
+    in_python("pareto_k")
     count = log_weights.shape[-1]
     if count < 25:
         raise ValueError(f"Pareto k needs at least 25 particles, not {count}.")

@@ -170,8 +170,8 @@ class LaplaceProposal(GaussianProposal):
         if problem.kind is Update:
             return super().forward(problem, start, random)
         mean, root, failed = problem.map(gaussian_at, find_mode(problem, self.iterations), order=2)
-        half = _degrees(problem.dimension) / 2
-        noise = random.uniform(len(start)), random.gamma(start.new_full((len(start),), half)) / half
+        precision = random.normal(len(start), _degrees(problem.dimension)).square().mean(1)
+        noise = random.uniform(len(start)), precision
         states, log_weights = problem.map(_draw_student, start, *noise, mean, root, order=0)
         return Sample(states, log_weights, {"fallbacks": failed})
 

@@ -7,9 +7,9 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..inspection.packing import Given
+from ..numerics.across import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
-from ..numerics.tensors import take
 from ..update.batch import UpdateBatch
 from ..update.demands import Demands
 from .observations import Frame, Series

@@ -25,7 +25,7 @@ from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose, identity, surely
+from ..numerics.tensors import as_usual, choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .examiner import Examiner, finite_rows
@@ -217,7 +217,7 @@ def members(
     The others are replaced by valid ones, since torch's samplers would raise errors.
     """
     rows, alive = examiner.apply(function, valid_rows, x, inputs)
-    if surely(alive):
+    if as_usual(alive):
         return rows, None
     fault = f"{function.name} gave NaN, or parameters that its distribution does not allow."
     examiner.checks.require(alive.any(1), step, fault)

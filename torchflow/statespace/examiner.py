@@ -96,14 +96,15 @@ class Examiner:
         return [output.view(*shape, *output.shape[1:]) for output in filled]
 
     @contextmanager
-    def aside(self) -> Iterator[None]:
-        """Evaluate eagerly, and raise no errors for faults. It is for points merely tried."""
-        before, self.runner, self.checks = (self.runner, self.checks), Runner(), Checks(muted=True)
-        self.runner.memo = before[0].memo
+    def aside(self, compiled: bool) -> Iterator[None]:
+        """Raise no errors for faults, and compile only if asked. It is for points merely tried."""
+        before, self.runner = self.runner, Runner(compiled and self.runner.compiled)
+        self.runner.memo = before.memo
         try:
-            yield
+            with self.checks.set_aside():
+                yield
         finally:
-            self.runner, self.checks = before
+            self.runner = before
 
     def _kind(self, state: Tensor, more: Given) -> Hashable:
         return state.shape, state.dtype, state.device, Layout.of(self.inputs | more)

@@ -11,6 +11,7 @@ from torch import Tensor
 from ..inspection.batchable import Batchable
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
+from ..numerics.across import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
@@ -45,6 +46,7 @@ class _ScoringSensor(Sensor):
             parts[0].name, "scored", call, parts, state, self.given, density=self.kind is not Update
         )
         self.reading = unit_reading(function.width, state, self.log_constant)
+        self.tensors = [*self.tensors, *self.reading, *self.constants.values()]
 
     def filled(self, y: Tensor, seen: Tensor) -> Tensor:
         """Return ``y (B, m)`` with a stand-in for each missing entry."""
@@ -174,6 +176,7 @@ class LogDensitySensor(_ScoringSensor):
 
     def filled(self, y: Tensor, seen: Tensor) -> Tensor:
         """The support is unknown, so use that entry of another sequence, or else any entry."""
+        in_python("missing entries of observation_log_prob")
         columns = torch.where(seen, y, -math.inf).detach().amax(0)
         columns = torch.where(columns.isinf(), columns.max(), columns)
         return torch.where(seen, y, columns.nan_to_num(neginf=1))

@@ -1,6 +1,7 @@
 """A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
 
 import warnings
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -12,9 +13,10 @@ from ..inspection.domains import where_seen
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
+from ..numerics.across import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
-from ..numerics.tensors import take, wrap
+from ..numerics.tensors import wrap
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.demands import Demands
 from ..update.derivatives import check_jacobian
@@ -73,7 +75,22 @@ class BoundStateSpaceModel:
     @property
     def tensors(self) -> list[Tensor]:
         sources = [tensor for function in self.examiner.functions for tensor in function.sources]
-        return [*self.start.tensors, *self.dynamics.tensors, *self.sensor.tensors, *sources]
+        return [
+            *self.start.tensors,
+            self.start.state,
+            *(f.state for f in self.examiner.functions),
+            *self.dynamics.tensors,
+            *self.sensor.tensors,
+            *sources,
+        ]
+
+    @property
+    def structure(self) -> Hashable:
+        """What sets a step's operations, apart from the tensors' shapes."""
+        parts, functions = (self.dynamics, self.sensor), self.examiner.functions
+        laws = [(f.name, f.signature, f.layout) for f in functions]
+        families = [f.family.description for f in functions if f.family]
+        return *map(type, parts), (self.sensor.additive or self.sensor).angular, *laws, *families
 
     def demands(self, starting: bool) -> Demands:
         laws, h = [self.start] * starting + [self.dynamics], self.sensor.function

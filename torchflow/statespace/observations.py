@@ -1,8 +1,9 @@
 """A user's observations with their inputs: checked, given a batch axis, and split into steps."""
 
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -11,7 +12,7 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.tensors import has_values
 from .conversion import refuse_entries
-from .inputs import Inputs, each_step, prepare_inputs
+from .inputs import Inputs, during, each_step, prepare_inputs
 
 
 @dataclass(frozen=True)
@@ -35,15 +36,40 @@ class Frame:
     idle: bool = False
 
 
-def frames(y: Tensor, inputs: Inputs, first_step: int) -> Iterator[Frame]:
-    """Split ``y (T, B, m)`` into steps, with a single host synchronisation."""
-    missing = y.isnan()
-    blank = missing.all(2)
-    flags = torch.stack([missing.any((1, 2)), blank.any(1), blank.all(1)], 1)
-    known = flags.tolist() if has_values(flags) else [(True, True, False)] * len(y)
-    steps = zip(y, each_step(inputs, len(y)), known, strict=True)
-    for t, (row, given, (gaps, some, idle)) in enumerate(steps):
-        yield Frame(first_step + t, row, given, gaps, blank[t] if some else None, idle)
+class Frames:
+    """Splits ``y (T, B, m)`` into steps, with a single host synchronisation."""
+
+    def __init__(self, y: Tensor, inputs: Inputs, first_step: int) -> None:
+        self.y, self.inputs, self.first_step = y, inputs, first_step
+        missing = y.isnan()
+        self.blank = missing.all(2)
+        flags = torch.stack([missing.any((1, 2)), self.blank.any(1), self.blank.all(1)])
+        known = (
+            flags.tolist() if has_values(flags) else [[on] * len(y) for on in (True, True, False)]
+        )
+        self.gaps, self.some_blank, self.idle = known
+
+    @cached_property
+    def _rows(self) -> list[tuple[Tensor, Given]]:
+        return list(zip(self.y, each_step(self.inputs, len(self.y)), strict=True))
+
+    def __getitem__(self, t: int) -> Frame:
+        blank = self.blank[t] if self.some_blank[t] else None
+        return Frame(self.first_step + t, *self._rows[t], self.gaps[t], blank, self.idle[t])
+
+    def stretches(self, apart: bool) -> list[tuple[int, int]]:
+        """Return the bounds of steps that are all idle or all not; the first may be ``apart``."""
+        idle = self.idle
+        cuts = [t for t in range(1, len(idle)) if idle[t] != idle[t - 1] or (apart and t == 1)]
+        return list(pairwise([0, *cuts, len(idle)]))
+
+    def kind(self, start: int, stop: int) -> Frame:
+        """Return a stretch's first frame, with ``gaps`` set if any of them has one."""
+        (given,), gaps = (
+            each_step(during(self.inputs, start, start + 1), 1),
+            any(self.gaps[start:stop]),
+        )
+        return Frame(self.first_step + start, self.y[start], given, gaps, None, self.idle[start])
 
 
 @dataclass(frozen=True)

@@ -9,9 +9,10 @@ from torch import Tensor, nn
 
 from ..inspection.packing import Given
 from ..kernels import Runner
+from ..numerics.across import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, pick, take
+from ..numerics.tensors import has_values, pick
 from ..update.demands import Demands
 from ..update.linear import approximate_evidence
 from .bound_model import BoundModel, Parents, Posed

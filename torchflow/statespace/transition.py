@@ -8,8 +8,9 @@ from torch.distributions import Distribution, TransformedDistribution, VonMises
 
 from ..inspection.batchable import Batchable
 from ..inspection.family import Family
+from ..numerics.across import take
 from ..numerics.linalg import log_diagonal
-from ..numerics.tensors import has_values, identity, take, wrap
+from ..numerics.tensors import has_values, identity, wrap
 from .distributions import log_density, unwrapped
 
 

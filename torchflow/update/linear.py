@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Runner
+from ..numerics.across import first
 from ..numerics.linalg import Posterior, times
 from ..numerics.tensors import identity
 from .batch import UpdateBatch
@@ -38,7 +39,7 @@ def exact_update(problem: UpdateBatch, start: Tensor) -> Sample:
     """Draw from the posterior. Particles that differ only in their mean share a factorisation."""
     fields, group = problem.fields, problem
     if all(f.shape[1] == 1 for f in fields[1:-1]):
-        group = problem.with_fields(mean=fields.mean[:, :1], refuge=fields.refuge[:, :1])
+        group = problem.with_fields(mean=first(fields.mean), refuge=first(fields.refuge))
         group = replace(group, shape=(problem.shape[0], 1))
     if fields.y.shape[-1] * problem.dimension > _LARGEST_COMPILED:
         group = replace(group, runner=Runner())

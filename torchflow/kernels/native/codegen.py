@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import torch
@@ -34,11 +34,11 @@ class Source:
         size: The bytes of all slots.
     """
 
-    def __init__(self, work: Pass, vectorised: Collection[str]) -> None:
+    def __init__(self, work: Pass, vectorised: Collection[str], main: Any = None) -> None:
         self.program, self.vectorised = work.program, vectorised
         nodes = self.program.nodes
         uses = Counter(nodes[value].dtype for value in work.order)
-        self.main = torch.float64 if uses[torch.float64] > uses[torch.float32] else torch.float32
+        self.main = main or max(torch.float32, torch.float64, key=lambda dtype: uses[dtype])
         self.lanes = _VECTOR_BYTES // self.main.itemsize
         self.tables = {source: port for port, source in enumerate(work.reads)}
         self.maths: set[tuple[str, str]] = set()
@@ -64,22 +64,22 @@ class Source:
             for (dtype, _), port in zip(ports, slots, strict=True)
         ]
 
-    def text(self, runtime: str) -> str:
-        """Return the whole file, around the text of ``runtime.h``."""
-        lines = [f"#define LANES {self.lanes}", f"#define BITS {8 * self.main.itemsize}", runtime]
-        lines += [
-            f'extern "C" {{ Main (*math_{name})({arguments}); }}'
-            for name, arguments in sorted(self.maths)
-        ]
+    def lines(self, number: int) -> list[str]:
+        """Return the functions, of which ``block`` with this number is the one to call."""
+        lines, parts = [], [self.literals, *self.parts]
         arrays = " ".join(
             f"{kind}* const {array} = ({kind}*) (s + {self.starts[dtype]});"
             for dtype, (kind, array) in TYPES.items()
         )
-        for index, part in enumerate([self.literals, *self.parts]):
-            lines += [f"SEPARATE void part{index}(char* s, Frame& frame) {{", arrays, *part, "}"]
-        lines += ['extern "C" void block(char* s, Frame& frame) {', "if (frame.fresh)"]
-        lines += [f"part{index}(s, frame);" for index in range(len(self.parts) + 1)]
-        return "\n".join([*lines, "}"])
+        for k, part in enumerate(parts):
+            lines += [
+                f"SEPARATE void part{number}_{k}(char* s, Frame& frame) {{",
+                arrays,
+                *part,
+                "}",
+            ]
+        lines += [f'extern "C" void block{number}(char* s, Frame& frame) {{', "if (frame.fresh)"]
+        return [*lines, *(f"part{number}_{k}(s, frame);" for k in range(len(parts))), "}"]
 
     def _bytes(self, dtype: torch.dtype) -> int:
         return self.lanes * (self.main if dtype == torch.bool else dtype).itemsize
@@ -156,3 +156,12 @@ class Source:
             self.maths.add((op, ", ".join(["Main"] * len(node.operands))))
             return f"math_{op}({arguments})"
         return _SIMPLE.get(op, f"v{op}({arguments})")
+
+
+def file_of(sources: Sequence[Source], runtime: str) -> str:
+    """Return a whole file, around the text of ``runtime.h``."""
+    lines = [f"#define LANES {sources[0].lanes}", f"#define BITS {8 * sources[0].main.itemsize}"]
+    lines.append(runtime)
+    for name, arguments in sorted(set().union(*(source.maths for source in sources))):
+        lines.append(f'extern "C" {{ Main (*math_{name})({arguments}); }}')
+    return "\n".join(lines + [line for k, source in enumerate(sources) for line in source.lines(k)])

@@ -104,17 +104,20 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
   const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = 1 + 12000 / bytes;  // fit in L1
-  const Round round = {(char*)aligned_alloc(64, blocks * bytes), bytes};
+  alignas(64) char near[24000];
+  const bool small = blocks * bytes <= sizeof(near);
+  const Round round = {small ? near : (char*)aligned_alloc(64, blocks * bytes), bytes};
   if (!round.slots) task.status = 2;
   else if (task.plan->lanes == 4) run_rows<4, int64_t>(task, round, blocks);
   else run_rows<8, int32_t>(task, round, blocks);
-  free(round.slots);
+  if (!small) free(round.slots);
   return 0;
 }
 
 static void run_tasks(Task* tasks, int threads) {
+  if (threads == 1) return (void)run_task(tasks);
 #ifdef _OPENMP  // these are torch's own threads
-#pragma omp parallel for num_threads(threads) if (threads > 1)
+#pragma omp parallel for num_threads(threads)
   for (int t = 0; t < threads; t++) run_task(tasks + t);
 #else
   pthread_t helpers[threads];

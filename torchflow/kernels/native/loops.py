@@ -5,36 +5,70 @@ import struct
 import sys
 from collections.abc import Sequence
 from concurrent.futures import Future
-from functools import cache
 from pathlib import Path
 
 import torch
 from torch import Tensor
 
+from ...numerics.across import current
 from ..tracing.trace import Pass
-from .codegen import TYPES, Source
+from .codegen import TYPES, Source, file_of
 from .toolchain import build, unload_after, vector_maths
 
-_STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
+STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
 _THREADS = "-fopenmp" if sys.platform == "linux" else "-pthread"
 
 
-@cache
-def _driver(threads: str) -> Future[ctypes.CDLL]:
-    return build(Path(__file__).with_name("driver.cpp").read_text(), "-O2", threads)
+_drivers: dict[str, Future[ctypes.CDLL]] = {}
+
+
+def driver(name: str) -> Future[ctypes.CDLL]:
+    """Return one of the libraries that do not depend on the model. A failed build is repeated."""
+    key = f"{name} {_THREADS}"
+    if key not in _drivers or (_drivers[key].done() and _drivers[key].exception()):
+        _drivers[key] = build(Path(__file__).with_name(f"{name}.cpp").read_text(), "-O2", _THREADS)
+    return _drivers[key]
+
+
+class _Library:
+    """The code of some passes, which have one main dtype."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.main, self.loaded = sources[0].main, None
+        self.maths = set().union(*(source.maths for source in sources))
+        runtime = Path(__file__).with_name("runtime.h").read_text()
+        self.future = build(file_of(sources, runtime), *_OPTIMISE)
+
+    def address(self, number: int) -> int | None:
+        """Wait for the build, and return where a pass's function is."""
+        if self.loaded is None:
+            library = self.future.result()
+            unload_after(self, library)
+            for name, _ in self.maths:
+                pointer = ctypes.c_void_p.in_dll(library, f"math_{name}")
+                pointer.value = vector_maths()[name][self.main]
+            self.loaded = library
+        return ctypes.cast(self.loaded[f"block{number}"], ctypes.c_void_p).value
+
+
+def loops_of(passes: Sequence[Pass], main: torch.dtype | None = None) -> list["Loop"]:
+    """Start to build passes, as one library."""
+    sources = [Source(work, vector_maths(), main) for work in passes]
+    library = _Library(sources)
+    return [Loop(work, sources[k], library, k) for k, work in enumerate(passes)]
 
 
 class Loop:
-    """Building starts when it is made, and ``finish`` waits for it.
+    """It can be called once ``finish`` has waited for its library.
 
     Attributes:
         reads: The numbers of the inputs that a call must be given, in order.
     """
 
-    def __init__(self, work: Pass) -> None:
-        source, program = Source(work, vector_maths()), work.program
-        self.reads, self.cost, self.main = list(work.reads), len(work.order) + 50, source.main
+    def __init__(self, work: Pass, source: Source, library: _Library, number: int) -> None:
+        program, self.library, self.number = work.program, library, number
+        self.reads, self.cost = list(work.reads), len(work.order) + 50
         self.sizes = [program.input_starts[k + 1] - program.input_starts[k] for k in self.reads]
         ports = [
             (program.input_dtypes[k], [program.locate(v)[1] for v in used])
@@ -48,23 +82,14 @@ class Loop:
         self.table = (ctypes.c_int32 * len(table))(*table)
         entries_out = sum(len(output.values) for output in work.outputs)
         self.layout = source.lanes, source.size, len(self.reads), len(work.outputs), entries_out
-        self.maths, self.pack = source.maths, struct.Struct(f"{2 * len(ports)}q").pack
-        self.library = build(
-            source.text(Path(__file__).with_name("runtime.h").read_text()), *_OPTIMISE
-        )
-        self.driver = _driver(_THREADS)
+        self.pack, self.driver = struct.Struct(f"{2 * len(ports)}q").pack, driver("driver")
+        self.plan = (ctypes.c_int64 * 7)()
 
     def finish(self) -> None:
         """Wait for the libraries, and link them."""
-        if self.driver.exception():
-            _driver.cache_clear()
-        library, self.run = self.library.result(), self.driver.result()["run"]
-        self.run.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
-        unload_after(self, library)
-        for name, _ in self.maths:
-            ctypes.c_void_p.in_dll(library, f"math_{name}").value = vector_maths()[name][self.main]
-        block = ctypes.cast(library["block"], ctypes.c_void_p).value
-        self.plan = struct.pack("7q", block, ctypes.addressof(self.table), *self.layout)
+        block, self.run = self.library.address(self.number), self.driver.result()["run"]
+        self.run.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
+        self.plan[:] = block, ctypes.addressof(self.table), *self.layout
 
     def __call__(
         self,
@@ -82,8 +107,10 @@ class Loop:
             words += tensor.data_ptr(), size if entries > size else 0
         for output, total in zip(outputs, summed, strict=True):
             words += 0 if output is None else output.data_ptr(), -1 if total else 1
-        threads = min(torch.get_num_threads(), 1 + count * self.cost // _STATEMENTS_PER_THREAD)
+        threads = min(torch.get_num_threads(), 1 + count * self.cost // STATEMENTS_PER_THREAD)
         status = self.run(self.plan, self.pack(*words), count, threads)
         if status & 2:
             raise MemoryError("A compiled kernel could not allocate its working memory.")
+        if current.recorder:
+            current.recorder.loop(self, inputs, outputs, summed)
         return not status

@@ -57,6 +57,14 @@ class Tracer(TorchDispatchMode):
         first = self.program.add_input(tensor.numel(), tensor.dtype)
         self.shadows[storage_of(tensor)] = tensor, first - np.arange(tensor.numel())
 
+    def assign(self, tensor: Tensor, ids: Any) -> None:
+        """Say which values a tensor holds."""
+        if tensor.dtype not in NUMPY:
+            raise Unsupported(f"it has a {tensor.dtype} tensor")
+        size = tensor.untyped_storage().nbytes() // tensor.element_size()
+        self.shadows.setdefault(storage_of(tensor), (tensor, np.full(size, ZERO)))
+        self._shadow(tensor)[...] = np.reshape(ids, tensor.shape)
+
     @contextmanager
     def exactly(self) -> Iterator[None]:
         """Trace a user's own formula."""
@@ -111,7 +119,8 @@ class Tracer(TorchDispatchMode):
         aliases = op.is_view or torch.Tag.inplace_view in op.tags
         if name == "_linalg_check_errors" or (aliases and name != "lift_fresh"):
             return op(*args, **kwargs)
-        if any(isinstance(option, Tensor) for option in kwargs.values()):
+        draws = torch.Tag.nondeterministic_seeded in op.tags
+        if draws or any(isinstance(option, Tensor) for option in kwargs.values()):
             raise Unsupported(f"it uses {op}")
         result = op(*args, **kwargs)
         if getattr(result, "is_meta", False):  # torch finds the shape of a product with zeros so

@@ -98,6 +98,7 @@ PRODUCTS: dict[str, Callable[..., Values]] = {
 # For the library's algebra alone. LAPACK's signs, pivots and errors are not reproduced, nor whether
 # torch rounds addcmul's product. None stands for an output that must not be read.
 INEXACT: dict[str, Callable[..., Any]] = {
+    "lerp": lambda start, end, weight: start + (end - start) * weight,
     "addcmul": lambda a, b, c, value=1: a + b * value * c,
     "linalg_cholesky_ex": _cholesky,
     "linalg_solve_triangular": _solve_triangular,

@@ -1,0 +1,151 @@
+"""The filter's step, compiled whole, so that many steps run without returning to Python."""
+
+import logging
+from collections.abc import Hashable
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.first_use import Outcome, compare
+from ..kernels.runner import remembered
+from ..kernels.scanning.scan import Scan
+from ..kernels.stage import Fault
+from ..kernels.tracing.program import Unsupported
+from ..numerics.across import CannotRecord
+from ..numerics.internals import transformed
+from ..numerics.randomness import Random, private_generator
+from ..numerics.tensors import has_values
+from ..statespace.inputs import Inputs, during
+from ..statespace.observations import Frame
+from .result import Columns, everything_in
+from .state import FilterState
+from .step import FilterStep
+
+_PARTICLES = "particles", "log_weights", "ancestors", "modes", "roots"
+_CARRIED = "particles", "log_weights", "modes", "roots", "log_likelihood", "compensation"
+_CHECKED = 32  # particles, on first use
+_WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
+_log = logging.getLogger("torchflow")
+
+
+def _settings(part: Any) -> Hashable:
+    plain = int, float, str, tuple, type(None)
+    return type(part), *[
+        (k, v) for k, v in vars(part).items() if isinstance(v, plain) and k[0] != "_"
+    ]
+
+
+def _layout(tensors: Any, skip: int = 0) -> Hashable:
+    return tuple([(tensor.shape[skip:], tensor.dtype) for tensor in tensors])
+
+
+class WholeStep:
+    """Runs stretches of steps for one bound model, where they can be compiled."""
+
+    def __init__(self, filter_step: FilterStep) -> None:
+        bound, sampler = filter_step.bound, filter_step.sampler
+        self.filter_step, self.runner = filter_step, bound.members[0].examiner.runner
+        self.held = list({id(tensor): tensor for tensor in bound.tensors}.values())
+        places = {id(tensor): place for place, tensor in enumerate(self.held)}
+        self.key: Hashable = (
+            (filter_step.lookahead, filter_step.innovations, bound.linear, bound.angular_states),
+            (_settings(sampler), _settings(sampler.proposal), sampler.resampler),
+            tuple([member.structure for member in bound.members]),
+            (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in bound.tensors]),
+        )
+
+    def __call__(
+        self, state: FilterState, y: Tensor, inputs: Inputs, kind: Frame, random: Random
+    ) -> list[Columns] | None:
+        """Return the columns of ``y (T, B, m)`` in parts, or None if Python must run it.
+
+        Args:
+            state: That before the first of these steps.
+            y: Either each row is idle, or none is.
+            inputs: Theirs.
+            kind: The first of the frames, with ``gaps`` set if any has one.
+            random: It is left as it was if None is returned.
+        """
+        batch, count = state.log_weights.shape
+        usable = self.runner.compiled and y.is_cpu and has_values(y) and not transformed()
+        if not usable or self.filter_step.sampler.in_parts(batch * count):
+            return None
+        carried, given = _carried(state), [y, *inputs.values()]
+        wanted = any(t.requires_grad for t in (*carried.values(), *given, *self.held))
+        with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
+            key = (
+                self.key,
+                kind.gaps,
+                kind.idle,
+                torch.is_grad_enabled(),
+                *inputs,
+                _layout(given, 2),
+            )
+            try:
+                scan = remembered(key, lambda: self._compile(state, kind))
+            except Exception as error:
+                self.runner.give_up(error)
+                return None
+            if scan is None:
+                return None
+            parts, length = [], max(1, int(_WORK_PER_CALL / (scan.cost * batch * count)))
+            try:
+                with random.rewound_on_error():
+                    for start in range(0, len(y), length):
+                        given = [part := y[start : start + length]]
+                        given += during(inputs, start, start + length).values()
+                        noise = random.ahead(len(part), scan.noise_size(batch, count))
+                        parts.append(scan(carried, given, self.held, noise))
+                        carried = {name: parts[-1][name][-1] for name in carried}
+            except Fault:  # Python finds the step, and the error
+                return None
+        return parts
+
+    def _compile(self, state: FilterState, kind: Frame) -> Scan | None:
+        """Trace on one particle. Then compare with the step itself, on a few."""
+        small = {name: value[:1] for name, value in _carried(state.detach()).items()}
+        order = small["log_weights"][0].argsort(descending=True)[:_CHECKED]
+        small = {k: v[:, order] if k in _PARTICLES else v for k, v in small.items()}
+        small["log_weights"] = small["log_weights"].log_softmax(-1)
+        rows = [x.detach()[:1] for x in (kind.y, *kind.inputs.values())]
+
+        def step(carried: dict[str, Any], given: list[Tensor], random: Random) -> Columns:
+            blank = given[0].isnan().all(1) if kind.gaps else None
+            inputs = dict(zip(kind.inputs, given[1:], strict=True))
+            frame = replace(kind, y=given[0], inputs=inputs, blank=blank)
+            filter_step = replace(self.filter_step, count=carried["log_weights"].shape[1])
+            return everything_in(filter_step(replace(state, **carried), frame, random))
+
+        def seeded() -> Random:
+            return Random(kind.y.dtype, kind.y.device, private_generator(kind.y))
+
+        def python() -> Outcome:
+            with self.filter_step.bound.checks.set_aside():
+                return _outcome(step(small, rows, seeded()))
+
+        expected = python()  # it also examines the functions that are made on first use
+        one = {k: v[:, :1] if k in _PARTICLES else v for k, v in small.items()}
+        try:
+            scan = Scan(lambda *parts: step(*parts, seeded()), one, rows, self.held, _PARTICLES)
+        except (CannotRecord, Unsupported, Fault) as reason:
+            _log.info("Python runs the time loop: %s", reason)
+            return None
+        with torch.no_grad(), suppress(Fault):
+            noise = seeded().ahead(1, scan.noise_size(1, len(order)))
+            found = scan(small, [row[None] for row in rows], self.held, noise)
+            compare(_outcome(found), expected, python, "a whole step")
+        return scan
+
+
+def _carried(state: FilterState) -> Columns:
+    return {name: value for name in _CARRIED if (value := getattr(state, name)) is not None}
+
+
+def _outcome(columns: Columns) -> Outcome:
+    """The compensation is nothing but rounding, and a failed particle's log weight is -inf."""
+    kept = {name: column for name, column in columns.items() if name != "compensation"}
+    kept["log_weights"] = kept["log_weights"].exp()
+    return {f"value of {name}": column.detach().reshape(1, -1) for name, column in kept.items()}

@@ -1,0 +1,111 @@
+// Runs a list of instructions for each step of each sequence. It knows nothing of filters.
+#include <stdlib.h>
+#include <string.h>
+
+typedef int (*Run)(const void* plan, const Port* ports, int64_t rows, int threads);
+enum Work { LOOP, PEAK, SEARCH, TAKE, SPREAD };
+
+// A buffer is the caller's array, with bytes between its steps and its sequences. If that is null
+// it lies in a thread's own memory, at `per_step` + `per_sequence` × the number of particles.
+struct Place {
+  char* data;
+  int64_t per_step, per_sequence;
+};
+
+// An instruction is these words, and then a buffer and a stride for each port.
+struct Header {
+  int64_t work, plan, cost, varying, entries, bytes, ports;
+};
+
+struct Job {
+  Run run;
+  const int64_t *code, *end;
+  int64_t buffers, shared_bytes, particle_bytes, work_per_thread, steps, batch, count, reverse;
+};
+
+template <class T> static void peak(const T* values, T* found, int64_t count) {
+  T best = values[0];
+  bool invalid = false;
+  for (int64_t i = 0; i < count; i++) best = values[i] > best ? values[i] : best, invalid |= values[i] != values[i];
+  *found = invalid ? __builtin_nan("") : best;
+}
+
+// The first particle whose running total passes each position. Sorted positions take one sweep.
+static void search(const double* weights, const double* positions, int64_t* found, double* totals, int64_t count) {
+  double total = 0;
+  for (int64_t i = 0; i < count; i++) totals[i] = total += weights[i];
+  const double top = total * (1 - 0x1p-52);
+  for (int64_t i = 0, at = 0; i < count; i++) {
+    const double target = positions[i] * total < top ? positions[i] * total : top;
+    if (at + 3 < count) at += (totals[at] <= target) + (totals[at + 1] <= target) + (totals[at + 2] <= target);
+    if (totals[at] <= target || (at && totals[at - 1] > target)) {
+      at = 0;
+      for (int64_t span = count; span > 1; span -= span / 2) at += totals[at + span / 2 - 1] <= target ? span / 2 : 0;
+    }
+    found[i] = at;
+  }
+}
+
+template <class T> static void take(const T* from, const int64_t* index, T* to, int64_t count, int64_t n) {
+  if (n == 1) for (int64_t i = 0; i < count; i++) to[i] = from[index[i]];
+  else for (int64_t i = 0; i < count; i++) EACH(k, n) to[i * n + k] = from[index[i] * n + k];
+}
+
+template <class T> static void spread(const T* from, const int64_t* index, T* to, int64_t count, int64_t n) {
+  memset(to, 0, count * n * sizeof(T));
+  for (int64_t i = 0; i < count; i++) EACH(k, n) to[index[i] * n + k] += from[i * n + k];
+}
+
+template <class T> static void across(const Header& h, const Port* p, int64_t count) {
+  if (h.work == PEAK) peak((T*)p[0].data, (T*)p[1].data, count);
+  else if (h.work == TAKE) take((T*)p[0].data, (int64_t*)p[1].data, (T*)p[2].data, count, h.entries);
+  else spread((T*)p[0].data, (int64_t*)p[1].data, (T*)p[2].data, count, h.entries);
+}
+
+static int one_step(const Job& job, char* const* data, double* scratch, int threads) {
+  for (const int64_t* word = job.code; word < job.end;) {
+    const Header& h = *(const Header*)word;
+    word += sizeof(Header) / 8;
+    Port ports[h.ports];
+    EACH(p, h.ports) ports[p] = {word[0] < 0 ? 0 : data[word[0]], word[1]}, word += 2;
+    const int64_t rows = h.varying ? job.count : 1, worth = 1 + rows * h.cost / job.work_per_thread;
+    if (h.work == LOOP) {
+      if (int status = job.run((void*)h.plan, ports, rows, worth < threads ? worth : threads)) return status;
+    } else if (h.work == SEARCH)
+      search((double*)ports[0].data, (double*)ports[1].data, (int64_t*)ports[2].data, scratch, rows);
+    else if (h.bytes == 4) across<float>(h, ports, rows);
+    else across<double>(h, ports, rows);
+  }
+  return 0;
+}
+
+static int sequences(const Job& job, const Place* places, int64_t first, int64_t every, int threads) {
+  const int64_t own = job.shared_bytes + job.particle_bytes * job.count;
+  char* const memory = (char*)malloc(own + 8 * job.count);
+  char* data[job.buffers];
+  int status = memory ? 0 : 2;
+  for (int64_t b = first; b < job.batch && !status; b += every)
+    for (int64_t k = 0; k < job.steps && !status; k++) {
+      const int64_t t = job.reverse ? job.steps - 1 - k : k;
+      EACH(i, job.buffers) {
+        const Place& p = places[i];
+        data[i] = p.data ? p.data + t * p.per_step + b * p.per_sequence : memory + p.per_step + p.per_sequence * job.count;
+      }
+      status = one_step(job, data, (double*)(memory + own), threads);
+    }
+  free(memory);
+  return status;
+}
+
+// With `by_sequence` each thread has sequences of its own. Otherwise threads share each loop's rows.
+extern "C" int scan(const Job* job, const Place* places, int threads, int by_sequence) {
+#ifdef _OPENMP
+  if (by_sequence) {
+    int status = 0;
+#pragma omp parallel for num_threads(threads) reduction(| : status)
+    for (int t = 0; t < threads; t++) status |= sequences(*job, places, t, threads, 1);
+    return status;
+  }
+#endif
+  return sequences(*job, places, 0, 1, threads);
+}

@@ -1,0 +1,175 @@
+"""Record a step as it runs on one particle of one sequence.
+
+In a backward pass, the gradient of a number that the particles share is kept in parts, one for each
+particle, whose sum is the whole. So autograd's own formulas hold for them, though it sees only one.
+"""
+
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import _disable_current_modes
+
+from ...inspection.held import StandIns
+from ...numerics.across import CannotRecord, recorded_by
+from ..tracing.program import ZERO
+from ..tracing.tracer import Tracer
+from ..tracing.values import Values
+from .schedule import Buffer, Schedule
+
+_MOST_OPERATIONS = 20_000
+
+
+class _StandIns(StandIns):
+    active = True
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not self.active:
+            return op(*args, **(kwargs or {}))
+        return super().__torch_function__(op, types, args, kwargs)
+
+
+class Recorder:
+    """Takes the place of ``numerics.across``, of random draws, and of compiled loops.
+
+    Args:
+        held: The tensors that the step reads without being given them.
+
+    Attributes:
+        draws: How many normal numbers each draw has, and whether for each particle.
+    """
+
+    def __init__(self, held: Sequence[Tensor]) -> None:
+        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), _StandIns(held, {})
+        self.schedule, self.draws = Schedule(self.tracer.program), list[tuple[int, bool]]()
+        for index, tensor in enumerate(self.stand_ins.tensors):
+            self.schedule.program.tables.add(self.given(tensor, ("held", index)))
+        self._count = torch.ones((), dtype=torch.int64, device="cpu")
+        self._numbering = torch.zeros(1, dtype=torch.int64, device="cpu")
+        self.given(self._count, "count")
+        self.given(self._numbering, "numbering", varying=True)
+
+    @contextmanager
+    def recording(self) -> Iterator[None]:
+        """Record what runs inside."""
+        with self.tracer, self.stand_ins, recorded_by(self):
+            yield
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """Do not record what runs inside."""
+        self.stand_ins.active = False
+        try:
+            with _disable_current_modes(), recorded_by(None):
+                yield
+        finally:
+            self.stand_ins.active = True
+
+    def given(self, tensor: Tensor, name: Hashable, varying: bool = False) -> int:
+        """Take a tensor as an input of the step."""
+        number = self.schedule.add(Buffer(tensor.numel(), tensor.dtype, varying, 0, name))
+        self.tracer.assign(tensor, self.schedule.values_in(number))
+        return number
+
+    def stored(self, tensor: Tensor, **options: Any) -> int:
+        """Return a buffer that holds a tensor."""
+        values = self.tracer.values(tensor).ids.ravel().tolist()
+        return self.schedule.write(values, tensor.dtype, **options)
+
+    def own(self, held: Sequence[Tensor]) -> list[Tensor]:
+        """Return the stand-ins for some held tensors."""
+        if not all(id(tensor) in self.stand_ins.copies for tensor in held):
+            raise CannotRecord("a function reads a tensor that the model does not list")
+        return [self.stand_ins.copies[id(tensor)] for tensor in held]
+
+    def count(self, dtype: torch.dtype) -> Tensor:
+        """Return N."""
+        return self._count.to(dtype)
+
+    def numbering(self) -> Tensor:
+        """Return the particle's index."""
+        return self._numbering
+
+    def normal(self, shape: Sequence[int], varying: bool) -> Tensor:
+        """Return the next standard normal draws."""
+        draws = torch.full(shape, 0.5, dtype=torch.float32, device="cpu")
+        self.given(draws, ("noise", len(self.draws)), varying)
+        self.draws.append((draws.numel(), varying))
+        return draws
+
+    def assume(self, holds: Tensor) -> None:
+        """Hand the steps back to Python if a condition ever fails."""
+        (~self.tracer.values(holds)).is_fault()
+
+    def total(self, values: Tensor) -> Tensor:
+        """Return the sum over the particles."""
+        return _Total.apply(self, values)
+
+    def peak(self, values: Tensor) -> Tensor:
+        """Return the greatest of one number for each particle."""
+        return self._across("peak", [values], values.clone(), combined=True)
+
+    def search(self, weights: Tensor, positions: Tensor) -> Tensor:
+        """Return the particle at each position in the weights' distribution."""
+        found = torch.zeros_like(positions, dtype=torch.int64)
+        return self._across("search", [weights.detach().double(), positions.double()], found)
+
+    def take(self, values: Tensor, indices: Tensor) -> Tensor:
+        """Return another particle's values."""
+        return _Take.apply(self, values, indices)
+
+    def loop(self, loop: Any, inputs: Sequence[Tensor], outputs: Any, summed: Any) -> None:
+        """Note a compiled loop that has filled its outputs, unless they are None."""
+        results = [
+            (0, torch.bool, one) if output is None else (output.numel(), output.dtype, one)
+            for output, one in zip(outputs, summed, strict=True)
+        ]
+        step = self.schedule.do(loop, [self.stored(tensor) for tensor in inputs], results)
+        for output, number, one in zip(outputs, step.writes, summed, strict=True):
+            if output is not None:
+                found = Values(self.schedule.program, self.schedule.values_in(number), output.dtype)
+                if one and step.varying:  # a whole gradient, which is to be in parts
+                    found = found / self.tracer.values(self._count).to(output.dtype)
+                self.tracer.assign(output, found.ids)
+
+    def _across(
+        self, work: str, reads: list[Tensor], like: Tensor, combined: bool = False
+    ) -> Tensor:
+        numbers = [self.stored(tensor, varying=True) for tensor in reads]
+        step = self.schedule.do(work, numbers, [(like.numel(), like.dtype, combined)])
+        self.tracer.assign(like, self.schedule.values_in(step.writes[0]))
+        return like
+
+    def _sum(self, values: Tensor) -> Tensor:
+        """Each different entry is added up once, and zeros not at all."""
+        distinct, places = np.unique(self.tracer.values(values).ids, return_inverse=True)
+        if some := distinct[distinct != ZERO].tolist():
+            number = self.schedule.write(some, values.dtype, summed=True)
+            distinct[distinct != ZERO] = self.schedule.values_in(number)
+        self.tracer.assign(summed := values.clone(), distinct[places])
+        return summed
+
+
+class _Total(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, recorder: Recorder, values: Tensor) -> Tensor:
+        ctx.recorder = recorder
+        return recorder._sum(values)
+
+    @staticmethod
+    def backward(ctx: Any, parts: Tensor) -> tuple[None, Tensor]:
+        return None, ctx.recorder._sum(parts)
+
+
+class _Take(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, recorder: Recorder, values: Tensor, indices: Tensor) -> Tensor:
+        ctx.recorder, ctx.indices = recorder, indices
+        return recorder._across("take", [values, indices], values.clone())
+
+    @staticmethod
+    def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
+        return None, ctx.recorder._across("spread", [gradient, ctx.indices], gradient.clone()), None

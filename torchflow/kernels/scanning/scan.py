@@ -1,0 +1,187 @@
+"""A step that is run many times, each on the last one's results, and differentiated backwards."""
+
+from collections.abc import Callable, Collection, Hashable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...numerics.across import recorded_by
+from ...numerics.gradients import first_order_only
+from ...numerics.randomness import padded
+from ..native.sequencer import Sequencer
+from ..stage import NO_SECOND, Fault
+from ..tracing.trace import example_row
+from .recorder import Recorder
+
+Named = dict[str, Tensor]
+
+
+class Scan:
+    """Compiles ``step(carried, given)``, which returns named tensors, the carried among them.
+
+    Args:
+        step: It treats particles alike, apart from what it does through ``numerics.across``.
+        carried: Examples for one sequence and one particle.
+        given: Examples of what each step is given for a sequence.
+        held: What else it reads.
+        varying: The names of what has a particles' axis.
+
+    Attributes:
+        cost: Roughly the operations for a particle and step.
+    """
+
+    def __init__(
+        self,
+        step: Callable[[Named, list[Tensor]], Named],
+        carried: Named,
+        given: Sequence[Tensor],
+        held: Sequence[Tensor],
+        varying: Collection[str],
+    ) -> None:
+        self.carried, self.varying, recorder = list(carried), varying, Recorder(held)
+        before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
+        sources: dict[Hashable, Tensor] = {("before", name): v for name, v in before.items()}
+        sources |= {("given", index): tensor for index, tensor in enumerate(now)}
+        for key, tensor in sources.items():
+            recorder.given(tensor, key, key in [("before", name) for name in varying])
+        sources |= {("held", k): tensor for k, tensor in enumerate(recorder.stand_ins.tensors)}
+        with recorder.recording():
+            outputs = step(before, now)
+        self.sources, self.draws = list(sources), recorder.draws
+        self.kinds = {k: (v.shape[1 + (k in varying) :], v.dtype) for k, v in outputs.items()}
+        written = [recorder.stored(v, varying=k in varying, name=k) for k, v in outputs.items()]
+        schedule, main = recorder.schedule, given[0].dtype
+        if any(
+            schedule.buffers[n].varying and schedule.buffers[n].name not in varying for n in written
+        ):
+            raise RuntimeError("a result for the sequence differs between its particles")
+        steps = schedule.for_buffers(written, schedule.program.faults)
+        self.forward = Sequencer(steps, schedule.buffers, main)
+        self.seeded = [name for name, output in outputs.items() if output.requires_grad]
+        self.backward, self.reached = None, list[Hashable]()
+        if self.seeded:
+            steps = schedule.for_buffers(self._differentiate(recorder, outputs, sources))
+            self.backward = Sequencer(steps, schedule.buffers, main)
+            self.backward.finish()
+        self.forward.finish()
+        self.cost = self.forward.cost
+
+    def _differentiate(
+        self, recorder: Recorder, outputs: Named, sources: dict[Any, Tensor]
+    ) -> list[int]:
+        """Record the gradients. A carried result has its own seed, and one from later steps."""
+        wanted, seeds = {key: t for key, t in sources.items() if t.requires_grad}, []
+        for name in self.seeded:
+            kinds = ["seed", "later"] if name in self.carried else ["seed"]
+            parts = [outputs[name].new_ones(outputs[name].shape) for _ in kinds]
+            for kind, part in zip(kinds, parts, strict=True):
+                recorder.given(part, (kind, name), name in self.varying)
+            with recorder.recording():
+                seed = sum(parts[1:], parts[0])
+                seeds.append(seed if name in self.varying else seed / recorder.count(seed.dtype))
+        with recorder.tracer, recorded_by(recorder):
+            roots = [outputs[name] for name in self.seeded]
+            found = torch.autograd.grad(roots, [*wanted.values()], seeds, allow_unused=True)
+        gradients = {key: g for key, g in zip(wanted, found, strict=True) if g is not None}
+        self.reached = list(gradients)
+        return [
+            recorder.stored(g, varying=True, summed=not self._varies(key), name=("gradient", key))
+            for key, g in gradients.items()
+        ]
+
+    def _varies(self, key: Any) -> bool:
+        return key[0] == "before" and key[1] in self.varying
+
+    def noise_size(self, batch: int, count: int) -> int:
+        """Return how many normal numbers a step takes."""
+        return sum([padded(batch * size * (count if each else 1)) for size, each in self.draws])
+
+    def __call__(
+        self, carried: Named, given: Sequence[Tensor], held: Sequence[Tensor], noise: Tensor
+    ) -> Named:
+        """Return each step's results ``(T, B, ...)``, or raise ``Fault``.
+
+        ``given`` has the leading axes ``(T or 1, B or 1)``, and ``noise`` a row for each step.
+        """
+        tensors = [*(carried[name] for name in self.carried), *given, *held]
+        if self.backward and torch.is_grad_enabled():
+            return dict(zip(self.kinds, _Scanned.apply(self, noise, *tensors), strict=True))
+        return self.values(noise, tensors)[0]
+
+    def values(self, noise: Tensor, tensors: Sequence[Tensor]) -> tuple[Named, dict[Any, Any]]:
+        """Return the results, and all the arrays that the steps read."""
+        sources = dict(zip(self.sources, tensors, strict=True))
+        steps, (batch, count) = len(noise), sources["before", self._cloud].shape[:2]
+        arrays: dict[Any, Any] = {}
+        for name, (shape, dtype) in self.kinds.items():
+            full = steps + (name in self.carried), batch, *[count] * (name in self.varying), *shape
+            arrays[name] = whole = torch.empty(full, dtype=dtype, device="cpu")
+            if name in self.carried:
+                whole[0], arrays["before", name] = sources["before", name].detach(), whole
+                arrays[name] = whole[1:]
+        for key, tensor in sources.items():
+            if key[0] != "before":  # type: ignore[index]
+                tensor = tensor.detach().contiguous()
+                arrays[key] = tensor if key[0] == "given" else (tensor, 0, 0, 0)  # type: ignore[index]
+        start = 0
+        for index, (size, each) in enumerate(self.draws):
+            own = size * (count if each else 1)
+            arrays["noise", index] = noise, start, noise.shape[1], own
+            start += padded(batch * own)
+        if not self.forward(arrays, steps, batch, count, reverse=False):
+            raise Fault
+        return {name: arrays.pop(name) for name in self.kinds}, arrays
+
+    @property
+    def _cloud(self) -> str:
+        return next(name for name in self.carried if name in self.varying)
+
+    def gradients(
+        self, arrays: dict[Any, Any], tensors: Sequence[Tensor], seeds: Named
+    ) -> list[Any]:
+        """Return the gradient of each of the tensors."""
+        assert self.backward is not None
+        arrays, sources = dict(arrays), dict(zip(self.sources, tensors, strict=True))
+        steps, batch, count = arrays["before", self._cloud][1:].shape[:3]
+        for name in self.seeded:
+            shape = *[count] * (name in self.varying), *self.kinds[name][0]
+            zeros = torch.zeros(1, 1, *shape, dtype=self.kinds[name][1], device="cpu")
+            arrays["seed", name] = zeros if seeds[name] is None else seeds[name].contiguous()
+            arrays["later", name] = zeros
+        found: dict[Any, Tensor] = {}
+        for key in self.reached:
+            kind, name = key  # type: ignore[misc]
+            shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
+            found[key] = arrays["gradient", key] = sources[key].new_zeros(steps + 1, batch, *shape)
+            if kind == "before":
+                arrays["later", name] = found[key][1:]
+        self.backward(arrays, steps, batch, count, reverse=True)
+        for key, whole in found.items():
+            found[key] = (
+                whole[0] if key[0] == "before" else whole[:-1].sum_to_size(sources[key].shape)
+            )
+        return [found.get(key) for key in self.sources]
+
+
+class _Scanned(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, scan: Scan, noise: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+        results, arrays = scan.values(noise, tensors)
+        results = {k: v.clone() if k in scan.carried else v for k, v in results.items()}
+        ctx.scan, ctx.arrays = scan, arrays
+        ctx.save_for_backward(*tensors)  # so that a change in place is noticed
+        ctx.set_materialize_grads(False)
+        ctx.mark_non_differentiable(*[v for k, v in results.items() if k not in scan.seeded])
+        return tuple(results.values())
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:
+        tensors = ctx.saved_tensors
+        named = {
+            k: s if s is None or not s._is_zerotensor() else None
+            for k, s in zip(ctx.scan.kinds, seeds, strict=True)
+        }
+        with torch.no_grad():
+            found = ctx.scan.gradients(ctx.arrays, tensors, named)
+        return None, None, *first_order_only(found, [*tensors, *seeds], NO_SECOND)

@@ -1,0 +1,153 @@
+"""A recorded step as a list of instructions on buffers: what a back end is given.
+
+Each input of the scalar program is a buffer. The arithmetic between the places where particles meet
+becomes passes, which compute what the next such place needs from the buffers that there are so far.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import torch
+
+from ..tracing.program import Program
+from ..tracing.trace import Output, Pass
+
+
+class Buffer(NamedTuple):
+    """Numbers for each particle, or else for the sequence.
+
+    Attributes:
+        level: How many instructions must run one after another before it is known.
+        name: What the caller knows it by; None if it lasts only for the step.
+    """
+
+    size: int
+    dtype: torch.dtype
+    varying: bool
+    level: int
+    name: Hashable = None
+
+
+@dataclass
+class Instruction:
+    """``work`` is a loop, or "peak", "search", "take" or "spread". ``summed`` is for each write."""
+
+    work: Any
+    reads: list[int]
+    writes: list[int]
+    varying: bool
+    level: int
+    summed: list[bool] = field(default_factory=list)
+
+
+class Order(NamedTuple):
+    """Values that a pass is to write to a buffer, for each particle or as their sum."""
+
+    values: tuple[int, ...]
+    buffer: int
+    varying: bool
+    summed: bool
+
+
+class Schedule:
+    """Gathers buffers, orders and instructions while a step is recorded."""
+
+    def __init__(self, program: Program) -> None:
+        self.program = program
+        self.buffers: list[Buffer] = []
+        self.orders: dict[int, Order] = {}
+        self.instructions: list[Instruction] = []
+        self._traits: list[tuple[int, bool]] = []  # of each node
+
+    def add(self, buffer: Buffer) -> int:
+        """Return the number of a new buffer."""
+        self.program.add_input(buffer.size, buffer.dtype)
+        self.buffers.append(buffer)
+        return len(self.buffers) - 1
+
+    def values_in(self, number: int) -> range:
+        """Return the program's values for a buffer's entries."""
+        start = -1 - self.program.input_starts[number]
+        return range(start, start - self.buffers[number].size, -1)
+
+    def traits(self, values: Iterable[int]) -> tuple[int, bool]:
+        """Return the highest level that the values depend on, and whether any varies."""
+        for node in self.program.nodes[len(self._traits) :]:
+            self._traits.append(self._combined(node.operands))
+        return self._combined(values)
+
+    def _combined(self, values: Iterable[int]) -> tuple[int, bool]:
+        level, varying = 0, False
+        for value in values:
+            buffer = self.buffers[self.program.locate(value)[0]] if value < 0 else None
+            own = (buffer.level, buffer.varying) if buffer else self._traits[value]
+            level, varying = max(level, own[0]), varying or own[1]
+        return level, varying
+
+    def write(
+        self,
+        values: Sequence[int],
+        dtype: torch.dtype,
+        varying: bool = False,
+        summed: bool = False,
+        name: Hashable = None,
+    ) -> int:
+        """Return a buffer that holds the values, or their sums over the particles."""
+        level, varies = self.traits(values[:1] if (whole := self._whole(values)) else values)
+        varying |= varies or summed
+        if whole and name is None and not summed and varying == varies:
+            return whole[0]
+        order = Order(tuple(values), len(self.buffers), varying, summed)
+        for old in self.orders.values() if name is None else ():
+            if old == order._replace(buffer=old.buffer) and self.buffers[old.buffer].dtype == dtype:
+                return old.buffer
+        self.orders[order.buffer] = order
+        return self.add(Buffer(len(values), dtype, varying and not summed, level + summed, name))
+
+    def _whole(self, values: Sequence[int]) -> tuple[int, ...]:
+        number = self.program.locate(values[0])[0] if values and values[0] < 0 else None
+        same = number is not None and list(self.values_in(number)) == list(values)
+        return (number,) if same and number is not None else ()
+
+    def do(
+        self, work: Any, reads: list[int], results: Sequence[tuple[int, torch.dtype, bool]]
+    ) -> Instruction:
+        """Add an instruction whose results have these sizes and dtypes, and are combined or not."""
+        level = max([self.buffers[number].level for number in reads], default=0)
+        varying = any(self.buffers[number].varying for number in reads)
+        writes = [self.add(Buffer(n, t, varying and not one, level + 1)) for n, t, one in results]
+        summed = [one for _, _, one in results]
+        self.instructions.append(Instruction(work, reads, writes, varying, level, summed))
+        return self.instructions[-1]
+
+    def for_buffers(self, wanted: Iterable[int], faults: Iterable[int] = ()) -> list[Instruction]:
+        """Return what it takes to fill some buffers and look for faults."""
+        program, faults = self.program, sorted(faults)
+        makers = {number: step for step in self.instructions for number in step.writes}
+        needed, pending = set[int](), [*wanted, *self._read_by(faults)]
+        while pending:
+            if (number := pending.pop()) not in needed:
+                needed.add(number)
+                order, maker = self.orders.get(number), makers.get(number)
+                pending += self._read_by(order.values) if order else maker.reads if maker else []
+        groups: dict[tuple[int, bool], tuple[list[Order], list[int]]] = defaultdict(
+            lambda: ([], [])
+        )
+        for order in self.orders.values():
+            if order.buffer in needed:
+                groups[self.traits(order.values)[0], order.varying][0].append(order)
+        for fault in faults:
+            groups[self.traits([fault])][1].append(fault)
+        steps = []
+        for (level, varying), (orders, checked) in groups.items():
+            outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
+            work, writes = Pass(program, outputs, checked), [order.buffer for order in orders]
+            summed = [order.summed for order in orders]
+            steps.append(Instruction(work, list(work.reads), writes, varying, level, summed))
+        steps += [step for step in self.instructions if needed.intersection(step.writes)]
+        return sorted(steps, key=lambda step: step.level)  # it is stable, so passes come first
+
+    def _read_by(self, values: Sequence[int]) -> list[int]:
+        return list(Pass(self.program, [], values).reads)

@@ -1,0 +1,94 @@
+"""Operations across a sequence's particles. Whatever else a step does treats each one alike.
+
+So a step can be recorded on a single particle, with these as the only places where particles meet.
+"""
+
+import math
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor
+
+
+class _Current(threading.local):
+    recorder: Any = None
+
+
+current = _Current()
+
+
+class CannotRecord(Exception):
+    """The step does something that only Python can."""
+
+
+@contextmanager
+def recorded_by(recorder: Any) -> Iterator[None]:
+    """In this thread, hand these operations to a recorder, or to torch if that is None."""
+    before, current.recorder = current.recorder, recorder
+    try:
+        yield
+    finally:
+        current.recorder = before
+
+
+def in_python(reason: str) -> None:
+    """Mark work that mixes particles in another way, or whose course depends on their values."""
+    if current.recorder:
+        raise CannotRecord(reason)
+
+
+def count_of(weights: Tensor) -> Any:
+    """Return N, the length of the last axis."""
+    return current.recorder.count(weights.dtype) if current.recorder else weights.shape[-1]
+
+
+def log_count(weights: Tensor) -> Any:
+    """Return log N."""
+    return count_of(weights).log() if current.recorder else math.log(weights.shape[-1])
+
+
+def numbering(weights: Tensor) -> Tensor:
+    """Return each particle's own index."""
+    if current.recorder:
+        return current.recorder.numbering()
+    return torch.arange(weights.shape[-1], device=weights.device)
+
+
+def total(values: Tensor, axis: int = 1, dtype: torch.dtype | None = None) -> Tensor:
+    """Add up along the particles' axis."""
+    if current.recorder:
+        return current.recorder.total(values.to(dtype or values.dtype)).squeeze(axis)
+    return values.sum(axis, dtype=dtype)
+
+
+def peak(values: Tensor) -> Tensor:
+    """Return the greatest along the last axis, which is kept. It has no gradient."""
+    values = values.detach()
+    return current.recorder.peak(values) if current.recorder else values.amax(-1, keepdim=True)
+
+
+def products(a: Tensor, b: Tensor) -> Tensor:
+    """Return aᵀ b for ``(B, N, ·)``. For single columns ``bmm`` is several times slower."""
+    if current.recorder:
+        return total(a[..., None] * b[..., None, :])
+    return (a * b).sum(1, keepdim=True) if b.shape[2] == 1 else torch.bmm(a.mT, b)
+
+
+def first(values: Tensor) -> Tensor:
+    """Return the first particle of ``(B, N, d)``, with its axis."""
+    if current.recorder:
+        return total(torch.where(numbering(values) == 0, values, 0))[:, None]
+    return values[:, :1]
+
+
+def take(values: Tensor, indices: Tensor) -> Tensor:
+    """Pick ``indices (B, M)`` along the particle axis of ``values (B, N, ...)``."""
+    if current.recorder:
+        return current.recorder.take(values, indices)
+    trailing = values.shape[2:]
+    return values.gather(
+        1, indices.view(*indices.shape, *[1] * len(trailing)).expand(-1, -1, *trailing)
+    )
