@@ -25,6 +25,22 @@ _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _SIMPLE = {"neg": "-{0}", "not": "~{0}"}
 
 
+def _depth_first(work: Pass) -> list[int]:
+    """Order the values so that each is used soon after it is made, while it is in a register."""
+    waiting, order = set(work.order), []
+    roots = [value for output in work.outputs for value in output.values] + list(work.faults)
+    stack = [(root, False) for root in reversed(roots)]
+    while stack:
+        value, ready = stack.pop()
+        if value in waiting and ready:
+            waiting.remove(value)
+            order.append(value)
+        elif value in waiting:
+            operands = work.program.nodes[value].operands
+            stack += [(value, True), *((operand, False) for operand in reversed(operands))]
+    return order
+
+
 class Source:
     """The C++ of a pass. Values go between its functions, and in and out, through slots.
 
@@ -44,10 +60,12 @@ class Source:
         self.maths: set[tuple[str, str]] = set()
         self.counts: Counter[torch.dtype] = Counter()
         self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
-        self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(work.order)}
+        order = _depth_first(work)
+        self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(order)}
         self.parts: list[list[str]] = [[] for _ in range(max(self.part.values(), default=0) + 1)]
+        self.places: dict[int, int] = {}  # of each value's statement in its part
         self.literals: list[str] = []
-        for value in work.order:
+        for value in order:
             self._emit(value, nodes[value], self.part[value])
         for value in work.faults:
             fault = self._name(value, torch.bool, len(self.parts) - 1)
@@ -78,8 +96,11 @@ class Source:
                 *part,
                 "}",
             ]
-        lines += [f'extern "C" void block{number}(char* s, Frame& frame) {{', "if (frame.fresh)"]
-        return [*lines, *(f"part{number}_{k}(s, frame);" for k in range(len(parts))), "}"]
+        lines += [f'extern "C" void block{number}(char* s, int count, int bytes, Frame& frame) {{']
+        calls = [
+            f"EACH(b, count) part{number}_{k}(s + b * bytes, frame);" for k in range(len(parts))
+        ]
+        return [*lines, "if (frame.fresh)", *calls, "}"]
 
     def _bytes(self, dtype: torch.dtype) -> int:
         return self.lanes * (self.main if dtype == torch.bool else dtype).itemsize
@@ -96,7 +117,8 @@ class Source:
             if constant:
                 self.literals.append(f"{TYPES[dtype][1]}[{slot}] = {self._literal(value, dtype)};")
             elif value >= 0:
-                self.parts[self.part[value]].append(f"{TYPES[dtype][1]}[{slot}] = v{value};")
+                store = f" {TYPES[dtype][1]}[{slot}] = v{value};"
+                self.parts[self.part[value]][self.places[value]] += store
         return self.slots[key]
 
     def _literal(self, value: int, dtype: torch.dtype) -> str:
@@ -132,6 +154,7 @@ class Source:
             dtypes = [first, node.dtype, node.dtype]
             names = [self._name(v, t, part) for v, t in zip(node.operands, dtypes, strict=False)]
             code = self._expression(node).format(*names)
+            self.places[value] = len(self.parts[part])
             self.parts[part].append(f"{TYPES[node.result_dtype][0]} v{value} = {code};")
 
     def _expression(self, node: Node) -> str:

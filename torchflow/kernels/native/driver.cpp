@@ -4,7 +4,7 @@
 
 // For each port, `table` has its kind and a count, then that many pairs of entry and slot offset.
 struct Plan {
-  void (*block)(char*, Frame&);
+  void (*block)(char* slots, int count, int bytes, Frame&);
   const int32_t* table;
   int64_t lanes, bytes, inputs, outputs, entries;  // `entries` counts those of all outputs
 };
@@ -89,7 +89,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
     EACH(p, plan.inputs + plan.outputs) {
       const Port& port = task.ports[p];
       const int32_t kind = table[0], n = table[1], *pairs = table + 2;
-      if (p == plan.inputs) EACH(b, (r.count + lanes - 1) / lanes) plan.block(r.slots + b * r.bytes, frame);
+      if (p == plan.inputs) plan.block(r.slots, (r.count + lanes - 1) / lanes, r.bytes, frame);
       if (p < plan.inputs ? port.stride || frame.fresh : port.data != 0)
         by_kind<lanes, Truth>(kind, [&](auto mover) {
           if (p < plan.inputs) mover.load(port, pairs, n, r);
@@ -103,7 +103,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
-  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = 1 + 12000 / bytes;  // fit in L1
+  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = 4 + 12000 / bytes;  // each part runs on them all
   alignas(64) char near[24000];
   const bool small = blocks * bytes <= sizeof(near);
   const Round round = {small ? near : (char*)aligned_alloc(64, blocks * bytes), bytes};
