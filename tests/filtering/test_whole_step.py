@@ -44,6 +44,7 @@ CASES = {
     "fixed flow": lambda: (plain(), torchflow.FlowProposal(2), {"resampling": "stratified"}),
     "linear": lambda: (plain(observation=lambda x: x), None, {"resampling_gradient": "soft"}),
     "marginalised": lambda: (pair(), BOOTSTRAP, {"marginalise": "auto", "truncate": 5}),
+    "linear, marginalised": lambda: (pair(observation=lambda x: x), None, {"marginalise": (1,)}),
     "counts": lambda: (counts(), None, {"resampling": "multinomial", "checkpoint_every": 4}),
     "modes": lambda: (
         torchflow.SwitchingModel([plain(), plain(transition_cov=9.0)], [[0.9, 0.1], [0.3, 0.7]]),

@@ -101,7 +101,11 @@ class Schedule:
             return whole[0]
         order = Order(tuple(values), len(self.buffers), varying, summed)
         for old in self.orders.values() if name is None else ():
-            if old == order._replace(buffer=old.buffer) and self.buffers[old.buffer].dtype == dtype:
+            buffer = self.buffers[old.buffer]
+            if old == order._replace(buffer=old.buffer) and (buffer.dtype, buffer.name) == (
+                dtype,
+                None,
+            ):
                 return old.buffer
         self.orders[order.buffer] = order
         return self.add(Buffer(len(values), dtype, varying and not summed, level + summed, name))
