@@ -1,4 +1,7 @@
-"""Train each method of ``learn_pixels`` for the same time, and test it on new films."""
+"""Train each method of ``learn_pixels`` for the same time, and test it on new films.
+
+The last row is the LSTM again, with as many batches as the flow had.
+"""
 
 import shutil
 import statistics
@@ -39,13 +42,18 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--seeds", type=int, default=3)
     arguments = parser.parse_args(argv)
     experiment, rows = Experiment("compare_pixels", arguments), []
-    for method in learn_pixels.METHODS:
-        epochs, runs = 1, []
-        if not experiment.quick:
-            epochs = experiment.measure(method, _epochs, experiment, method, arguments.seconds)
+    budgets = {
+        method: 1
+        if experiment.quick
+        else experiment.measure(method, _epochs, experiment, method, arguments.seconds)
+        for method in learn_pixels.METHODS
+    }
+    for method, epochs in [*budgets.items(), ("lstm", budgets["flow"])]:
+        runs = []
         for seed in range(1 if experiment.quick else arguments.seeds):
-            run = experiment, experiment.folder / f"{method}-{seed}", method, seed, epochs
-            runs.append(experiment.measure(f"{method} {seed}", _trained, *run))
+            name = f"{method}-{epochs}-{seed}"
+            run = experiment, experiment.folder / name, method, seed, epochs
+            runs.append(experiment.measure(name, _trained, *run))
         errors, seconds, sizes = zip(*runs, strict=True)
         batches = epochs * learn_pixels.BATCHES
         rows.append([method, sizes[0], batches, statistics.mean(seconds), mean_and_error(errors)])

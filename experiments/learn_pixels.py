@@ -7,7 +7,7 @@ dynamics are learned too. ``--method`` also offers two networks without a filter
 
 import argparse
 from types import SimpleNamespace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -22,8 +22,20 @@ from .training import rmse, train, training_options
 STEPS, BATCH, BATCHES = 20, 8, 16  # of a film, films in a batch, and batches in an epoch
 
 
+class Seen(NamedTuple):
+    """Each frame's position, the variance of that, and the features behind it."""
+
+    position: Tensor
+    variance: Tensor
+    features: Tensor
+
+    def everything(self) -> Tensor:
+        """Return all three, scaled for a network."""
+        return torch.cat([3 * self.position, self.variance.log() / 3, self.features], -1)
+
+
 class Encoder(nn.Module):
-    """Returns each frame's position, the variance of that, and the features behind it."""
+    """A map of scores, whose soft maximum is the position."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -36,7 +48,7 @@ class Encoder(nn.Module):
         )
         self.doubt = nn.Sequential(nn.Linear(11, 32), nn.Tanh(), nn.Linear(32, 2))
 
-    def forward(self, frames: Tensor) -> tuple[Tensor, ...]:
+    def forward(self, frames: Tensor) -> Seen:
         maps = self.layers(frames.flatten(0, 1)).flatten(2).unflatten(0, frames.shape[:2])
         scores, cells = 4 * maps[:, :, 0], centres(16, frames.device).flatten(0, 1)
         chances = scores.softmax(-1)
@@ -44,7 +56,7 @@ class Encoder(nn.Module):
         spread = (chances @ cells.square() - position.square() + 1e-3).log()
         found = (maps[:, :, 1:] @ chances[..., None])[..., 0]
         features = torch.cat([spread / 3, scores.logsumexp(-1, True) / 10, found], -1)
-        return position, (spread + self.doubt(features)).exp(), features
+        return Seen(position, (spread + self.doubt(features)).exp(), features)
 
 
 class Motion(nn.Module):
@@ -59,63 +71,78 @@ class Motion(nn.Module):
         return torch.cat([x[:2] + velocity, velocity])
 
 
-class Tracker(nn.Module):
-    """The encoder, and a filter."""
+class Filtered(nn.Module):
+    """A filter whose model is linear in the velocity, which it therefore need not draw."""
 
-    def __init__(self, proposal: Any, count: int) -> None:
+    def __init__(self, proposal: Any) -> None:
         super().__init__()
         model = torchflow.StateSpaceModel(
             initial_mean=torch.zeros(4),
             initial_cov=[0.4**2] * 2 + [0.1**2] * 2,
             transition=Motion(),
-            transition_cov=torchflow.LearnableCovariance([0.04**2] * 4),
+            transition_cov=torchflow.LearnableCovariance(0.03**2 * torch.eye(4)),
             observation=lambda x: x[:2],
             observation_cov=lambda u: u["variance"],
         )
-        self.encoder, self.filter = Encoder(), torchflow.ParticleFilter(model, proposal, count)
+        self.doubt = nn.Sequential(nn.Linear(15, 32), nn.Tanh(), nn.Linear(32, 1))
+        self.filter = torchflow.ParticleFilter(
+            model, proposal, 64, ess_threshold=0.5, marginalise=(2, 3)
+        )
 
-    def forward(self, frames: Tensor, generator: torch.Generator) -> Any:
-        position, variance, _ = self.encoder(frames)
-        return self.filter(position, {"variance": variance}, generator)
+    def forward(self, seen: Seen, generator: torch.Generator) -> Any:
+        variance = seen.variance * (3 * self.doubt(seen.everything())).exp()
+        return self.filter(seen.position, {"variance": variance}, generator)
 
 
-class Unfiltered(nn.Module):
-    """The encoder alone, or with an LSTM that has as many parameters again as a whole tracker."""
+class Recurrent(nn.Module):
+    """An LSTM that has about as many parameters as the encoder and a filter together."""
 
-    def __init__(self, recurrent: bool) -> None:
+    def __init__(self) -> None:
         super().__init__()
-        self.encoder = Encoder()
-        self.memory = nn.LSTM(15, 28) if recurrent else None
-        self.correction = nn.Linear(28, 4) if recurrent else None
+        self.memory, self.correction = nn.LSTM(15, 28), nn.Linear(28, 4)
 
-    def forward(self, frames: Tensor, _: torch.Generator) -> Any:
-        position, variance, features = self.encoder(frames)
-        if self.memory and self.correction:
-            seen = torch.cat([3 * position, variance.log() / 3, features], -1)
-            recalled, trust = self.correction(self.memory(seen)[0]).chunk(2, -1)
-            position = torch.lerp(recalled, position, (trust + 2).sigmoid())
-        return SimpleNamespace(mean=position)
+    def forward(self, seen: Seen, _: torch.Generator) -> Any:
+        recalled, trust = self.correction(self.memory(seen.everything())[0]).chunk(2, -1)
+        return SimpleNamespace(mean=torch.lerp(recalled, seen.position, (trust + 2).sigmoid()))
+
+
+class Tracker(nn.Module):
+    """The encoder, and whatever follows it."""
+
+    def __init__(self, head: nn.Module | None) -> None:
+        super().__init__()
+        self.encoder, self.head = Encoder(), head
+
+    def forward(self, frames: Tensor, generator: torch.Generator) -> tuple[Any, Seen]:
+        seen = self.encoder(frames)
+        result = self.head(seen, generator) if self.head else SimpleNamespace(mean=seen.position)
+        return result, seen
 
 
 METHODS = {
-    "flow": lambda: Tracker(torchflow.FlowProposal(), 100),
-    "bootstrap": lambda: Tracker(torchflow.BootstrapProposal(), 100),
-    "encoder": lambda: Unfiltered(recurrent=False),
-    "lstm": lambda: Unfiltered(recurrent=True),
+    "flow": lambda: Filtered(torchflow.FlowProposal()),
+    "bootstrap": lambda: Filtered(torchflow.BootstrapProposal()),
+    "encoder": lambda: None,
+    "lstm": Recurrent,
 }
 
 
 def loss_of(network: nn.Module, batch: Any, generator: torch.Generator) -> Any:
-    """Each batch is newly drawn here. Recorded films would come in ``batch``."""
+    """The track's error, and the encoder's own, which speeds the start.
+
+    Each batch is newly drawn here. Recorded films would come in ``batch``.
+    """
     frames, truth = film(STEPS, len(batch[0]), generator)
-    result = network(frames, generator)
-    return result, truth, (result.mean[..., :2] - truth).square().sum(-1).mean().log()
+    result, seen = network(frames, generator)
+    own = ((seen.position - truth).square() / seen.variance + seen.variance.log()).mean() / 2
+    return result, truth, (result.mean[..., :2] - truth).square().sum(-1).mean().log() + own
 
 
 def fit(arguments: argparse.Namespace) -> nn.Module:
     """Return a trained network."""
     torch.manual_seed(arguments.seed)
-    network, films = METHODS[arguments.method](), TensorDataset(torch.arange(arguments.films))
+    network = Tracker(METHODS[arguments.method]())
+    films = TensorDataset(torch.arange(arguments.films))
     train(network, films, loss_of, arguments, BATCH, rate=0.01)
     return network
 
@@ -125,7 +152,7 @@ def held_out_error(network: nn.Module, device: str, batches: int = 8) -> float:
     """Return the RMSE in pixels, on films from a seed that training never uses."""
     generator, squares = seeded(2**40, device), 0.0
     for frames, truth in [film(STEPS, 64, generator) for _ in range(batches)]:
-        squares += rmse(network(frames, generator).mean, truth) ** 2
+        squares += rmse(network(frames, generator)[0].mean, truth) ** 2
     return (squares / batches) ** 0.5 / PIXEL
 
 
