@@ -5,7 +5,7 @@ So a step can be recorded on a single particle, with these as the only places wh
 
 import math
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
@@ -92,3 +92,11 @@ def take(values: Tensor, indices: Tensor) -> Tensor:
     return values.gather(
         1, indices.view(*indices.shape, *[1] * len(trailing)).expand(-1, -1, *trailing)
     )
+
+
+def unless(done: Tensor, work: Callable[..., Any], *rows: Tensor) -> Any:
+    """Return ``work(*rows)``, which must leave rows that are ``done`` as they are.
+
+    A compiled step skips it if all are.
+    """
+    return current.recorder.unless(done, work, rows) if current.recorder else work(*rows)

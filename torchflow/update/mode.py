@@ -1,9 +1,12 @@
 """The mode of a posterior with any log density, by Newton's method, and the Gaussian there."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from ..kernels.kernel import kept
+from ..numerics.across import unless
 from ..numerics.eigen import absolute
 from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm
 from ..numerics.tensors import choose, finite, identity, surely
@@ -44,7 +47,7 @@ def find_mode(problem: UpdateBatch, iterations: int) -> Tensor:
     like = problem.fields.mean
     u, reach = _START * direction(problem.dimension, like)[None], like.new_full((1,), _FIRST_REACH)
     for _ in range(iterations):
-        u, reach = problem.map(_ascend, u, reach, order=2)
+        u, reach = unless(reach == 0, partial(problem.map, _ascend, order=2), u, reach)
         if surely(reach == 0):
             break
     return u.detach()

@@ -35,7 +35,8 @@ class _Library:
     """The code of some passes, which have one main dtype."""
 
     def __init__(self, sources: Sequence[Source]) -> None:
-        self.main, self.loaded = sources[0].main, None
+        self.main = sources[0].main
+        self.loaded: ctypes.CDLL | None = None
         self.maths = set().union(*(source.maths for source in sources))
         runtime = Path(__file__).with_name("runtime.h").read_text()
         self.future = build(file_of(sources, runtime), *_OPTIMISE)
@@ -89,7 +90,7 @@ class Loop:
         """Wait for the libraries, and link them."""
         block, self.run = self.library.address(self.number), self.driver.result()["run"]
         self.run.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
-        self.plan[:] = block, ctypes.addressof(self.table), *self.layout
+        self.plan[:] = [block or 0, ctypes.addressof(self.table), *self.layout]
 
     def __call__(
         self,

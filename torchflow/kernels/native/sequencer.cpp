@@ -14,7 +14,7 @@ struct Place {
 
 // An instruction is these words, and then a buffer and a stride for each port.
 struct Header {
-  int64_t work, plan, cost, varying, entries, bytes, ports;
+  int64_t work, plan, cost, varying, entries, bytes, guarded, ports;
 };
 
 struct Job {
@@ -69,8 +69,9 @@ static int one_step(const Job& job, char* const* data, double* scratch, int thre
     Port ports[h.ports];
     EACH(p, h.ports) ports[p] = {word[0] < 0 ? 0 : data[word[0]], word[1]}, word += 2;
     const int64_t rows = h.varying ? job.count : 1, worth = 1 + rows * h.cost / job.work_per_thread;
+    if (h.guarded && *(double*)ports[0].data == 0) continue;
     if (h.work == LOOP) {
-      if (int status = job.run((void*)h.plan, ports, rows, worth < threads ? worth : threads)) return status;
+      if (int status = job.run((void*)h.plan, ports + h.guarded, rows, worth < threads ? worth : threads)) return status;
     } else if (h.work == SEARCH)
       search((double*)ports[0].data, (double*)ports[1].data, (int64_t*)ports[2].data, scratch, rows);
     else if (h.bytes == 4) across<float>(h, ports, rows);

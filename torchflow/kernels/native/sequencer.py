@@ -21,7 +21,7 @@ def _temporaries(steps: Sequence[Any], buffers: Sequence[Any]) -> tuple[dict[int
     Return those, and the two totals. Memory is used again once nothing reads it.
     """
     last = {number: place for place, step in enumerate(steps) for number in step.reads}
-    offsets, totals, free = {}, [0, 0], defaultdict(list)
+    offsets, totals, free = {}, [0, 0], defaultdict[Any, list[int]](list)
     kinds = [(b.varying, -(-b.size * b.dtype.itemsize // 8) * 8) for b in buffers]
     for place, step in enumerate(steps):
         for number in step.writes:
@@ -82,6 +82,7 @@ class Sequencer:
         numbers = [slots.get(number, -1) for number in step.reads + step.writes]
         return [
             *header,
+            step.guarded,
             len(numbers),
             *(x for pair in zip(numbers, strides, strict=True) for x in pair),
         ]

@@ -4,7 +4,7 @@ In a backward pass, the gradient of a number that the particles share is kept in
 particle, whose sum is the whole. So autograd's own formulas hold for them, though it sees only one.
 """
 
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -120,6 +120,14 @@ class Recorder:
     def take(self, values: Tensor, indices: Tensor) -> Tensor:
         """Return another particle's values."""
         return _Take.apply(self, values, indices)
+
+    def unless(self, done: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
+        """Return what ``work`` does, with its loops skipped if every particle is done."""
+        left = self._sum((~done).double())
+        self.schedule.guard = self.stored(left)
+        found = work(*rows)
+        self.schedule.guard = None
+        return [torch.where(left > 0, new, old) for new, old in zip(found, rows, strict=True)]
 
     def loop(self, loop: Any, inputs: Sequence[Tensor], outputs: Any, summed: Any) -> None:
         """Note a compiled loop that has filled its outputs, unless they are None."""

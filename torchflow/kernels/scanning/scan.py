@@ -1,6 +1,6 @@
 """A step that is run many times, each on the last one's results, and differentiated backwards."""
 
-from collections.abc import Callable, Collection, Hashable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
 import torch
@@ -15,6 +15,7 @@ from ..tracing.trace import example_row
 from .recorder import Recorder
 
 Named = dict[str, Tensor]
+Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
 
 class Scan:
@@ -41,7 +42,7 @@ class Scan:
     ) -> None:
         self.carried, self.varying, recorder = list(carried), varying, Recorder(held)
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
-        sources: dict[Hashable, Tensor] = {("before", name): v for name, v in before.items()}
+        sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
         for key, tensor in sources.items():
             recorder.given(tensor, key, key in [("before", name) for name in varying])
@@ -59,7 +60,7 @@ class Scan:
         steps = schedule.for_buffers(written, schedule.program.faults)
         self.forward = Sequencer(steps, schedule.buffers, main)
         self.seeded = [name for name, output in outputs.items() if output.requires_grad]
-        self.backward, self.reached = None, list[Hashable]()
+        self.backward, self.reached = None, list[Key]()
         if self.seeded:
             steps = schedule.for_buffers(self._differentiate(recorder, outputs, sources))
             self.backward = Sequencer(steps, schedule.buffers, main)
@@ -121,9 +122,9 @@ class Scan:
                 whole[0], arrays["before", name] = sources["before", name].detach(), whole
                 arrays[name] = whole[1:]
         for key, tensor in sources.items():
-            if key[0] != "before":  # type: ignore[index]
+            if key[0] != "before":
                 tensor = tensor.detach().contiguous()
-                arrays[key] = tensor if key[0] == "given" else (tensor, 0, 0, 0)  # type: ignore[index]
+                arrays[key] = tensor if key[0] == "given" else (tensor, 0, 0, 0)
         start = 0
         for index, (size, each) in enumerate(self.draws):
             own = size * (count if each else 1)
@@ -151,7 +152,7 @@ class Scan:
             arrays["later", name] = zeros
         found: dict[Any, Tensor] = {}
         for key in self.reached:
-            kind, name = key  # type: ignore[misc]
+            kind, name = key
             shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
             found[key] = arrays["gradient", key] = sources[key].new_zeros(steps + 1, batch, *shape)
             if kind == "before":

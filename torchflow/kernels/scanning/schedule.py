@@ -6,7 +6,7 @@ becomes passes, which compute what the next such place needs from the buffers th
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
@@ -32,14 +32,18 @@ class Buffer(NamedTuple):
 
 @dataclass
 class Instruction:
-    """``work`` is a loop, or "peak", "search", "take" or "spread". ``summed`` is for each write."""
+    """``work`` is a loop, or "peak", "search", "take" or "spread". ``summed`` is for each write.
+
+    If it is ``guarded``, its first read is not the loop's: it is skipped when that one is zero.
+    """
 
     work: Any
     reads: list[int]
     writes: list[int]
     varying: bool
     level: int
-    summed: list[bool] = field(default_factory=list)
+    summed: list[bool]
+    guarded: bool = False
 
 
 class Order(NamedTuple):
@@ -59,6 +63,7 @@ class Schedule:
         self.buffers: list[Buffer] = []
         self.orders: dict[int, Order] = {}
         self.instructions: list[Instruction] = []
+        self.guard: int | None = None  # for the instructions that are added meanwhile
         self._traits: list[tuple[int, bool]] = []  # of each node
 
     def add(self, buffer: Buffer) -> int:
@@ -102,10 +107,8 @@ class Schedule:
         order = Order(tuple(values), len(self.buffers), varying, summed)
         for old in self.orders.values() if name is None else ():
             buffer = self.buffers[old.buffer]
-            if old == order._replace(buffer=old.buffer) and (buffer.dtype, buffer.name) == (
-                dtype,
-                None,
-            ):
+            fits = buffer.dtype == dtype and buffer.name is None
+            if fits and old == order._replace(buffer=old.buffer):
                 return old.buffer
         self.orders[order.buffer] = order
         return self.add(Buffer(len(values), dtype, varying and not summed, level + summed, name))
@@ -119,11 +122,12 @@ class Schedule:
         self, work: Any, reads: list[int], results: Sequence[tuple[int, torch.dtype, bool]]
     ) -> Instruction:
         """Add an instruction whose results have these sizes and dtypes, and are combined or not."""
+        reads = reads if self.guard is None else [self.guard, *reads]
         level = max([self.buffers[number].level for number in reads], default=0)
         varying = any(self.buffers[number].varying for number in reads)
         writes = [self.add(Buffer(n, t, varying and not one, level + 1)) for n, t, one in results]
-        summed = [one for _, _, one in results]
-        self.instructions.append(Instruction(work, reads, writes, varying, level, summed))
+        summed, guarded = [one for _, _, one in results], self.guard is not None
+        self.instructions.append(Instruction(work, reads, writes, varying, level, summed, guarded))
         return self.instructions[-1]
 
     def for_buffers(self, wanted: Iterable[int], faults: Iterable[int] = ()) -> list[Instruction]:
