@@ -128,6 +128,14 @@ def test_new_numbers_take_effect_and_an_error_names_its_step():
         pf(y)
 
 
+def test_an_error_in_the_model_is_its_own(monkeypatch):
+    monkeypatch.setattr(runner, "_cache", {})
+    pf = unforced(transition=lambda x, u: x + tensor([0.0, 1]).gather(0, u.long()))
+    with pytest.raises(RuntimeError, match="out of bounds"):
+        pf(torch.zeros(9), [0] + [5] * 8)
+    assert pf._runner.compiled
+
+
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
 def test_steps_that_need_python_give_the_same_result():
     model = walk(transition=lambda x: D.Normal(x, 2 - x), transition_cov=None)

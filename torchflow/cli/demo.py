@@ -35,7 +35,7 @@ def demo(arguments: Namespace) -> None:
         pf = build_filter(model, name, count, arguments)
         print(f"Filtering {steps} steps with {count} {name} particles", file=sys.stderr, flush=True)
         generator = torch.Generator(arguments.device).manual_seed(arguments.seed + 1)
-        pf(y[:2], generator=generator)  # compiling is kept out of the time
+        pf(y[:8], generator=generator)  # compiling is kept out of the time
         with log_writer(logdir / f"{name}-{count}") as writer, progress(steps, name) as bar:
             monitor, began = TensorBoardMonitor(writer, truth), time.perf_counter()
 

@@ -92,7 +92,7 @@ class TimeLoop:
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> list[Columns]:
         """Return everything that the steps make, in parts."""
-        first, parts = 0 if state is None else state.step + 1, []
+        first, parts = 0 if state is None else state.step + 1, list[Columns]()
         steps = Frames(y, inputs, first)
         for start, stop in steps.stretches(apart=state is None):
             if parts:

@@ -4,12 +4,14 @@ import logging
 from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from ..kernels.first_use import Outcome, compare
+from ..kernels.routes import is_small
 from ..kernels.runner import remembered
 from ..kernels.scanning.scan import Scan
 from ..kernels.stage import Fault
@@ -31,11 +33,9 @@ _WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-
 _log = logging.getLogger("torchflow")
 
 
-def _settings(part: Any) -> Hashable:
-    plain = int, float, str, tuple, type(None)
-    return type(part), *[
-        (k, v) for k, v in vars(part).items() if isinstance(v, plain) and k[0] != "_"
-    ]
+def _settings(part: Any) -> tuple[type, str]:
+    public = {k: v for k, v in vars(part).items() if k[0] != "_" and not isinstance(v, nn.Module)}
+    return type(part), repr(public)
 
 
 def _layout(tensors: Any, skip: int = 0) -> Hashable:
@@ -48,13 +48,13 @@ class WholeStep:
     def __init__(self, filter_step: FilterStep) -> None:
         bound, sampler = filter_step.bound, filter_step.sampler
         self.filter_step, self.runner = filter_step, bound.members[0].examiner.runner
-        self.held = list({id(tensor): tensor for tensor in bound.tensors}.values())
+        self.held = list({id(tensor): tensor for tensor in bound.lasting}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
         self.key: Hashable = (
             (filter_step.lookahead, filter_step.innovations, bound.linear, bound.angular_states),
-            (_settings(sampler), _settings(sampler.proposal), sampler.resampler),
+            (_settings(sampler), _settings(sampler.proposal)),
             tuple([member.structure for member in bound.members]),
-            (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in bound.tensors]),
+            (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in bound.lasting]),
         )
 
     def __call__(
@@ -86,6 +86,8 @@ class WholeStep:
             )
             try:
                 scan = remembered(key, lambda: self._compile(state, kind))
+            except Fault:
+                return None
             except Exception as error:
                 self.runner.give_up(error)
                 return None
@@ -106,6 +108,10 @@ class WholeStep:
 
     def _compile(self, state: FilterState, kind: Frame) -> Scan | None:
         """Trace on one particle. Then compare with the step itself, on a few."""
+        members = self.filter_step.bound.members
+        if large := [f for member in members for f in member.examiner.functions if not is_small(f)]:
+            _log.info("Python runs the time loop: torch evaluates %s", large[0].name)
+            return None
         small = {name: value[:1] for name, value in _carried(state.detach()).items()}
         order = small["log_weights"][0].argsort(descending=True)[:_CHECKED]
         small = {k: v[:, order] if k in _PARTICLES else v for k, v in small.items()}
@@ -126,11 +132,14 @@ class WholeStep:
             with self.filter_step.bound.checks.set_aside():
                 return _outcome(step(small, rows, seeded()))
 
-        expected = python()  # it also examines the functions that are made on first use
+        try:
+            expected = python()  # it also examines the functions that are made on first use
+        except Exception as error:  # the model's own, which the real step will raise
+            raise Fault from error
         one = {k: v[:, :1] if k in _PARTICLES else v for k, v in small.items()}
         try:
-            scan = Scan(lambda *parts: step(*parts, seeded()), one, rows, self.held, _PARTICLES)
-        except (CannotRecord, Unsupported, Fault) as reason:
+            scan = Scan(partial(step, random=seeded()), one, rows, self.held, _PARTICLES)
+        except (CannotRecord, Unsupported) as reason:
             _log.info("Python runs the time loop: %s", reason)
             return None
         with torch.no_grad(), suppress(Fault):

@@ -75,6 +75,10 @@ class BoundModel(Protocol):
     def tensors(self) -> list[Tensor]:
         """Every tensor that a step reads."""
 
+    @property
+    def lasting(self) -> list[Tensor]:
+        """Those that steps after the first do."""
+
     def demands(self, starting: bool) -> Demands:
         """Return what a proposal must be able to do, in a run that has a first step or not."""
 

@@ -1,7 +1,6 @@
 """A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
 
 import warnings
-from collections.abc import Hashable
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any
@@ -74,23 +73,27 @@ class BoundStateSpaceModel:
 
     @property
     def tensors(self) -> list[Tensor]:
-        sources = [tensor for function in self.examiner.functions for tensor in function.sources]
-        return [
-            *self.start.tensors,
-            self.start.state,
-            *(f.state for f in self.examiner.functions),
-            *self.dynamics.tensors,
-            *self.sensor.tensors,
-            *sources,
-        ]
+        return [*self.start.tensors, *self.lasting]
 
     @property
-    def structure(self) -> Hashable:
+    def lasting(self) -> list[Tensor]:
+        read = [tensor for f in self.examiner.functions for tensor in (f.state, *f.sources)]
+        return [*self.dynamics.tensors, *self.sensor.tensors, *read]
+
+    @property
+    def structure(self) -> tuple[Any, ...]:
         """What sets a step's operations, apart from the tensors' shapes."""
         parts, functions = (self.dynamics, self.sensor), self.examiner.functions
         laws = [(f.name, f.signature, f.layout) for f in functions]
         families = [f.family.description for f in functions if f.family]
-        return *map(type, parts), (self.sensor.additive or self.sensor).angular, *laws, *families
+        kinds = [(type(part), len(part.tensors)) for part in parts]
+        return (
+            *kinds,
+            self.linear and self._sees_linear,
+            (self.sensor.additive or self.sensor).angular,
+            *laws,
+            *families,
+        )
 
     def demands(self, starting: bool) -> Demands:
         laws, h = [self.start] * starting + [self.dynamics], self.sensor.function

@@ -44,9 +44,8 @@ class Frames:
         missing = y.isnan()
         self.blank = missing.all(2)
         flags = torch.stack([missing.any((1, 2)), self.blank.any(1), self.blank.all(1)])
-        known = (
-            flags.tolist() if has_values(flags) else [[on] * len(y) for on in (True, True, False)]
-        )
+        unknown = [[on] * len(y) for on in (True, True, False)]
+        known: list[Any] = flags.tolist() if has_values(flags) else unknown
         self.gaps, self.some_blank, self.idle = known
 
     @cached_property

@@ -122,6 +122,10 @@ class BoundSwitchingModel:
     def tensors(self) -> list[Tensor]:
         return [self.initial, self.chain, *(t for bound in self.members for t in bound.tensors)]
 
+    @property
+    def lasting(self) -> list[Tensor]:
+        return [self.chain, *(tensor for bound in self.members for tensor in bound.lasting)]
+
     def demands(self, starting: bool) -> Demands:
         demands = Demands.of_all([bound.demands(starting) for bound in self.members])
         alike = len({(s.sensor.kind, s.sensor.function.width) for s in self.members}) == 1
