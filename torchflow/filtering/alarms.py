@@ -1,5 +1,8 @@
 """The diagnostics ``lost`` and ``collapsed``. ``docs/accuracy.md`` says how well they work."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -21,6 +24,19 @@ ALARMS = "lost", "collapsed"
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
+
+
+_silent = ContextVar("silent", default=False)
+
+
+@contextmanager
+def silenced() -> Iterator[None]:
+    """Raise no alarms, and spend no time on them."""
+    token = _silent.set(True)
+    try:
+        yield
+    finally:
+        _silent.reset(token)
 
 
 def _scores(distance: Tensor, entries: Tensor) -> Tensor:
@@ -57,6 +73,8 @@ def judge(
     step: int,
 ) -> tuple[Columns, Tensor, Tensor | None]:
     """Return the alarms of some steps, and the next state's ``suspicion`` and ``varied``."""
+    if _silent.get():
+        return dict.fromkeys(ALARMS, zeros := torch.zeros_like(made["ess"])), zeros[0], None
     probes, y = _probes(before, made), y.detach()
     parents = probes.apply(lambda values: values[:, :-1].flatten(0, 1))
     random = Random(y.dtype, y.device, private_generator(y, step))

@@ -11,6 +11,7 @@ from torch import Tensor, nn
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
+from ..filtering.alarms import silenced
 from ..filtering.particle_filter import ParticleFilter
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random
@@ -89,8 +90,7 @@ class _Estimator(nn.Module):
     def forward(self) -> tuple[float, Tensor | None]:
         """Return the log-likelihood and, if wanted, one particle's ancestral path."""
         pf, y, given = self.pf, self.y, self.arguments
-        with warnings.catch_warnings():  # a poor value loses the track, and is rejected for it
-            warnings.filterwarnings("ignore", ".*the track is lost")
+        with silenced():  # a poor value loses the track, and is rejected for it
             result = pf(y, keep_history=self.paths, **given)
         path = pf._paths(result, y, count=1, method="ancestral", **given) if self.paths else None
         return float(result.log_likelihood.sum()), None if path is None else path[..., 0, :].cpu()
