@@ -21,7 +21,7 @@ def chain_speed(experiment: Experiment, proposal: Any, count: int, noise: float)
     model = Linear.scalar(A=0.9, R=noise**2).model(transition_cov=1.0)
     _, y = model.simulate(3 if experiment.quick else 30, generator=seeded(0))
     pf, draws = experiment.filter(model, proposal, count), 6 if experiment.quick else 400
-    pf(y[:2])
+    pf(y)
     prior = LogNormal(*torch.tensor([0.0, 1.0], dtype=y.dtype, device=experiment.device))
     sample = partial(
         torchflow.pmmh, pf, y, {"transition_cov": prior}, draws=draws, warmup=draws // 4, chains=2

@@ -2,6 +2,7 @@
 
 import statistics
 from functools import partial
+from typing import Any
 
 import torch
 
@@ -11,7 +12,10 @@ from .common import Experiment, error, options, seeded
 from .measuring import in_turns
 from .paper_tables import scenario
 
-PROPOSALS = {"flow": torchflow.FlowProposal, "unbiased": partial(torchflow.UnbiasedFlowProposal, 8)}
+PROPOSALS: dict[str, Any] = {
+    "flow": torchflow.FlowProposal,
+    "unbiased": partial(torchflow.UnbiasedFlowProposal, 8),
+}
 
 
 @torch.no_grad()
@@ -33,7 +37,7 @@ def compare(experiment: Experiment, name: str, seed: int) -> list[float]:
 def main(argv: list[str] | None = None) -> None:
     experiment, rows = Experiment("marginalising", options(__doc__).parse_args(argv)), []
     for name in ["unbiased"] if experiment.quick else PROPOSALS:
-        seeds = range(1 if experiment.quick else 7)
+        seeds = range(1 if experiment.quick else 5)
         runs = [experiment.measure(f"{name} {s}", compare, experiment, name, s) for s in seeds]
         medians = [statistics.median(column) for column in zip(*runs, strict=True)]
         ratios = [statistics.median(r[a] / r[b] for r in runs) for a, b in ((0, 1), (5, 4))]

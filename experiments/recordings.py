@@ -70,9 +70,9 @@ def ours(experiment: Experiment, model: Any, y: Tensor, proposal: Any, count: in
     pf = experiment.filter(model, proposal, count, ess_threshold=0.5)
     run, copies = (
         partial(pf, generator=seeded(0, experiment.device)),
-        y[:, None].expand(-1, RUNS, 1),
+        y[:, None].expand(-1, 2 if experiment.quick else RUNS, 1),
     )
-    run(y[:3]), run(copies[:3])
+    run(y[:9]), run(copies[:9])
     (_, alone), (result, together) = (timed(partial(run, data)) for data in (y, copies))
     return [float(result.log_likelihood.var()), alone, together / RUNS]
 

@@ -43,7 +43,7 @@ def bent(dimension: int, width: int) -> torchflow.StateSpaceModel:
 def cost(experiment: Experiment, name: str, model: Any, count: int, steps: int) -> float:
     """Return microseconds per particle and step: the least of up to three runs."""
     _, y = model.simulate(steps, generator=seeded(0))
-    experiment.filter(model, PROPOSALS[name](), min(count, 1000))(y[:2])
+    experiment.filter(model, PROPOSALS[name](), min(count, 1000))(y[:9])
     pf, times = experiment.filter(model, PROPOSALS[name](), count), [0.0]
     while len(times) < 4 and sum(times) < 4:
         times.append(timed(partial(pf, y, generator=seeded(1, experiment.device)))[1])
@@ -67,13 +67,13 @@ def _peak(
         if backward:
             total.sum().backward()
 
-    run(y[:2])
+    run(y[:9])
     return peak_mib(partial(run, y), device)
 
 
 def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
-    model, _, y = scenario("rugged", 0, 2, 1)
+    model, _, y = scenario("rugged", 0, 8 if compiled else 2, 1)
     pf = torchflow.ParticleFilter(model.to(device), PROPOSALS[name]())
     return timed(partial(pf.compile() if compiled else pf, y))[1]
 
@@ -81,10 +81,10 @@ def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
 def _sweeps(experiment: Experiment) -> None:
     rugged, figure = torchflow.models.tracking("rugged"), Figure((14, 3.4), layout="constrained")
     sweeps: dict[str, dict[int, tuple[Any, int, int]]] = {
-        "Particles": {10**k: (rugged, 10**k, max(2, 10 ** (5 - k) // 20)) for k in range(2, 7)},
-        "Steps": {steps: (rugged, 100, steps) for steps in (20, 200)},
-        "Dimension (4 observations)": {d: (bent(d, 4), 500, 2) for d in (2, 8, 16, 64)},
-        "Observations (4 dimensions)": {m: (bent(4, m), 500, 2) for m in (1, 4, 16, 64)},
+        "Particles": {10**k: (rugged, 10**k, [200, 50, 10, 2, 2][k - 2]) for k in range(2, 7)},
+        "Steps": {steps: (rugged, 100, steps) for steps in (100, 1000)},
+        "Dimension (4 observations)": {d: (bent(d, 4), 500, 8) for d in (2, 8, 16, 64)},
+        "Observations (4 dimensions)": {m: (bent(4, m), 500, 8) for m in (1, 4, 16, 64)},
     }
     for (title, points), axes in zip(sweeps.items(), figure.subplots(1, 4), strict=True):
         if experiment.quick:

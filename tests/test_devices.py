@@ -41,12 +41,16 @@ def general(dynamics):
     )
 
 
+def brief(dynamics):
+    return None if dynamics == "drawn" else torchflow.LaplaceProposal(1)
+
+
 GENERAL = pytest.mark.parametrize("dynamics", ["simulator", "pushed", "drawn"])
 
 
 @GENERAL
 def test_any_model_on_meta_tensors(dynamics):
-    pf = torchflow.ParticleFilter(general(dynamics), None, 25, **RICH).to("meta")
+    pf = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 25, **RICH).to("meta")
     result = pf(torch.zeros(2, 3, 1), {"map": torch.zeros(1, 3, 200)})
     assert result.mean.is_meta and result.mean.shape == (2, 3, 1)
 
@@ -63,8 +67,7 @@ def test_any_model_makes_nothing_on_the_default_device(dynamics):
 @GENERAL
 def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
-    proposal = None if dynamics == "drawn" else torchflow.LaplaceProposal(2)
-    pf, counts = torchflow.ParticleFilter(general(dynamics), proposal, 8, lookahead=True), []
+    pf, counts = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 8, lookahead=True), []
     for steps in 2, 2, 4:
         with Reads() as mode:
             pf(torch.zeros(steps, 3, 1), {"map": torch.zeros(1, 3, 200)})

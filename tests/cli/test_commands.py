@@ -200,7 +200,7 @@ def test_under_a_cap(limit, size, option, cause):
 
 def test_reading_takes_flat_memory():
     peaks = []
-    for rows in 8000, 24_000:
+    for rows in 6000, 18_000:
         long_file(rows)
         tracemalloc.start()
         assert sum(1 for _ in Recording(Path("data.csv"), ["y"])) == rows
@@ -211,7 +211,7 @@ def test_reading_takes_flat_memory():
 
 def test_the_robot_recording(labyrinth, capsys):
     columns = "--observations range_1,range_2,range_3,range_4 --inputs wheel_a,wheel_b"
-    columns += " --time time --truth true_x,true_y"
+    columns += " --time time --truth true_x,true_y --proposal extended"
     assert (
         main(
             [

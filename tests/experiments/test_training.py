@@ -5,7 +5,7 @@ import time
 
 import torch
 
-from experiments import calibrate_robot, fit_nile
+from experiments import calibrate_robot, fit_nile, learn_terrain
 from tests.support import ROOT
 
 TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]
@@ -36,7 +36,8 @@ def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
             time.sleep(0.02)
         process.kill()
     assert stored("killed")["epoch"] < 3
-    assert [start(name).wait() for name in ("killed", "whole")] == [0, 0]
+    for name in "killed", "whole":
+        learn_terrain.main([*TERRAIN[2:], "--epochs", "3", "--out", str(tmp_path / name)])
     torch.testing.assert_close(
         stored("killed")["filter"], stored("whole")["filter"], rtol=0, atol=0
     )

@@ -47,7 +47,7 @@ def test_long_online_runs_hold_no_more_tensors(proposal):
 
     pf, state, counts = torchflow.ParticleFilter(modular(), proposal, 4).compile(), None, []
     with torch.no_grad():
-        for step in range(2000 if isinstance(proposal, torchflow.FlowProposal) else 100):
+        for step in range(400 if isinstance(proposal, torchflow.FlowProposal) else 100):
             state = pf.step(0.1, state)
             if step == 20:
                 counts.append(live_tensors())

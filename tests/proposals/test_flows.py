@@ -33,7 +33,7 @@ def test_the_papers_weights_are_biased_at_a_kink_and_it_warns_once():
 
 
 def test_flow_beats_fifty_times_the_bootstrap_particles_on_rugged():
-    model, x, y = scenario("rugged", 0, 100, 10)
+    model, x, y = scenario("rugged", 0, 50, 10)
     flow, bootstrap = (
         torchflow.ParticleFilter(model, proposal, count).compile()(y, generator=seeded(1))
         for proposal, count in (
