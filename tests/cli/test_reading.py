@@ -143,3 +143,20 @@ def test_any_numbers_survive_any_spelling(
     )
     found = read(tmp_path_factory.getbasetemp(), text.encode(encoding), time=None)
     assert repr([row[0][0] for row in found]) == repr(values)
+
+
+@pytest.mark.parametrize(
+    ("row", "time", "steps"),
+    [("s,m/s", "t", 1), ("[s],°C", None, 1), ("-,-", "t", 1), ("-,-", None, 2), ("s,", "t", 1)],
+)
+def test_a_row_of_units(row, time, steps, tmp_path):
+    (path := tmp_path / "units.csv").write_text(f"t,y\n{row}\n1,2\n", encoding="utf-8")
+    rows = list(Recording(path, ["y"], time=time))
+    assert len(rows) == steps and rows[-1].observations == [2]
+
+
+@pytest.mark.parametrize("row", ["0,m", "s,1.2.3", "s,inf", "s,m\ns,m"])
+def test_a_damaged_row_is_not_taken_for_units(row, tmp_path):
+    (path := tmp_path / "units.csv").write_text(f"t,y\n{row}\n1,2\n")
+    with pytest.raises(ValueError, match="is not a finite number"):
+        Recording(path, ["y"], time="t")

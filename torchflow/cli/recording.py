@@ -87,7 +87,9 @@ class Recording:
     ) -> None:
         self.time, self.numeric = time, [*observations, *inputs, *truth]
         self.inputs = slice(len(observations), len(observations) + len(inputs))
-        self.table = Table(path, [*self.numeric, *([time] if time else [])], encoding)
+        self.table = Table(
+            path, [*self.numeric, *([time] if time else [])], encoding, bool(time or inputs)
+        )
         marks = _Convention(
             {mark: partial(number, mark=mark) for mark in decimal or ".,"},
             "a finite number with the decimal mark of the cells before it; "

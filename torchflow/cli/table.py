@@ -61,10 +61,12 @@ def _encodings(path: Path) -> list[str]:
     return ["utf-8"]
 
 
-def _are_units(cells: list[str], wanted: list[str]) -> bool:
+def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
+    """Dashes alone may be missing values, unless some of the columns must be ``complete``."""
     present = [cell for cell in wanted if not is_missing(cell)]
+    dashes = complete and set(wanted) <= set("-–—")
     numbers = any(exact_number(cell, ".") is not None for cell in cells)
-    return bool(present) and all(map(is_unit, present)) and not numbers
+    return (bool(present) or dashes) and all(map(is_unit, present)) and not numbers
 
 
 class Table:
@@ -74,12 +76,15 @@ class Table:
         path: The file, which is read more than once.
         names: The columns wanted.
         encoding: Overrides the guess.
+        complete: Whether any of the columns may have no missing value.
     """
 
-    def __init__(self, path: Path, names: Sequence[str], encoding: str | None = None) -> None:
+    def __init__(
+        self, path: Path, names: Sequence[str], encoding: str | None = None, complete: bool = False
+    ) -> None:
         if path.exists() and not path.is_file():
             raise ValueError(f"{path} is not a regular file. Save the data as a CSV file.")
-        self.path, self.names = path, names
+        self.path, self.names, self.complete = path, names, complete
         self.units_line: int | None = None  # a row of units under the header, which is skipped
         wanted = {_plain(name) for name in names}
         best: tuple[tuple[int, int], list[str]] = (0, 0), []
@@ -122,7 +127,8 @@ class Table:
                     f"empty, and quote any cell that contains {self.delimiter!r}."
                 )
             wanted = [cells[index] for index in self.columns]
-            if not started and self.units_line in (None, line) and _are_units(cells, wanted):
+            first = not started and self.units_line in (None, line)
+            if first and _are_units(cells, wanted, self.complete):
                 self.units_line = line
                 continue
             started = True
