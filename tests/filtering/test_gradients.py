@@ -128,6 +128,24 @@ def test_functional_call_and_func_grad():
     )
 
 
+@pytest.mark.parametrize("options", [{"marginalise": "auto"}, {}], ids=["marginal", "noiseless"])
+def test_func_grad_where_linearity_is_looked_for(options):
+    def total(gain):
+        model = walk(
+            initial_mean=tensor([0.0, 1]),
+            transition=lambda x: torch.stack([x[0] + x[1], gain * x[1]]),
+            transition_cov=[0.1, 0.0],
+            observation=lambda x: x[0].sin(),
+        )
+        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), **options)
+        return pf(torch.zeros(3), generator=seeded(0)).log_likelihood
+
+    gain = tensor(0.9).requires_grad_()
+    torch.testing.assert_close(
+        torch.func.grad(total)(gain), torch.autograd.grad(total(gain), gain)[0]
+    )
+
+
 def test_inside_a_compiled_network_and_under_autocast():
     pf, encoder, raw = learner(), nn.Linear(3, 2), torch.ones(3, 3)
 

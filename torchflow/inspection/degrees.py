@@ -13,7 +13,7 @@ from torch import Tensor
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..numerics.internals import storage_of, transformed
+from ..numerics.internals import storage_of, transformed, untransformed
 from ..numerics.tensors import has_values
 from .user_function import UserFunction
 
@@ -152,9 +152,11 @@ def _measure(function: UserFunction, states: list[int], key: Hashable) -> list[i
     example = function.layout.unpack(function.row[0], [tensor[0] for tensor in function.apart])
     state, given = function.state.clone(), {k: value.clone() for k, value in example.items()}
     shadows = _Shadows()
-    for name, value in given.items():
-        shadows.of(value, fresh=True).fill_(LINEAR if name == key else GIVEN)
-    shadows.of(state, fresh=True)[states] = LINEAR
+    with untransformed():
+        for name, value in given.items():
+            shadows.of(value, fresh=True).fill_(LINEAR if name == key else GIVEN)
+        shadows.of(state, fresh=True)[states] = LINEAR
     with shadows:
         output = function(state, given)
-    return shadows.of(output).long().flatten().tolist()
+    with untransformed():
+        return shadows.of(output).long().flatten().tolist()

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import torch
@@ -24,6 +24,11 @@ def is_validation() -> bool:
 def transformed() -> bool:
     """Return whether the caller is inside a ``torch.func`` transform or forward-mode AD."""
     return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
+
+
+def untransformed() -> AbstractContextManager[Any]:
+    """Return a context in which new tensors are plain, even inside a ``torch.func`` transform."""
+    return torch._C._DisableFuncTorch()
 
 
 def differentiating() -> bool:
