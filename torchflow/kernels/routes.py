@@ -33,6 +33,8 @@ class Fused:
     """One loop does it all. It serves every function that has the same operations."""
 
     def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
+        if kernel.work > 4 * _STAGE:  # tracing would take many seconds to find that out
+            raise TooLarge(f"its matrices take {kernel.work} products per particle")
         examples = list(map(example_row, rows))
         stand_ins = StandIns(kernel.user.captured, kernel.user.slices)
 
