@@ -130,6 +130,7 @@ class ParticleFilter(Restorable):
             state: Where an earlier call left off. Without it, ``y[0]`` observes the initial state.
             keep_history: Overrides the filter's setting.
             initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
+                Like that start, it plays no part once there is a ``state``.
         """
         history = self.keep_history if keep_history is None else keep_history
         return self._filter(y, inputs, generator, monitor, state, initial, history, online=False)
