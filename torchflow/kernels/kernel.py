@@ -42,6 +42,8 @@ class Kernel:
         work: Rough count of the products per row in its largest matrix operations.
         footprint: Rough count of the intermediate entries per row, which sets the chunk size.
         arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
+        carried: For ``Runner.repeat``. The function returns which rows are to go on, and then new
+            values for its last so many arguments.
     """
 
     function: Callable[..., Rows]
@@ -50,6 +52,7 @@ class Kernel:
     work: int = 1
     footprint: int = 1
     arbitrary: int = 0
+    carried: int = 0
 
     @property
     def name(self) -> str:

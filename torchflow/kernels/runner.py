@@ -16,6 +16,7 @@ from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from .first_use import check
 from .kernel import Kernel, Rows
+from .native.loops import driver
 from .native.toolchain import BuildError
 from .routes import Fused, Split, is_small
 from .stage import Fault
@@ -46,29 +47,37 @@ class Runner:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
         if transformed():
             return kernel.eager(*rows)
+        with _gradients_if_needed(kernel, rows):
+            return self._natively(kernel, rows) or kernel.eager(*rows)
+
+    def repeat(self, kernel: Kernel, *rows: Tensor) -> Rows | None:
+        """Apply it to each row until that is done. None if that cannot be one compiled call."""
+        if transformed():
+            return None
+        with _gradients_if_needed(kernel, rows):
+            return self._natively(kernel, rows)
+
+    def _natively(self, kernel: Kernel, rows: Rows) -> Rows | None:
         held = kernel.user.captured
-        differentiate = torch.is_grad_enabled() and any(t.requires_grad for t in (*rows, *held))
-        with torch.set_grad_enabled(differentiate):
-            if recorder := current.recorder:
-                with recorder.paused():
-                    found = self.compiled and _find(kernel, rows, is_small(kernel.user))
-                if not isinstance(found, Fused):
-                    raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
-                return found(kernel.user, rows, recorder.own(held))
-            if not (self.compiled and has_values(rows[0])):
-                return kernel.eager(*rows)
-            try:
-                compiled = _find(kernel, rows, is_small(kernel.user))
-            except Fault:
-                compiled = None
-            except Exception as error:
-                outputs = kernel.eager(*rows)  # a fault in the model raises from here
-                self.give_up(error)
-                return outputs
-            if compiled:
-                with suppress(Fault):
-                    return compiled(kernel.user, rows, held)
-            return kernel.eager(*rows)
+        if recorder := current.recorder:
+            with recorder.paused():
+                found = self.compiled and _find(kernel, rows, is_small(kernel.user))
+            if not isinstance(found, Fused):
+                raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
+            return found(kernel.user, rows, recorder.own(held))
+        if not (self.compiled and has_values(rows[0])):
+            return None
+        try:
+            compiled = _find(kernel, rows, is_small(kernel.user))
+        except Fault:
+            return None
+        except Exception as error:
+            kernel.eager(*rows)  # a fault in the model raises from here
+            self.give_up(error)
+            return None
+        with suppress(Fault):
+            return compiled(kernel.user, rows, held) if compiled else None
+        return None
 
     def give_up(self, error: Exception) -> None:
         """Run eagerly from now on, and say why."""
@@ -77,6 +86,11 @@ class Runner:
         if first:
             message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
             warnings.warn(message, CompileWarning, stacklevel=3)
+
+
+def _gradients_if_needed(kernel: Kernel, rows: Rows) -> Any:
+    tensors = *rows, *kernel.user.captured
+    return torch.set_grad_enabled(torch.is_grad_enabled() and any(t.requires_grad for t in tensors))
 
 
 def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
@@ -110,6 +124,8 @@ def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
 def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
     if not rows[0].is_cpu:
         raise Unsupported(f"there is no back end for {rows[0].device.type} yet.")
+    if kernel.carried and not fuse:
+        return None
     try:
         compiled = Fused(kernel, rows) if fuse else Split(kernel, rows)
     except (Unsupported, RuntimeError) as reason:
@@ -120,7 +136,11 @@ def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
             raise
         _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
         return None
+    if kernel.carried:
+        driver("repeat")  # it is built meanwhile
     for stage in compiled.stages:
         stage.finish()
     check(kernel, compiled, rows)
+    if kernel.carried:
+        compiled.stages[0].repeat(kernel.carried)
     return compiled

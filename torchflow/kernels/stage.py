@@ -11,7 +11,8 @@ from torch import Tensor
 
 from ..numerics.gradients import first_order_only
 from .kernel import Rows
-from .native.loops import loops_of
+from .native.loops import Routine, loops_of
+from .native.repeat import Repeat
 from .tracing.trace import Trace
 
 NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
@@ -24,10 +25,15 @@ class Fault(Exception):
 class Stage:
     """Its first ``rows`` arguments have P rows or one. The others are shared whole."""
 
+    forward: Routine | None
+    backward: Routine | None
+
     def __init__(self, traced: Trace, rows: int, arguments: int) -> None:
         self.sources, self.seeded, self.reached = traced.sources, traced.seeded, traced.reached
         self.rows, self.arguments = rows, arguments
         self.outputs = [(output.shape[1:], output.dtype) for output in traced.forward.outputs]
+        program = traced.forward.program
+        self.kinds = [(program.size_of(k), program.input_dtypes[k]) for k in range(arguments)]
         self.forward = loops_of([traced.forward])[0] if self.outputs else None
         self.backward = loops_of([traced.backward])[0] if traced.backward else None
         self.loops = [loop for loop in (self.forward, self.backward) if loop]
@@ -38,6 +44,16 @@ class Stage:
         """Wait until it is built."""
         for loop in self.loops:
             loop.finish()
+
+    def repeat(self, carried: int) -> None:
+        """From now on run each row until it is done, as ``Kernel.carried`` describes."""
+        assert self.sources == list(range(self.arguments, self.arguments + carried + 1))
+        self.forward, self.backward = (
+            Repeat(self, carried, backward=False),
+            self.backward and Repeat(self, carried, backward=True),
+        )
+        self.used, self.sources = list(range(self.arguments)), self.sources[:-1]
+        self.outputs, self.seeded = self.outputs[1:], [output - 1 for output in self.seeded]
 
     def __call__(self, arguments: Sequence[Tensor]) -> Rows:
         used = [arguments[k] for k in self.used]

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -100,6 +100,26 @@ class UpdateBatch:
             arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
             options: Constants. Each new value compiles again.
         """
+        kernel, count = self._kernel(function, order, arbitrary, options), self.count
+        outputs = self.runner(kernel, *self.rows, *arguments)
+        return tuple([o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs])
+
+    def repeat(
+        self,
+        function: Callable[..., tuple[Tensor, ...]],
+        fixed: tuple[Tensor, ...],
+        carried: tuple[Tensor, ...],
+        order: int,
+        arbitrary: int,
+    ) -> tuple[Tensor, ...] | None:
+        """Return ``carried`` once each row is done, or None if one compiled call cannot do it.
+
+        ``function(update, *fixed, *carried)`` returns which rows are to go on, then ``carried``.
+        """
+        kernel = replace(self._kernel(function, order, arbitrary, {}), carried=len(carried))
+        return self.runner.repeat(kernel, *self.rows, *fixed, *carried)
+
+    def _kernel(self, function: Any, order: int, arbitrary: int, options: dict[str, Any]) -> Kernel:
         split, observation, angular = len(self.fields), self.observation, self.angular
 
         def work(*tensors: Tensor) -> tuple[Tensor, ...]:
@@ -111,9 +131,7 @@ class UpdateBatch:
         m = observation.width if self.kind is Update else d
         products = d * m * (d + min(m, d)) if order else d * d + m
         footprint = 8 * (m + d, d * (m + d), d * d * min(m, d + 1))[order]
-        kernel, count = Kernel(work, key, observation, products, footprint, arbitrary), self.count
-        outputs = self.runner(kernel, *self.rows, *arguments)
-        return tuple([o if o.shape[0] == count else o.expand(count, *o.shape[1:]) for o in outputs])
+        return Kernel(work, key, observation, products, footprint, arbitrary)
 
     def states_of(self, proposed: Tensor) -> tuple[Tensor, Tensor]:
         """Return the states that ``push`` makes of proposed noise, and where it works."""

@@ -11,6 +11,9 @@ struct Port {
   int64_t stride;
 };
 
+// A routine. It returns 0, or 1 for a fault, or 2 if memory ran out.
+typedef int (*Run)(const void* plan, const Port* ports, int64_t rows, int threads);
+
 struct Frame {
   const Port* ports;
   bool fresh;  // these slots have not been used before

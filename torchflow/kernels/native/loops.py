@@ -1,11 +1,12 @@
 """A pass of a scalar program as one SIMD loop over rows."""
 
 import ctypes
-import struct
 import sys
+from array import array
 from collections.abc import Sequence
 from concurrent.futures import Future
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -31,6 +32,11 @@ def driver(name: str) -> Future[ctypes.CDLL]:
     return _drivers[key]
 
 
+def address_of(function: Any) -> int:
+    """Return where a library's function is."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
+
+
 class _Library:
     """The code of some passes, which have one main dtype."""
 
@@ -41,7 +47,7 @@ class _Library:
         runtime = Path(__file__).with_name("runtime.h").read_text()
         self.future = build(file_of(sources, runtime), *_OPTIMISE)
 
-    def address(self, number: int) -> int | None:
+    def address(self, number: int) -> int:
         """Wait for the build, and return where a pass's function is."""
         if self.loaded is None:
             library = self.future.result()
@@ -50,7 +56,7 @@ class _Library:
                 pointer = ctypes.c_void_p.in_dll(library, f"math_{name}")
                 pointer.value = vector_maths()[name][self.main]
             self.loaded = library
-        return ctypes.cast(self.loaded[f"block{number}"], ctypes.c_void_p).value
+        return address_of(self.loaded[f"block{number}"])
 
 
 def loops_of(passes: Sequence[Pass], main: torch.dtype | None = None) -> list["Loop"]:
@@ -60,37 +66,27 @@ def loops_of(passes: Sequence[Pass], main: torch.dtype | None = None) -> list["L
     return [Loop(work, sources[k], library, k) for k, work in enumerate(passes)]
 
 
-class Loop:
-    """It can be called once ``finish`` has waited for its library.
+class Routine:
+    """Native code that works on rows. It can be called once ``finish`` has waited for it.
 
     Attributes:
         reads: The numbers of the inputs that a call must be given, in order.
+        sizes: Their entries for a row.
+        cost: Roughly the operations for a row.
     """
 
-    def __init__(self, work: Pass, source: Source, library: _Library, number: int) -> None:
-        program, self.library, self.number = work.program, library, number
-        self.reads, self.cost = list(work.reads), len(work.order) + 50
-        self.sizes = [program.input_starts[k + 1] - program.input_starts[k] for k in self.reads]
-        ports = [
-            (program.input_dtypes[k], [program.locate(v)[1] for v in used])
-            for k, used in work.reads.items()
-        ]
-        ports += [(output.dtype, list(range(len(output.values)))) for output in work.outputs]
-        table = []
-        for (dtype, entries), offsets in zip(ports, source.offsets, strict=True):
-            table += [list(TYPES).index(dtype), len(entries)]
-            table += [number for pair in zip(entries, offsets, strict=True) for number in pair]
-        self.table = (ctypes.c_int32 * len(table))(*table)
-        entries_out = sum(len(output.values) for output in work.outputs)
-        self.layout = source.lanes, source.size, len(self.reads), len(work.outputs), entries_out
-        self.pack, self.driver = struct.Struct(f"{2 * len(ports)}q").pack, driver("driver")
-        self.plan = (ctypes.c_int64 * 7)()
+    reads: list[int]
+    sizes: list[int]
+    cost: int
+    plan: Any
+
+    def link(self, run: Any) -> None:
+        """Take the function that runs the plan."""
+        run.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
+        self.run = run
 
     def finish(self) -> None:
         """Wait for the libraries, and link them."""
-        block, self.run = self.library.address(self.number), self.driver.result()["run"]
-        self.run.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
-        self.plan[:] = [block or 0, ctypes.addressof(self.table), *self.layout]
 
     def __call__(
         self,
@@ -109,9 +105,36 @@ class Loop:
         for output, total in zip(outputs, summed, strict=True):
             words += 0 if output is None else output.data_ptr(), -1 if total else 1
         threads = min(torch.get_num_threads(), 1 + count * self.cost // STATEMENTS_PER_THREAD)
-        status = self.run(self.plan, self.pack(*words), count, threads)
+        status = self.run(self.plan, array("q", words).tobytes(), count, threads)
         if status & 2:
             raise MemoryError("A compiled kernel could not allocate its working memory.")
         if current.recorder:
             current.recorder.loop(self, inputs, outputs, summed)
         return not status
+
+
+class Loop(Routine):
+    """One pass over the rows."""
+
+    def __init__(self, work: Pass, source: Source, library: _Library, number: int) -> None:
+        program, self.library, self.number = work.program, library, number
+        self.reads, self.cost = list(work.reads), len(work.order) + 50
+        self.sizes = [program.size_of(number) for number in self.reads]
+        ports = [
+            (program.input_dtypes[k], [program.locate(v)[1] for v in used])
+            for k, used in work.reads.items()
+        ]
+        ports += [(output.dtype, list(range(len(output.values)))) for output in work.outputs]
+        table = []
+        for (dtype, entries), offsets in zip(ports, source.offsets, strict=True):
+            table += [list(TYPES).index(dtype), len(entries)]
+            table += [number for pair in zip(entries, offsets, strict=True) for number in pair]
+        self.table = (ctypes.c_int32 * len(table))(*table)
+        entries_out = sum(len(output.values) for output in work.outputs)
+        self.layout = source.lanes, source.size, len(self.reads), len(work.outputs), entries_out
+        self.plan, self.driver = (ctypes.c_int64 * 7)(), driver("driver")
+
+    def finish(self) -> None:
+        self.link(self.driver.result()["run"])
+        block = self.library.address(self.number)
+        self.plan[:] = [block, ctypes.addressof(self.table), *self.layout]

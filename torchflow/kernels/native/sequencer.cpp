@@ -2,7 +2,6 @@
 #include <stdlib.h>
 #include <string.h>
 
-typedef int (*Run)(const void* plan, const Port* ports, int64_t rows, int threads);
 enum Work { LOOP, PEAK, SEARCH, TAKE, SPREAD };
 
 // A buffer is the caller's array, with bytes between its steps and its sequences. If that is null
@@ -14,11 +13,10 @@ struct Place {
 
 // An instruction is these words, and then a buffer and a stride for each port.
 struct Header {
-  int64_t work, plan, cost, varying, entries, bytes, guarded, ports;
+  int64_t work, run, plan, cost, varying, entries, bytes, guarded, ports;
 };
 
 struct Job {
-  Run run;
   const int64_t *code, *end;
   int64_t buffers, shared_bytes, particle_bytes, work_per_thread, steps, batch, count, reverse;
 };
@@ -71,7 +69,7 @@ static int one_step(const Job& job, char* const* data, double* scratch, int thre
     const int64_t rows = h.varying ? job.count : 1, worth = 1 + rows * h.cost / job.work_per_thread;
     if (h.guarded && *(double*)ports[0].data == 0) continue;
     if (h.work == LOOP) {
-      if (int status = job.run((void*)h.plan, ports + h.guarded, rows, worth < threads ? worth : threads)) return status;
+      if (int status = ((Run)h.run)((void*)h.plan, ports + h.guarded, rows, worth < threads ? worth : threads)) return status;
     } else if (h.work == SEARCH)
       search((double*)ports[0].data, (double*)ports[1].data, (int64_t*)ports[2].data, scratch, rows);
     else if (h.bytes == 4) across<float>(h, ports, rows);

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 
 from ..tracing.trace import Pass
-from .loops import STATEMENTS_PER_THREAD, Loop, driver, loops_of
+from .loops import STATEMENTS_PER_THREAD, Routine, address_of, driver, loops_of
 
 _WORKS = ["loop", "peak", "search", "take", "spread"]
 
@@ -48,7 +48,7 @@ class Sequencer:
         self.steps, self.buffers, self.library = steps, buffers, driver("sequencer")
         built = iter(loops_of([step.work for step in steps if isinstance(step.work, Pass)], main))
         self.works = [next(built) if isinstance(step.work, Pass) else step.work for step in steps]
-        self.cost = sum(work.cost for work in self.works if isinstance(work, Loop))
+        self.cost = sum(work.cost for work in self.works if isinstance(work, Routine))
 
     def finish(self) -> None:
         """Wait for the libraries, and write the instructions out."""
@@ -66,18 +66,18 @@ class Sequencer:
             self.code.extend(self._encoded(step, work, slots))
         self.scan = self.library.result()["scan"]
         self.scan.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int, ctypes.c_int]
-        run = ctypes.cast(driver("driver").result()["run"], ctypes.c_void_p).value
         start, length = self.code.buffer_info()
-        self.job = run, start, start + 8 * length, len(slots), *totals, STATEMENTS_PER_THREAD
+        self.job = start, start + 8 * length, len(slots), *totals, STATEMENTS_PER_THREAD
         del self.steps
 
-    def _encoded(self, step: Any, work: Loop | str, slots: dict[int, int]) -> list[int]:
+    def _encoded(self, step: Any, work: Routine | str, slots: dict[int, int]) -> list[int]:
         reads = [self.buffers[number] for number in step.reads]
-        if isinstance(work, Loop):
+        if isinstance(work, Routine):
             work.finish()
-            header = [0, ctypes.addressof(work.plan), work.cost, step.varying, 0, 0]
+            header = [0, address_of(work.run), ctypes.addressof(work.plan), work.cost]
+            header += step.varying, 0, 0
         else:
-            header = [_WORKS.index(work), 0, 0, True, reads[0].size, reads[0].dtype.itemsize]
+            header = [_WORKS.index(work), 0, 0, 0, True, reads[0].size, reads[0].dtype.itemsize]
         strides = [b.size * b.varying for b in reads] + [-1 if one else 1 for one in step.summed]
         numbers = [slots.get(number, -1) for number in step.reads + step.writes]
         return [
@@ -106,7 +106,7 @@ class Sequencer:
                 found = found, 0, strides[0] * (length > 1), strides[1] * (width > 1)
             size = found[0].element_size()
             places.extend((found[0].data_ptr() + size * found[1], size * found[2], size * found[3]))
-        job = struct.pack("11q", *self.job, steps, batch, count, reverse)
+        job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
             torch.get_num_threads(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD
         )

@@ -85,6 +85,10 @@ class Program:
         self.input_dtypes.append(dtype)
         return -1 - self.input_starts[-2]
 
+    def size_of(self, number: int) -> int:
+        """Return how many entries an input has."""
+        return self.input_starts[number + 1] - self.input_starts[number]
+
     def locate(self, value: int) -> tuple[int, int]:
         """Return which input, and which entry of it, a negative value stands for."""
         position = -1 - value

@@ -3,21 +3,22 @@
 A step's determinant needs Hessians, and changes the path only if the step folds, which most never
 do. So the determinants of many steps are taken at once, afterwards. A row that turns out to have
 folded goes back to that step, and from there on each determinant is taken first. So it is from the
-start where one compiled loop does it all. The steps are the same either way.
+start where one compiled call does it all. The steps are the same either way.
 """
 
 import torch
 from torch import Tensor
 
+from ...numerics.across import in_python
 from ...numerics.internals import transformed
 from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
-from .control import Progress, attempt, measured_attempt, next_goal
+from .control import COUNTS, Progress, attempt, counted_attempt, measured_attempt, next_goal
 from .jacobian import curvature, log_volume_of
-from .ledger import COUNTS, Ledger
+from .ledger import Ledger
 from .spectrum import Linearisation
 
 _FEW_ROWS = 128
@@ -42,13 +43,26 @@ class AdaptiveFlow:
         """Step until every row has arrived."""
         u, span = self.u, self.span
         time, end = span.begin.detach(), span.end.detach()
-        rows = torch.arange(len(u), device=u.device)
-        left = torch.full_like(rows, min(max_steps, 2**62))
+        left = torch.full_like(time, min(max_steps, 2**62), dtype=torch.long)
         goal = next_goal(time, (time + 1 / span.information.detach()).clamp_max(0.5), end, left)
         at = self.problem.map(_linearise, u, arbitrary=1)
-        now = Progress(end, torch.zeros_like(rows, dtype=torch.bool), left, u, time, goal, *at)
-        problem, ledger = self.problem, self.ledger
-        path = BrownianPath(time, problem.dimension, random) if self.diffusive else None
+        now = Progress(end, torch.zeros_like(left, dtype=torch.bool), left, u, time, goal, *at)
+        arrived = None
+        if self.problem.fused and not (self.diffusive or span.trace):
+            arrived = self._at_once(now)
+        u, log_volume, counts = arrived or self._in_turns(now, random)
+        return Transport(u, log_volume, dict(zip(COUNTS, counts.unbind(1), strict=True)))
+
+    def _at_once(self, now: Progress) -> tuple[Tensor, ...] | None:
+        carried = *self.ledger.totals(), *now[1:]
+        found = self.problem.repeat(counted_attempt, (self.tolerance, now.end), carried, 2, 1)
+        return found and (Progress(now.end, *found[2:]).u, *found[:2])
+
+    def _in_turns(self, now: Progress, random: Random) -> tuple[Tensor, ...]:
+        in_python("adaptive steps with diffusion")
+        problem, ledger, span = self.problem, self.ledger, self.span
+        rows = torch.arange(len(now.u), device=now.u.device)
+        path = BrownianPath(now.time, problem.dimension, random) if self.diffusive else None
         careful = bool(path or span.trace or problem.fused)
         while len(rows):
             now = (
@@ -66,7 +80,7 @@ class AdaptiveFlow:
                 (rows, now), careful = _restarted(rows, now, *mistakes), True
                 problem = self.problem.subset(rows)
         log_volume, counts = ledger.totals()
-        return Transport(self.u, log_volume, dict(zip(COUNTS, counts.unbind(1), strict=True)))
+        return self.u, log_volume, counts
 
     def _hastily(self, problem: UpdateBatch, rows: Tensor, now: Progress) -> Progress:
         """Try a step, and leave its determinant for later."""

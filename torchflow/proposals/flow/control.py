@@ -13,6 +13,8 @@ from .jacobian import curvature, log_volume_of
 from .spectrum import Linearisation, Spectrum
 from .step import Step
 
+COUNTS = "steps", "rejections", "folds", "capped"
+
 
 def _motion(spectrum: Spectrum, u: Tensor, step: Step) -> Tensor:
     """Return the drift times Δ plus the diffusion times ΔW, at u and λ₁, for one linearisation."""
@@ -125,3 +127,26 @@ def measured_attempt(
     step = now.step(noise, diffusion if diffusive else None)
     log_det, folded = kept(*log_volume_of(step, curvature(update, now.u, step.linearisation)))
     return log_det, folded, *_judge(update, step, now, tolerance, folded)
+
+
+def tally(accept: Tensor, poor: Tensor, tries: Tensor, folded: Tensor, like: Tensor) -> Tensor:
+    """Return what attempts add to ``COUNTS``."""
+    taken = accept.to(like.dtype)
+    return torch.stack([taken, tries - taken, taken * folded, taken * poor], 1)
+
+
+def counted_attempt(
+    update: Update,
+    tolerance: Tensor,
+    end: Tensor,
+    log_volume: Tensor,
+    counts: Tensor,
+    *rest: Tensor,
+) -> tuple[Tensor, ...]:
+    """Try a step without diffusion. Return who is to go on, the totals, and ``Progress[1:]``."""
+    log_det, folded, accept, poor, *after = measured_attempt(
+        update, tolerance, tolerance, Progress(end, *rest).u, end, *rest, diffusive=False
+    )
+    counts = counts.detach() + tally(accept, poor, torch.ones_like(end), folded, counts)
+    going = Progress(end, *after).time < end
+    return going, log_volume + torch.where(accept, log_det, 0), counts, *after

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from ...update.batch import UpdateBatch
-from .control import Progress, step_volume
+from .control import COUNTS, Progress, step_volume, tally
 
-COUNTS = "steps", "rejections", "folds", "capped"
 _PENDING_ATTEMPTS = 24
 _PENDING_ENTRIES = 2**21  # of their Jacobians
 
@@ -33,8 +32,7 @@ class Ledger:
             rows, accept, poor, tries, log_det, folded = map(
                 torch.cat, zip(*self.entries, strict=True)
             )
-            self.entries, taken = [], accept.to(self.counts.dtype)
-            events = torch.stack([taken, tries - taken, taken * folded, taken * poor], 1)
+            self.entries, events = [], tally(accept, poor, tries, folded, self.counts)
             self.counts = self.counts.index_add(0, rows, events)
             self.log_volume = self.log_volume.index_add(0, rows, torch.where(accept, log_det, 0))
         return self.log_volume, self.counts

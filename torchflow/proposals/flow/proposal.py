@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ...kernels.kernel import kept
-from ...numerics.across import in_python
 from ...numerics.errors import require_count
 from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.randomness import Random
@@ -98,7 +97,6 @@ class FlowProposal(Flow):
         if self.steps is not None:
             moved = self._on_grid(problem, u, span, random, math.ceil(self.steps / span.parts))
         elif has_values(u):
-            in_python("adaptive steps")
             adaptive = AdaptiveFlow(problem, u, span, self.diffusion, self.tolerance)
             moved = adaptive.run(self.max_steps, random)
         else:  # meta and fake tensors have no error to adapt to, and one step gives the shapes
