@@ -53,7 +53,9 @@ def mean_and_error(values: Iterable[float], digits: int = 3) -> str:
     if len(data) < 2:
         return f"{data.mean():.{digits}g}"
     mean, spread = float(data.mean()), float(data.std()) / math.sqrt(len(data))
-    places = max(0, digits - 1 - math.floor(math.log10(abs(mean)))) if mean else 0
+    places = (
+        max(0, digits - 1 - math.floor(math.log10(abs(mean)))) if 0 < abs(mean) < math.inf else 0
+    )
     return f"{mean:.{places}f} ± {spread:.{places}f}"
 
 

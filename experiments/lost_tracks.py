@@ -32,11 +32,7 @@ FILTERS = [
 
 def simulated(setting: str, seed: int, steps: int, runs: int) -> tuple[Any, ...]:
     """Return a model, its true states, what a filter is given, and what the reference is."""
-    if setting == "map":
-        model = torchflow.models.map_tracking()
-        x, y = model.simulate(steps, runs, generator=seeded(seed))
-    else:
-        model, x, y = scenario(setting, seed, steps, runs)
+    model, x, y = scenario(setting, seed, steps, runs)
     return model, x, {"y": y}, {"y": y}
 
 

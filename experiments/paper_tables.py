@@ -50,7 +50,8 @@ UNPUBLISHED = {"extended": 1500, "unscented": 400}  # Table 1's counts, where a 
 
 def scenario(setting: str, seed: int, steps: int, batch: int) -> tuple[Any, Tensor, Tensor]:
     """Return a model with its own terrain, and the states and observations of ``batch`` runs."""
-    model = torchflow.models.arm() if setting == "arm" else torchflow.models.tracking(setting, seed)
+    others = {"arm": torchflow.models.arm, "map": torchflow.models.map_tracking}
+    model = others[setting]() if setting in others else torchflow.models.tracking(setting, seed)
     return model, *model.simulate(steps, batch, generator=seeded(seed))
 
 

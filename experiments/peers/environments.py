@@ -14,6 +14,7 @@ Run = Callable[[int, int], tuple[Tensor, float]]  # particles, data set -> answe
 ROOT = Path(__file__).resolve().parents[2]
 REQUIREMENTS = {
     "smcx": ["smcx==2.1.0"],
+    "dynamax": ["dynamax==1.0.3"],
     "particles": ["particles==0.4"],
     "pydpf": ["pydpf==1.2.3", "-c", str(ROOT / "constraints.txt")],
     "stonesoup": ["stonesoup==1.9.1"],

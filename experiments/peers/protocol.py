@@ -18,6 +18,29 @@ def load() -> dict[str, Any]:
     return {"threshold": 1.1} | dict(np.load(sys.argv[1]))
 
 
+def _on_hills(xp: Any, p: dict[str, Any], x: Any) -> Any:
+    east, north = x[..., 0, None] - p["centres"][0], x[..., 1, None] - p["centres"][1]
+    a, b, c = p["shapes"]
+    return (p["heights"] * xp.exp(east * (a * east + b * north) + c * north * north)).sum(-1)
+
+
+def _knots(xp: Any, cells: Any, size: int) -> list[tuple[Any, Any]]:
+    place = cells + (size - 1) / 2
+    t = place - (first := xp.floor(place))
+    s = 1 - t
+    weights = s**3, 4 + t * t * (3 * t - 6), 4 + s * s * (3 * s - 6), t**3
+    return [
+        (xp.asarray(xp.clip(first + k, 0, size - 1), dtype=xp.int64), weight / 6)
+        for k, weight in enumerate(weights, -1)
+    ]
+
+
+def _on_map(xp: Any, p: dict[str, Any], x: Any) -> Any:
+    heights = p["heights"]
+    columns, rows = (_knots(xp, x[..., k] / p["spacing"][k], heights.shape[1 - k]) for k in (0, 1))
+    return sum(a * sum(b * heights[row, column] for column, b in columns) for row, a in rows)
+
+
 def observe(xp: Any, p: dict[str, Any], x: Any) -> Any:
     """Return h(x) for states ``(..., d)``. ``xp`` is NumPy, JAX's NumPy or torch."""
     if "heights" not in p:
@@ -32,9 +55,7 @@ def observe(xp: Any, p: dict[str, Any], x: Any) -> Any:
             )
             + 1
         )
-    east, north = x[..., 0, None] - p["centres"][0], x[..., 1, None] - p["centres"][1]
-    a, b, c = p["shapes"]
-    ground = (p["heights"] * xp.exp(east * (a * east + b * north) + c * north * north)).sum(-1)
+    ground = _on_map(xp, p, x) if "spacing" in p else _on_hills(xp, p, x)
     distance = xp.sqrt(x[..., 0] ** 2 + x[..., 1] ** 2 + x[..., 2] ** 2)
     rate = (x[..., 0] * x[..., 3] + x[..., 1] * x[..., 4] + x[..., 2] * x[..., 5]) / distance
     return xp.stack([xp.arctan2(x[..., 0], x[..., 1]), distance, x[..., 2] - ground, rate], -1)

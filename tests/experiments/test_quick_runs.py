@@ -5,7 +5,7 @@ import importlib
 import pytest
 import torch
 
-from experiments import acoustic, benchmark, recordings, sensor_network
+from experiments import acoustic, entrants, recordings, sensor_network
 from experiments.fit_volatility import exact
 from experiments.paper_tables import scenario
 from experiments.peers import protocol
@@ -41,10 +41,10 @@ def test_finished_measurements_are_not_repeated(tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out == first
 
 
-@pytest.mark.parametrize("setting", ["rugged", "arm"])
+@pytest.mark.parametrize("setting", ["rugged", "arm", "map"])
 def test_peers_get_the_same_model(setting):
     model, x, y = scenario(setting, 0, 3, 1)
-    theirs = protocol.observe(protocol.np, benchmark._describe(model, y), x[:, 0].numpy())
+    theirs = protocol.observe(protocol.np, entrants.describe(model, y), x[:, 0].numpy())
     torch.testing.assert_close(torch.from_numpy(theirs), torch.vmap(model.observation)(x[:, 0]))
 
 
