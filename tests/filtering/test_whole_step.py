@@ -10,6 +10,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from torchflow.filtering import whole_step
+from torchflow.filtering.alarms import Alarms
 from torchflow.filtering.step import FilterStep
 from torchflow.kernels import runner
 from torchflow.kernels.scanning import recorder
@@ -120,6 +121,19 @@ def test_calls_of_any_length_and_steps_online_agree(python_steps, monkeypatch):
     assert torch.equal(pf(y, generator=seeded(0)).mean, whole.mean)
 
 
+@pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
+def test_alarms_are_raised_inside_the_step(monkeypatch):
+    model = pair(transition=lambda x: x, transition_cov=[0.1, 0.0], observation=lambda x: x)
+    pf, y = torchflow.ParticleFilter(model, BOOTSTRAP, 35), tensor([[0, 1]] * 5 + [[40, 2]] * 15)
+    eager, lengths, call = pf(y, generator=seeded(0)), [], Alarms.__call__
+    assert all(alarm[0] == 0 and alarm[-1] == 1 for alarm in (eager.lost, eager.collapsed))
+    monkeypatch.setattr(Alarms, "__call__", lambda *a: lengths.append(len(a[3])) or call(*a))
+    found = pf.compile()(y, generator=seeded(0))
+    torch.testing.assert_close(found.diagnostics, eager.diagnostics)
+    torch.testing.assert_close(found.state.suspicion, eager.state.suspicion)
+    assert set(lengths) == {1}
+
+
 def test_new_numbers_take_effect_and_an_error_names_its_step():
     pf, y = unforced(), tensor([NAN] * 9)
     pf.model.transition_cov = 1e-20
@@ -154,7 +168,8 @@ def test_what_cannot_be_compiled_whole_is_logged(caplog):
 
 def test_a_wrong_step_is_noticed_on_first_use(monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
-    monkeypatch.setattr(recorder.Recorder, "take", lambda self, values, indices: values)
+    take = recorder.Recorder.take
+    monkeypatch.setattr(recorder.Recorder, "take", lambda self, x, at: take(self, x, at // 2))
     with pytest.warns(torchflow.CompileWarning, match="disagree on a whole step"):
         found = unforced()(torch.ones(9), generator=seeded(0))
     eager = torchflow.ParticleFilter(walk(), BOOTSTRAP, 35)(torch.ones(9), generator=seeded(0))

@@ -1,8 +1,10 @@
 """The diagnostics ``lost`` and ``collapsed``. ``docs/accuracy.md`` says how well they work."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -24,7 +26,8 @@ ALARMS = "lost", "collapsed"
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
-
+_LIGHT = 2500
+_CLOUD = "particles", "log_weights", "modes", "roots"
 
 _silent = ContextVar("silent", default=False)
 
@@ -54,8 +57,14 @@ def _running_mean(scores: Tensor, start: Tensor) -> Tensor:
 
 
 def _distinct(values: Tensor) -> Tensor:
-    """Count the values along the particles' axis of ``(..., K, d)``."""
+    """Count the values along the particles' axis of ``(..., N, d)``."""
     return 1 + values.sort(-2).values.diff(dim=-2).count_nonzero(-2)
+
+
+def _are_few(values: Tensor) -> Tensor:
+    """Return where the probes ``(..., K)`` have few values."""
+    repeated = (values[..., None] == values[..., None, :]).tril(-1).any(-1)
+    return (~repeated).sum(-1) <= _FEW
 
 
 def must_go_singly(inputs: Inputs) -> bool:
@@ -63,58 +72,73 @@ def must_go_singly(inputs: Inputs) -> bool:
     return any(len(inputs[slot.key]) > 1 for slot in Layout.of(example_of(inputs)).apart)
 
 
-@torch.no_grad()
-def judge(
-    bound: BoundModel,
-    before: FilterState | None,
-    made: Columns,
-    y: Tensor,
-    inputs: Inputs,
-    step: int,
-) -> tuple[Columns, Tensor, Tensor | None]:
-    """Return the alarms of some steps, and the next state's ``suspicion`` and ``varied``."""
-    if _silent.get():
-        return dict.fromkeys(ALARMS, zeros := torch.zeros_like(made["ess"])), zeros[0], None
-    probes, y = _probes(before, made), y.detach()
-    parents = probes.apply(lambda values: values[:, :-1].flatten(0, 1))
-    random = Random(y.dtype, y.device, private_generator(y, step))
-    found = torch.stack([distances(member, parents, y, inputs, random) for member in bound.members])
-    entries = (y == y).sum(2).mT
-    scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
-    if before is None:  # the first step has no parents
-        scores[:, 0] = torch.nan
-    carried = before.suspicion if before else None
-    suspicion = _running_mean(scores, y.new_zeros(y.shape[1]) if carried is None else carried)
-    first = (before.particles, before.varied) if before else (made["particles"][0], None)
-    collapsed, varied = _collapse(bound, *first, probes.particles[:, 1:])
-    flags = [flag.mT.to(y.dtype) for flag in (suspicion > _LIMIT, collapsed)]
-    return dict(zip(ALARMS, flags, strict=True)), suspicion[:, -1].to(y.dtype), varied
+def listening() -> bool:
+    """Return whether alarms are wanted."""
+    return not _silent.get()
 
 
-def _probes(before: FilterState | None, made: Columns) -> Parents:
-    """Return equally likely particles ``(B, 1 + T, K, ...)``: before the steps, and after each."""
+class Alarms:
+    """Judges the steps of a bound model.
 
-    def stacked(name: str) -> Any:
-        if name not in made:
-            return None
-        first = getattr(before, name)[None] if before else made[name][:1]
-        return torch.cat([first, made[name]]).detach().flatten(0, 1)
+    Attributes:
+        still: The components that no noise reaches, and that are not marginalised.
+        light: Whether judging a step takes few enough operations to be compiled with it.
+    """
 
-    weights, batch = stacked("log_weights").exp(), made["ess"].shape[1]
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound, size, width = bound, bound.dimension, math.prod(bound.shape)
+        self.light = len(bound.members) * (_PROBES + 2 * size) * (size + width**2) <= _LIGHT
+
+    @cached_property
+    def still(self) -> tuple[int, ...]:
+        bound = self.bound
+        states = noiseless_states(bound.members) if has_values(bound.tensors[0]) else ()
+        return tuple(index for index in states if index not in bound.linear)
+
+    @torch.no_grad()
+    def __call__(
+        self, before: FilterState | None, made: Columns, y: Tensor, inputs: Inputs, step: int
+    ) -> Columns:
+        """Return the alarms of some steps, with each one's ``suspicion`` and ``varied``."""
+        zeros = torch.zeros_like(made["ess"])
+        found = dict.fromkeys((*ALARMS, "suspicion"), zeros)
+        if not listening():
+            return found
+        if before or len(y) > 1:
+            suspicion = self._suspicion(before, made, y.detach(), inputs, step).mT
+            found |= {"lost": (suspicion > _LIMIT).to(zeros), "suspicion": suspicion.to(zeros)}
+        if self.still:
+            if (varied := before and before.varied) is None:
+                first = before.particles if before else made["particles"][0]
+                varied = _distinct(first.detach()) > max(_FEW, first.shape[1] // 2)
+            few = _are_few(picked(_probes(made).particles, self.still).mT).transpose(0, 1)
+            found["collapsed"] = (few & picked(varied, self.still)).any(2).to(zeros)
+            found["varied"] = varied.expand(len(y), -1, -1)
+        return found
+
+    def _suspicion(
+        self, before: FilterState | None, made: Columns, y: Tensor, inputs: Inputs, step: int
+    ) -> Tensor:
+        clouds = {
+            k: torch.cat([getattr(before, k)[None] if before else made[k][:1], made[k][:-1]])
+            for k in _CLOUD
+            if k in made
+        }
+        parents = _probes(clouds).apply(lambda values: values.flatten(0, 1))
+        random = Random(y.dtype, y.device, private_generator(y, step))
+        found = torch.stack([distances(m, parents, y, inputs, random) for m in self.bound.members])
+        entries = (y == y).sum(2).mT
+        scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
+        if before is None:  # the first step has no parents
+            scores[:, 0] = torch.nan
+        carried = before.suspicion if before else None
+        return _running_mean(scores, y.new_zeros(y.shape[1]) if carried is None else carried)
+
+
+def _probes(clouds: Columns) -> Parents:
+    """Return equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""
+    flat: Any = {k: clouds[k].detach().flatten(0, 1) if k in clouds else None for k in _CLOUD}
+    weights, batch = flat.pop("log_weights").exp(), clouds["log_weights"].shape[1]
     positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=weights.device) / _PROBES
-    cloud = Parents(stacked("particles"), stacked("modes"), stacked("roots"))
-    chosen = cloud.take(invert_cdf(weights, positions))
+    chosen = Parents(**flat).take(invert_cdf(weights, positions[None]))
     return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))
-
-
-def _collapse(
-    bound: BoundModel, first: Tensor, varied: Tensor | None, probes: Tensor
-) -> tuple[Tensor, Tensor | None]:
-    """Return where ``(B, T)`` a state without noise has lost the many values that it began with."""
-    states = noiseless_states(bound.members) if has_values(probes) else ()
-    if not (states := tuple(index for index in states if index not in bound.linear)):
-        return probes.new_zeros(probes.shape[:2]), None
-    if varied is None:
-        varied = _distinct(first.detach()) > max(_FEW, first.shape[1] // 2)
-    few = _distinct(picked(probes, states)) <= _FEW
-    return (few & picked(varied, states)[:, None]).any(2), varied

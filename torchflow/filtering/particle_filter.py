@@ -29,6 +29,7 @@ from .boundary import converted, no_steps, result_of, resumed
 from .forecast import Forecast, simulate_on
 from .innovations import NO_PREDICTION
 from .monitored import Monitored
+from .online import Online
 from .result import FilterResult
 from .smoothing import backward_paths, states_in
 from .state import FilterState
@@ -135,6 +136,7 @@ class ParticleFilter(Restorable):
         history = self.keep_history if keep_history is None else keep_history
         return self._filter(y, inputs, generator, monitor, state, initial, history, online=False)
 
+    @torch.compiler.disable
     def step(
         self,
         y: Any,
@@ -146,11 +148,16 @@ class ParticleFilter(Restorable):
         initial: Any = None,
     ) -> FilterState:
         """Take in one observation, of shape ``(m,)`` or ``(B, m)``. ``state`` is not changed."""
-        after = self._filter(
-            y, inputs, generator, monitor, state, initial, False, online=True
-        ).state
-        assert after is not None
-        return after
+        memo = self._runner.memo
+        kept = memo.pop(Online, None) if initial is None else None  # no other thread has it now
+        if kept and (after := kept.step(self, y, state, inputs, generator)):
+            memo[Online] = kept
+            if monitor:
+                monitor(after)
+            return after
+        result = self._filter(y, inputs, generator, monitor, state, initial, False, True, kept)
+        assert result.state is not None
+        return result.state
 
     @torch.compiler.disable
     def smooth(
@@ -270,6 +277,7 @@ class ParticleFilter(Restorable):
         initial: Any,
         history: bool,
         online: bool,
+        kept: Online | None = None,
     ) -> FilterResult:
         first_step = 0 if state is None else state.step + 1
 
@@ -288,9 +296,8 @@ class ParticleFilter(Restorable):
             watch = monitor and Monitored(monitor, self, filter_step, prepare, series.batched)
             fusing = self._runner.compiled and (online or len(series.y) >= _FEWEST_FUSED)
             options = history, self.truncate, self.checkpoint_every, watch, fusing
-            last, columns = TimeLoop(filter_step, self.model, *options)(
-                last, series.y, series.inputs, random
-            )
+            loop = TimeLoop(filter_step, self.model, *options)
+            last, columns = loop(last, series.y, series.inputs, random)
             self.proposal.review(shares_of({k: columns[k] for k in filter_step.reports}, count))
             # A run gets each warning once. So does a model that is being trained, in all its runs.
             afresh = state is None and not any(tensor.requires_grad for tensor in bound.tensors)
@@ -298,6 +305,8 @@ class ParticleFilter(Restorable):
             self._alarmed = warn_of(
                 bound, columns, first_step, frozenset() if afresh else self._alarmed
             )
+            if online and initial is None:
+                self._runner.memo[Online] = Online.after(self, loop.whole, series, kept)
             return result_of(last, columns, series)
 
     def _step_for(

@@ -15,7 +15,7 @@ from .state import FilterState
 SUMMARY: tuple[str, ...] = "mean", "covariance", "ess", "log_likelihoods", "mode_probabilities"
 SUMMARY += "innovation", "innovation_cov"
 HISTORY = "particles", "log_weights", "ancestors", "modes", "roots"
-_RUNNING = "log_likelihood", "compensation"
+_RUNNING = "log_likelihood", "compensation", "suspicion", "varied"
 _MADE = *SUMMARY, *HISTORY, *_RUNNING
 
 Columns = dict[str, Tensor]
@@ -29,6 +29,11 @@ def everything_in(state: FilterState) -> Columns:
 def state_after(columns: Columns, step: int, bound: Any) -> FilterState:
     """Return the state in the last row of ``everything_in`` some steps, with no tie to the rest."""
     last: dict[str, Any] = {k: v[-1].clone() if len(v) > 1 else v[0] for k, v in columns.items()}
+    return state_of(last, step, bound)
+
+
+def state_of(last: dict[str, Any], step: int, bound: Any) -> FilterState:
+    """Return the state of which this is ``everything_in`` it."""
     named = {name: last.pop(name) for name in _MADE if name in last}
     kinds = {"angular": bound.angular_states, "marginalised": bound.linear}
     return FilterState(step, diagnostics=last, **named, **kinds)

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import torch
 from torch import Tensor
@@ -19,6 +19,7 @@ from ..statespace.bound_model import BoundModel, Parents, Posed
 from ..statespace.observations import Frame
 from ..update.marginal import within
 from ..update.sample import Sample
+from .alarms import Alarms
 from .innovations import innovation_of
 from .lookahead import lookahead_chances
 from .state import FilterState
@@ -38,6 +39,11 @@ class FilterStep:
     def reports(self) -> tuple[str, ...]:
         """The names of the diagnostics."""
         return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ())
+
+    @cached_property
+    def alarms(self) -> Alarms:
+        """What judges the steps."""
+        return Alarms(self.bound)
 
     def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
         """Take in one frame. The first is an observation of the initial state."""

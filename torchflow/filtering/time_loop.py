@@ -12,7 +12,7 @@ from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frames
-from .alarms import judge, must_go_singly
+from .alarms import must_go_singly
 from .checkpointing import checkpoint
 from .result import Columns, everything_in, kept_of, state_after
 from .state import FilterState
@@ -36,6 +36,7 @@ class TimeLoop:
     Attributes:
         watch: Is shown each state, and returns the step for the model as it then is.
         fusing: Whether the run is one that repays compiling its step whole.
+        whole: That step, once there is one.
     """
 
     filter_step: FilterStep
@@ -45,7 +46,7 @@ class TimeLoop:
     checkpoint_every: int | None
     watch: Callable[[FilterState], FilterStep] | None
     fusing: bool
-    _whole: WholeStep | None = None
+    whole: WholeStep | None = None
 
     def __call__(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
@@ -72,48 +73,51 @@ class TimeLoop:
             self.filter_step.count * self.filter_step.bound.dimension + 32 * y.shape[2]
         )
         length = 1 if self.watch or must_go_singly(inputs) else max(1, _MOST_HELD // rows)
-        parts = []
-        for start in range(0, len(y), length):
-            some, given = y[start : start + length], during(inputs, start, start + length)
-            bound, first = self.filter_step.bound, 0 if state is None else state.step + 1
-            columns = _joined(self._advance(state, some, given, random))
-            alarms, suspicion, varied = judge(bound, state, columns, some, given, first)
-            state = state_after(columns := columns | alarms, first + len(some) - 1, bound)
-            state.suspicion, state.varied = suspicion, varied
-            parts.append(kept_of(columns, self.keep_history))
-            if self.watch:
-                bound.checks.settle()
+        steps, start = Frames(y, inputs, 0 if state is None else state.step + 1), 0
+        kept = []
+        while start < len(y):
+            stop = min(start + length, len(y))
+            if self.fusing:
+                stop = min(stop, steps.end_of_stretch(start)) if state else 1
+            for made in self._advance(state, steps, start, stop, random):
+                state = self._judged(state, made, steps, start)
+                start += len(made["ess"])
+                kept.append(kept_of(made, self.keep_history))
+            if self.watch and state:
+                self.filter_step.bound.checks.settle()
                 self.filter_step = self.watch(state)
         self.filter_step.bound.checks.settle()
         assert state is not None
-        return state, _joined(parts)
+        return state, _joined(kept)
 
     def _advance(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
+        self, state: FilterState | None, steps: Frames, start: int, stop: int, random: Random
     ) -> list[Columns]:
-        """Return everything that the steps make, in parts."""
-        first, parts = 0 if state is None else state.step + 1, list[Columns]()
-        steps = Frames(y, inputs, first)
-        for start, stop in steps.stretches(apart=state is None):
-            if parts:
-                state = state_after(parts[-1], first + start - 1, self.filter_step.bound)
-            if state is not None and self.fusing:
-                if self._whole is None or self._whole.filter_step is not self.filter_step:
-                    self._whole = WholeStep(self.filter_step)
-                some = y[start:stop], during(inputs, start, stop), steps.kind(start, stop)
-                if fused := self._whole(state, *some, random):
-                    parts += fused
-                    continue
-            rows = []
-            for t in range(start, stop):
-                rows.append(everything_in(state := self.filter_step(state, steps[t], random)))
-            parts.append(
-                {
-                    k: torch.stack([r[k] for r in rows]) if rows[1:] else v[None]
-                    for k, v in rows[0].items()
-                }
+        """Return everything that some steps make, in parts."""
+        if state is not None and self.fusing:
+            if self.whole is None or self.whole.filter_step is not self.filter_step:
+                self.whole = WholeStep(self.filter_step)
+            some = *steps.between(start, stop), steps.kind(start, stop)
+            if parts := self.whole(state, *some, random, self.keep_history):
+                return parts
+            self.fusing = not self.whole.hopeless
+        rows = []
+        for t in range(start, stop):
+            rows.append(everything_in(state := self.filter_step(state, steps[t], random)))
+        if len(rows) == 1:
+            return [{name: value[None] for name, value in rows[0].items()}]
+        return [{name: torch.stack([row[name] for row in rows]) for name in rows[0]}]
+
+    def _judged(
+        self, before: FilterState | None, made: Columns, steps: Frames, start: int
+    ) -> FilterState:
+        """Add the alarms to some steps' columns if they lack them. Return the state after them."""
+        first, count = steps.first_step + start, len(made["ess"])
+        if "lost" not in made:
+            made |= self.filter_step.alarms(
+                before, made, *steps.between(start, start + count), first
             )
-        return parts
+        return state_after(made, first + count - 1, self.filter_step.bound)
 
     def _recomputed_block(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random

@@ -22,12 +22,14 @@ from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frame
+from .alarms import listening
 from .result import Columns, everything_in
 from .state import FilterState
 from .step import FilterStep
 
 _PARTICLES = "particles", "log_weights", "ancestors", "modes", "roots"
 _CARRIED = "particles", "log_weights", "modes", "roots", "log_likelihood", "compensation"
+_JUDGING = "suspicion", "varied"
 _CHECKED = 32  # particles, on first use
 _WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
 _log = logging.getLogger("torchflow")
@@ -47,6 +49,7 @@ class WholeStep:
 
     def __init__(self, filter_step: FilterStep) -> None:
         bound, sampler = filter_step.bound, filter_step.sampler
+        self.scans: dict[tuple[Any, ...], Scan | None] = {}
         self.filter_step, self.runner = filter_step, bound.members[0].examiner.runner
         self.held = list({id(tensor): tensor for tensor in bound.lasting}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
@@ -58,9 +61,17 @@ class WholeStep:
         )
 
     def __call__(
-        self, state: FilterState, y: Tensor, inputs: Inputs, kind: Frame, random: Random
+        self,
+        state: FilterState,
+        y: Tensor,
+        inputs: Inputs,
+        kind: Frame,
+        random: Random,
+        history: bool,
     ) -> list[Columns] | None:
         """Return the columns of ``y (T, B, m)`` in parts, or None if Python must run it.
+
+        They include any alarms that are light, and may then have only the last particles.
 
         Args:
             state: That before the first of these steps.
@@ -68,43 +79,64 @@ class WholeStep:
             inputs: Theirs.
             kind: The first of the frames, with ``gaps`` set if any has one.
             random: It is left as it was if None is returned.
+            history: Whether each step's particles are wanted.
         """
         batch, count = state.log_weights.shape
         usable = self.runner.compiled and y.is_cpu and has_values(y) and not transformed()
         if not usable or self.filter_step.sampler.in_parts(batch * count):
             return None
-        carried, given = _carried(state), [y, *inputs.values()]
-        wanted = any(t.requires_grad for t in (*carried.values(), *given, *self.held))
-        with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
-            key = (
-                self.key,
-                kind.gaps,
-                kind.idle,
-                torch.is_grad_enabled(),
-                *inputs,
-                _layout(given, 2),
-            )
-            try:
-                scan = remembered(key, lambda: self._compile(state, kind))
-            except Fault:
-                return None
-            except Exception as error:
-                self.runner.give_up(error)
-                return None
-            if scan is None:
+        carried, given = self._carried(state), [y, *inputs.values()]
+        wanted = torch.is_grad_enabled() and any(
+            tensor.requires_grad for tensor in (*carried.values(), *given, *self.held)
+        )
+        history |= listening() and "suspicion" not in carried
+        with torch.set_grad_enabled(wanted):
+            key = kind.gaps, kind.idle, wanted, *carried, *inputs, _layout(given, 2)
+            if (scan := self._scan(key, state, kind)) is None:
                 return None
             parts, length = [], max(1, int(_WORK_PER_CALL / (scan.cost * batch * count)))
             try:
                 with random.rewound_on_error():
                     for start in range(0, len(y), length):
-                        given = [part := y[start : start + length]]
-                        given += during(inputs, start, start + length).values()
-                        noise = random.ahead(len(part), scan.noise_size(batch, count))
-                        parts.append(scan(carried, given, self.held, noise))
-                        carried = {name: parts[-1][name][-1] for name in carried}
+                        if parts:
+                            carried = {name: parts[-1][name][-1] for name in carried}
+                        if len(y) > length:
+                            given = [y[start : start + length]]
+                            given += during(inputs, start, start + length).values()
+                        noise = random.ahead(len(given[0]), scan.noise_size(batch, count))
+                        parts.append(scan(carried, given, self.held, noise, history))
             except Fault:  # Python finds the step, and the error
                 return None
         return parts
+
+    def _carried(self, state: FilterState) -> Columns:
+        alarms = self.filter_step.alarms
+        judging = listening() and alarms.light and state.suspicion is not None
+        judging = judging and (state.varied is not None or not alarms.still)
+        names = _CARRIED + _JUDGING[: judging + (judging and bool(alarms.still))]
+        return {name: value for name in names if (value := getattr(state, name)) is not None}
+
+    def _scan(self, key: tuple[Any, ...], state: FilterState, kind: Frame) -> Scan | None:
+        if key not in self.scans:
+            whole = self.key, key, "varied" in key and self.filter_step.alarms.still
+            try:
+                self.scans[key] = remembered(whole, lambda: self._compile(state, kind))
+            except Fault:
+                return None
+            except Exception as error:
+                self.runner.give_up(error)
+                return None
+        return self.scans[key]
+
+    def judging_scan(self, gaps: bool, idle: bool) -> Scan | None:
+        """Return one that it has used for such steps, with the alarms and without gradients."""
+        kind, scans = (gaps, idle, False), self.scans.items()
+        return next((scan for key, scan in scans if key[:3] == kind and "suspicion" in key), None)
+
+    @property
+    def hopeless(self) -> bool:
+        """Whether a step has been found that cannot be compiled."""
+        return None in self.scans.values()
 
     def _compile(self, state: FilterState, kind: Frame) -> Scan | None:
         """Trace on one particle. Then compare with the step itself, on a few."""
@@ -112,7 +144,7 @@ class WholeStep:
         if large := [f for member in members for f in member.examiner.functions if not is_small(f)]:
             _log.info("Python runs the time loop: torch evaluates %s", large[0].name)
             return None
-        small = {name: value[:1] for name, value in _carried(state.detach()).items()}
+        small = {name: value[:1] for name, value in self._carried(state.detach()).items()}
         order = small["log_weights"][0].argsort(descending=True)[:_CHECKED]
         small = {k: v[:, order] if k in _PARTICLES else v for k, v in small.items()}
         small["log_weights"] = small["log_weights"].log_softmax(-1)
@@ -123,7 +155,12 @@ class WholeStep:
             inputs = dict(zip(kind.inputs, given[1:], strict=True))
             frame = replace(kind, y=given[0], inputs=inputs, blank=blank)
             filter_step = replace(self.filter_step, count=carried["log_weights"].shape[1])
-            return everything_in(filter_step(replace(state, **carried), frame, random))
+            made = everything_in(filter_step(before := replace(state, **carried), frame, random))
+            if "suspicion" not in carried:
+                return made
+            stacked = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
+            alarms = self.filter_step.alarms(before, stacked[0], frame.y[None], stacked[1], 0)
+            return made | {name: column[0] for name, column in alarms.items()}
 
         def seeded() -> Random:
             return Random(kind.y.dtype, kind.y.device, private_generator(kind.y))
@@ -144,13 +181,9 @@ class WholeStep:
             return None
         with torch.no_grad(), suppress(Fault):
             noise = seeded().ahead(1, scan.noise_size(1, len(order)))
-            found = scan(small, [row[None] for row in rows], self.held, noise)
+            found = scan(small, [row[None] for row in rows], self.held, noise, True)
             compare(_outcome(found), expected, python, "a whole step")
         return scan
-
-
-def _carried(state: FilterState) -> Columns:
-    return {name: value for name in _CARRIED if (value := getattr(state, name)) is not None}
 
 
 def _outcome(columns: Columns) -> Outcome:

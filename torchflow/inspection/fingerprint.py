@@ -19,7 +19,10 @@ from ..numerics.internals import storage_of
 _MOST_PARTS = 3000
 _PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
 _FIXED_PACKAGES = frozenset(("torch", "math", "builtins"))
-_FIXED_MODULES = frozenset(("torchflow.statespace.model", "torchflow.restorable"))
+_FIXED_MODULES = frozenset(
+    f"torchflow.{name}"
+    for name in ("restorable", "statespace.model", "statespace.switching", "statespace.covariances")
+)
 _UNKNOWABLE = frozenset("globals eval exec open input __import__".split())
 _EMPTY_AT_FIRST = frozenset(k for k, v in vars(nn.Module()).items() if isinstance(v, dict | set))
 _BOOKKEEPING = frozenset(("__annotations__", "__dict__", "__weakref__", "__init__"))
@@ -30,6 +33,7 @@ class Fingerprint:
 
     def __init__(self, root: object) -> None:
         self.marks: list[Any] | None = []
+        self.versions: list[int] = []  # of the floating-point tensors
         self.parts: dict[int, object] = {}  # holding them keeps their ids from being reused
         hooks = nn.modules.module  # those that every module runs
         pending = [root, hooks._global_forward_hooks, hooks._global_forward_pre_hooks]
@@ -52,17 +56,19 @@ class Fingerprint:
                 and not part.is_inference()
             ):
                 layout = part.shape, part.stride(), part.dtype, part.device, storage_of(part)
-                self.marks.append((*layout, part.requires_grad, part._version))
+                self.marks.append((*layout, part.requires_grad))
+                (self.versions if part.is_floating_point() else self.marks).append(part._version)
                 pending += vars(part).values()
-            elif (inner := _inside(part)) is not None and len(self.marks) < _MOST_PARTS:
+            elif (inner := inside(part)) is not None and len(self.marks) < _MOST_PARTS:
                 pending += inner
             else:
                 self.marks = None
                 return
 
-    def matches(self, other: "Fingerprint") -> bool:
-        """Return whether the function is certain to be what it was."""
-        return self.marks is not None and self.marks == other.marks
+    def matches(self, other: "Fingerprint", values: bool = True) -> bool:
+        """Return whether the function is certain to be what it was, or that but for ``values``."""
+        same = self.marks is not None and self.marks == other.marks
+        return same and (not values or self.versions == other.versions)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -76,7 +82,7 @@ def _names(code: CodeType) -> frozenset[str]:
     return frozenset(names.union(*inner))
 
 
-def _inside(part: Any) -> Iterable[object] | None:
+def inside(part: Any) -> Iterable[object] | None:
     """Return what an object holds, or None if that cannot be known."""
     if isinstance(part, CodeType):
         return []

@@ -24,9 +24,11 @@ class Checks:
 
     def require(self, holds: Tensor, step: int, message: str) -> None:
         """Note a condition for each sequence, and what to say if it does not hold."""
+        if self.muted:
+            return
         if current.recorder:
             current.recorder.assume(holds)
-        elif has_values(holds) and not self.muted:
+        elif has_values(holds):
             self.pending.append((holds, step, message))
 
     @contextmanager

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 
+import numpy as np
 import torch
 from torch import Tensor
 from torch._subclasses.fake_tensor import FakeTensor
@@ -27,6 +28,11 @@ def is_at_hand(tensor: Tensor) -> bool:
 def surely(condition: Tensor) -> bool:
     """Return True if a condition holds throughout and is at hand. It is for skipping work."""
     return is_at_hand(condition) and bool(condition.numpy().all())  # NumPy's is the faster
+
+
+def is_all_finite(values: Tensor) -> bool:
+    """Return True if they are at hand and surely finite. It is for skipping work."""
+    return is_at_hand(values) and bool(np.isfinite(values.detach().numpy()).all())
 
 
 def as_usual(condition: Tensor) -> bool:

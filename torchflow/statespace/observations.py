@@ -3,14 +3,13 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..inspection.packing import Given
-from ..numerics.tensors import has_values
+from ..numerics.tensors import has_values, is_all_finite
 from .conversion import refuse_entries
 from .inputs import Inputs, during, each_step, prepare_inputs
 
@@ -41,12 +40,18 @@ class Frames:
 
     def __init__(self, y: Tensor, inputs: Inputs, first_step: int) -> None:
         self.y, self.inputs, self.first_step = y, inputs, first_step
-        missing = y.isnan()
-        self.blank = missing.all(2)
-        flags = torch.stack([missing.any((1, 2)), self.blank.any(1), self.blank.all(1)])
-        unknown = [[on] * len(y) for on in (True, True, False)]
-        known: list[Any] = flags.tolist() if has_values(flags) else unknown
+        known: list[Any] = [[on] * y.shape[0] for on in (True, True, False)]
+        if is_all_finite(y):
+            known = known[2:] * 3
+        elif has_values(y):
+            flags = y.isnan().any((1, 2)), self.blank.any(1), self.blank.all(1)
+            known = torch.stack(flags).tolist()
         self.gaps, self.some_blank, self.idle = known
+
+    @cached_property
+    def blank(self) -> Tensor:
+        """Which sequences observe nothing at each step."""
+        return self.y.isnan().all(2)
 
     @cached_property
     def _rows(self) -> list[tuple[Tensor, Given]]:
@@ -56,11 +61,15 @@ class Frames:
         blank = self.blank[t] if self.some_blank[t] else None
         return Frame(self.first_step + t, *self._rows[t], self.gaps[t], blank, self.idle[t])
 
-    def stretches(self, apart: bool) -> list[tuple[int, int]]:
-        """Return the bounds of steps that are all idle or all not; the first may be ``apart``."""
-        idle = self.idle
-        cuts = [t for t in range(1, len(idle)) if idle[t] != idle[t - 1] or (apart and t == 1)]
-        return list(pairwise([0, *cuts, len(idle)]))
+    def end_of_stretch(self, start: int) -> int:
+        """Return where the steps from this one on stop being all idle, or all not."""
+        return [*self.idle, not self.idle[start]].index(not self.idle[start], start)
+
+    def between(self, start: int, stop: int) -> tuple[Tensor, Inputs]:
+        """Return some steps' observations and inputs."""
+        if stop - start == len(self.idle):
+            return self.y, self.inputs
+        return self.y[start:stop], during(self.inputs, start, stop)
 
     def kind(self, start: int, stop: int) -> Frame:
         """Return a stretch's first frame, with ``gaps`` set if any of them has one."""
@@ -116,5 +125,7 @@ class Series:
                 f"({'' if self.online else 'time, '}batch, {sizes}), "
                 "with NaN for entries that were not measured."
             )
+        if is_all_finite(y):
+            return
         advice = f"Mark missing entries with NaN, and keep the rest within the range of {y.dtype}."
         refuse_entries("observations", y, y.isinf(), self.first_step, advice)

@@ -109,7 +109,7 @@ class Routine:
         if status & 2:
             raise MemoryError("A compiled kernel could not allocate its working memory.")
         if current.recorder:
-            current.recorder.loop(self, inputs, outputs, summed)
+            current.recorder.loop(self, count, inputs, outputs, summed)
         return not status
 
 

@@ -6,14 +6,15 @@ enum Work { LOOP, PEAK, SEARCH, TAKE, SPREAD };
 
 // A buffer is the caller's array, with bytes between its steps and its sequences. If that is null
 // it lies in a thread's own memory, at `per_step` + `per_sequence` × the number of particles.
+// Steps are numbered through `mask`, so with 1 they take turns in two places.
 struct Place {
   char* data;
-  int64_t per_step, per_sequence;
+  int64_t per_step, per_sequence, mask;
 };
 
-// An instruction is these words, and then a buffer and a stride for each port.
+// An instruction is these words, and then a buffer and a stride for each port. Rows of -1 are the particles.
 struct Header {
-  int64_t work, run, plan, cost, varying, entries, bytes, guarded, ports;
+  int64_t work, run, plan, cost, rows, entries, bytes, guarded, ports;
 };
 
 struct Job {
@@ -29,11 +30,12 @@ template <class T> static void peak(const T* values, T* found, int64_t count) {
 }
 
 // The first particle whose running total passes each position. Sorted positions take one sweep.
-static void search(const double* weights, const double* positions, int64_t* found, double* totals, int64_t count) {
+static void search(const double* weights, const double* positions, int64_t* found, double* totals, int64_t count,
+                   int64_t rows) {
   double total = 0;
   for (int64_t i = 0; i < count; i++) totals[i] = total += weights[i];
   const double top = total * (1 - 0x1p-52);
-  for (int64_t i = 0, at = 0; i < count; i++) {
+  for (int64_t i = 0, at = 0; i < rows; i++) {
     const double target = positions[i] * total < top ? positions[i] * total : top;
     if (at + 3 < count) at += (totals[at] <= target) + (totals[at + 1] <= target) + (totals[at + 2] <= target);
     if (totals[at] <= target || (at && totals[at - 1] > target)) {
@@ -66,12 +68,12 @@ static int one_step(const Job& job, char* const* data, double* scratch, int thre
     word += sizeof(Header) / 8;
     Port ports[h.ports];
     EACH(p, h.ports) ports[p] = {word[0] < 0 ? 0 : data[word[0]], word[1]}, word += 2;
-    const int64_t rows = h.varying ? job.count : 1, worth = 1 + rows * h.cost / job.work_per_thread;
+    const int64_t rows = h.rows < 0 ? job.count : h.rows, worth = 1 + rows * h.cost / job.work_per_thread;
     if (h.guarded && *(double*)ports[0].data == 0) continue;
     if (h.work == LOOP) {
       if (int status = ((Run)h.run)((void*)h.plan, ports + h.guarded, rows, worth < threads ? worth : threads)) return status;
     } else if (h.work == SEARCH)
-      search((double*)ports[0].data, (double*)ports[1].data, (int64_t*)ports[2].data, scratch, rows);
+      search((double*)ports[0].data, (double*)ports[1].data, (int64_t*)ports[2].data, scratch, job.count, rows);
     else if (h.bytes == 4) across<float>(h, ports, rows);
     else across<double>(h, ports, rows);
   }
@@ -88,7 +90,7 @@ static int sequences(const Job& job, const Place* places, int64_t first, int64_t
       const int64_t t = job.reverse ? job.steps - 1 - k : k;
       EACH(i, job.buffers) {
         const Place& p = places[i];
-        data[i] = p.data ? p.data + t * p.per_step + b * p.per_sequence : memory + p.per_step + p.per_sequence * job.count;
+        data[i] = p.data ? p.data + (t & p.mask) * p.per_step + b * p.per_sequence : memory + p.per_step + p.per_sequence * job.count;
       }
       status = one_step(job, data, (double*)(memory + own), threads);
     }

@@ -4,8 +4,8 @@ import ctypes
 import struct
 from array import array
 from collections import defaultdict
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import torch
 
@@ -13,6 +13,26 @@ from ..tracing.trace import Pass
 from .loops import STATEMENTS_PER_THREAD, Routine, address_of, driver, loops_of
 
 _WORKS = ["loop", "peak", "search", "take", "spread"]
+
+
+class Place(NamedTuple):
+    """Where a buffer's numbers are, as in ``sequencer.cpp``, and the tensor that owns them."""
+
+    address: int
+    per_step: int
+    per_sequence: int
+    mask: int
+    owner: Any
+
+
+def place_of(tensor: torch.Tensor, axes: int) -> Place:
+    """Return that of a contiguous tensor led by the last ``axes`` of ``(T or 1, B or 1)``."""
+    per_step = per_sequence = 0
+    if axes and (shape := tensor.shape)[axes - 1] > 1:
+        per_sequence = tensor.stride(axes - 1) * tensor.itemsize
+    if axes == 2 and shape[0] > 1:
+        per_step = tensor.stride(0) * tensor.itemsize
+    return Place(tensor.data_ptr(), per_step, per_sequence, -1, tensor)
 
 
 def _temporaries(steps: Sequence[Any], buffers: Sequence[Any]) -> tuple[dict[int, int], list[int]]:
@@ -60,7 +80,7 @@ class Sequencer:
         self.temporaries = array("q")
         for number, offset in offsets.items():
             varying = self.buffers[number].varying
-            self.temporaries.extend((0, totals[0], offset) if varying else (0, offset, 0))
+            self.temporaries.extend((0, totals[0], offset, 0) if varying else (0, offset, 0, 0))
         self.code = array("q")
         for step, work in zip(self.steps, self.works, strict=True):
             self.code.extend(self._encoded(step, work, slots))
@@ -72,13 +92,16 @@ class Sequencer:
 
     def _encoded(self, step: Any, work: Routine | str, slots: dict[int, int]) -> list[int]:
         reads = [self.buffers[number] for number in step.reads]
+        rows = step.rows or (-1 if step.varying else 1)
+        strides = [b.size * b.varying for b in reads]
         if isinstance(work, Routine):
             work.finish()
-            header = [0, address_of(work.run), ctypes.addressof(work.plan), work.cost]
-            header += step.varying, 0, 0
+            header = [0, address_of(work.run), ctypes.addressof(work.plan), work.cost, rows, 0, 0]
+            for k, size in enumerate(work.sizes if step.rows else (), step.guarded):
+                strides[k] = size * (reads[k].size > size)
         else:
-            header = [_WORKS.index(work), 0, 0, 0, True, reads[0].size, reads[0].dtype.itemsize]
-        strides = [b.size * b.varying for b in reads] + [-1 if one else 1 for one in step.summed]
+            header = [_WORKS.index(work), 0, 0, 0, rows, reads[0].size, reads[0].dtype.itemsize]
+        strides += [-1 if one else 1 for one in step.summed]
         numbers = [slots.get(number, -1) for number in step.reads + step.writes]
         return [
             *header,
@@ -88,31 +111,26 @@ class Sequencer:
         ]
 
     def __call__(
-        self, arrays: dict[Hashable, Any], steps: int, batch: int, count: int, reverse: bool
+        self, known: dict[Any, Place], steps: int, batch: int, count: int, reverse: bool
     ) -> bool:
-        """Return False on a fault.
+        """Return False on a fault."""
+        return self.run(self.table(known := dict(known), count), steps, batch, count, reverse)
 
-        An array has the leading axes ``(T, B)``, of length 1 where shared. Or it is a tensor with
-        three numbers of entries: before the first, between steps, and between sequences.
-        """
-        numbers = torch.arange(count + 1, device="cpu")
-        arrays, places = (
-            arrays | {"numbering": (numbers, 0, 0, 0), "count": (numbers, count, 0, 0)},
-            array("q"),
-        )
+    def table(self, known: dict[Any, Place], count: int) -> "array[int]":
+        """Return four words for each of ``names``. ``known`` must be kept as long as they are."""
+        numbers, places = place_of(torch.arange(count + 1, device="cpu"), 0), array("q")
+        known |= {"numbering": numbers, "count": Place(numbers.address + 8 * count, 0, 0, 0, None)}
         for name in self.names:
-            if isinstance(found := arrays[name], torch.Tensor):
-                (length, width), strides = found.shape[:2], found.stride()
-                found = found, 0, strides[0] * (length > 1), strides[1] * (width > 1)
-            size = found[0].element_size()
-            places.extend((found[0].data_ptr() + size * found[1], size * found[2], size * found[3]))
+            places.extend(known[name][:4])
+        return places + self.temporaries
+
+    def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:
+        """Run on such a table."""
         job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
             torch.get_num_threads(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD
         )
-        status = self.scan(
-            job, (places + self.temporaries).tobytes(), threads, batch >= threads > 1
-        )
+        status = self.scan(job, table.tobytes(), threads, batch >= threads > 1)
         if status & 2:
             raise MemoryError("A compiled step could not allocate its working memory.")
         return not status

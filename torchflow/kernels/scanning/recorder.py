@@ -129,13 +129,17 @@ class Recorder:
         self.schedule.guard = None
         return [torch.where(left > 0, new, old) for new, old in zip(found, rows, strict=True)]
 
-    def loop(self, loop: Any, inputs: Sequence[Tensor], outputs: Any, summed: Any) -> None:
+    def loop(self, loop: Any, rows: int, inputs: Any, outputs: Any, summed: Any) -> None:
         """Note a compiled loop that has filled its outputs, unless they are None."""
         results = [
             (0, torch.bool, one) if output is None else (output.numel(), output.dtype, one)
             for output, one in zip(outputs, summed, strict=True)
         ]
         step = self.schedule.do(loop, [self.stored(tensor) for tensor in inputs], results)
+        if rows > 1:
+            if step.varying:
+                raise CannotRecord("a function is evaluated several times for each particle")
+            step.rows = rows
         for output, number, one in zip(outputs, step.writes, summed, strict=True):
             if output is not None:
                 found = Values(self.schedule.program, self.schedule.values_in(number), output.dtype)
@@ -146,9 +150,12 @@ class Recorder:
     def _across(
         self, work: str, reads: list[Tensor], like: Tensor, combined: bool = False
     ) -> Tensor:
-        numbers = [self.stored(tensor, varying=True) for tensor in reads]
-        step = self.schedule.do(work, numbers, [(like.numel(), like.dtype, combined)])
+        """If a second read has several entries, it asks for so many results for the sequence."""
+        few = reads[1].numel() if reads[1:] and reads[1].numel() > 1 else 0
+        numbers = [self.stored(x, varying=not (k and few)) for k, x in enumerate(reads)]
+        step = self.schedule.do(work, numbers, [(like.numel(), like.dtype, combined or few > 0)])
         self.tracer.assign(like, self.schedule.values_in(step.writes[0]))
+        step.rows = few
         return like
 
     def _sum(self, values: Tensor) -> Tensor:
@@ -176,7 +183,8 @@ class _Take(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, recorder: Recorder, values: Tensor, indices: Tensor) -> Tensor:
         ctx.recorder, ctx.indices = recorder, indices
-        return recorder._across("take", [values, indices], values.clone())
+        like = torch.cat([values] * indices.shape[1], 1)
+        return recorder._across("take", [values, indices], like)
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:

@@ -9,7 +9,7 @@ from torch import Tensor
 from ...numerics.across import recorded_by
 from ...numerics.gradients import first_order_only
 from ...numerics.randomness import padded
-from ..native.sequencer import Sequencer
+from ..native.sequencer import Place, Sequencer, place_of
 from ..stage import NO_SECOND, Fault
 from ..tracing.trace import example_row
 from .recorder import Recorder
@@ -98,66 +98,92 @@ class Scan:
         """Return how many normal numbers a step takes."""
         return sum([padded(batch * size * (count if each else 1)) for size, each in self.draws])
 
+    def noise_in(self, noise: Tensor, batch: int, count: int) -> dict[Any, Place]:
+        """Return where each draw lies in ``noise``."""
+        start, per_step, places = noise.data_ptr(), 4 * noise.shape[1], {}
+        for index, (size, each) in enumerate(self.draws):
+            own = size * (count if each else 1)
+            places["noise", index] = Place(start, per_step, 4 * own, -1, noise)
+            start += 4 * padded(batch * own)
+        return places
+
     def __call__(
-        self, carried: Named, given: Sequence[Tensor], held: Sequence[Tensor], noise: Tensor
+        self,
+        carried: Named,
+        given: Sequence[Tensor],
+        held: Sequence[Tensor],
+        noise: Tensor,
+        history: bool,
     ) -> Named:
         """Return each step's results ``(T, B, ...)``, or raise ``Fault``.
 
         ``given`` has the leading axes ``(T or 1, B or 1)``, and ``noise`` a row for each step.
+        Without ``history``, what has a particles' axis may be that of the last step alone.
         """
-        tensors = [*(carried[name] for name in self.carried), *given, *held]
+        tensors = [*[carried[name] for name in self.carried], *given, *held]
         if self.backward and torch.is_grad_enabled():
             return dict(zip(self.kinds, _Scanned.apply(self, noise, *tensors), strict=True))
-        return self.values(noise, tensors)[0]
+        return self.values(noise, tensors, history)[0]
 
-    def values(self, noise: Tensor, tensors: Sequence[Tensor]) -> tuple[Named, dict[Any, Any]]:
-        """Return the results, and all the arrays that the steps read."""
+    def values(
+        self, noise: Tensor, tensors: Sequence[Tensor], history: bool
+    ) -> tuple[Named, dict[Any, Place]]:
+        """Return the results, and the places of all that the steps read."""
         sources = dict(zip(self.sources, tensors, strict=True))
-        steps, (batch, count) = len(noise), sources["before", self._cloud].shape[:2]
-        arrays: dict[Any, Any] = {}
-        for name, (shape, dtype) in self.kinds.items():
-            full = steps + (name in self.carried), batch, *[count] * (name in self.varying), *shape
-            arrays[name] = whole = torch.empty(full, dtype=dtype, device="cpu")
-            if name in self.carried:
-                whole[0], arrays["before", name] = sources["before", name].detach(), whole
-                arrays[name] = whole[1:]
+        steps, (batch, count) = noise.shape[0], sources["before", self._cloud].shape[:2]
+        results, reads, writes = {}, {}, {}
         for key, tensor in sources.items():
-            if key[0] != "before":
-                tensor = tensor.detach().contiguous()
-                arrays[key] = tensor if key[0] == "given" else (tensor, 0, 0, 0)
-        start = 0
-        for index, (size, each) in enumerate(self.draws):
-            own = size * (count if each else 1)
-            arrays["noise", index] = noise, start, noise.shape[1], own
-            start += padded(batch * own)
-        if not self.forward(arrays, steps, batch, count, reverse=False):
+            if key[0] == "held":
+                reads[key] = place_of(tensor.contiguous(), 0)
+            elif key[0] == "given" or steps == 1:
+                reads[key] = place_of(tensor.contiguous(), 1 + (key[0] == "given"))
+        for name, (shape, dtype) in self.kinds.items():
+            each, carried = name in self.varying, name in self.carried and steps > 1
+            ring = each and not history and steps > 1
+            length = 1 + carried if ring else steps + carried
+            whole = torch.empty(length, batch, *[count] * each, *shape, dtype=dtype, device="cpu")
+            results[name], writes[name] = whole, place_of(whole, 2)
+            if (old := sources.get(("before", name))) is not None and not _fits(old, whole):
+                raise Fault
+            if carried:
+                whole[0], first = sources["before", name].detach(), writes[name]
+                second = first._replace(address=first.address + first.per_step)
+                results[name], reads["before", name], writes[name] = whole[1:], first, second
+                if ring:
+                    results[name] = whole[steps % 2, None]
+                    reads["before", name] = first._replace(mask=1)
+                    writes[name] = second._replace(per_step=-first.per_step, mask=1)
+        reads |= self.noise_in(noise, batch, count)
+        if not self.forward(reads | writes, steps, batch, count, reverse=False):
             raise Fault
-        return {name: arrays.pop(name) for name in self.kinds}, arrays
+        return results, reads
 
     @property
     def _cloud(self) -> str:
         return next(name for name in self.carried if name in self.varying)
 
     def gradients(
-        self, arrays: dict[Any, Any], tensors: Sequence[Tensor], seeds: Named
+        self, reads: dict[Any, Place], steps: int, tensors: Sequence[Tensor], seeds: Named
     ) -> list[Any]:
         """Return the gradient of each of the tensors."""
         assert self.backward is not None
-        arrays, sources = dict(arrays), dict(zip(self.sources, tensors, strict=True))
-        steps, batch, count = arrays["before", self._cloud][1:].shape[:3]
+        places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
+        batch, count = sources["before", self._cloud].shape[:2]
         for name in self.seeded:
             shape = *[count] * (name in self.varying), *self.kinds[name][0]
-            zeros = torch.zeros(1, 1, *shape, dtype=self.kinds[name][1], device="cpu")
-            arrays["seed", name] = zeros if seeds[name] is None else seeds[name].contiguous()
-            arrays["later", name] = zeros
+            zeros = place_of(torch.zeros(shape, dtype=self.kinds[name][1], device="cpu"), 0)
+            seed = seeds[name]
+            places["seed", name] = zeros if seed is None else place_of(seed.contiguous(), 2)
+            places["later", name] = zeros
         found: dict[Any, Tensor] = {}
         for key in self.reached:
             kind, name = key
             shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
-            found[key] = arrays["gradient", key] = sources[key].new_zeros(steps + 1, batch, *shape)
+            found[key] = sources[key].new_zeros(steps + 1, batch, *shape)
+            places["gradient", key] = place_of(found[key], 2)
             if kind == "before":
-                arrays["later", name] = found[key][1:]
-        self.backward(arrays, steps, batch, count, reverse=True)
+                places["later", name] = place_of(found[key][1:], 2)
+        self.backward(places, steps, batch, count, reverse=True)
         for key, whole in found.items():
             found[key] = (
                 whole[0] if key[0] == "before" else whole[:-1].sum_to_size(sources[key].shape)
@@ -165,12 +191,16 @@ class Scan:
         return [found.get(key) for key in self.sources]
 
 
+def _fits(one: Tensor, many: Tensor) -> bool:
+    return one.shape == many.shape[1:] and one.dtype == many.dtype
+
+
 class _Scanned(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scan: Scan, noise: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
-        results, arrays = scan.values(noise, tensors)
+        results, ctx.reads = scan.values(noise, tensors, history=True)
         results = {k: v.clone() if k in scan.carried else v for k, v in results.items()}
-        ctx.scan, ctx.arrays = scan, arrays
+        ctx.scan, ctx.steps = scan, len(noise)
         ctx.save_for_backward(*tensors)  # so that a change in place is noticed
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(*[v for k, v in results.items() if k not in scan.seeded])
@@ -184,5 +214,5 @@ class _Scanned(torch.autograd.Function):
             for k, s in zip(ctx.scan.kinds, seeds, strict=True)
         }
         with torch.no_grad():
-            found = ctx.scan.gradients(ctx.arrays, tensors, named)
+            found = ctx.scan.gradients(ctx.reads, ctx.steps, tensors, named)
         return None, None, *first_order_only(found, [*tensors, *seeds], NO_SECOND)

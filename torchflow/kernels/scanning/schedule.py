@@ -35,6 +35,7 @@ class Instruction:
     """``work`` is a loop, or "peak", "search", "take" or "spread". ``summed`` is for each write.
 
     If it is ``guarded``, its first read is not the loop's: it is skipped when that one is zero.
+    With ``rows`` it works on so many, which lie end to end in buffers of the sequence.
     """
 
     work: Any
@@ -44,6 +45,7 @@ class Instruction:
     level: int
     summed: list[bool]
     guarded: bool = False
+    rows: int = 0
 
 
 class Order(NamedTuple):

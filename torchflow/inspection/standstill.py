@@ -1,0 +1,57 @@
+"""Tell in a few microseconds that nothing in a fingerprint has changed, values included."""
+
+from itertools import chain
+from operator import is_
+from types import FunctionType
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from .fingerprint import Fingerprint, inside
+
+SMALL = 4096  # entries of a tensor that is compared: a write through ``.data`` leaves no mark
+
+
+def _bytes_of(tensor: Tensor) -> Any:
+    """Return a live array of the memory that a tensor spans."""
+    span = 1 + sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    return tensor.detach().as_strided((span,), (1,)).view(torch.uint8).numpy()
+
+
+class Standstill:
+    """Looks again at whatever can change, through live views. ``others`` are not looked into."""
+
+    def __init__(self, fingerprint: Fingerprint, *others: dict[str, Any]) -> None:
+        parts = list(fingerprint.parts.values())
+        self.tensors = [part for part in parts if isinstance(part, Tensor)]
+        self.functions = [p for p in parts if isinstance(p, FunctionType) and inside(p)]
+        self.views: list[Any] = [other.values() for other in others]
+        for part in parts:
+            if isinstance(part, dict):
+                self.views += part.keys(), part.values()
+            elif isinstance(part, list | set):
+                self.views.append(part)
+            elif isinstance(part, nn.Module | Tensor) or (isinstance(part, type) and inside(part)):
+                own = vars(part).values()
+                self.views += own, *(v for v in own if isinstance(v, dict | set) and not v)
+        self.filled = [view for view in self.views if len(view)]
+        self.arrays = [_bytes_of(t) for t in self.tensors if 0 < t.numel() <= SMALL and t.is_cpu]
+        self.objects, self.marks = self._objects(), self._marks()
+
+    def _objects(self) -> list[object]:
+        return [*chain(*self.filled, *[inside(function) or () for function in self.functions])]
+
+    def _marks(self) -> list[Any]:
+        return [
+            torch.get_default_dtype(),
+            *map(len, self.views),
+            *[(t.data_ptr(), t.shape, t.requires_grad, t._version) for t in self.tensors],
+            *[array.tobytes() for array in self.arrays],
+        ]
+
+    def holds(self) -> bool:
+        """Return whether all is certainly as it was."""
+        now = self._objects()
+        same = len(now) == len(self.objects) and all(map(is_, now, self.objects))
+        return same and self._marks() == self.marks
