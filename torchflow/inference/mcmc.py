@@ -2,20 +2,22 @@
 
 import math
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
 from ..filtering.alarms import silenced
 from ..filtering.particle_filter import ParticleFilter
 from ..numerics.errors import AccuracyWarning, require_count
-from ..numerics.randomness import Random
-from ..numerics.tensors import identity
+from ..numerics.randomness import Random, fork_generator
+from ..numerics.tensors import choose, identity
+from .estimators import Estimator
 
 _TARGET_ACCEPTANCE = 0.25
 
@@ -68,63 +70,81 @@ class _Space:
                 )
         self.start = torch.cat([value.flatten() for value in self.starts.values()])
 
-    def decode(self, point: Tensor) -> tuple[dict[str, Tensor], Tensor]:
-        """Return the named values, and the log prior density of the unconstrained point."""
-        values, log_prior = {}, point.new_zeros(())
-        pieces = point.split([start.numel() for start in self.starts.values()])
+    def decode(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
+        """Return the named values and log prior density of unconstrained ``points (C, k)``."""
+        values, log_prior = {}, points.new_zeros(len(points))
+        pieces = points.split([start.numel() for start in self.starts.values()], 1)
         for (name, start), piece in zip(self.starts.items(), pieces, strict=True):
-            free = piece.view_as(start).clone()
+            free = piece.reshape(-1, *start.shape).clone()
             values[name] = value = self.maps[name](free)
-            volume = self.maps[name].log_abs_det_jacobian(free, value).sum()
-            log_prior = log_prior + self.priors[name].log_prob(value).sum() + volume
+            for term in (
+                self.priors[name].log_prob(value),
+                self.maps[name].log_abs_det_jacobian(free, value),
+            ):
+                log_prior = log_prior + term.reshape(len(points), -1).sum(1)
         return values, log_prior
 
 
-class _Estimator(nn.Module):
-    """The filter on its data, as a module whose tensors can be swapped."""
+class _Position(NamedTuple):
+    """Where each chain is. Its log posterior and log-likelihood are NaN if the filter failed."""
 
-    def __init__(self, pf: ParticleFilter, y: Any, paths: bool, **arguments: Any) -> None:
-        super().__init__()
-        self.pf, self.y, self.paths, self.arguments = pf, y, paths, arguments
-
-    def forward(self) -> tuple[float, Tensor | None]:
-        """Return the log-likelihood and, if wanted, one particle's ancestral path."""
-        pf, y, given = self.pf, self.y, self.arguments
-        with silenced():  # a poor value loses the track, and is rejected for it
-            result = pf(y, keep_history=self.paths, **given)
-        path = pf._paths(result, y, count=1, method="ancestral", **given) if self.paths else None
-        return float(result.log_likelihood.sum()), None if path is None else path[..., 0, :].cpu()
+    point: Tensor
+    lp: Tensor
+    log_likelihood_estimate: Tensor
+    path: Tensor
 
 
-def _chain(
-    evaluate: Callable[[Tensor], tuple[float, float, Any]],
-    point: Tensor,
-    steps: Any,
-    warmup: int,
-    random: Random,
-) -> list[tuple[Tensor, bool, float, float, bool, Any]]:
-    """Run one chain. Warm-up shapes its Gaussian steps by Vihola's robust adaptive rule."""
-    size, rows = len(point), []
-    root = 0.3 * identity(size, point)
-    height, estimate, path = evaluate(point)
-    for n in steps:
-        noise, chance, failed = random.normal(size), 0.0, False
-        offer = point + root @ noise
+class _Posterior:
+    """Estimates the log posterior of all chains' points, in one batch if the model allows."""
+
+    def __init__(self, space: _Space, estimator: Estimator, chains: int) -> None:
+        self.space, self.estimator = space, estimator
+        self.first = self._singly(space.start)  # an error at the start is the caller's to see
+        self.batched = estimator.batched(space.decode(space.start.expand(chains, -1))[0])
+
+    def __call__(self, points: Tensor) -> _Position:
+        with suppress(ValueError):
+            if self.batched:
+                values, log_prior = self.space.decode(points)
+                estimates, paths = self.batched(values)
+                paths = points[:, :0] if paths is None else paths
+                return _Position(points, log_prior + estimates, estimates, paths)
+        return _Position(*map(torch.stack, zip(*map(self._tried, points), strict=True)))
+
+    def _singly(self, point: Tensor) -> _Position:
+        values, log_prior = self.space.decode(point[None])
+        estimate, path = self.estimator({name: value[0] for name, value in values.items()})
+        return _Position(
+            point, log_prior[0] + estimate, estimate, point[:0] if path is None else path
+        )
+
+    def _tried(self, point: Tensor) -> _Position:
         try:
-            offer_height, offer_estimate, offer_path = evaluate(offer)
-            chance = math.exp(min(0.0, offer_height - height)) if math.isfinite(offer_height) else 0
+            return self._singly(point)
         except ValueError:  # the model is invalid there, or no particle survives
-            failed = True
-        accepted = float(random.uniform()) < chance
-        if accepted:
-            point, height, estimate, path = offer, offer_height, offer_estimate, offer_path
+            nothing = point.new_full((), math.nan)
+            return _Position(point, nothing, nothing, self.first.path)
+
+
+def _walk(
+    posterior: _Posterior, chains: int, steps: Iterable[int], warmup: int, random: Random
+) -> Iterator[dict[str, Tensor]]:
+    """Yield the draws. Warm-up shapes each chain's Gaussian steps by Vihola's robust rule."""
+    now = _Position(*(part.expand(chains, *part.shape) for part in posterior.first))
+    size = now.point.shape[1]
+    roots = 0.3 * identity(size, now.point).expand(chains, -1, -1)
+    for n in steps:
+        noise = random.normal(chains, size, 1)
+        offer = posterior(now.point + (roots @ noise)[..., 0])
+        chance = torch.where(offer.lp.isfinite(), (offer.lp - now.lp).clamp_max(0).exp(), 0)
+        accepted = random.uniform(chains) < chance
+        now = _Position(*(choose(accepted, *pair) for pair in zip(offer, now, strict=True)))
         if n < warmup:
-            rate = min(1.0, size * (n + 1) ** -0.6) * (chance - _TARGET_ACCEPTANCE)
-            direction = noise / noise.norm()
-            root = root + (math.sqrt(1 + rate) - 1) * torch.outer(root @ direction, direction)
+            rate = min(1.0, size * (n + 1) ** -0.6) * (chance[:, None, None] - _TARGET_ACCEPTANCE)
+            direction = noise / noise.norm(dim=1, keepdim=True)
+            roots = roots + ((1 + rate).sqrt() - 1) * roots @ direction @ direction.mT
         else:
-            rows.append((point, accepted, height, estimate, failed, path))
-    return rows
+            yield now._asdict() | {"accepted": accepted, "failed": offer.lp.isnan()}
 
 
 @torch.no_grad()
@@ -152,7 +172,7 @@ def pmmh(
         inputs: As for the filter.
         draws: Kept iterations of each chain.
         warmup: Iterations before those, in which the steps adapt.
-        chains: Independent chains. Each starts at the model's current values.
+        chains: Independent chains, filtered as one batch. Each starts at the model's values.
         generator: The source of noise.
         progress: Show a progress bar.
         allow_bias: Warn, rather than refuse, if the likelihood estimate may be biased.
@@ -164,30 +184,16 @@ def pmmh(
     demands = pf._prepare(y, inputs, initial=initial)[1].demands(starting=True)
     pf._choose_proposal(demands)
     _require_unbiased(pf, demands.linear, allow_bias)
-    space, random = _Space(pf, priors), Random.like(like, generator)
-
-    estimator = _Estimator(pf, y, paths, inputs=inputs, generator=generator, initial=initial)
-
-    def evaluate(point: Tensor) -> tuple[float, float, Any]:
-        values, log_prior = space.decode(point)
-        swapped = {f"pf.model.{name}": value for name, value in values.items()}
-        estimate, path = torch.func.functional_call(estimator, swapped)
-        return float(log_prior) + estimate, estimate, path
-
-    runs = []
-    for index in range(require_count("chains", chains)):
-        steps = trange(total, desc=f"chain {index + 1}/{chains}", disable=not progress)
-        runs.append(_chain(evaluate, space.start, steps, warmup, random))
-    decoded = [[space.decode(row[0])[0] for row in run] for run in runs]
-    posterior = {
-        name: torch.stack([torch.stack([row[name] for row in run]) for run in decoded]).cpu()
-        for name in priors
-    }
-    names = "accepted", "lp", "log_likelihood_estimate", "failed"
-    stats = {
-        name: torch.tensor([[row[i] for row in run] for run in runs], device="cpu")
-        for i, name in enumerate(names, 1)
-    }
+    space, chains = _Space(pf, priors), require_count("chains", chains)
+    own = generator or fork_generator(like.device)
+    random, steps = Random.like(like, own), trange(total, disable=not progress)
+    with silenced():  # a poor value loses the track, and is rejected for it
+        estimate = _Posterior(space, Estimator(pf, y, inputs, initial, paths, random), chains)
+        rows = list(_walk(estimate, chains, steps, warmup, random))
+    stats = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
+    values, kept = space.decode(stats.pop("point").flatten(0, 1))[0], stats.pop("path")
+    posterior = {name: value.unflatten(0, (chains, -1)).cpu() for name, value in values.items()}
+    stats = {name: column.cpu() for name, column in stats.items()}
     if failures := int(stats["failed"].sum()):
         warnings.warn(
             f"The filter failed at {failures} proposed values, which were rejected. "
@@ -195,8 +201,7 @@ def pmmh(
             AccuracyWarning,
             stacklevel=2,
         )
-    kept = torch.stack([torch.stack([row[5] for row in run]) for run in runs]) if paths else None
-    return Chains(posterior, stats, kept)
+    return Chains(posterior, stats, kept.cpu() if paths else None)
 
 
 def _require_unbiased(pf: ParticleFilter, linear: bool, allow_bias: bool) -> None:

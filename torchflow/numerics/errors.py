@@ -12,6 +12,14 @@ class AccuracyWarning(UserWarning):
     """The result may be biased, or lost to rounding."""
 
 
+class SequenceError(ValueError):
+    """One sequence of a batch cannot be filtered."""
+
+    def __init__(self, message: str, sequence: int = 0) -> None:
+        super().__init__(message)
+        self.sequence = sequence
+
+
 def first_line(error: BaseException) -> str:
     """Return the first line of an error's message, or its type if it has none."""
     lines = str(error).strip().splitlines()

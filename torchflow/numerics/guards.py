@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .across import current
-from .errors import AccuracyWarning
+from .errors import AccuracyWarning, SequenceError
 from .tensors import has_values
 
 
@@ -47,9 +47,8 @@ class Checks:
             return
         for holds, step, message in pending:
             if not holds.all():
-                raise ValueError(
-                    f"At step {step}, sequence {int((~holds).nonzero()[0])}: {message}"
-                )
+                sequence = int((~holds).nonzero()[0])
+                raise SequenceError(f"At step {step}, sequence {sequence}: {message}", sequence)
 
 
 def _container_limit(root: Path = Path("/")) -> int | None:

@@ -1,0 +1,111 @@
+"""The filter's likelihood at other values of a model's tensors: one set at a time, or a batch."""
+
+import copy
+import logging
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..filtering.boundary import result_of
+from ..filtering.particle_filter import ParticleFilter
+from ..filtering.smoothing import backward_paths, states_in
+from ..filtering.time_loop import TimeLoop
+from ..importance.diagnostics import shares_of
+from ..kernels import Runner
+from ..numerics.errors import SequenceError, first_line
+from ..numerics.precision import full_precision
+from ..numerics.randomness import Random
+from ..numerics.tensors import choose
+from ..statespace.per_sequence import PerSequence, Swapper, Values
+
+_log = logging.getLogger("torchflow")
+
+
+class Estimates(NamedTuple):
+    """For each set of values, the log-likelihood, or NaN where the filter failed, and a path."""
+
+    log_likelihood: Tensor
+    paths: Tensor | None
+
+
+class Estimator:
+    """The filter on its data. With ``paths``, one particle's ancestral path comes with each run."""
+
+    def __init__(
+        self, pf: ParticleFilter, y: Any, inputs: Any, initial: Any, paths: bool, random: Random
+    ) -> None:
+        self.pf, self.y, self.paths, self.random = pf, y, paths, random
+        self.given = {"inputs": inputs, "initial": initial, "generator": random.generator}
+
+    def __call__(self, values: Values) -> Estimates:
+        """Estimate at one set of values, which has no leading axis. A failure is raised."""
+        return Swapper(self.pf.model).run(values, self._filter)
+
+    def _filter(self) -> Estimates:
+        pf, y, given = self.pf, self.y, self.given
+        result = pf(y, keep_history=self.paths, **given)
+        path = pf._paths(result, y, count=1, method="ancestral", **given) if self.paths else None
+        return Estimates(result.log_likelihood.sum(), None if path is None else path[..., 0, :])
+
+    def batched(self, values: Values) -> "BatchEstimator | None":
+        """Return the estimator for batches like this one, if the model allows of one."""
+        try:
+            return BatchEstimator(self, values)
+        except ValueError as reason:
+            _log.info("Chains are filtered one at a time: %s", first_line(reason))
+            return None
+
+
+class BatchEstimator:
+    """Filters a copy of the data for each set of values, as one batch. The model is bound once."""
+
+    def __init__(self, single: Estimator, values: Values) -> None:
+        pf, inputs, initial = single.pf, single.given["inputs"], single.given["initial"]
+        self.paths, self.random, self.safe = single.paths, single.random, values
+        self.pf = twin = copy.copy(pf)
+        with full_precision(pf.model.like.device):
+            series, bound = pf._prepare(single.y, inputs, initial=initial)
+            self.batched, self.spread = series.batched, PerSequence(pf.model, bound, series, values)
+            twin._modules = pf._modules | {"model": self.spread.model(values, initial)}
+            twin._runner = Runner(pf._runner.compiled)
+            self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)
+            step = twin._step_for(self.series, bound, self.paths, starting=True)
+        self.loop = TimeLoop(step, twin.model, self.paths, None, None, None, pf._runner.compiled)
+
+    def __call__(self, values: Values) -> Estimates:
+        """Estimate at each set of values along the leading axis.
+
+        A set that fails is taken out, and the others run again on the same noise. New noise would
+        bias them, since a second try is then given only to those that had not yet failed.
+        """
+        assert (generator := self.random.generator) is not None
+        before = generator.get_state()
+        flat = torch.cat([value.reshape(len(value), -1) for value in values.values()], 1)
+        failed = ~flat.isfinite().all(1)
+        while True:
+            try:
+                with full_precision(flat.device):
+                    return self._filter(values, failed)
+            except SequenceError as error:
+                if failed[index := error.sequence // self.spread.batch]:
+                    raise
+                failed[index] = True
+                generator.set_state(before)
+
+    def _filter(self, values: Values, failed: Tensor) -> Estimates:
+        y, step, spread = self.series.y, self.loop.filter_step, self.spread
+        if failed.any():
+            values = {name: choose(failed, self.safe[name], v) for name, v in values.items()}
+            y = y.masked_fill(failed.repeat_interleave(spread.batch)[:, None], math.nan)
+        inputs = spread.revalue(step.bound, self.series.inputs, values)
+        last, columns = self.loop(None, y, inputs, self.random)
+        self.pf.proposal.review(shares_of({k: columns[k] for k in step.reports}, step.count))
+        totals = last.log_likelihood.view(len(failed), -1).sum(1).masked_fill(failed, math.nan)
+        if not self.paths:
+            return Estimates(totals, None)
+        states = states_in(result_of(last, columns, self.series), batched=True)
+        paths = backward_paths(step.bound, states, inputs, 1, "ancestral", self.random)[:, :, 0]
+        paths = paths.unflatten(1, (len(failed), -1)).transpose(0, 1)
+        return Estimates(totals, paths if self.batched else paths[:, :, 0])

@@ -1,0 +1,136 @@
+"""A model rewritten so that some of its tensors come as inputs, and each sequence has its own."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from ..inspection.arguments import Callee
+from ..inspection.packing import Given, Key
+from ..numerics.errors import SequenceError
+from .conversion import to_tensor
+from .dynamics import Prior
+from .inputs import Inputs
+from .model import StateSpaceModel
+from .observations import Series
+from .start import Start, StoredDistribution, start_of
+
+Values = dict[str, Tensor]  # under their names in the model's ``state_dict``
+
+_COVARIANCES = "transition_cov", "observation_cov"
+_FUNCTIONS = "transition", "observation", "observation_log_prob"
+
+
+class Swapper(nn.Module):
+    """Runs any code while a model holds other tensors."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, work: Callable[[], Any]) -> Any:
+        return work()
+
+    def run(self, values: Values, work: Callable[[], Any]) -> Any:
+        """Return ``work()``."""
+        return torch.func.functional_call(self, {f"model.{k}": v for k, v in values.items()}, work)
+
+
+class PerSequence:
+    """Lays a copy of a series beside the others for each set of values.
+
+    A ``ValueError`` says why a model cannot be treated so.
+
+    Args:
+        model: The model.
+        bound: It, bound to the series.
+        series: Its data.
+        values: An example, with a leading axis for the sets.
+    """
+
+    def __init__(self, model: Any, bound: Any, series: Series, values: Values) -> None:
+        if type(model).bind is not StateSpaceModel.bind or not len(series.y):
+            raise ValueError("the model has modes, or there are no observations")
+        self.original, self.bound, self.series, self.swapper = model, bound, series, Swapper(model)
+        self.names, self.batch = list(values), series.y.shape[1]
+        self.sets = len(values[self.names[0]])
+        known = dict(model.named_parameters()) | dict(model.named_buffers())
+        self.untouched = {id(tensor) for name, tensor in known.items() if name not in values}
+        self.keys = {f"given {number}": key for number, key in enumerate(series.inputs)}
+        self.restarts = False
+
+    def _is_fixed(self, name: str) -> bool:
+        part = getattr(self.original, name, None)
+        if isinstance(part, StoredDistribution):
+            return all(id(t) in self.untouched for t in (*part.parameters(), *part.buffers()))
+        return part is None or id(part) in self.untouched
+
+    def model(self, values: Values, initial: Any) -> StateSpaceModel:
+        """Return the model for ``data``. ``initial`` is a caller's own start."""
+        original, names = self.original, ("initial_mean", "initial_cov", "initial")
+        if not (self._is_fixed("transition_dof") and self._is_fixed("observation_dof")):
+            raise ValueError("the degrees of freedom may vary")
+        gaussian = initial is None and getattr(original, "initial_mean", None) is not None
+        shared = self.bound.start.sizes[0] is None
+        if not (shared and (initial is not None or all(map(self._is_fixed, names)))):
+            if not gaussian:
+                raise ValueError("the start may vary, and is not initial_mean with initial_cov")
+            self.restarts = True
+        copied = *names, "transition_noise", "transition_dof", "observation_dof"
+        parts: dict[str, Any] = {name: getattr(original, name, None) for name in copied}
+        if initial is not None or self.restarts:  # a stand-in
+            parts |= {"initial_mean": self.bound.start.state, "initial_cov": 1.0, "initial": None}
+        parts |= {name: self._part(name) for name in _FUNCTIONS + _COVARIANCES}
+        parts |= {
+            name: getattr(original, name) for name in ("angular_states", "angular_observations")
+        }
+        return StateSpaceModel(**parts).to(original.like)
+
+    def _part(self, name: str) -> Any:
+        if self._is_fixed(name):
+            return getattr(self.original, name, None)
+        calls = (f.call for f in self.bound.examiner.functions if f.name == name)
+        callee = next((call for call in calls if isinstance(call, Callee)), None)
+
+        def constant(_: Tensor, __: Given) -> Tensor:
+            value = getattr(self.original, name)
+            return to_tensor(name, value() if callable(value) else value, self.original.like)
+
+        def swapped(x: Tensor, u: Values, noise: Any = None, y: Any = None) -> Any:
+            given: Any = {key: u[own] for own, key in self.keys.items()}
+            given |= {Key.NOISE: noise, Key.Y: y}
+            values = {own: u[own] for own in self.names}
+            return self.swapper.run(values, lambda: (callee or constant)(x, given))
+
+        return (lambda y, x, u: swapped(x, u, y=y)) if name == _FUNCTIONS[2] else swapped
+
+    def data(self, values: Values) -> tuple[Tensor, Values]:
+        """Return the observations and inputs."""
+
+        def tiled(tensor: Tensor) -> Tensor:
+            return torch.cat([tensor] * self.sets, 1)
+
+        inputs = {own: self.series.inputs[key][:, :, 0] for own, key in self.keys.items()}
+        inputs = {own: v if v.shape[1] == 1 else tiled(v) for own, v in inputs.items()}
+        inputs |= {k: v.repeat_interleave(self.batch, 0)[None] for k, v in values.items()}
+        return tiled(self.series.y).unflatten(2, self.bound.shape), inputs
+
+    def revalue(self, bound: Any, inputs: Inputs, values: Values) -> Inputs:
+        """Return the inputs for other values, and give the bound model the start for them."""
+        if self.restarts:
+            priors = [self._start(values, index) for index in range(self.sets)]
+            parts = zip(*((prior.mean, prior.factor) for prior in priors), strict=True)
+            mean, factor = (
+                torch.cat([x.expand(self.batch, *x.shape[1:]) for x in part]) for part in parts
+            )
+            bound.start = Start("initial_mean", Prior(mean, factor), mean[0, 0])
+        own = {k: v.repeat_interleave(self.batch, 0)[None, :, None] for k, v in values.items()}
+        return inputs | own
+
+    def _start(self, values: Values, index: int) -> Prior:
+        model, own = self.original, {name: value[index] for name, value in values.items()}
+        try:
+            return self.swapper.run(own, lambda: start_of(model, None, model.like).fixed)
+        except ValueError as error:
+            raise SequenceError(str(error), index * self.batch) from error
