@@ -77,6 +77,15 @@ def products(a: Tensor, b: Tensor) -> Tensor:
     return (a * b).sum(1, keepdim=True) if b.shape[2] == 1 else torch.bmm(a.mT, b)
 
 
+def scatter(weights: Tensor, offsets: Tensor) -> Tensor:
+    """Return the weighted sum of the outer products of ``offsets (B, N, d)``, exactly symmetric."""
+    if current.recorder:
+        lower = total(((weights * offsets)[..., None] * offsets[..., None, :]).tril())
+    else:
+        lower = products(weights * offsets, offsets).tril()
+    return lower + lower.tril(-1).mT
+
+
 def first(values: Tensor) -> Tensor:
     """Return the first particle of ``(B, N, d)``, with its axis."""
     if current.recorder:

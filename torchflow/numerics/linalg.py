@@ -126,7 +126,10 @@ class Posterior:
 
     def log_volume(self) -> Tensor:
         """Return log det W."""
-        return -log_diagonal(self.factor)
+        diagonal = self.factor.diagonal(0, -2, -1)  # roots of at least 1, so two can be multiplied
+        half = diagonal.shape[-1] // 2
+        pairs = diagonal[..., :half] * diagonal[..., half : 2 * half]
+        return -torch.cat([pairs, diagonal[..., 2 * half :]], -1).log().sum(-1)
 
     def log_evidence(self) -> Tensor:
         """Return the log of the prior mean of exp(-λ |target - J u|² / 2)."""

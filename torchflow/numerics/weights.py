@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .across import in_python, peak, products, total
+from .across import in_python, peak, products, scatter, total
 from .tensors import finite, surely, wrap
 
 
@@ -45,8 +45,7 @@ def moments(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tup
     point, offsets = centre(particles, weights, angular)  # large values would swamp their spread
     weights = weights.unsqueeze(2)
     shift = products(weights, offsets)
-    covariance = products(weights * offsets, offsets) - shift.mT * shift
-    return wrap(point + shift, angular).squeeze(1), (covariance + covariance.mT) / 2
+    return wrap(point + shift, angular).squeeze(1), scatter(weights, offsets) - shift.mT * shift
 
 
 @torch.no_grad()

@@ -35,6 +35,10 @@ from .student import draw_scales
 from .transition import Transition
 
 
+def _log_of(alive: Tensor, like: Tensor) -> Tensor:
+    return torch.where(alive, like.new_zeros(()), -torch.inf)
+
+
 class BoundStateSpaceModel:
     """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
 
@@ -192,7 +196,7 @@ class BoundStateSpaceModel:
         fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
         options = sensor.angular, self.examiner.runner, sensor.kind, push, prior.drawn
         problem = UpdateBatch(fields, shape, function, *options)
-        weights = [] if prior.alive is None else [prior.alive.to(frame.y.dtype).log()]
+        weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
         if sensor.dof is not None or prior.dof is not None:
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)

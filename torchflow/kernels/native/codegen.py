@@ -41,6 +41,17 @@ def _depth_first(work: Pass) -> list[int]:
     return order
 
 
+def _steady(work: Pass, order: Sequence[int]) -> list[int]:
+    """Return the values that are the same in every row, and so need be computed only once."""
+    program = work.program
+    known = {v for source, values in work.reads.items() if source in work.shared for v in values}
+    known.update(program.constants)
+    for value in order:
+        if known.issuperset(program.nodes[value].operands):
+            known.add(value)
+    return [value for value in order if value in known]
+
+
 class Source:
     """The C++ of a pass. Values go between its functions, and in and out, through slots.
 
@@ -61,8 +72,14 @@ class Source:
         self.counts: Counter[torch.dtype] = Counter()
         self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
         order = _depth_first(work)
-        self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(order)}
-        self.parts: list[list[str]] = [[] for _ in range(max(self.part.values(), default=0) + 1)]
+        steady = _steady(work, order)
+        self.once = -(-len(steady) // _STATEMENTS_PER_FUNCTION)  # parts that run on fresh slots
+        self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(steady)}
+        moving = [value for value in order if value not in self.part]
+        self.part |= {v: self.once + k // _STATEMENTS_PER_FUNCTION for k, v in enumerate(moving)}
+        order = steady + moving
+        last = max([self.once, *self.part.values()])
+        self.parts: list[list[str]] = [[] for _ in range(last + 1)]
         self.places: dict[int, int] = {}  # of each value's statement in its part
         self.literals: list[str] = []
         for value in order:
@@ -84,7 +101,7 @@ class Source:
 
     def lines(self, number: int) -> list[str]:
         """Return the functions, of which ``block`` with this number is the one to call."""
-        lines, parts = [], [self.literals, *self.parts]
+        lines, parts, once = [], [self.literals, *self.parts], 1 + self.once
         arrays = " ".join(
             f"{kind}* const {array} = ({kind}*) (s + {self.starts[dtype]});"
             for dtype, (kind, array) in TYPES.items()
@@ -100,7 +117,7 @@ class Source:
         calls = [
             f"EACH(b, count) part{number}_{k}(s + b * bytes, frame);" for k in range(len(parts))
         ]
-        return [*lines, "if (frame.fresh)", *calls, "}"]
+        return [*lines, "if (frame.fresh) {", *calls[:once], "}", *calls[once:], "}"]
 
     def _bytes(self, dtype: torch.dtype) -> int:
         return self.lanes * (self.main if dtype == torch.bool else dtype).itemsize

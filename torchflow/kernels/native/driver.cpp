@@ -103,7 +103,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
-  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = 4 + 12000 / bytes;  // each part runs on them all
+  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
   alignas(64) char near[24000];
   const bool small = blocks * bytes <= sizeof(near);
   const Round round = {small ? near : (char*)aligned_alloc(64, blocks * bytes), bytes};

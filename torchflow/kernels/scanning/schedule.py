@@ -154,6 +154,7 @@ class Schedule:
         for (level, varying), (orders, checked) in groups.items():
             outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
             work, writes = Pass(program, outputs, checked), [order.buffer for order in orders]
+            work.shared = [k for k in work.reads if varying and not self.buffers[k].varying]
             summed = [order.summed for order in orders]
             steps.append(Instruction(work, list(work.reads), writes, varying, level, summed))
         steps += [step for step in self.instructions if needed.intersection(step.writes)]

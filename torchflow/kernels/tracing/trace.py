@@ -1,6 +1,6 @@
 """A function and its gradient as two passes of one scalar program: what a back end is given."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
 
 import torch
@@ -24,10 +24,12 @@ class Pass:
     Attributes:
         order: The nodes that the outputs and faults need, other than constants.
         reads: For each input that is needed, the values of its entries that are.
+        shared: The inputs that are known to be the same for all rows.
     """
 
     def __init__(self, program: Program, outputs: list[Output], faults: Sequence[int]) -> None:
         self.program, self.outputs, self.faults = program, outputs, faults
+        self.shared: Collection[int] = program.tables
         live = sorted(program.live([*faults, *(v for output in outputs for v in output.values)]))
         self.order = [value for value in live if value >= 0 and value not in program.constants]
         nodes = (program.nodes[value] for value in self.order)

@@ -51,11 +51,10 @@ def anchored_step(
     middle: Tensor,
     end: Tensor,
     scale: Tensor,
-    normal: Tensor,
-    uniform: Tensor,
+    noise: Tensor,
 ) -> tuple[Tensor, ...]:
     """Take one step. The linearisation at u comes in, and the one at the arrival goes out."""
-    chi_square = -2 * (1 - uniform).log().sum(1, keepdim=True)
+    normal, chi_square = noise[:, _DEGREES:], squared_norm(noise[:, :_DEGREES])[:, None]
     offset = (normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()).detach()
     scale = scale[:, None]
     (anchor,) = kept(carry(target, jacobian, u, begin, middle)[0] + scale * offset)
@@ -125,8 +124,8 @@ class UnbiasedFlowProposal(Flow):
         times, log_volume = grid.unbind(), u.new_zeros(len(u))
         linearisation = problem.map(_linearise, u)
         for k, scale in enumerate(scales.unbind()):
-            noise = random.normal(*u.shape), random.uniform(len(u), _DEGREES // 2)
-            arguments = u, log_volume, *linearisation, *times[2 * k : 2 * k + 3], scale, *noise
+            noise = random.normal(len(u), _DEGREES + u.shape[1])
+            arguments = u, log_volume, *linearisation, *times[2 * k : 2 * k + 3], scale, noise
             outputs = problem.map(anchored_step, *arguments)
             (u, log_volume), linearisation = outputs[:2], outputs[2:]
             span.record(times[2 * k + 2], u, log_volume)
