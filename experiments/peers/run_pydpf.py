@@ -38,7 +38,7 @@ def build(
 
 
 def filtering() -> None:
-    p = {name: torch.from_numpy(value) for name, value in load().items()}
+    p = {name: torch.as_tensor(value) for name, value in load().items()}
     first_root, root = torch.linalg.cholesky(p["P"]), torch.linalg.cholesky(p["Q"])
     pf = build(
         lambda *shape: p["m"] + torch.randn(*shape, len(root)).double() @ first_root.mT,
