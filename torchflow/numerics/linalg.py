@@ -16,6 +16,13 @@ def cholesky(matrix: Tensor) -> Tensor:
     return torch.where(failure[..., None, None] == 0, factor, torch.nan).tril()
 
 
+def _poisoned_cholesky(matrix: Tensor, unit: Tensor) -> Tensor:
+    """Like ``cholesky``, with NaN in the last entry alone. That spoils any solve or determinant."""
+    factor, failure = torch.linalg.cholesky_ex(matrix)
+    marked = torch.where(failure[..., None, None] == 0, factor, torch.nan)
+    return torch.where(unit[-1] > 0, marked, factor).tril()
+
+
 def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     """Return a lower factor in which each direction without variance has a column of zeros."""
     rounding = 4 * torch.finfo(matrix.dtype).eps * matrix.detach().diagonal(0, -2, -1).abs()
@@ -99,7 +106,7 @@ class Posterior:
         self.wide = jacobian.shape[-2] < jacobian.shape[-1]
         gram = jacobian @ jacobian.mT if self.wide else jacobian.mT @ jacobian
         self.unit = identity(gram.shape[-1], gram)
-        self.factor = cholesky(self.unit + self.time[..., None] * gram)
+        self.factor = _poisoned_cholesky(self.unit + self.time[..., None] * gram, self.unit)
         self.mean = self.gain(target)
 
     def gain(self, target: Tensor) -> Tensor:

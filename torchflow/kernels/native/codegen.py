@@ -189,8 +189,8 @@ class Source:
             entry = "bool" if node.dtype == torch.bool else f"Scalar<{kind}>"
             return f"{'-' * (entry == 'bool')}gather<{kind}>((const {entry}*) {table}, {{0}})"
         if op in ("fma", "fnma"):
-            sign = "-" * (op == "fnma")
-            return f"FMA({sign}{{0}}, {{1}}, {{2}})" if native else f"{sign}{{0}} * {{1}} + {{2}}"
+            plain = "-" * (op == "fnma") + "{0} * {1} + {2}"
+            return op.upper() + "({0}, {1}, {2})" if native else plain
         arguments = ", ".join(f"{{{k}}}" for k in range(len(node.operands)))
         if native and op in self.vectorised:
             self.maths.add((op, ", ".join(["Main"] * len(node.operands))))

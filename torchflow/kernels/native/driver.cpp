@@ -26,10 +26,21 @@ struct Round {
 // T is the type in a tensor, and S in a slot, where truth is all ones.
 template <class T, class S, int lanes> struct Mover {
   typedef S V __attribute__((vector_size(lanes * sizeof(S))));
+  typedef S Loose __attribute__((vector_size(lanes * sizeof(S)), aligned(sizeof(S))));
 
   static void load(const Port& port, const int32_t* pairs, int n, Round r) {
-    const int64_t stride = port.stride;
+    const int64_t stride = port.stride % BLOCKED;
     int64_t done = 0;
+    if (port.stride >= BLOCKED)
+      for (; done < r.count; done += lanes, r.slots += r.bytes) {
+        const Loose* const from = (const Loose*)((const S*)port.data + (r.row + done) * stride);
+        EACH(k, n) *(V*)(r.slots + pairs[2 * k + 1]) = from[pairs[2 * k]];
+      }
+    if (!stride)
+      for (; done < r.count; done += lanes, r.slots += r.bytes) EACH(k, n) {
+        const S value = ((const T*)port.data)[pairs[2 * k]];
+        *(V*)(r.slots + pairs[2 * k + 1]) = S(sizeof(T) == 1 ? -value : value) - V{};
+      }
     if (stride == 1 && n && sizeof(T) > 1)  // one number per row is laid out as a slot is
       for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
         __builtin_memcpy(r.slots + pairs[1], (const T*)port.data + r.row + done, sizeof(V));
@@ -53,6 +64,11 @@ template <class T, class S, int lanes> struct Mover {
   // Writes the rows or, given totals, adds them to those.
   static void store(const Port& port, const int32_t* pairs, int n, Round r, double* totals) {
     int64_t done = 0;
+    if (port.stride >= BLOCKED)
+      for (; done < r.count; done += lanes, r.slots += r.bytes) {
+        Loose* const to = (Loose*)((S*)port.data + (r.row + done) * n);
+        EACH(k, n) to[k] = *(V*)(r.slots + pairs[2 * k + 1]);
+      }
     if (n == 1 && !totals && sizeof(T) > 1)
       for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
         __builtin_memcpy((T*)port.data + r.row + done, r.slots + pairs[1], sizeof(V));

@@ -6,6 +6,8 @@
 #define EACH(i, n) for (int i = 0; i < (n); i++)
 
 // One tensor of a call. The stride is the entries per row; 0 if one row is shared, -1 to add up.
+// With BLOCKED added, each entry of a block of rows lies together, as in a slot, and no block is short.
+constexpr int64_t BLOCKED = int64_t(1) << 40;
 struct Port {
   char* data;
   int64_t stride;

@@ -131,6 +131,7 @@ class Loop(Routine):
             table += [number for pair in zip(entries, offsets, strict=True) for number in pair]
         self.table = (ctypes.c_int32 * len(table))(*table)
         entries_out = sum(len(output.values) for output in work.outputs)
+        self.lanes = source.lanes
         self.layout = source.lanes, source.size, len(self.reads), len(work.outputs), entries_out
         self.plan, self.driver = (ctypes.c_int64 * 7)(), driver("driver")
 

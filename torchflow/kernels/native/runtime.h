@@ -39,6 +39,9 @@ template <class V> INLINE V vfma(V a, V b, V c) { return a * b + c; }
 template <class M> INLINE bool any(M m) { int64_t seen = 0; EACH(l, LANES) seen |= m[l]; return seen; }
 #if defined(__AVX2__) && defined(__FMA__)
 #define FMA X86(vfmadd, 256)
+#ifndef __clang__  // which finds this one by itself
+#define FNMA X86(vfnmadd, 256)
+#endif
 INLINE Main vfma(Main a, Main b, Main c) { return FMA(a, b, c); }
 INLINE Main vsqrt(Main x) { return X86(sqrt, 256)(x); }
 INLINE Main vround(Main x) { return X86(round, 256)(x, 8); }
@@ -48,6 +51,9 @@ INLINE Main vtrunc(Main x) { return X86(round, 256)(x, 11); }
 INLINE bool any(Mask m) { return X86(movmsk, 256)((Main)m); }
 #else
 #define FMA vfma
+#endif
+#ifndef FNMA
+#define FNMA(a, b, c) FMA(-(a), b, c)
 #endif
 
 template <class V, class T> SEPARATE V gather(const T* table, I64 places) {

@@ -5,7 +5,7 @@
 enum Work { LOOP, PEAK, SEARCH, TAKE, SPREAD };
 
 // A buffer is the caller's array, with bytes between its steps and its sequences. If that is null
-// it lies in a thread's own memory, at `per_step` + `per_sequence` × the number of particles.
+// it lies in a thread's own memory, at `per_step` + `per_sequence` × the room for particles.
 // Steps are numbered through `mask`, so with 1 they take turns in two places.
 struct Place {
   char* data;
@@ -81,8 +81,8 @@ static int one_step(const Job& job, char* const* data, double* scratch, int thre
 }
 
 static int sequences(const Job& job, const Place* places, int64_t first, int64_t every, int threads) {
-  const int64_t own = job.shared_bytes + job.particle_bytes * job.count;
-  char* const memory = (char*)malloc(own + 8 * job.count);
+  const int64_t room = (job.count + 15) / 16 * 16, own = job.shared_bytes + job.particle_bytes * room;
+  char* const memory = (char*)aligned_alloc(64, own + 8 * room);
   char* data[job.buffers];
   int status = memory ? 0 : 2;
   for (int64_t b = first; b < job.batch && !status; b += every)
@@ -90,7 +90,7 @@ static int sequences(const Job& job, const Place* places, int64_t first, int64_t
       const int64_t t = job.reverse ? job.steps - 1 - k : k;
       EACH(i, job.buffers) {
         const Place& p = places[i];
-        data[i] = p.data ? p.data + (t & p.mask) * p.per_step + b * p.per_sequence : memory + p.per_step + p.per_sequence * job.count;
+        data[i] = p.data ? p.data + (t & p.mask) * p.per_step + b * p.per_sequence : memory + p.per_step + p.per_sequence * room;
       }
       status = one_step(job, data, (double*)(memory + own), threads);
     }

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import torch
 
 from ..tracing.trace import Pass
-from .loops import STATEMENTS_PER_THREAD, Routine, address_of, driver, loops_of
+from .loops import STATEMENTS_PER_THREAD, Loop, Routine, address_of, driver, loops_of
 
+_BLOCKED = 1 << 40
 _WORKS = ["loop", "peak", "search", "take", "spread"]
 
 
@@ -54,7 +55,17 @@ def _temporaries(steps: Sequence[Any], buffers: Sequence[Any]) -> tuple[dict[int
         for number in set(step.reads) & offsets.keys():
             if last[number] == place:
                 free[kinds[number]].append(offsets[number])
-    return offsets, totals
+    return offsets, [-(-totals[0] // 64) * 64, totals[1]]
+
+
+def _blocked(steps: Sequence[Any], works: Sequence[Any], buffers: Sequence[Any]) -> set[int]:
+    """Return the temporaries that only loops of one width touch. They need no rearranging."""
+    widths = defaultdict[int, set[int]](set)
+    for step, work in zip(steps, works, strict=True):
+        for number in step.reads + step.writes:
+            widths[number].add(work.lanes if isinstance(work, Loop) else 0)
+    plain = [k for k, b in enumerate(buffers) if b.varying and b.name is None]
+    return {k for k in plain if buffers[k].dtype != torch.bool and widths[k] in ({4}, {8}, {16})}
 
 
 class Sequencer:
@@ -81,16 +92,18 @@ class Sequencer:
         for number, offset in offsets.items():
             varying = self.buffers[number].varying
             self.temporaries.extend((0, totals[0], offset, 0) if varying else (0, offset, 0, 0))
-        self.code = array("q")
+        self.code, blocked = array("q"), _blocked(self.steps, self.works, self.buffers)
         for step, work in zip(self.steps, self.works, strict=True):
-            self.code.extend(self._encoded(step, work, slots))
+            self.code.extend(self._encoded(step, work, slots, blocked))
         self.scan = self.library.result()["scan"]
         self.scan.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int, ctypes.c_int]
         start, length = self.code.buffer_info()
         self.job = start, start + 8 * length, len(slots), *totals, STATEMENTS_PER_THREAD
         del self.steps
 
-    def _encoded(self, step: Any, work: Routine | str, slots: dict[int, int]) -> list[int]:
+    def _encoded(
+        self, step: Any, work: Routine | str, slots: dict[int, int], blocked: set[int]
+    ) -> list[int]:
         reads = [self.buffers[number] for number in step.reads]
         rows = step.rows or (-1 if step.varying else 1)
         strides = [b.size * b.varying for b in reads]
@@ -102,6 +115,8 @@ class Sequencer:
         else:
             header = [_WORKS.index(work), 0, 0, 0, rows, reads[0].size, reads[0].dtype.itemsize]
         strides += [-1 if one else 1 for one in step.summed]
+        for k, number in enumerate(step.reads + step.writes):
+            strides[k] += _BLOCKED * (number in blocked)
         numbers = [slots.get(number, -1) for number in step.reads + step.writes]
         return [
             *header,

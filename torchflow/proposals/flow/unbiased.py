@@ -37,8 +37,9 @@ def carry(
     return arrival, after.log_volume() - before.log_volume()
 
 
-def _log_student(offset: Tensor) -> Tensor:
-    return -(_DEGREES + offset.shape[1]) / 2 * (squared_norm(offset) / _DEGREES).log1p()
+def _log_student_ratio(offset: Tensor, other: Tensor) -> Tensor:
+    ratio = (_DEGREES + squared_norm(other)) / (_DEGREES + squared_norm(offset))
+    return (_DEGREES + offset.shape[1]) / 2 * ratio.log()
 
 
 def anchored_step(
@@ -61,7 +62,7 @@ def anchored_step(
     arrival, log_det = kept(*carry(*update.linearise(anchor), u, begin, end))
     target, jacobian = update.linearise(arrival)
     back = carry(target, jacobian, arrival, end, middle)[0]
-    log_anchor_ratio = _log_student((anchor - back) / scale) - _log_student(offset)
+    log_anchor_ratio = _log_student_ratio((anchor - back) * scale.reciprocal(), offset)
     return arrival, log_volume + log_det + log_anchor_ratio, target, jacobian
 
 

@@ -55,7 +55,8 @@ def _cholesky(a: Values) -> tuple[Values, Values]:
             below = known.like(np.where(np.arange(a.shape[-1]) < j, ZERO, known.ids))
             column = column - below * known[..., j, None]
         failed = failed | ~(column[..., j] > 0)
-        columns.append(column * (1 / column[..., j, None].sqrt()))
+        columns.append(column * (1 / (root := column[..., j, None].sqrt())))
+        columns[-1].ids[..., j, None] = root.ids  # so a solve finds the same reciprocal
     return a.like(np.stack([column.ids for column in columns], -1)), failed.to(torch.int32)
 
 
