@@ -87,18 +87,32 @@ def test_four_threads_compile_and_run_at_once(cache):
 def test_torchs_thread_count_is_used_with_or_without_openmp(threads, monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
     monkeypatch.setattr(loops, "_THREADS", threads)
-    monkeypatch.setattr(loops, "_STATEMENTS_PER_THREAD", 1)
+    monkeypatch.setattr(loops, "STATEMENTS_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     torch.testing.assert_close(run(True, count=1001), run(False, count=1001))
 
 
-def test_a_processor_without_avx2(monkeypatch):
+@pytest.mark.parametrize("capability", ["DEFAULT", "AVX512"])
+def test_each_width_of_vector_without_special_instructions(capability, monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
-    monkeypatch.setattr(toolchain, "_has_avx2", lambda: False)
+    monkeypatch.setattr(toolchain, "_capability", lambda: capability)
+    monkeypatch.setattr(toolchain, "_TARGETS", {})
     monkeypatch.setattr(loops, "vector_maths", dict)
-    pf = torchflow.ParticleFilter(walk(observation=torch.tanh), torchflow.FlowProposal(1), 9)
-    expected = pf([0.5], generator=seeded(0)).mean
-    torch.testing.assert_close(pf.compile()([0.5], generator=seeded(0)).mean, expected)
+    for dtype, proposal in (torch.float64, None), (torch.float32, torchflow.BootstrapProposal()):
+        pf = torchflow.ParticleFilter(walk(observation=torch.tanh), proposal, 21).to(dtype)
+        expected = pf([0.5] * 8, generator=seeded(0)).mean
+        torch.testing.assert_close(pf.compile()([0.5] * 8, generator=seeded(0)).mean, expected)
+
+
+@pytest.mark.skipif(platform.machine() != "x86_64", reason="builds x86 code")
+@pytest.mark.parametrize("bits", [32, 64])
+def test_the_avx512_routines_build(bits, monkeypatch):
+    monkeypatch.setattr(toolchain, "_capability", lambda: "AVX512")
+    calls = "FNMA(vsqrt(x), vround(x), vfma(vfloor(x), vceil(x), vtrunc(x)))"
+    source = f"#define LANES {512 // bits}\n#define BITS {bits}\n"
+    source += Path(toolchain.__file__).with_name("runtime.h").read_text()
+    source += f'extern "C" bool probe(Main x) {{ return any({calls} < x); }}'
+    assert toolchain.build(source, "-O1").result().probe
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="reads the process's maps")

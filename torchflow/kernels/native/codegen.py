@@ -9,9 +9,9 @@ import torch
 
 from ..tracing.program import Node
 from ..tracing.trace import Pass
+from .toolchain import vector_bytes
 
 _STATEMENTS_PER_FUNCTION = 300  # compilers take quadratic time on longer ones
-_VECTOR_BYTES = 32
 # Each dtype's vector type, and the array of slots that holds such vectors.
 TYPES = {
     torch.float32: ("F32", "f"),
@@ -66,7 +66,7 @@ class Source:
         nodes = self.program.nodes
         uses = Counter(nodes[value].dtype for value in work.order)
         self.main = main or max(torch.float32, torch.float64, key=lambda dtype: uses[dtype])
-        self.lanes = _VECTOR_BYTES // self.main.itemsize
+        self.lanes = vector_bytes() // self.main.itemsize
         self.tables = {source: port for port, source in enumerate(work.reads)}
         self.maths: set[tuple[str, str]] = set()
         self.counts: Counter[torch.dtype] = Counter()

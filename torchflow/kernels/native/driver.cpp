@@ -54,6 +54,7 @@ template <class T, class S, int lanes> struct Mover {
         const T* const p = first + pairs[2 * k];
         V v;
         if constexpr (lanes == 4) v = V{p[0], p[stride], p[2 * stride], p[3 * stride]};
+        else if constexpr (lanes == 16) _Pragma("GCC unroll 16") EACH(l, lanes) v[l] = p[l * stride];
         else v = V{p[0], p[stride], p[2 * stride], p[3 * stride],
                    p[4 * stride], p[5 * stride], p[6 * stride], p[7 * stride]};
         *(V*)(r.slots + pairs[2 * k + 1]) = sizeof(T) == 1 ? -v : v;
@@ -119,13 +120,13 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
-  const int64_t bytes = task.plan->bytes / 64 * 64 + 64, blocks = bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
-  alignas(64) char near[24000];
+  const int64_t bytes = task.plan->bytes / 128 * 128 + 128, blocks = bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
+  alignas(128) char near[24000];
   const bool small = blocks * bytes <= sizeof(near);
-  const Round round = {small ? near : (char*)aligned_alloc(64, blocks * bytes), bytes};
+  const Round round = {small ? near : (char*)aligned_alloc(128, blocks * bytes), bytes};
   if (!round.slots) task.status = 2;
-  else if (task.plan->lanes == 4) run_rows<4, int64_t>(task, round, blocks);
-  else run_rows<8, int32_t>(task, round, blocks);
+  else if (task.plan->lanes == BYTES / 8) run_rows<BYTES / 8, int64_t>(task, round, blocks);
+  else run_rows<BYTES / 4, int32_t>(task, round, blocks);
   if (!small) free(round.slots);
   return 0;
 }

@@ -14,7 +14,7 @@ from torch import Tensor
 from ...numerics.across import current
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
-from .toolchain import build, unload_after, vector_maths
+from .toolchain import address_of, build, unload_after, vector_bytes, vector_maths
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
@@ -26,15 +26,10 @@ _drivers: dict[str, Future[ctypes.CDLL]] = {}
 
 def driver(name: str) -> Future[ctypes.CDLL]:
     """Return one of the libraries that do not depend on the model. A failed build is repeated."""
-    key = f"{name} {_THREADS}"
+    key = f"{name} {_THREADS} {vector_bytes()}"
     if key not in _drivers or (_drivers[key].done() and _drivers[key].exception()):
         _drivers[key] = build(Path(__file__).with_name(f"{name}.cpp").read_text(), "-O2", _THREADS)
     return _drivers[key]
-
-
-def address_of(function: Any) -> int:
-    """Return where a library's function is."""
-    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 class _Library:

@@ -4,7 +4,8 @@ import ctypes
 from array import array
 from typing import Any
 
-from .loops import STATEMENTS_PER_THREAD, Routine, address_of, driver
+from .loops import STATEMENTS_PER_THREAD, Routine, driver
+from .toolchain import address_of
 
 _USUAL_ROUNDS = 10
 

@@ -9,10 +9,12 @@ typedef int64_t I64 __attribute__((vector_size(8 * LANES)));
 typedef F32 Main;
 typedef I32 Mask;
 #define X86(name, size) __builtin_ia32_##name##ps##size
+#define SUFFIX "ps"
 #else
 typedef F64 Main;
 typedef I64 Mask;
 #define X86(name, size) __builtin_ia32_##name##pd##size
+#define SUFFIX "pd"
 #endif
 template <class V> using Scalar = decltype(+V{}[0]);
 template <class V> using Bits = decltype(V{} < V{});
@@ -37,7 +39,18 @@ MATH2(atan2) MATH2(pow) MATH2(hypot) MATH2(fmod) MATH2(copysign)
 template <class V> INLINE V vabs(V x) { return (V)((Bits<V>)x & ~(Bits<V>)-V{}); }
 template <class V> INLINE V vfma(V a, V b, V c) { return a * b + c; }
 template <class M> INLINE bool any(M m) { int64_t seen = 0; EACH(l, LANES) seen |= m[l]; return seen; }
-#if defined(__AVX2__) && defined(__FMA__)
+#if BYTES == 64 && defined(__AVX512F__)  // assembly, where compilers disagree on the built-in
+#define FMA(a, b, c) X86(vfmadd, 512_mask)(a, b, c, -1, 4)
+#ifndef __clang__
+#define FNMA(a, b, c) X86(vfnmadd, 512_mask)(a, b, c, -1, 4)
+#endif
+#define WIDE(name, op, option) \
+  INLINE Main v##name(Main x) { Main y; asm(op SUFFIX option " %1, %0" : "=v"(y) : "v"(x)); return y; }
+INLINE Main vfma(Main a, Main b, Main c) { return FMA(a, b, c); }
+WIDE(sqrt, "vsqrt", "") WIDE(round, "vrndscale", " $8,") WIDE(floor, "vrndscale", " $9,")
+WIDE(ceil, "vrndscale", " $10,") WIDE(trunc, "vrndscale", " $11,")
+INLINE bool any(Mask m) { uint16_t k; asm("vptestmd %1, %1, %0" : "=k"(k) : "v"(m)); return k; }
+#elif BYTES == 32 && defined(__AVX2__) && defined(__FMA__)
 #define FMA X86(vfmadd, 256)
 #ifndef __clang__  // which finds this one by itself
 #define FNMA X86(vfnmadd, 256)

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import torch
 
 from ..tracing.trace import Pass
-from .loops import STATEMENTS_PER_THREAD, Loop, Routine, address_of, driver, loops_of
+from .loops import STATEMENTS_PER_THREAD, Loop, Routine, driver, loops_of
+from .toolchain import address_of
 
 _BLOCKED = 1 << 40
 _WORKS = ["loop", "peak", "search", "take", "spread"]

@@ -13,11 +13,13 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
+from typing import Any
 
 import torch
 
 # Contracting a * b + c would change the values of a user's formula.
 _FLAGS = "-std=c++17 -shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off".split()
+_TARGETS = {"AVX2": "-mavx2 -mfma", "AVX512": "-mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw"}
 _SLEEF = (
     dict.fromkeys("exp exp2 expm1 log log1p log2 log10 sin cos tan asin acos atan".split(), "u10")
     | dict.fromkeys(("tanh", "erf", "atan2", "pow"), "u10")
@@ -35,25 +37,33 @@ def cache_directory() -> Path:
     return Path(base or Path.home() / ".cache") / "torchflow"
 
 
-def _has_avx2() -> bool:
-    return torch.backends.cpu.get_cpu_capability() in ("AVX2", "AVX512")
+def _capability() -> str:
+    """torch's own choice, which ``ATEN_CPU_CAPABILITY`` overrides."""
+    return torch.backends.cpu.get_cpu_capability()
+
+
+def vector_bytes() -> int:
+    """Return the width of a kernel's vectors."""
+    return 64 if _capability() == "AVX512" else 32
 
 
 @cache
 def vector_maths() -> dict[str, dict[torch.dtype, int]]:
     """Return the addresses of the vectorised functions in torch's own copy of SLEEF."""
-    path = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so"
+    path, width = Path(torch.__file__).parent / "lib" / "libtorch_cpu.so", vector_bytes()
+    kinds = {torch.float32: f"f{width // 4}", torch.float64: f"d{width // 8}"}
     with suppress(OSError, AttributeError):
         library = ctypes.CDLL(str(path))
         return {
-            name: {
-                dtype: ctypes.cast(library[f"Sleef_{name}{kind}_{error}"], ctypes.c_void_p).value
-                or 0
-                for dtype, kind in ((torch.float32, "f8"), (torch.float64, "d4"))
-            }
-            for name, error in (_SLEEF if _has_avx2() else {}).items()
+            name: {t: address_of(library[f"Sleef_{name}{k}_{error}"]) for t, k in kinds.items()}
+            for name, error in (_SLEEF if _capability() in _TARGETS else {}).items()
         }
     return {}
+
+
+def address_of(function: Any) -> int:
+    """Return where a library's function is."""
+    return ctypes.cast(function, ctypes.c_void_p).value or 0
 
 
 def _run(compiler: str, *arguments: str) -> str:
@@ -122,7 +132,7 @@ def build(source: str, *flags: str) -> Future[ctypes.CDLL]:
     """Start to compile ``source`` with ``$CXX`` and load it. Several builds may run at once."""
     compiler = os.environ.get("CXX", "c++")
     source = Path(__file__).with_name("frame.h").read_text() + source
-    every = [*_FLAGS, *flags, *(["-mavx2", "-mfma"] if _has_avx2() else [])]
+    every = [*_FLAGS, *flags, f"-DBYTES={vector_bytes()}", *_TARGETS.get(_capability(), "").split()]
     key = hashlib.sha256(repr((source, every, machine(compiler))).encode()).hexdigest()
     pool = ThreadPoolExecutor(1)
     future = pool.submit(_build, source, compiler, every, cache_directory() / f"{key[:32]}.so")
