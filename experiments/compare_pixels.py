@@ -1,6 +1,6 @@
 """Train each method of ``learn_pixels`` for the same time, and test it on new films.
 
-The last row is the LSTM again, with as many batches as the flow had.
+The last row is the larger LSTM again, with as many batches as the flow had.
 """
 
 import shutil

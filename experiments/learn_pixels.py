@@ -2,7 +2,7 @@
 
 The network turns every frame into a position and a variance, in one batch. The filter takes the
 first as its observation and the second as an input, and gradients flow back through both. The
-dynamics are learned too. ``--method`` also offers two networks without a filter.
+dynamics are learned too. ``--method`` also offers networks without a filter.
 """
 
 import argparse
@@ -95,11 +95,11 @@ class Filtered(nn.Module):
 
 
 class Recurrent(nn.Module):
-    """An LSTM that has about as many parameters as the encoder and a filter together."""
+    """An LSTM. With 6 units it has as many parameters as the filter; with 28, nine times."""
 
-    def __init__(self) -> None:
+    def __init__(self, units: int) -> None:
         super().__init__()
-        self.memory, self.correction = nn.LSTM(15, 28), nn.Linear(28, 4)
+        self.memory, self.correction = nn.LSTM(15, units), nn.Linear(units, 4)
 
     def forward(self, seen: Seen, _: torch.Generator) -> Any:
         recalled, trust = self.correction(self.memory(seen.everything())[0]).chunk(2, -1)
@@ -123,7 +123,8 @@ METHODS = {
     "flow": lambda: Filtered(torchflow.FlowProposal()),
     "bootstrap": lambda: Filtered(torchflow.BootstrapProposal()),
     "encoder": lambda: None,
-    "lstm": Recurrent,
+    "small-lstm": lambda: Recurrent(6),
+    "lstm": lambda: Recurrent(28),
 }
 
 
