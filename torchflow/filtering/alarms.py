@@ -108,7 +108,7 @@ class Alarms:
             suspicion = self._suspicion(before, made, y.detach(), inputs, step).mT
             found |= {"lost": (suspicion > _LIMIT).to(zeros), "suspicion": suspicion.to(zeros)}
         if self.still:
-            if (varied := before and before.varied) is None:
+            if (varied := before.varied if before else None) is None:
                 first = before.particles if before else made["particles"][0]
                 varied = _distinct(first.detach()) > max(_FEW, first.shape[1] // 2)
             few = _are_few(picked(_probes(made).particles, self.still).mT).transpose(0, 1)

@@ -90,7 +90,7 @@ class Online:
         if self.steppers.get((gaps, idle)) is None:
             scan = self.whole.judging_scan(gaps, idle)
             held = [tensor.detach().contiguous() for tensor in self.whole.held]
-            self.steppers[gaps, idle] = scan and Stepper(scan, self.shape, given, held)
+            self.steppers[gaps, idle] = Stepper(scan, self.shape, given, held) if scan else None
         return self.steppers[gaps, idle]
 
     def _review(self, pf: Any, state: FilterState) -> None:

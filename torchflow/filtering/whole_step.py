@@ -94,7 +94,10 @@ class WholeStep:
             key = kind.gaps, kind.idle, wanted, *carried, *inputs, _layout(given, 2)
             if (scan := self._scan(key, state, kind)) is None:
                 return None
-            parts, length = [], max(1, int(_WORK_PER_CALL / (scan.cost * batch * count)))
+            parts, length = (
+                list[Columns](),
+                max(1, int(_WORK_PER_CALL / (scan.cost * batch * count))),
+            )
             try:
                 with random.rewound_on_error():
                     for start in range(0, len(y), length):
@@ -158,7 +161,7 @@ class WholeStep:
             made = everything_in(filter_step(before := replace(state, **carried), frame, random))
             if "suspicion" not in carried:
                 return made
-            stacked = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
+            stacked: Any = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
             alarms = self.filter_step.alarms(before, stacked[0], frame.y[None], stacked[1], 0)
             return made | {name: column[0] for name, column in alarms.items()}
 

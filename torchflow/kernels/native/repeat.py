@@ -18,7 +18,7 @@ class Repeat(Routine):
     """
 
     def __init__(self, stage: Any, carried: int, backward: bool) -> None:
-        first, kinds, offset = stage.rows - carried, [], 0
+        first, kinds, offset = stage.rows - carried, list[int](), 0
         for number, (size, dtype) in enumerate(stage.kinds):
             kinds += size, dtype.itemsize, offset
             offset += -(-size * dtype.itemsize // 8) * 8 if number < stage.rows else 0

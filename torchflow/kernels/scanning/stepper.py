@@ -1,5 +1,6 @@
 """A scan laid out once for single steps, each of which then only fills in a few addresses."""
 
+import math
 from collections.abc import Sequence
 
 import torch
@@ -23,7 +24,7 @@ class Stepper:
     def __init__(
         self, scan: Scan, shape: tuple[int, ...], given: Sequence[Tensor], held: Sequence[Tensor]
     ) -> None:
-        self.sequencer, self.sizes = scan.forward, (1, *shape)[-2:]
+        self.sequencer, self.sizes = scan.forward, (math.prod(shape[:-1]), shape[-1])
         self.likes = {
             name: torch.empty(shape[: len(shape) - 1 + each] + size, dtype=dtype, device="cpu")
             for name, (size, dtype) in scan.kinds.items()
