@@ -13,7 +13,7 @@ import torchflow
 
 from . import acoustic
 from .common import Experiment, options, seeded, timed
-from .measuring import apart, peak_mib
+from .measuring import apart, in_turns, peak_mib
 from .paper_tables import scenario
 
 PROPOSALS: dict[str, Any] = {
@@ -108,6 +108,31 @@ def _sweeps(experiment: Experiment) -> None:
     experiment.picture("scaling", figure)
 
 
+def _online(pf: torchflow.ParticleFilter, y: torch.Tensor) -> None:
+    state = None
+    for row in y:
+        state = pf.step(row, state)
+
+
+def _overheads(experiment: Experiment, name: str) -> list[float]:
+    """Return ratios of costs per particle and step, on one thread."""
+    few, many, long, short = (2, 4, 3, 2) if experiment.quick else (100, 10_000, 500, 20)
+    model, _, y = scenario("rugged", 0, long, 1)
+    y, single = y[:, 0].to(experiment.device), torchflow.models.tracking("rugged").float()
+    small, large, coarse = (
+        experiment.filter(m, PROPOSALS[name](), count)
+        for m, count in ((model, few), (model, many), (single, many))
+    )
+    works = [partial(small, y), partial(_online, small, y)]
+    works += [partial(large, y[:short]), partial(coarse, y[:short].float())]
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    whole, online, double, float32 = in_turns(works, 0 if experiment.quick else 10)
+    torch.set_num_threads(threads)
+    among_few = whole / (few * long) / (double / (many * short))
+    return [whole / long * 1e6, among_few, online / whole, float32 / double]
+
+
 def _acoustic(experiment: Experiment) -> list[float]:
     model, _, y = acoustic.scenario(0, 3)
     seconds = []
@@ -125,6 +150,20 @@ def main(argv: list[str] | None = None) -> None:
     parser.set_defaults(threads=torch.get_num_threads())
     experiment = Experiment("scaling", parser.parse_args(argv))
     _sweeps(experiment)
+    experiment.table(
+        "Overheads on one thread",
+        (
+            "Proposal",
+            "µs per step of 100",
+            "100 over 10,000",
+            "`step` over `pf(y)`",
+            "float32 over 64",
+        ),
+        [
+            [name, *experiment.measure(f"overheads/{name}", _overheads, experiment, name)]
+            for name in list(PROPOSALS)[: 1 if experiment.quick else None]
+        ],
+    )
     header = "Flow, 500 particles", "Bootstrap, 10⁶", "Ratio"
     experiment.table(
         "Seconds per acoustic step", header, [experiment.measure("acoustic", _acoustic, experiment)]
