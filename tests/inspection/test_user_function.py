@@ -11,6 +11,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from torchflow.inspection import user_function
+from torchflow.inspection.degrees import GIVEN, LINEAR, degrees_of
 
 from ..support import assert_near, walk
 
@@ -97,3 +98,9 @@ def test_an_unchanged_model_is_examined_once(monkeypatch):
     state = pf.step([0, 90, 0, 0])
     monkeypatch.setattr(user_function, "DependenceTracker", None)
     assert pf.step([0, 90, 0, 0], state).step == 1
+
+
+def test_the_same_operations_on_states_of_two_sizes_are_told_apart():
+    for size in 1, 3:
+        same = user_function.UserFunction("f", lambda x, given: x, torch.zeros(size), {})
+        assert degrees_of(same, [0]) == [LINEAR] + [GIVEN] * (size - 1)

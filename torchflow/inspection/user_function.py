@@ -110,7 +110,8 @@ class UserFunction:
         self.shape, self.width = tuple(output.shape[1:]), math.prod(output.shape[1:])
         self.captured, self.slices = record.captured, watcher.slices
         self.sources = [*self.captured, *(whole for whole, _ in self.slices.values())]
-        self.signature = hashlib.sha256(repr((record.trace, returned, path)).encode()).digest()
+        described = self.state.shape, record.trace, returned, path
+        self.signature = hashlib.sha256(repr(described).encode()).digest()
         self.kinks, degree = sorted(record.kinks), record.degree(output)
         self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
         self.partial = record.partial
