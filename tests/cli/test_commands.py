@@ -200,7 +200,7 @@ def test_under_a_cap(limit, size, option, cause):
 
 def test_reading_takes_flat_memory():
     peaks = []
-    for rows in 6000, 18_000:
+    for rows in 18_000, 36_000:  # both are longer than what is read at a time
         long_file(rows)
         tracemalloc.start()
         assert sum(1 for _ in Recording(Path("data.csv"), ["y"])) == rows
