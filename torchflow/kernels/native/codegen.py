@@ -9,6 +9,7 @@ import torch
 
 from ..tracing.program import Node
 from ..tracing.trace import Pass
+from .matrices import function_for
 from .toolchain import vector_bytes
 
 _STATEMENTS_PER_FUNCTION = 300  # compilers take quadratic time on longer ones
@@ -23,22 +24,6 @@ TYPES = {
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _SIMPLE = {"neg": "-{0}", "not": "~{0}"}
-
-
-def _depth_first(work: Pass) -> list[int]:
-    """Order the values so that each is used soon after it is made, while it is in a register."""
-    waiting, order = set(work.order), []
-    roots = [value for output in work.outputs for value in output.values] + list(work.faults)
-    stack = [(root, False) for root in reversed(roots)]
-    while stack:
-        value, ready = stack.pop()
-        if value in waiting and ready:
-            waiting.remove(value)
-            order.append(value)
-        elif value in waiting:
-            operands = work.program.nodes[value].operands
-            stack += [(value, True), *((operand, False) for operand in reversed(operands))]
-    return order
 
 
 def _steady(work: Pass, order: Sequence[int]) -> list[int]:
@@ -58,6 +43,7 @@ class Source:
     Attributes:
         main: The float dtype that most operations have. It fills a register, and sets ``lanes``.
         maths: The functions that are called through pointers, with their arguments.
+        routines: The text of the matrix routines that it calls.
         size: The bytes of all slots.
     """
 
@@ -69,9 +55,10 @@ class Source:
         self.lanes = vector_bytes() // self.main.itemsize
         self.tables = {source: port for port, source in enumerate(work.reads)}
         self.maths: set[tuple[str, str]] = set()
+        self.routines: set[str] = set()
         self.counts: Counter[torch.dtype] = Counter()
         self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
-        order = _depth_first(work)
+        order = work.depth_first()
         steady = _steady(work, order)
         self.once = -(-len(steady) // _STATEMENTS_PER_FUNCTION)  # parts that run on fresh slots
         self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(steady)}
@@ -156,15 +143,16 @@ class Source:
         if node.op == "result":
             self.slots[value] = self.slots[node.operands[0]] + node.detail
         elif node.op == "call":
-            (routine, sizes, count), array = node.detail, TYPES[node.dtype][1]
+            (routine, sizes, count), (kind, array) = node.detail, TYPES[node.dtype]
+            name, text = function_for(routine, sizes, kind)
+            self.routines.add(text)
             table = ", ".join(str(self._slot(operand, node.dtype)) for operand in node.operands)
             start = self._reserve(node.dtype, len(node.operands))
             self.slots[value] = self._reserve(node.dtype, count)
             self.parts[part] += [
                 f"static const int from{value}[] = {{{table}}};",
                 f"line_up({array}, {start}, from{value}, {len(node.operands)});",
-                f"{routine}<{', '.join(map(str, sizes))}>",
-                f"({array} + {start}, {array} + {self.slots[value]});",
+                f"{name}({array} + {start}, {array} + {self.slots[value]});",
             ]
         else:
             first = {"where": torch.bool, "gather": torch.int64}.get(node.op, node.dtype)
@@ -201,7 +189,7 @@ class Source:
 def file_of(sources: Sequence[Source], runtime: str) -> str:
     """Return a whole file, around the text of ``runtime.h``."""
     lines = [f"#define LANES {sources[0].lanes}", f"#define BITS {8 * sources[0].main.itemsize}"]
-    lines.append(runtime)
+    lines += [runtime, *sorted(set().union(*(source.routines for source in sources)))]
     for name, arguments in sorted(set().union(*(source.maths for source in sources))):
         lines.append(f'extern "C" {{ Main (*math_{name})({arguments}); }}')
     return "\n".join(lines + [line for k, source in enumerate(sources) for line in source.lines(k)])

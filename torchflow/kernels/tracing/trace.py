@@ -11,11 +11,12 @@ from .tracer import Tracer
 
 
 class Output(NamedTuple):
-    """One row of a tensor that a pass writes."""
+    """One row of a tensor that a pass writes. Of a ``total`` only the rows' sum is ever wanted."""
 
     values: list[int]
     shape: tuple[int, ...]
     dtype: torch.dtype
+    total: bool = False
 
 
 class Pass:
@@ -37,6 +38,21 @@ class Pass:
         for value in reversed([value for value in live if value < 0]):
             self.reads.setdefault(program.locate(value)[0], []).append(value)
 
+    def depth_first(self) -> list[int]:
+        """Order the nodes so that each is used soon after it is made, while it is in a register."""
+        waiting, order = set(self.order), []
+        roots = [value for output in self.outputs for value in output.values] + list(self.faults)
+        stack = [(root, False) for root in reversed(roots)]
+        while stack:
+            value, ready = stack.pop()
+            if value in waiting and ready:
+                waiting.remove(value)
+                order.append(value)
+            elif value in waiting:
+                operands = self.program.nodes[value].operands
+                stack += [(value, True), *((operand, False) for operand in reversed(operands))]
+        return order
+
 
 class Trace(NamedTuple):
     """A traced function.
@@ -56,8 +72,11 @@ class Trace(NamedTuple):
 
 
 def example_row(rows: Tensor) -> Tensor:
-    """Return a first row to trace on. All floats get gradients, so that one program serves all."""
-    row = rows.detach()[:1].clone(memory_format=torch.contiguous_format)
+    """Return a first row to trace on. All floats get gradients, so that one program serves all.
+
+    It is on the CPU, so that every device gets the same program.
+    """
+    row = rows.detach()[:1].to("cpu", copy=True, memory_format=torch.contiguous_format)
     return row.requires_grad_(torch.is_grad_enabled() and row.is_floating_point())
 
 
@@ -94,7 +113,8 @@ def trace(
             )
         gradients = {i: described(g) for i, g in zip(wanted, found, strict=True) if g is not None}
         gradients = {i: g for i, g in gradients.items() if i >= len(rows) or {*g.values} - {ZERO}}
-    backward = Pass(tracer.program, [*gradients.values()], ()) if gradients else None
+    written = [gradient._replace(total=i >= len(rows)) for i, gradient in gradients.items()]
+    backward = Pass(tracer.program, written, ()) if gradients else None
     if (size := len(forward.order) + len(backward.order if backward else ())) > limit:
         raise TooLarge(f"it has {size} operations per particle")
     return Trace([places[id(o)] for o in returned], forward, backward, seeded, [*gradients])

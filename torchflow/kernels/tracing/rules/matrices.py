@@ -1,4 +1,4 @@
-"""Rules for products and factorisations. Large or pivoting ones call a back end's routine."""
+"""Rules for products and factorisations. Large or pivoting ones call a routine."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
