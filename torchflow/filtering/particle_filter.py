@@ -105,9 +105,13 @@ class ParticleFilter(Restorable):
         self._runner = Runner()
         self._sampler()
 
-    def compile(self) -> "ParticleFilter":  # type: ignore[override]
-        """Run the model and the proposal as compiled code from now on, with the same results."""
-        self._runner = Runner(compiled=True)
+    def compile(self, backend: str | None = None) -> "ParticleFilter":  # type: ignore[override]
+        """Run the model and the proposal as compiled code from now on, with the same results.
+
+        Args:
+            backend: "native", the default on a CPU, or "drjit", the default on CUDA.
+        """
+        self._runner = Runner(True, backend)
         return self
 
     def forward(
@@ -294,7 +298,7 @@ class ParticleFilter(Restorable):
             if not len(series.y):
                 return result_of(last, no_steps(filter_step, series.y, history), series)
             watch = monitor and Monitored(monitor, self, filter_step, prepare, series.batched)
-            fusing = self._runner.compiled and (online or len(series.y) >= _FEWEST_FUSED)
+            fusing = self._runner.is_native(series.y) and (online or len(series.y) >= _FEWEST_FUSED)
             options = history, self.truncate, self.checkpoint_every, watch, fusing
             loop = TimeLoop(filter_step, self.model, *options)
             last, columns = loop(last, series.y, series.inputs, random)

@@ -8,8 +8,10 @@ import torch
 from torch import Tensor, nn
 from torch.utils._pytree import tree_flatten, tree_unflatten
 
+from ..kernels.faults import Fault, deferred
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
+from ..numerics.tensors import has_values
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frames
 from .alarms import must_go_singly
@@ -68,6 +70,22 @@ class TimeLoop:
     def _block(
         self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
     ) -> tuple[FilterState, Columns]:
+        """Read a device's faults at the end. After one, go again, and read each as it comes."""
+        bound, found = self.filter_step.bound, None
+        runner = bound.members[0].examiner.runner
+        if runner.compiled and has_values(y) and not (runner.is_native(y) or self.watch):
+            try:
+                with random.rewound_on_error(), deferred():
+                    found = self._steps(state, y, inputs, random)
+            except Fault:
+                bound.checks.pending.clear()
+        found = found or self._steps(state, y, inputs, random)
+        self.filter_step.bound.checks.settle()
+        return found
+
+    def _steps(
+        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
+    ) -> tuple[FilterState, Columns]:
         """Take as many steps at a time as memory allows, and then look at them together."""
         rows = y.shape[1] * (
             self.filter_step.count * self.filter_step.bound.dimension + 32 * y.shape[2]
@@ -86,7 +104,6 @@ class TimeLoop:
             if self.watch and state:
                 self.filter_step.bound.checks.settle()
                 self.filter_step = self.watch(state)
-        self.filter_step.bound.checks.settle()
         assert state is not None
         return state, _joined(kept)
 

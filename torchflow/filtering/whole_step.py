@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..kernels.faults import Fault
 from ..kernels.first_use import Outcome, compare
 from ..kernels.routes import is_small
 from ..kernels.runner import remembered
 from ..kernels.scanning.scan import Scan
-from ..kernels.stage import Fault
 from ..kernels.tracing.program import Unsupported
 from ..numerics.across import CannotRecord
 from ..numerics.internals import transformed
@@ -82,7 +82,7 @@ class WholeStep:
             history: Whether each step's particles are wanted.
         """
         batch, count = state.log_weights.shape
-        usable = self.runner.compiled and y.is_cpu and has_values(y) and not transformed()
+        usable = self.runner.is_native(y) and has_values(y) and not transformed()
         if not usable or self.filter_step.sampler.in_parts(batch * count):
             return None
         carried, given = self._carried(state), [y, *inputs.values()]

@@ -13,7 +13,6 @@ from ..filtering.particle_filter import ParticleFilter
 from ..filtering.smoothing import backward_paths, states_in
 from ..filtering.time_loop import TimeLoop
 from ..importance.diagnostics import shares_of
-from ..kernels import Runner
 from ..numerics.errors import SequenceError, first_line
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
@@ -69,10 +68,11 @@ class BatchEstimator:
             series, bound = pf._prepare(single.y, inputs, initial=initial)
             self.batched, self.spread = series.batched, PerSequence(pf.model, bound, series, values)
             twin._modules = pf._modules | {"model": self.spread.model(values, initial)}
-            twin._runner = Runner(pf._runner.compiled)
+            twin._runner = copy.copy(pf._runner)
             self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)
             step = twin._step_for(self.series, bound, self.paths, starting=True)
-        self.loop = TimeLoop(step, twin.model, self.paths, None, None, None, pf._runner.compiled)
+        fusing = pf._runner.is_native(self.series.y)
+        self.loop = TimeLoop(step, twin.model, self.paths, None, None, None, fusing)
 
     def __call__(self, values: Values) -> Estimates:
         """Estimate at each set of values along the leading axis.

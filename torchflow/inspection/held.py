@@ -62,12 +62,12 @@ class CallWatcher(TorchFunctionMode):
 class StandIns(TorchFunctionMode):
     """While active, each held tensor is replaced by a copy that has no hooks and no history."""
 
-    def __init__(self, held: Sequence[Tensor], slices: Slices) -> None:
+    def __init__(self, held: Sequence[Tensor], slices: Slices, device: str | None = None) -> None:
         super().__init__()
         self.slices, wanted = slices, torch.is_grad_enabled()
         self.tensors = [
             tensor.detach()
-            .clone(memory_format=torch.contiguous_format)
+            .to(device or tensor.device, copy=True, memory_format=torch.contiguous_format)
             .requires_grad_(wanted and tensor.requires_grad)
             for tensor in held
         ]

@@ -36,7 +36,8 @@ class _Jitter(TorchDispatchMode):
             return result
         if result._is_zerotensor():
             return result
-        noise = torch.empty_like(result).uniform_(-2, 2, generator=self.generator)
+        noise = torch.empty_like(result, device="cpu").uniform_(-2, 2, generator=self.generator)
+        noise = noise.to(result.device)
         counts = (result == result.round()) & (result.abs() < 2**16)  # they may become indices
         return torch.where(counts, result, result * (1 + torch.finfo(result.dtype).eps * noise))
 
@@ -94,7 +95,7 @@ def _disagreement(found: Outcome, expected: Outcome, jittered: Sequence[Outcome]
 def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> None:
     """Raise ``Mismatch`` if values or gradients differ by more than rounding can explain."""
     count, user, fused = max(map(len, rows)), kernel.user, isinstance(compiled, Fused)
-    picks = torch.arange(_ROWS, device="cpu") * (count - 1) // (_ROWS - 1)
+    picks = torch.arange(_ROWS, device=rows[0].device) * (count - 1) // (_ROWS - 1)
     rows = [row.detach()[picks % len(row)] for row in rows]
     stand_ins = StandIns(user.captured if fused else (), user.slices)
     held, kept = stand_ins.tensors, slice(-kernel.arbitrary or None)

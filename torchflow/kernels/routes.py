@@ -10,6 +10,7 @@ from torch import Tensor
 
 from ..inspection.held import StandIns
 from ..inspection.user_function import UserFunction, surrounded
+from .backends import Backend
 from .kernel import Kernel, Rows, detoured
 from .stage import Stage
 from .tracing.program import TooLarge
@@ -32,11 +33,11 @@ def is_small(function: UserFunction) -> bool:
 class Fused:
     """One loop does it all. It serves every function that has the same operations."""
 
-    def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
+    def __init__(self, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> None:
         if kernel.work > 4 * _STAGE:  # tracing would take many seconds to find that out
             raise TooLarge(f"its matrices take {kernel.work} products per particle")
         examples = list(map(example_row, rows))
-        stand_ins = StandIns(kernel.user.captured, kernel.user.slices)
+        stand_ins = StandIns(kernel.user.captured, kernel.user.slices, "cpu")
 
         def work(tracer: Tracer) -> Rows:
             @contextmanager
@@ -48,7 +49,7 @@ class Fused:
                 return kernel.function(*examples)
 
         traced = trace(work, examples, stand_ins.tensors, _STAGE)
-        self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors))]
+        self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors), backend)]
 
     def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
         return self.stages[0]([*rows, *held])
@@ -93,7 +94,7 @@ class Split:
     code depends on sizes alone, so it serves every function of those sizes.
     """
 
-    def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
+    def __init__(self, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> None:
         if kernel.work > _SMALL_ALGEBRA:
             raise TooLarge(f"its matrices take {kernel.work} products per particle")
         self.stages: list[Stage] = []
@@ -102,13 +103,13 @@ class Split:
         while True:
             known, replay = [*examples, *chain(*answers)], _Replay(answers)
             traced = trace(partial(replay.run, kernel, examples), known, (), _STAGE)
-            self.stages.append(Stage(traced, len(known), len(known)))
+            self.stages.append(Stage(traced, len(known), len(known), backend))
             if replay.reached is None:
                 return
             call, arguments = replay.reached
             self.calls.append((call, len(arguments)))
             with torch.no_grad():
-                found = call(kernel.user, *(row.detach() for row in arguments))
+                found = call(kernel.user, *(row.detach().to(backend.device) for row in arguments))
             answers += [tuple(map(example_row, answer)) for answer in (*replay.kept, found)]
 
     def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:

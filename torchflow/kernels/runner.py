@@ -14,12 +14,13 @@ from ..numerics.across import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
+from .backends import Backend, require_backend
+from .faults import Fault, deferred
 from .first_use import check
 from .kernel import Kernel, Rows
 from .native.loops import driver
 from .native.toolchain import BuildError
 from .routes import Fused, Split, is_small
-from .stage import Fault
 from .tracing.program import TooLarge, Unsupported
 
 Compiled = Fused | Split | None  # None where torch is the better way
@@ -33,42 +34,46 @@ _log = logging.getLogger("torchflow")
 class Runner:
     """Evaluates kernels. After one failure to compile it warns, and stays eager."""
 
-    def __init__(self, compiled: bool = False) -> None:
-        self.compiled = compiled
+    def __init__(self, compiled: bool = False, backend: str | None = None) -> None:
+        self.compiled, self.backend = compiled, require_backend(backend)
         self.memo: dict[Hashable, Any] = {}  # for callers; it is not copied or stored
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"compiled": self.compiled}
+        return {"compiled": self.compiled, "backend": self.backend}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Runner.__init__(self, state["compiled"])
+        Runner.__init__(self, **state)
+
+    def is_native(self, like: Tensor) -> bool:
+        """Return whether it compiles to C++ for this tensor's device."""
+        return self.compiled and like.is_cpu and self.backend in (None, "native")
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
         if transformed():
             return kernel.eager(*rows)
         with _gradients_if_needed(kernel, rows):
-            return self._natively(kernel, rows) or kernel.eager(*rows)
+            return self._compiled(kernel, rows) or kernel.eager(*rows)
 
     def repeat(self, kernel: Kernel, *rows: Tensor) -> Rows | None:
         """Apply it to each row until that is done. None if that cannot be one compiled call."""
-        if transformed():
+        if transformed() or not self.is_native(rows[0]):
             return None
         with _gradients_if_needed(kernel, rows):
-            return self._natively(kernel, rows)
+            return self._compiled(kernel, rows)
 
-    def _natively(self, kernel: Kernel, rows: Rows) -> Rows | None:
-        held = kernel.user.captured
+    def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:
+        held, backend = kernel.user.captured, Backend.of(self.backend, rows[0].device)
         if recorder := current.recorder:
             with recorder.paused():
-                found = self.compiled and _find(kernel, rows, is_small(kernel.user))
+                found = self.compiled and _find(kernel, rows, is_small(kernel.user), backend)
             if not isinstance(found, Fused):
                 raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
             return found(kernel.user, rows, recorder.own(held))
         if not (self.compiled and has_values(rows[0])):
             return None
         try:
-            compiled = _find(kernel, rows, is_small(kernel.user))
+            compiled = _find(kernel, rows, is_small(kernel.user), backend)
         except Fault:
             return None
         except Exception as error:
@@ -106,32 +111,31 @@ def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
         return _cache[key]
 
 
-def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
+def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool, backend: Backend) -> Compiled:
     """Return compiled code. The key has all that it depends on, and not the number of rows."""
     user, shapes = kernel.user, tuple([(row.shape[1:], row.dtype) for row in rows])
     key: tuple[Hashable, ...] = (
         kernel.key,
         user.shape,
         shapes,
-        rows[0].is_cpu,
+        backend,
         torch.is_grad_enabled(),
     )
     if fuse:
         key += user.signature, tuple([(t.shape, t.dtype, t.requires_grad) for t in user.captured])
-    return remembered(key, lambda: _compile(kernel, rows, fuse))
+    return remembered(key, lambda: _compile(kernel, rows, fuse, backend))
 
 
-def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
-    if not rows[0].is_cpu:
-        raise Unsupported(f"there is no back end for {rows[0].device.type} yet.")
+def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool, backend: Backend) -> Compiled:
+    backend.require()
     if kernel.carried and not fuse:
         return None
     try:
-        compiled = Fused(kernel, rows) if fuse else Split(kernel, rows)
+        compiled = (Fused if fuse else Split)(kernel, rows, backend)
     except (Unsupported, RuntimeError) as reason:
         if fuse and not isinstance(reason, BuildError):
             _log.info("torch evaluates %s for %s: %s", kernel.user.name, kernel.name, reason)
-            return _find(kernel, rows, fuse=False)
+            return _find(kernel, rows, False, backend)
         if not isinstance(reason, TooLarge):
             raise
         _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
@@ -140,7 +144,8 @@ def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Compiled:
         driver("repeat")  # it is built meanwhile
     for stage in compiled.stages:
         stage.finish()
-    check(kernel, compiled, rows)
+    with deferred(False):
+        check(kernel, compiled, rows)
     if kernel.carried:
         compiled.stages[0].repeat(kernel.carried)
     return compiled

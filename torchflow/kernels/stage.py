@@ -10,32 +10,29 @@ import torch
 from torch import Tensor
 
 from ..numerics.gradients import first_order_only
+from .backends import Backend, Loop
+from .faults import Fault
 from .kernel import Rows
-from .native.loops import Routine, loops_of
 from .native.repeat import Repeat
 from .tracing.trace import Trace
 
 NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
 
 
-class Fault(Exception):
-    """torch might raise an error on one of the rows, so it must run them."""
-
-
 class Stage:
     """Its first ``rows`` arguments have P rows or one. The others are shared whole."""
 
-    forward: Routine | None
-    backward: Routine | None
+    forward: Loop | None
+    backward: Loop | None
 
-    def __init__(self, traced: Trace, rows: int, arguments: int) -> None:
+    def __init__(self, traced: Trace, rows: int, arguments: int, backend: Backend) -> None:
         self.sources, self.seeded, self.reached = traced.sources, traced.seeded, traced.reached
-        self.rows, self.arguments = rows, arguments
+        self.rows, self.arguments, self.device = rows, arguments, backend.device
         self.outputs = [(output.shape[1:], output.dtype) for output in traced.forward.outputs]
         program = traced.forward.program
         self.kinds = [(program.size_of(k), program.input_dtypes[k]) for k in range(arguments)]
-        self.forward = loops_of([traced.forward])[0] if self.outputs else None
-        self.backward = loops_of([traced.backward])[0] if traced.backward else None
+        self.forward = backend.loop(traced.forward) if self.outputs else None
+        self.backward = backend.loop(traced.backward) if traced.backward else None
         self.loops = [loop for loop in (self.forward, self.backward) if loop]
         read = {k for loop in self.loops for k in loop.reads if k < arguments}
         self.used = sorted(read.union(self.reached))
@@ -73,7 +70,7 @@ class Stage:
             return []
         given = dict(zip(self.used, used, strict=True))
         count = self.count(given)
-        outputs = [torch.empty((count, *s), dtype=t, device="cpu") for s, t in self.outputs]
+        outputs = [torch.empty((count, *s), dtype=t, device=self.device) for s, t in self.outputs]
         inputs = [given[k] for k in self.forward.reads]
         if not self.forward(count, inputs, outputs, [False] * len(outputs)):
             raise Fault
@@ -92,7 +89,7 @@ class Stage:
         for k, index in enumerate(self.seeded, self.arguments):
             seed, (shape, dtype) = cotangents[index], self.outputs[index]
             absent = seed is None or seed._is_zerotensor()
-            given[k] = torch.zeros(shape, dtype=dtype, device="cpu") if absent else seed
+            given[k] = torch.zeros(shape, dtype=dtype, device=self.device) if absent else seed
         found = {k: given[k].new_empty(given[k].shape) if needed[k] else None for k in self.reached}
         summed = [k >= self.rows or given[k].shape[0] < count for k in self.reached]
         self.backward(count, [given[k] for k in self.backward.reads], [*found.values()], summed)

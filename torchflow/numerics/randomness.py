@@ -82,8 +82,10 @@ class Random:
 
     @contextmanager
     def rewound_on_error(self) -> Iterator[None]:
-        """If an error is raised, undo what has been drawn on the CPU meanwhile."""
+        """If an error is raised, undo what has been drawn meanwhile."""
         generator = self.generator or torch.default_generator
+        if self.generator is None and self.device.type == "cuda":
+            generator = torch.cuda.default_generators[self.device.index]
         before = generator.get_state()
         try:
             yield

@@ -98,7 +98,10 @@ class Examiner:
     @contextmanager
     def aside(self, compiled: bool) -> Iterator[None]:
         """Raise no errors for faults, and compile only if asked. It is for points merely tried."""
-        before, self.runner = self.runner, Runner(compiled and self.runner.compiled)
+        before, self.runner = (
+            self.runner,
+            Runner(compiled and self.runner.compiled, self.runner.backend),
+        )
         self.runner.memo = before.memo
         try:
             with self.checks.set_aside():

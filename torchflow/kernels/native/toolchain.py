@@ -28,7 +28,7 @@ _SLEEF = (
 
 
 class BuildError(RuntimeError):
-    """There is no working C++ compiler."""
+    """A back end lacks what it needs, such as a C++ compiler."""
 
 
 def cache_directory() -> Path:

@@ -9,8 +9,9 @@ from torch import Tensor
 from ...numerics.across import recorded_by
 from ...numerics.gradients import first_order_only
 from ...numerics.randomness import padded
+from ..faults import Fault
 from ..native.sequencer import Place, Sequencer, place_of
-from ..stage import NO_SECOND, Fault
+from ..stage import NO_SECOND
 from ..tracing.trace import example_row
 from .recorder import Recorder
 

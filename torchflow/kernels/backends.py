@@ -1,0 +1,72 @@
+"""What turns the passes of a scalar program into code for a device."""
+
+from collections.abc import Sequence
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..numerics.errors import require_choice
+from .drjit.probe import obstacle
+from .native.loops import loops_of
+from .native.toolchain import BuildError
+from .tracing.trace import Pass
+
+NAMES = "native", "drjit"
+
+
+class Loop(Protocol):
+    """A compiled pass. ``reads`` numbers the inputs that a call must be given."""
+
+    reads: list[int]
+
+    def finish(self) -> None:
+        """Wait until it can be called."""
+
+    def __call__(
+        self,
+        count: int,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor | None],
+        summed: Sequence[bool],
+    ) -> bool:
+        """Fill the outputs from ``count`` rows, or with their sum. Return False on a fault."""
+
+
+class Backend(NamedTuple):
+    """One of ``NAMES``, on a device."""
+
+    name: str
+    device: torch.device
+
+    @classmethod
+    def of(cls, name: str | None, device: torch.device) -> "Backend":
+        """Return the one named, or else the device's usual one."""
+        return cls(name or NAMES[device.type != "cpu"], device)
+
+    @property
+    def native(self) -> bool:
+        """Whether it is C++, which can also repeat a loop and run whole steps."""
+        return self.name == "native"
+
+    def require(self) -> None:
+        """Raise an error that has the remedy, if it cannot run."""
+        if self.native and self.device.type != "cpu":
+            raise BuildError("the native back end serves a CPU alone. Call compile() without one.")
+        if not self.native and (reason := obstacle(self.device.type, self.device.index or 0)):
+            raise BuildError(reason)
+
+    def loop(self, work: Pass) -> Loop:
+        """Start to compile a pass."""
+        if self.native:
+            return loops_of([work])[0]
+        from .drjit import loops  # Dr.Jit is optional
+
+        return loops.Loop(work, self.device)
+
+
+def require_backend(name: str | None) -> str | None:
+    """Return a back end's name, or refuse it."""
+    if name is not None:
+        require_choice("backend", name, NAMES)
+    return name
