@@ -7,6 +7,7 @@ import torch
 from hypothesis import settings
 
 import torchflow
+from torchflow.kernels.drjit.probe import obstacle
 
 from .support import ROOT
 
@@ -39,6 +40,19 @@ def build(request, proposal):
         return pf.compile() if request.param == "compiled" else pf
 
     return make
+
+
+@pytest.fixture
+def drjit():
+    """The name of the CUDA back end, which runs here through LLVM."""
+    if reason := obstacle("cpu", 0):
+        (pytest.fail if os.environ.get("TORCHFLOW_REQUIRE_DRJIT") else pytest.skip)(reason)
+    return "drjit"
+
+
+@pytest.fixture(params=["native", "drjit"])
+def backend(request):
+    return request.getfixturevalue("drjit") if request.param == "drjit" else request.param
 
 
 def _recording(name):

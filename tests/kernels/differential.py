@@ -15,6 +15,7 @@ from torch.utils._pytree import tree_map_only
 
 from experiments.common import seeded
 from torchflow.inspection.user_function import UserFunction
+from torchflow.kernels.backends import Backend
 from torchflow.kernels.kernel import Kernel, outside
 from torchflow.kernels.routes import Fused
 from torchflow.kernels.tracing.tracer import SHUFFLES, Tracer
@@ -27,16 +28,20 @@ UNROUNDED = SHUFFLES | set(
 )
 
 
-def awkward(dtype):
+def awkward(dtype, backend="native"):
+    """Dr.Jit takes subnormal numbers for zero, so it gets a normal one in their place."""
     limits = torch.finfo(dtype)
     sizes = [0.0, 1, 2, 0.5, 2.5, 0.1, 0.7, 49, 100, math.inf]
-    sizes += [4 * math.sqrt(limits.max), limits.tiny / 4]
+    sizes += [
+        4 * math.sqrt(limits.max),
+        limits.tiny / 4 if backend == "native" else limits.tiny**0.75,
+    ]
     return torch.tensor([*sizes, *(-size for size in sizes), -0.0, math.nan], dtype=dtype)
 
 
-def mixed_rows(dtype, seed, count=45):
+def mixed_rows(dtype, seed, count=45, backend="native"):
     """Return rows of 8 entries. The first third are ordinary, and the rest ever more awkward."""
-    generator, special = seeded(seed), awkward(dtype)
+    generator, special = seeded(seed), awkward(dtype, backend)
     ordinary = 2 * torch.randn(count, 8, dtype=dtype, generator=generator)
     picks = special[torch.randint(len(special), (count, 8), generator=generator)]
     share = torch.linspace(-0.5, 1, count)[:, None]
@@ -103,7 +108,7 @@ def _differentiated(run, rows, parameter, seeds):
     return values.detach(), torch.cat(gradients[:2], 1), gradients[2]
 
 
-def _compile(program, rows, parameter, sparse):
+def _compile(program, rows, parameter, sparse, backend="native"):
     held = parameter.clone().requires_grad_()
     x, u = rows[0].chunk(2)
     user = UserFunction("h", lambda x, g: _steps(program, x, g[0], held), x, {0: u[None, None]})
@@ -114,7 +119,7 @@ def _compile(program, rows, parameter, sparse):
         return contextlib.nullcontext()
 
     with contextlib.nullcontext() if sparse else mock.patch.object(Tracer, "exactly", forever):
-        compiled = Fused(kernel, rows.chunk(2, 1))
+        compiled = Fused(kernel, rows.chunk(2, 1), Backend(backend, rows.device))
     compiled.stages[0].finish()
 
     def run(x, u, parameter):
@@ -135,9 +140,9 @@ def _same(found, expected, tolerance, signed):
     return (close & ~other_zero) | (found.isnan() & expected.isnan())
 
 
-def faults(program, rows, parameter, sparse=True):
+def faults(program, rows, parameter, sparse=True, backend="native"):
     """Return what differs. Unless ``sparse``, derivatives keep their zeros, and so all NaNs."""
-    limits, run = torch.finfo(rows.dtype), _compile(program, rows, parameter, sparse)
+    limits, run = torch.finfo(rows.dtype), _compile(program, rows, parameter, sparse, backend)
     seeds = torch.randn(len(rows), len(program), 4, generator=seeded(0), dtype=rows.dtype)
     values, gradients, _ = _differentiated(run, rows, parameter, seeds)
     plain = slice(len(rows) // 3)  # the parameter's gradient is a sum, which one NaN would spoil

@@ -1,6 +1,6 @@
 """Compiled against eager, at awkward values. To search for longer, give the seconds and a seed:
 
-python -m tests.kernels.test_differential 3600 1
+python -m tests.kernels.test_differential 3600 1 [drjit]
 """
 
 import sys
@@ -26,22 +26,22 @@ NAMES = list(OPERATIONS)
 BUNDLES = 5
 
 
-def every_pair(dtype, copies=1):
+def every_pair(dtype, copies=1, backend="native"):
     """Return mixed rows, then rows in which each awkward value meets each other."""
-    pairs = torch.cartesian_prod(awkward(dtype), awkward(dtype))
+    pairs = torch.cartesian_prod(*[awkward(dtype, backend)] * 2)
     pairs = pairs[torch.randperm(len(pairs), generator=seeded(0))].view(-1, 4, 2).mT.flatten(1)
-    rows = torch.cat([mixed_rows(dtype, 0, 150), pairs])
+    rows = torch.cat([mixed_rows(dtype, 0, 150, backend), pairs])
     both = torch.stack([rows, rows.flip(1)], 1).view(len(rows), 2, 2, 4).transpose(1, 2)
     return both.repeat(1, 1, copies, 1).flatten(1)
 
 
 @pytest.mark.parametrize("dtype", DTYPES)
 @pytest.mark.parametrize("bundle", range(BUNDLES))
-def test_each_operation_at_every_pair_of_awkward_values(bundle, dtype):
+def test_each_operation_at_every_pair_of_awkward_values(bundle, dtype, backend):
     names = NAMES[bundle::BUNDLES]  # each has operands of its own, so that no NaN hides another
     program = [(name, 2 * k, 2 * (k + len(names)), 2 * k + 1) for k, name in enumerate(names)]
-    rows = every_pair(dtype, len(names))
-    assert faults(program, rows, torch.ones(4, dtype=dtype), sparse=False) == []
+    rows = every_pair(dtype, len(names), backend)
+    assert faults(program, rows, torch.ones(4, dtype=dtype), False, backend) == []
 
 
 def test_the_operations_use_every_rule(monkeypatch):
@@ -79,29 +79,29 @@ def programs(draw):
     return [draw(st.tuples(st.sampled_from(NAMES), *[operand[step]] * 3)) for step in steps]
 
 
-def agrees(program, dtype, sparse, number):
-    rows = mixed_rows(dtype, number)
-    found = faults(program, rows, rows[number % len(rows), 2:6].clone(), sparse)
+def agrees(backend, program, dtype, sparse, number):
+    rows = mixed_rows(dtype, number, backend=backend)
+    found = faults(program, rows, rows[number % len(rows), 2:6].clone(), sparse, backend)
     assert not found, found
 
 
 CASES = given(programs(), st.sampled_from(DTYPES), st.booleans(), st.integers(0, 2**32))
 
 
-@settings(max_examples=30)
+@settings(max_examples=30, suppress_health_check=[HealthCheck.function_scoped_fixture])
 @CASES
-def test_random_programs(program, dtype, sparse, number):
-    agrees(program, dtype, sparse, number)
+def test_random_programs(backend, program, dtype, sparse, number):
+    agrees(backend, program, dtype, sparse, number)
 
 
-def search(seconds, first_seed):
+def search(seconds, first_seed, backend="native"):
     """Print each program that fails, and return how many did."""
     tried, failed, end = [], [], time.monotonic() + seconds
 
     def attempt(program, dtype, sparse, number):
         tried.append(None)
         try:
-            agrees(program, dtype, sparse, number)
+            agrees(backend, program, dtype, sparse, number)
         except Exception as error:
             failed.append(None)
             print(f"agrees({program}, {dtype}, {sparse}, {number})  # {error!r:.600}", flush=True)
@@ -117,4 +117,4 @@ def search(seconds, first_seed):
 
 if __name__ == "__main__":
     torch.set_num_threads(1)
-    sys.exit(bool(search(*map(int, sys.argv[1:]))))
+    sys.exit(bool(search(*map(int, sys.argv[1:3]), *sys.argv[3:])))
