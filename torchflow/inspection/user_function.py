@@ -117,13 +117,28 @@ class UserFunction:
         self.partial = record.partial
         self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
         self.mutates, self.shapes, self.example = record.mutates, record.shapes, output.detach()[0]
-        sloped = self.density and differentiate and _has_two_derivatives(output, leaves[0])
-        self.curved = sloped or self.constant
+        self.curved = self.constant or (
+            self.density
+            and (_has_two_derivatives(output, leaves[0]) if differentiate else self._curves(apart))
+        )
         unusual = custom or record.stateful or record.reads_values or not differentiate
         self.opaque = unusual or bool(apart)
         self.reusable = differentiate and not (record.reads_values or transformed())
         tall = self.width > leaves[0].shape[1] and differentiate and not custom
         self.transposable = tall and _has_three_derivatives(output, leaves[0])
+
+    def _curves(self, apart: Sequence[Tensor]) -> bool:
+        """Inside a ``torch.func`` transform, only another one can make a tensor differentiable."""
+        found = []
+
+        def examine(states: Tensor) -> Tensor:
+            output = torch.vmap(partial(self._unpacked, apart))(states, self.row)
+            found.append(_has_two_derivatives(output, states))
+            return states.sum()
+
+        with suppress(RuntimeError):
+            torch.func.grad(examine)(self.state[None])
+        return any(found)
 
     @property
     def traced(self) -> bool:
