@@ -18,8 +18,10 @@ from ..tracing.program import TooLarge
 from ..tracing.trace import Pass
 from .device import borrowed, lent, running_on
 from .emitter import evaluate
+from .maths import FUNCTIONS
 
 _MOST_UNROLLED = 60_000  # operations of matrix routines
+_MOST_INLINED = 256  # functions such as exp, and sums over rows: compiling is quadratic in them
 _LARGEST_JOINED = 2**16  # entries of a table; a larger one is read where it lies
 
 
@@ -47,6 +49,9 @@ class Loop:
         size = sum(_unrolled_size(*node.detail) for node in nodes if node.op == "call")
         if size > _MOST_UNROLLED:
             raise TooLarge(f"its matrix routines take {size} operations per particle")
+        totals = sum(len(output.values) for output in work.outputs if output.total)
+        if (inlined := totals + sum(node.op in FUNCTIONS for node in nodes)) > _MOST_INLINED:
+            raise TooLarge(f"it has {inlined} transcendental functions and parameters")
         self.work, self.device, self.reads = work, device, list(work.reads)
         self.sizes = [program.size_of(number) for number in self.reads]
         for place, number in enumerate(self.reads):

@@ -190,7 +190,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{f.__name__: f for f in (fmod, erfc, lgamma, copysign)},
     **{name: getattr(dr, name) for name in ("log", "log2", "asin", "acos")},
     **{name: _odd(getattr(dr, name)) for name in ("atan", "tanh", "erf")},
-    **{name: _periodic(getattr(dr, name)) for name in ("sin", "cos", "tan")},
+    **{name: _periodic(getattr(dr, name)) for name in ("sin", "cos")},
+    "tan": _periodic(lambda x: dr.sin(x) / dr.cos(x)),
     "sinh": _hyperbolic(dr.sinh, odd=True),
     "cosh": _hyperbolic(dr.cosh, odd=False),
 }
