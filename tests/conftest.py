@@ -55,6 +55,13 @@ def backend(request):
     return request.getfixturevalue("drjit") if request.param == "drjit" else request.param
 
 
+@pytest.fixture(params=["eager", "drjit"])
+def ready(request):
+    """Leave a filter eager, or compile it for the CUDA back end."""
+    backend = request.param == "drjit" and request.getfixturevalue("drjit")
+    return lambda pf: pf.compile(backend) if backend else pf
+
+
 def _recording(name):
     path = Path(os.environ.get("TORCHFLOW_DATA", ROOT.parent / "shared" / "data")) / name
     if not path.exists():

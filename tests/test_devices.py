@@ -4,10 +4,10 @@ import pytest
 import torch
 from torch import distributions as D
 from torch._subclasses.fake_tensor import FakeTensorMode
-from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchflow
 from experiments.common import seeded
+from experiments.launches import Operations
 from torchflow.numerics import tensors
 
 from .support import NAN, tensor, walk
@@ -69,9 +69,9 @@ def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     pf, counts = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 8, lookahead=True), []
     for steps in 2, 2, 4:
-        with Reads() as mode:
+        with Operations() as mode:
             pf(torch.zeros(steps, 3, 1), {"map": torch.zeros(1, 3, 200)})
-        counts.append(mode.count)
+        counts.append(mode.reads)
     assert counts[1] == counts[2]
 
 
@@ -111,27 +111,12 @@ def test_fake_tensors_which_cannot_be_read(proposal):
     assert result.mean.shape == (2, 1)
 
 
-class Reads(TorchDispatchMode):
-    """Counts operations whose result the host must wait for."""
-
-    count = 0
-
-    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
-        waits = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape} & set(op.tags)
-        by_integers = op is torch.ops.aten.index.Tensor and all(
-            i is None or i.dtype != torch.bool for i in args[1]
-        )
-        checks = op.overloadpacket.__name__ in ("_linalg_eigh", "_linalg_check_errors")
-        self.count += (bool(waits) and not by_integers) or (checks and not args[0].is_cpu)
-        return op(*args, **(kwargs or {}))
-
-
 def reads(proposal, steps, device="cpu"):
     pf = torchflow.ParticleFilter(walk(), proposal, 8, lookahead=True).to(device)
     pf([0.0])
-    with Reads() as mode:
+    with Operations() as mode:
         pf(torch.zeros(steps, 1))
-    return mode.count
+    return mode.reads
 
 
 @pytest.mark.parametrize("device", ["cpu", "meta"])
@@ -146,7 +131,6 @@ def test_the_counter_sees_the_adaptive_flow_wait():
 
 
 @cuda
-@pytest.mark.filterwarnings("ignore:.*no back end for cuda")
 def test_cuda_agrees_with_the_kalman_filter(build):
     result = build(walk()).cuda()([0, 0], generator=seeded(0, "cuda"))
     assert result.mean.is_cuda and abs(result.log_likelihood.item() + 2.643) < 0.05

@@ -14,12 +14,14 @@ from experiments.training import read_columns
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
-    "recordings compare_pixels lost_tracks marginalising"
+    "recordings compare_pixels lost_tracks marginalising launches"
 )
 
 
 @pytest.mark.parametrize("name", NAMES.split())
-def test_quick_mode(name, tmp_path):
+def test_quick_mode(name, tmp_path, request):
+    if name == "launches":
+        request.getfixturevalue("drjit")
     extra = ["--settings", "rugged"] if name == "paper_tables" else []
     importlib.import_module(f"experiments.{name}").main(
         ["--quick", "--threads", "1", "--out", str(tmp_path), *extra]

@@ -11,7 +11,7 @@ from experiments.kalman import Linear
 from ..support import NAN, assert_mean, assert_near, copies, disguised, tensor, walk
 
 
-def gradient_errors(proposal, noise, count, runs, **options):
+def gradient_errors(proposal, noise, count, runs, ready=lambda pf: pf, **options):
     """Return each run's gradient in (A, Q) less the Kalman filter's, and the latter."""
     _, y = Linear.scalar(A=0.9, R=noise**2).model().simulate(10, generator=seeded(0))
     theta = tensor([0.6, 1.5]).requires_grad_()
@@ -21,7 +21,7 @@ def gradient_errors(proposal, noise, count, runs, **options):
     model = walk(
         transition=lambda x, u: u[0] * x, transition_cov=lambda x, u: u[1], observation_cov=noise**2
     )
-    pf = torchflow.ParticleFilter(model, proposal, count, **options)
+    pf = ready(torchflow.ParticleFilter(model, proposal, count, **options))
     total = pf(copies(y, runs), each.expand(10, -1, -1), seeded(1)).log_likelihood.sum()
     return torch.autograd.grad(total, each)[0] - exact, exact
 
@@ -29,8 +29,8 @@ def gradient_errors(proposal, noise, count, runs, **options):
 @pytest.mark.parametrize(
     "flow", [torchflow.FlowProposal(), torchflow.UnbiasedFlowProposal(4)], ids=repr
 )
-def test_sharp_gradient_is_near_kalmans_and_far_better_than_the_bootstraps(flow):
-    errors, exact = gradient_errors(flow, 0.01, 200, 5)
+def test_sharp_gradient_is_near_kalmans_and_far_better_than_the_bootstraps(flow, ready):
+    errors, exact = gradient_errors(flow, 0.01, 200, 5, ready)
     assert (errors.norm(dim=1) < 0.02 * exact.norm()).all()
     assert (
         errors.norm() < gradient_errors(torchflow.BootstrapProposal(), 0.01, 200, 5)[0].norm() / 100
@@ -40,15 +40,15 @@ def test_sharp_gradient_is_near_kalmans_and_far_better_than_the_bootstraps(flow)
 @pytest.mark.parametrize(
     "options", [{}, {"lookahead": True}, {"moves": 1}, {"annealing": 1}], ids=str
 )
-def test_stop_gradient_resampling_is_consistent(options):
-    errors, _ = gradient_errors(torchflow.UnbiasedFlowProposal(2), 1.0, 300, 20, **options)
+def test_stop_gradient_resampling_is_consistent(options, ready):
+    errors, _ = gradient_errors(torchflow.UnbiasedFlowProposal(2), 1.0, 300, 20, ready, **options)
     assert_mean(errors, 0, slack=0.02)
 
 
 @pytest.mark.parametrize("kind", ["detach", "soft", "transport"])
-def test_other_estimators_point_the_right_way(kind):
+def test_other_estimators_point_the_right_way(kind, ready):
     errors, exact = gradient_errors(
-        torchflow.FlowProposal(1), 0.5, 50, 10, resampling_gradient=kind
+        torchflow.FlowProposal(1), 0.5, 50, 10, ready, resampling_gradient=kind
     )
     assert torch.cosine_similarity(errors.mean(0) + exact, exact, 0) > 0.9
 
@@ -84,9 +84,9 @@ def gradients(pf, generator):
 
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("truncate", [None, 2])
-def test_checkpointing_repeats_the_random_numbers(compiled, truncate):
+def test_checkpointing_repeats_the_random_numbers(compiled, truncate, backend):
     plain, kept = (learner(checkpoint_every=every, truncate=truncate) for every in (None, 3))
-    found = gradients(kept.compile() if compiled else kept, seeded(0))
+    found = gradients(kept.compile(backend) if compiled else kept, seeded(0))
     torch.testing.assert_close(found, gradients(plain, seeded(0)), rtol=1e-3, atol=1e-4)
 
 
@@ -111,7 +111,7 @@ def test_truncation_cuts_the_particles_and_keeps_the_likelihood():
     assert torch.autograd.grad(result.log_likelihood, y)[0].all()
 
 
-def test_functional_call_and_func_grad():
+def test_functional_call_and_func_grad(backend):
     pf, y = learner(), torch.zeros(2, 2)
 
     def total(parameters):
@@ -122,7 +122,7 @@ def test_functional_call_and_func_grad():
     torch.testing.assert_close(
         tuple(torch.func.grad(total)(moved).values()), expected, rtol=1e-3, atol=1e-5
     )
-    pf.compile()(y)
+    pf.compile(backend)(y)
     torch.testing.assert_close(
         torch.autograd.grad(total(moved), list(moved.values())), expected, rtol=1e-3, atol=1e-4
     )
@@ -144,6 +144,24 @@ def test_func_grad_where_linearity_is_looked_for(options):
     torch.testing.assert_close(
         torch.func.grad(total)(gain), torch.autograd.grad(total(gain), gain)[0]
     )
+
+
+@pytest.mark.parametrize("smooth", [True, False])
+def test_a_transform_does_not_change_the_proposal_that_a_density_gets(smooth):
+    def total(gain):
+        def density(y, x):
+            return -(gain * (x if smooth else x > 0) - y).pow(4).sum()
+
+        model = walk(observation=None, observation_cov=None, observation_log_prob=density)
+        pf = torchflow.ParticleFilter(model, num_particles=8)
+        found = pf([0.2, 1.0], generator=seeded(0)).log_likelihood
+        assert isinstance(pf.proposal, torchflow.BootstrapProposal) != smooth
+        return found
+
+    gain = tensor(0.7).requires_grad_()
+    (expected,) = torch.autograd.grad(total(gain), gain)
+    torch.testing.assert_close(torch.func.grad(total)(gain.detach()), expected)
+    torch.testing.assert_close(torch.func.jvp(total, (gain.detach(),), (tensor(1),))[1], expected)
 
 
 def test_inside_a_compiled_network_and_under_autocast():

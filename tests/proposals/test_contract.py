@@ -27,12 +27,12 @@ def bent_model():
 
 
 @pytest.mark.parametrize(("d", "m"), [(3, 2), (2, 3)])
-def test_matches_the_kalman_filter_with_missing_entries(proposal, d, m):
+def test_matches_the_kalman_filter_with_missing_entries(proposal, d, m, ready):
     system = random_linear(1, d, m)
     _, y = system.model().simulate(4, generator=seeded(0))
     y[1, 0], y[2] = NAN, NAN
     exact = system.filter(y)
-    result = torchflow.ParticleFilter(disguised(system), proposal, 400)(
+    result = ready(torchflow.ParticleFilter(disguised(system), proposal, 400))(
         copies(y, 16), generator=seeded(1)
     )
     assert_mean((result.log_likelihood - exact.log_likelihood).exp(), 1)
@@ -59,14 +59,14 @@ def test_shapes_and_dtypes(proposal, dtype, batch):
     assert result.paths().shape == (2, *batch, 7, 3)
 
 
-def test_compiled_values_and_gradients_are_the_eager_ones(proposal):
+def test_compiled_values_and_gradients_are_the_eager_ones(proposal, backend):
     found = []
     for compiled in False, True:
         system, y = random_linear(0, 3, 2), tensor([[0.5, 1.0], [NAN, -1.0]]).requires_grad_()
         leaves = [y, *(getattr(system, name).requires_grad_() for name in "mPAQHR")]
         model = system.model(observation=lambda x, H=system.H: H @ x + 0.3 * x[:2].sin())
         pf = torchflow.ParticleFilter(model, proposal, 9)
-        result = (pf.compile() if compiled else pf)(y, generator=seeded(0))
+        result = (pf.compile(backend) if compiled else pf)(y, generator=seeded(0))
         gradients = torch.autograd.grad(result.log_likelihood + result.mean.sum(), leaves)
         assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)
         found.append([result.mean, result.log_likelihood, *gradients])
