@@ -13,8 +13,10 @@ from typing import Any, NoReturn
 import torch
 from tqdm import tqdm
 
+from ..kernels.backends import NAMES
 from ..numerics.errors import first_line
 from ..proposals import PROPOSALS
+from .check import check
 from .demo import demo
 from .filtering import UNNAMED
 from .run import run
@@ -68,14 +70,19 @@ def _encoding(text: str) -> str:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
-    commands = parser.add_subparsers(required=True, metavar="{demo,run}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,run,check}")
 
-    def command(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
+    def command(action: Any, summary: str) -> Any:
         sub = commands.add_parser(
             action.__name__, help=summary, description=summary, allow_abbrev=False
         )
         sub.set_defaults(action=action)
         add = sub.add_argument
+        add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
+        return add
+
+    def filtering(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
+        add = command(action, summary)
         add(
             "--logdir", type=Path, default=logdir, metavar="DIR", help="write TensorBoard logs here"
         )
@@ -84,13 +91,12 @@ def _parser() -> argparse.ArgumentParser:
             "--particles", type=_count, default=particles, metavar="N", help=f"default: {particles}"
         )
         add("--proposal", choices=PROPOSALS, default=UNNAMED, help="default: flow, if it suits")
-        add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
         add("--no-compile", action="store_true", help="run eagerly")
         return add
 
-    add = command(demo, "Track an aircraft over a real elevation map.", 500, Path("runs"))
+    add = filtering(demo, "Track an aircraft over a real elevation map.", 500, Path("runs"))
     add("--steps", type=_count, default=60, metavar="T", help="default: 60")
-    add = command(run, "Filter a CSV file with your model.", 200, None)
+    add = filtering(run, "Filter a CSV file with your model.", 200, None)
     add(
         "model", metavar="FILE.py:NAME", help="a model or a function that makes one; or MODULE:NAME"
     )
@@ -119,6 +125,8 @@ def _parser() -> argparse.ArgumentParser:
         help="'.' or ',', if the data leaves it open",
     )
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="if the data leaves it open")
+    add = command(check, "Compare compiled code with eager torch and a Kalman filter.")
+    add("--backend", choices=NAMES, help="default: native on a CPU, and drjit on CUDA")
     return parser
 
 
