@@ -16,7 +16,7 @@ MANY, FEW = 100, 20  # data sets: for the Gaussian filters and those beside them
 BESIDE = [Entrant("unbiased 8, look-ahead", size) for size in (10, 100, 1000)]
 RIVALS = [Entrant(name, 1) for name in GAUSSIAN[:3]] + [Entrant("posterior", n) for n in (3, 10)]
 SIZES = {
-    "smcx": (200, 2000, 20_000, 200_000),
+    "smcx": (200, 2000, 20_000),
     "particles": (2000,),
     "pydpf": (2000,),
     "bootstrap": (200, 2000, 20_000),
@@ -25,6 +25,7 @@ SIZES = {
     "unbiased 2, look-ahead": (10, 30, 100),
 }
 OTHERS = [Entrant(name, size) for name, sizes in SIZES.items() for size in sizes]
+LONGEST = dict.fromkeys(("rugged", "arm"), [Entrant("smcx", 200_000)])  # a quarter of an hour each
 
 
 def _errors(field: Field, entrant: Entrant, x: Tensor, sets: int) -> list[float]:
@@ -46,7 +47,8 @@ class Race:
 
     def __init__(self, experiment: Experiment, arguments: Any, setting: str) -> None:
         model, x, y = scenario(setting, 0, *((2, 2) if experiment.quick else (100, MANY)))
-        sets = dict.fromkeys(RIVALS + BESIDE, MANY) | dict.fromkeys(OTHERS, FEW)
+        others = OTHERS + LONGEST.get(setting, [])
+        sets = dict.fromkeys(RIVALS + BESIDE, MANY) | dict.fromkeys(others, FEW)
         sets = {Entrant("bootstrap", 10): 2, BESIDE[0]: 2} if experiment.quick else sets
         with Field(experiment, arguments, model, y) as field:
             self.errors = {
