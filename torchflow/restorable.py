@@ -5,6 +5,8 @@ from typing import Any
 
 from torch import nn
 
+from .numerics.internals import registries
+
 
 class Restorable(nn.Module):
     """A module that keeps each optional argument under its own name.
@@ -15,7 +17,7 @@ class Restorable(nn.Module):
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         super().__setstate__(state)
-        present = {*state, *self._parameters, *self._buffers, *self._modules, *dir(type(self))}
+        present = set(dir(type(self))).union(state, *registries(self))
         for cls in type(self).__mro__:
             # A user's subclass may do anything with its arguments.
             if cls.__module__.startswith("torchflow.") and "__init__" in vars(cls):

@@ -7,6 +7,7 @@ import torch
 from torch import nn
 
 from ..inspection.fingerprint import Fingerprint
+from ..numerics.internals import registries, version_of
 from .boundary import as_given
 from .state import FilterState
 from .step import FilterStep
@@ -15,9 +16,9 @@ from .step import FilterStep
 def _marks(model: nn.Module) -> tuple[Any, Fingerprint]:
     """Return what tells of a change: to what its modules hold, or to what its functions reach."""
     held = [
-        (name, id(value), getattr(value, "_version", 0) if _is_counted(value) else 0)
+        (name, id(value), version_of(value) if _is_counted(value) else 0)
         for module in model.modules()
-        for part in (vars(module), module._parameters, module._buffers)
+        for part in (vars(module), *registries(module))
         for name, value in part.items()
     ]
     return held, Fingerprint(model)

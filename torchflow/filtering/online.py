@@ -8,7 +8,7 @@ from torch import Tensor
 from ..inspection.fingerprint import Fingerprint
 from ..inspection.standstill import SMALL, Standstill
 from ..kernels.scanning.stepper import Stepper
-from ..numerics.internals import transformed
+from ..numerics.internals import registries, transformed
 from ..numerics.randomness import Random
 from ..statespace.conversion import to_tensor
 from ..statespace.observations import Frames, Series
@@ -47,7 +47,7 @@ class Online:
             return None
         if (fingerprint := Fingerprint(pf.model)).marks is None:
             return None
-        standstill = Standstill(fingerprint, vars(pf), pf._modules, vars(pf.proposal))
+        standstill = Standstill(fingerprint, vars(pf), registries(pf)[2], vars(pf.proposal))
         copied = [
             f for f in functions if f.constant or not all(map(Tensor.is_contiguous, f.sources))
         ]

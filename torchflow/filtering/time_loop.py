@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.utils._pytree import tree_flatten, tree_unflatten
 
 from ..kernels.faults import Fault, deferred
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values
+from ..numerics.tensors import has_values, map_tensors, tensors_in
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frames
 from .alarms import must_go_singly
@@ -25,6 +24,7 @@ _BLOCK = 256
 _MOST_HELD = 2**20  # entries of the particles of steps that wait for their alarms
 _CARRIED = "particles", "log_weights", "log_likelihood", "roots"
 _STEADY = "ess", "compensation", "suspicion"
+_PLACE = torch.empty(0, device="cpu")
 
 
 def _joined(parts: list[Columns]) -> Columns:
@@ -156,14 +156,14 @@ class TimeLoop:
                 before and replace(before, **carried), arguments[0], given, random
             )
             tensors = {k: v for k, v in vars(after).items() if isinstance(v, Tensor | dict)}
-            leaves, layout["tree"] = tree_flatten((tensors, columns))
+            layout["nest"] = map_tensors(lambda _: _PLACE, (tensors, columns))
             layout["plain"] = {k: v for k, v in vars(after).items() if k not in tensors}
-            return tuple(leaf.clone() for leaf in leaves)
+            return tuple(leaf.clone() for leaf in tensors_in((tensors, columns)))
 
         carried = [x for name in _CARRIED if (x := getattr(state, name, None)) is not None]
         arguments = [y, *inputs.values(), *carried]
-        leaves = checkpoint(stretch, arguments, self.filter_step.bound.tensors, random)
-        tensors, columns = tree_unflatten(leaves, layout["tree"])
+        leaves = iter(checkpoint(stretch, arguments, self.filter_step.bound.tensors, random))
+        tensors, columns = map_tensors(lambda _: next(leaves), layout["nest"])
         after = FilterState(**tensors, **layout["plain"])
         fixed = {name: getattr(after, name).detach() for name in _STEADY}
         steady = {k: v.detach() for k, v in columns.items() if k == "ess" or k in after.diagnostics}

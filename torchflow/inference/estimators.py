@@ -14,6 +14,7 @@ from ..filtering.smoothing import backward_paths, states_in
 from ..filtering.time_loop import TimeLoop
 from ..importance.diagnostics import shares_of
 from ..numerics.errors import SequenceError, first_line
+from ..numerics.internals import replace_submodule
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
@@ -67,7 +68,7 @@ class BatchEstimator:
         with full_precision(pf.model.like.device):
             series, bound = pf._prepare(single.y, inputs, initial=initial)
             self.batched, self.spread = series.batched, PerSequence(pf.model, bound, series, values)
-            twin._modules = pf._modules | {"model": self.spread.model(values, initial)}
+            replace_submodule(twin, "model", self.spread.model(values, initial))
             twin._runner = copy.copy(pf._runner)
             self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)
             step = twin._step_for(self.series, bound, self.paths, starting=True)

@@ -10,11 +10,16 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map_only
 
-from ..numerics.internals import storage_of, transformed, untransformed
-from ..numerics.tensors import has_values
+from ..numerics.internals import (
+    SEES_OPERATIONS,
+    DispatchMode,
+    mutates,
+    storage_of,
+    transformed,
+    untransformed,
+)
+from ..numerics.tensors import has_values, map_tensors, tensors_in
 from .user_function import UserFunction
 
 # An entry is always zero; another constant; set by other arguments; or depends on the chosen ones.
@@ -55,7 +60,7 @@ def _product(op: Callable[..., Tensor], a: Tensor, b: Tensor) -> Tensor:
     return _by_level(lambda k: meet(k, CONSTANT) + meet(CONSTANT, k) + meet(LINEAR, LINEAR))
 
 
-class _Shadows(TorchDispatchMode):
+class _Shadows(DispatchMode):
     """Keeps a degree for each entry of each storage, so that views need no rules."""
 
     def __init__(self) -> None:
@@ -78,20 +83,18 @@ class _Shadows(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__.rstrip("_")
-        tensors = [leaf for leaf in tree_leaves((args, kwargs)) if isinstance(leaf, Tensor)]
+        tensors = tensors_in((args, kwargs))
         operands = [self.of(tensor) for tensor in tensors]
         if op.is_view or name in ("_unsafe_view", "lift_fresh") or name in _SHAPE_ONLY:
             return op(*args, **kwargs)
         highest = max((float(d.max()) for d in operands if d.numel()), default=ZERO)
-        if highest <= CONSTANT and not op._schema.is_mutable:
+        if highest <= CONSTANT and not mutates(op):
             return op(*args, **kwargs)
         degrees = self._rule(op, name, args, kwargs, operands)
         result = op(*args, **kwargs)
-        for output in tree_leaves(result):
-            if isinstance(output, Tensor):
-                found = _bent(self.of(1) * highest) if degrees is None else degrees
-                exact = output.is_floating_point()
-                self.of(output, fresh=True).copy_(found if exact else _bent(found))
+        for output in tensors_in(result):
+            found = _bent(self.of(1) * highest) if degrees is None else degrees
+            self.of(output, fresh=True).copy_(found if output.is_floating_point() else _bent(found))
         return result
 
     def _rule(self, op: Any, name: str, args: Any, kwargs: Any, operands: Any) -> Tensor | None:
@@ -108,7 +111,7 @@ class _Shadows(TorchDispatchMode):
             return torch.maximum(operands[0], _product(_WITH_BIAS[name], *operands[1:]))
         if name == "where":
             return reduce(torch.maximum, [_bent(operands[0]), of(args[1]), of(args[2])])
-        if name in _MONOTONE and not op._schema.is_mutable:
+        if name in _MONOTONE and not mutates(op):
             return self._moved(op, args, kwargs)
         if name in _LINEAR_IN:
             parts = [
@@ -121,15 +124,15 @@ class _Shadows(TorchDispatchMode):
 
     def _moved(self, op: Any, args: Any, kwargs: Any) -> Tensor | None:
         """Apply an operation that only moves and adds entries, by fixed indices, to the degrees."""
-        values = [leaf for leaf in tree_leaves(args[0]) if isinstance(leaf, Tensor)]
-        indices = [leaf for leaf in tree_leaves(args[1:]) if isinstance(leaf, Tensor)]
+        values = tensors_in(args[0])
+        indices = tensors_in(args[1:])
         if any((self.of(index) > CONSTANT).any() for index in indices):
             parts = [self.of(v).max() for v in values] + [_bent(self.of(i).max()) for i in indices]
             return reduce(torch.maximum, parts)
-        rest = tree_map_only(Tensor, Tensor.cpu, args[1:])
+        rest = map_tensors(Tensor.cpu, args[1:])
 
         def reaches(level: int) -> Tensor:
-            marks = tree_map_only(Tensor, lambda v: (self.of(v) >= level).float(), args[0])
+            marks = map_tensors(lambda v: (self.of(v) >= level).float(), args[0])
             return op(marks, *rest, **kwargs)
 
         return _by_level(reaches)
@@ -137,6 +140,8 @@ class _Shadows(TorchDispatchMode):
 
 def degrees_of(function: UserFunction, states: Sequence[int], key: Hashable = None) -> list[int]:
     """Return the degree of each entry, in some components of the state and in one given tensor."""
+    if not SEES_OPERATIONS:
+        return [NONLINEAR] * function.width
     fixed = [] if transformed() else [t for t in function.captured if _is_fixed(t)]
     values = tuple([t.detach().cpu().contiguous().numpy().tobytes() for t in fixed])
     question = function.signature, function.layout, values, tuple(states), key

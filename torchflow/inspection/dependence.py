@@ -1,15 +1,15 @@
 """Watch a function's operations, and how each result depends on the state."""
 
 import traceback
+import uuid
 from collections.abc import Hashable
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from ..numerics.internals import storage_of
-from ..numerics.tensors import has_values
+from ..numerics.internals import SEES_OPERATIONS, DispatchMode, mutates, storage_of
+from ..numerics.tensors import has_values, tensors_in
 
 CONSTANT, LINEAR, NONLINEAR = range(3)
 
@@ -45,7 +45,7 @@ def _is_harmless() -> bool:
     )
 
 
-class DependenceTracker(TorchDispatchMode):
+class DependenceTracker(DispatchMode):
     """Notes each operation, and how its result depends on the state.
 
     Attributes:
@@ -71,9 +71,19 @@ class DependenceTracker(TorchDispatchMode):
         self.reads_values = self.mutates = self.stateful = self.partial = False
         self.not_negative: set[int] = set()
         self.given = {storage_of(tensor) for tensor in (state, *others)}
+        if not SEES_OPERATIONS:  # so assume the worst
+            self.reads_values = self.mutates = self.partial = True
+            self.trace, self.kinks = [uuid.uuid4()], {"operations that cannot be seen"}
 
     def degree(self, tensor: Tensor) -> int:
-        return self.degrees.get(storage_of(tensor), CONSTANT)
+        return self.degrees.get(storage_of(tensor), CONSTANT if SEES_OPERATIONS else NONLINEAR)
+
+    def note_call(self, arguments: Any, result: Any) -> None:
+        """Find the captured tensors from a call in Python, where operations cannot be seen."""
+        self.describe([tensor for tensor in tensors_in(arguments) if self.is_held(tensor)], [])
+        for output in tensors_in(result):
+            self.seen.setdefault(id(output), (len(self.seen), output))
+            self.footprint, self.calls = self.footprint + output.numel(), self.calls + 1
 
     def is_held(self, tensor: Tensor) -> bool:
         """Return whether a tensor was there before the call."""
@@ -125,7 +135,7 @@ class DependenceTracker(TorchDispatchMode):
             self.work += max([size, *(operand.numel() for operand in read)])
         by_number = name == "index" and all(t.dtype != torch.bool for t in operands[1:])
         self.reads_values |= not (by_number or _DATA_DEPENDENT.isdisjoint(op.tags))
-        if op._schema.is_mutable and operands and isinstance(result, Tensor):
+        if mutates(op) and operands and isinstance(result, Tensor):
             self.mutates |= storage_of(result) in self.given
             self.stateful |= storage_of(result) in map(storage_of, self.captured)
 

@@ -15,6 +15,8 @@ from torch.distributions import (
 )
 from torch.distributions.constraints import Constraint
 
+from ..numerics.internals import BATCH_SHAPE, INVERSE, LAST_VALUES, MIXTURE_WEIGHTS, SCALE_ROOT
+
 
 class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
     """torch's own forgets what it inverts when it is pickled or copied."""
@@ -34,18 +36,18 @@ def _attributes(part: Any) -> dict[str, Any]:
     """Return what defines a part, without its caches."""
     found = dict(vars(part))
     if isinstance(part, Transform):
-        found |= {} if isinstance(part, _Inverse.__bases__) else {"_inv": None}
-        found |= {"_cached_x_y": (None, None)} if "_cached_x_y" in found else {}
+        found |= {} if isinstance(part, _Inverse.__bases__) else {INVERSE: None}
+        found |= {LAST_VALUES: (None, None)} if LAST_VALUES in found else {}
     if isinstance(part, MultivariateNormal) and isinstance(part.loc, Tensor):
         for name in "scale_tril", "covariance_matrix", "precision_matrix":
             found.pop(name, None)
-        root: Any = found["_unbroadcasted_scale_tril"]
+        root: Any = found[SCALE_ROOT]
         if root.shape[:-1] != part.loc.shape:
-            found["_unbroadcasted_scale_tril"] = root.expand(*part.loc.shape, -1)
+            found[SCALE_ROOT] = root.expand(*part.loc.shape, -1)
     if isinstance(part, MixtureSameFamily):  # torch's sampler wants weights for each member
         weights = part.mixture_distribution
         if weights.batch_shape != part.batch_shape:
-            found["_mixture_distribution"] = weights.expand(part.batch_shape)
+            found[MIXTURE_WEIGHTS] = weights.expand(part.batch_shape)
     return found
 
 
@@ -67,7 +69,7 @@ def _copied(
     twin, attributes, ranks = object.__new__(kind), _attributes(value), (ranks[1], ranks[1])
     if isinstance(value, Distribution):
         ranks = len(value.batch_shape), len(value.batch_shape + value.event_shape)
-        attributes["_batch_shape"] = reshape(value.batch_shape)
+        attributes[BATCH_SHAPE] = reshape(value.batch_shape)
     vars(twin).update({k: _copied(v, visit, reshape, k, ranks) for k, v in attributes.items()})
     return twin
 

@@ -14,7 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from ..numerics.internals import storage_of
+from ..numerics.internals import GLOBAL_HOOKS, storage_of, version_of
 
 _MOST_PARTS = 3000
 _PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
@@ -35,9 +35,7 @@ class Fingerprint:
         self.marks: list[Any] | None = []
         self.versions: list[int] = []  # of the floating-point tensors
         self.parts: dict[int, object] = {}  # holding them keeps their ids from being reused
-        hooks = nn.modules.module  # those that every module runs
-        pending = [root, hooks._global_forward_hooks, hooks._global_forward_pre_hooks]
-        pending.append(torch.get_default_dtype())
+        pending = [root, *GLOBAL_HOOKS, torch.get_default_dtype()]
         while pending:
             part = pending.pop()
             if type(part) in _PLAIN:
@@ -57,7 +55,7 @@ class Fingerprint:
             ):
                 layout = part.shape, part.stride(), part.dtype, part.device, storage_of(part)
                 self.marks.append((*layout, part.requires_grad))
-                (self.versions if part.is_floating_point() else self.marks).append(part._version)
+                (self.versions if part.is_floating_point() else self.marks).append(version_of(part))
                 pending += vars(part).values()
             elif (inner := inside(part)) is not None and len(self.marks) < _MOST_PARTS:
                 pending += inner

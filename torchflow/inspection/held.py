@@ -10,9 +10,9 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
-from torch.utils._python_dispatch import _disable_current_modes
-from torch.utils._pytree import tree_leaves, tree_map_only
 
+from ..numerics.internals import SEES_OPERATIONS, unwatched
+from ..numerics.tensors import map_tensors, tensors_in
 from .dependence import DependenceTracker
 
 Slices = dict[Hashable, tuple[Tensor, Tensor]]  # the whole tensor and its slice
@@ -45,8 +45,11 @@ class CallWatcher(TorchFunctionMode):
         self.slices: Slices = {}
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if not SEES_OPERATIONS:
+            self.tracker.note_call((args, kwargs), result := op(*args, **(kwargs or {})))
+            return result
         lists = [a for a in args if isinstance(a, list | tuple)] if op in _COPYING else []
-        if op in _READING or any(isinstance(leaf, Tensor) for leaf in tree_leaves(lists)):
+        if op in _READING or tensors_in(lists):
             self.tracker.reads_values = True
         if (key := _slice_key(op, args, kwargs)) and self.tracker.is_held(args[0]):
             if args[0].requires_grad and not torch.is_grad_enabled():
@@ -54,7 +57,7 @@ class CallWatcher(TorchFunctionMode):
             elif key in self.slices:
                 return self.slices[key][1]
             else:
-                with _disable_current_modes():
+                with unwatched():
                     return self.slices.setdefault(key, (args[0], op(*args)))[1]
         return op(*args, **(kwargs or {}))
 
@@ -79,5 +82,5 @@ class StandIns(TorchFunctionMode):
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if (key := _slice_key(op, args, kwargs)) in self.slices:
             return self.slices[key][1]  # swapped when it is used, since it may be sliced again
-        args, kwargs = tree_map_only(Tensor, self._swap, (args, kwargs or {}))
+        args, kwargs = map_tensors(self._swap, (args, kwargs or {}))
         return op(*args, **kwargs)

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..numerics.internals import version_of
 from .fingerprint import Fingerprint, inside
 
 SMALL = 4096  # entries of a tensor that is compared: a write through ``.data`` leaves no mark
@@ -46,7 +47,7 @@ class Standstill:
         return [
             torch.get_default_dtype(),
             *map(len, self.views),
-            *[(t.data_ptr(), t.shape, t.requires_grad, t._version) for t in self.tensors],
+            *[(t.data_ptr(), t.shape, t.requires_grad, version_of(t)) for t in self.tensors],
             *[array.tobytes() for array in self.arrays],
         ]
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import require_choice
+from ..numerics.internals import lack
 from .drjit.probe import obstacle
 from .native.loops import loops_of
 from .native.toolchain import BuildError
@@ -51,6 +52,8 @@ class Backend(NamedTuple):
 
     def require(self) -> None:
         """Raise an error that has the remedy, if it cannot run."""
+        if reason := lack():
+            raise BuildError(reason)
         if self.native and self.device.type != "cpu":
             raise BuildError("the native back end serves a CPU alone. Call compile() without one.")
         if not self.native and (reason := obstacle(self.device.type, self.device.index or 0)):

@@ -5,10 +5,10 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from ..inspection.held import StandIns
 from ..inspection.user_function import surrounded
+from ..numerics.internals import DispatchMode, is_absent, makes_new
 from .kernel import Kernel, Rows
 from .routes import Fused, Split
 
@@ -22,7 +22,7 @@ class Mismatch(Exception):
     """Compiled code does not give what eager torch gives."""
 
 
-class _Jitter(TorchDispatchMode):
+class _Jitter(DispatchMode):
     """Disturbs each result by about a rounding error, to show how far rounding can move the end."""
 
     def __init__(self) -> None:
@@ -31,10 +31,8 @@ class _Jitter(TorchDispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = op(*args, **(kwargs or {}))
-        fresh = all(returned.alias_info is None for returned in op._schema.returns)
-        if not (fresh and isinstance(result, Tensor) and result.is_floating_point()):
-            return result
-        if result._is_zerotensor():
+        real = isinstance(result, Tensor) and result.is_floating_point() and not is_absent(result)
+        if not (real and makes_new(op)):
             return result
         noise = torch.empty_like(result, device="cpu").uniform_(-2, 2, generator=self.generator)
         noise = noise.to(result.device)

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..numerics.across import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
-from ..numerics.internals import transformed
+from ..numerics.internals import missing, transformed
 from ..numerics.tensors import has_values
 from .backends import Backend, require_backend
 from .faults import Fault, deferred
@@ -46,7 +46,7 @@ class Runner:
 
     def is_native(self, like: Tensor) -> bool:
         """Return whether it compiles to C++ for this tensor's device."""
-        return self.compiled and like.is_cpu and self.backend in (None, "native")
+        return self.compiled and like.is_cpu and self.backend in (None, "native") and not missing
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""

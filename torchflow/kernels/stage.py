@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.gradients import first_order_only
+from ..numerics.internals import is_absent
 from .backends import Backend, Loop
 from .faults import Fault
 from .kernel import Rows
@@ -88,7 +89,7 @@ class Stage:
         count = self.count(given)
         for k, index in enumerate(self.seeded, self.arguments):
             seed, (shape, dtype) = cotangents[index], self.outputs[index]
-            absent = seed is None or seed._is_zerotensor()
+            absent = seed is None or is_absent(seed)
             given[k] = torch.zeros(shape, dtype=dtype, device=self.device) if absent else seed
         found = {k: given[k].new_empty(given[k].shape) if needed[k] else None for k in self.reached}
         summed = [k >= self.rows or given[k].shape[0] < count for k in self.reached]

@@ -1,56 +1,152 @@
-"""What torch has no public interface for: the state of its transforms, hooks and storages."""
+"""Every use of what torch has no public interface for.
 
+Each is looked up once, and has a slower or more cautious stand-in. If any is ``missing``, there is
+a warning, and nothing is compiled.
+"""
+
+import itertools
+import pkgutil
 import sys
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager
-from typing import Any
+import warnings
+import weakref
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import TYPE_CHECKING, Any
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
+from torch import distributions as D
 from torch.autograd import forward_ad
 
-CHECKS = frozenset((torch._is_all_true, Tensor.__bool__))
+missing: list[str] = []
 
 
-def is_validation() -> bool:
-    """Return whether one of ``CHECKS`` is how a distribution is validating an argument."""
-    frame: Any = sys._getframe(2)
-    while frame.f_code.co_name == "__torch_function__":
-        frame = frame.f_back
-    home, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
-    return home.startswith("torch.distributions.") and name in ("__init__", "_validate_sample")
+def _find(path: str, otherwise: Any = None) -> Any:
+    try:
+        return pkgutil.resolve_name(path)
+    except (ImportError, AttributeError):
+        missing.append(path.replace(":", "."))
+        return otherwise
+
+
+def _reader(path: str, otherwise: Callable[[Any], Any]) -> Callable[[Any], Any]:
+    return found.__get__ if (found := _find(path)) else otherwise
+
+
+def _attribute(example: Any, what: str, holds: Callable[[Any], bool]) -> str:
+    """Return the name under which an example keeps something, whatever torch calls it."""
+    for name, value in vars(example).items():
+        if holds(value):
+            return name
+    missing.append(f"the {what} in a {type(example).__name__}")
+    return what
+
+
+def _fails(work: Callable[[], Any]) -> bool:
+    try:
+        work()
+    except RuntimeError:
+        return True
+    return False
+
+
+# Operations, as the dispatcher sees them
+
+_MODE = _find("torch.utils._python_dispatch:TorchDispatchMode")
+_SCHEMA = _find("torch:ops.aten.add.Tensor._schema")
+SEES_OPERATIONS = bool(_MODE and _SCHEMA)
+if TYPE_CHECKING:
+    from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
+else:
+    DispatchMode = _MODE if SEES_OPERATIONS else nullcontext
+unwatched = _find("torch.utils._python_dispatch:_disable_current_modes", nullcontext)
+
+
+def mutates(op: Any) -> bool:
+    """Return whether an operation writes to an argument."""
+    return op._schema.is_mutable
+
+
+def makes_new(op: Any) -> bool:
+    """Return whether none of an operation's results is one of its arguments, or a view of one."""
+    return all(returned.alias_info is None for returned in op._schema.returns)
+
+
+def argument_names(op: Any) -> list[str]:
+    """Return those of an operation."""
+    return [argument.name for argument in op._schema.arguments]
+
+
+# Transforms
+
+
+class _Plain(torch.autograd.Function):
+    """Every ``torch.func`` transform refuses it, since it has no ``setup_context``."""
+
+    @staticmethod
+    def forward(ctx: Any) -> None:
+        return None
+
+
+_in_transform = _find("torch._C:_are_functorch_transforms_active", lambda: _fails(_Plain.apply))
+_transforms = _find("torch._C:_functorch.get_interpreter_stack", list)
+_HAS_LEVEL = _find("torch.autograd.forward_ad:_current_level") is not None
+untransformed: Callable[[], AbstractContextManager[Any]]  # new tensors are plain in it
+untransformed = _find("torch._C:_DisableFuncTorch", nullcontext)
+
+
+def _in_forward_mode() -> bool:
+    if _HAS_LEVEL:
+        return forward_ad._current_level >= 0
+    return not _fails(lambda: forward_ad.make_dual(*torch.zeros(2, device="cpu")))
 
 
 def transformed() -> bool:
     """Return whether the caller is inside a ``torch.func`` transform or forward-mode AD."""
-    return torch._C._are_functorch_transforms_active() or forward_ad._current_level >= 0
-
-
-def untransformed() -> AbstractContextManager[Any]:
-    """Return a context in which new tensors are plain, even inside a ``torch.func`` transform."""
-    return torch._C._DisableFuncTorch()
+    return _in_transform() or _in_forward_mode()
 
 
 def differentiating() -> bool:
     """Return whether derivatives may be taken of what is computed now, in either mode."""
-    return torch.is_grad_enabled() or forward_ad._current_level >= 0
+    return torch.is_grad_enabled() or _in_forward_mode()
 
 
 def derivative_depth() -> int:
     """Count the derivative transforms, such as ``grad`` and ``jvp``, that the caller is inside."""
-    kinds = [level.key().name for level in torch._C._functorch.get_interpreter_stack() or ()]
-    return kinds.count("Grad") + (kinds.count("Jvp") or forward_ad._current_level >= 0)
+    if _transforms is list:  # each wraps a new tensor once
+        depth, new = 0, torch.zeros((), device="cpu")
+        while (inner := torch.func.debug_unwrap(new, recurse=False)) is not new:
+            depth, new = depth + 1, inner
+        return max(depth, _in_forward_mode())
+    kinds = [level.key().name for level in _transforms() or ()]
+    return kinds.count("Grad") + (kinds.count("Jvp") or _in_forward_mode())
+
+
+# Tensors
+
+_FAKE = _find("torch._subclasses.fake_tensor:FakeTensor", ())
+_address = _reader("torch:UntypedStorage._cdata", id)
+_hooks_of = _reader("torch:Tensor._backward_hooks", lambda tensor: None)
+_ticks = itertools.count()
+version_of = _reader("torch:Tensor._version", lambda tensor: next(_ticks))  # a write changes it
+base_of = _reader("torch:Tensor._base", lambda tensor: None)  # what it is a view of
+is_absent = _find("torch:Tensor._is_zerotensor", lambda tensor: False)  # autograd's zero
+
+
+def is_fake(tensor: Tensor) -> bool:
+    """Return whether it only stands for a tensor, as in ``torch.compile``."""
+    return isinstance(tensor, _FAKE)
 
 
 def storage_of(tensor: Tensor) -> int:
     """Return a number that a tensor shares with its views, and with no other living tensor."""
-    return torch.func.debug_unwrap(tensor).untyped_storage()._cdata
+    return _address(torch.func.debug_unwrap(tensor).untyped_storage())
 
 
 @contextmanager
 def hooks_suspended(tensors: Sequence[Tensor]) -> Iterator[None]:
     """Keep the tensors' hooks and retained gradients from seeing a backward pass."""
-    hooks = [(t._backward_hooks, dict(t._backward_hooks)) for t in tensors if t._backward_hooks]
+    hooks = [(registered, dict(registered)) for registered in map(_hooks_of, tensors) if registered]
     retained = [(t, t.grad) for t in tensors if t.retains_grad]
     for registered, _ in hooks:
         registered.clear()
@@ -63,3 +159,69 @@ def hooks_suspended(tensors: Sequence[Tensor]) -> Iterator[None]:
             registered.update(saved)
         for tensor, gradient in retained:
             tensor.grad = gradient
+
+
+# Modules
+
+GLOBAL_HOOKS = [  # those that every module runs. A bare object has no fingerprint.
+    _find(f"torch.nn.modules.module:_global_forward_{kind}", object())
+    for kind in ("hooks", "pre_hooks")
+]
+_module = nn.Module()
+_module.register_parameter("parameters_", None)
+_module.register_buffer("buffers_", None)
+_module.register_module("modules_", None)
+_REGISTRIES = [
+    _attribute(_module, kind, lambda v, kind=kind: isinstance(v, dict) and f"{kind}_" in v)  # type: ignore[misc]
+    for kind in ("parameters", "buffers", "modules")
+]
+
+
+def registries(module: nn.Module) -> list[dict[str, Any]]:
+    """Return the very dicts of a module's parameters, buffers and submodules."""
+    return [vars(module).get(name, {}) for name in _REGISTRIES]
+
+
+def replace_submodule(twin: nn.Module, name: str, submodule: nn.Module) -> None:
+    """Give a module's shallow copy another submodule, and leave the original as it is."""
+    vars(twin)[_REGISTRIES[2]] = registries(twin)[2] | {name: submodule}
+
+
+# Distributions
+
+CHECKS = frozenset((_find("torch:_is_all_true", Tensor.all), Tensor.__bool__))
+_root = torch.eye(1, device="cpu")
+_normal = D.MultivariateNormal(_root[0], scale_tril=_root, validate_args=False)
+_weights = D.Categorical(_root[0], validate_args=False)
+_mixture = D.MixtureSameFamily(_weights, _normal.expand((1,)), validate_args=False)
+_exp = D.ExpTransform(cache_size=1)
+_log = _exp.inv
+BATCH_SHAPE = _attribute(_normal, "batch shape", lambda v: v is _normal.batch_shape)
+SCALE_ROOT = _attribute(_normal, "Cholesky factor", lambda v: v is _root)
+VALIDATES = _attribute(_normal, "validation flag", lambda v: v is False)
+MIXTURE_WEIGHTS = _attribute(_mixture, "weights", lambda v: v is _weights)
+INVERSE = _attribute(_exp, "inverse", lambda v: v is _log or isinstance(v, weakref.ref))
+LAST_VALUES = _attribute(_exp, "cache", lambda v: v == (None, None))
+
+
+def is_validation() -> bool:
+    """Return whether one of ``CHECKS`` is how a distribution is validating an argument."""
+    frame: Any = sys._getframe(2)
+    while frame.f_code.co_name == "__torch_function__":
+        frame = frame.f_back
+    home, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
+    return home.startswith("torch.distributions.") and (name == "__init__" or "validate" in name)
+
+
+def lack() -> str | None:
+    """Return what this torch lacks, with the remedy; or None."""
+    if not missing:
+        return None
+    remedy = "Upgrade torchflow, or use torch 2.13."
+    return f"torch {torch.__version__} lacks {', '.join(missing)}. {remedy}"
+
+
+if missing:
+    warnings.warn(
+        f"torchflow runs eagerly, and more slowly: {lack()}", RuntimeWarning, stacklevel=2
+    )

@@ -10,9 +10,10 @@ import numpy as np
 import torch
 import torch.distributed as dist
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
+from torch.distributions import Gamma
 
 from .across import current
+from .internals import SEES_OPERATIONS, DispatchMode, argument_names
 from .tensors import has_values
 
 
@@ -42,7 +43,7 @@ def private_generator(like: Tensor, seed: int = 0) -> torch.Generator | None:
     return torch.Generator(like.device).manual_seed(seed) if has_values(like) else None
 
 
-class _Redirected(TorchDispatchMode):
+class _Redirected(DispatchMode):
     """Gives a generator to every operation that draws."""
 
     def __init__(self, generator: torch.Generator) -> None:
@@ -53,10 +54,20 @@ class _Redirected(TorchDispatchMode):
         kwargs = kwargs or {}
         if torch.Tag.nondeterministic_seeded not in op.tags:
             return op(*args, **kwargs)
-        names = [argument.name for argument in op._schema.arguments]
+        names = argument_names(op)
         if "generator" in names:
             return op(*args[: names.index("generator")], **kwargs | {"generator": self.generator})
         return op.overloadpacket(*args, **kwargs, generator=self.generator)
+
+
+@contextmanager
+def _reseeded(generator: torch.Generator) -> Iterator[None]:
+    """Seed torch's own streams from a generator for a while, where operations cannot be seen."""
+    with torch.random.fork_rng(range(torch.cuda.device_count())):
+        torch.manual_seed(
+            int(torch.randint(2**62, (), generator=generator, device=generator.device))
+        )
+        yield
 
 
 @dataclass(frozen=True)
@@ -95,7 +106,9 @@ class Random:
 
     def in_torch(self) -> AbstractContextManager[Any]:
         """Return a context in which ``torch.distributions`` draws from this generator."""
-        return nullcontext() if self.generator is None else _Redirected(self.generator)
+        if self.generator is None:
+            return nullcontext()
+        return (_Redirected if SEES_OPERATIONS else _reseeded)(self.generator)
 
     def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
         """Standard normal draws, with leading axes for the particles, or else ``per_sequence``."""
@@ -119,7 +132,9 @@ class Random:
 
     def gamma(self, concentration: Tensor) -> Tensor:
         """Gamma draws of unit rate."""
-        return torch._standard_gamma(concentration.contiguous(), generator=self.generator)
+        rate = torch.ones_like(concentration)
+        with self.in_torch():
+            return Gamma(concentration.contiguous(), rate, validate_args=False).rsample()
 
     def categorical(self, logits: Tensor) -> Tensor:
         """One index along the last axis, with probability ``softmax(logits)``."""

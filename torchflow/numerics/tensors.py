@@ -1,22 +1,40 @@
 """Small tensor utilities that the other parts share."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch._subclasses.fake_tensor import FakeTensor
 
 from .across import current
-from .internals import transformed
+from .internals import is_fake, transformed
 
 _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
 
 
+def tensors_in(nest: Any) -> list[Tensor]:
+    """Return the tensors in nested lists, tuples and dicts."""
+    if isinstance(nest, list | tuple | dict):
+        items = nest.values() if isinstance(nest, dict) else nest
+        return [tensor for item in items for tensor in tensors_in(item)]
+    return [nest] if isinstance(nest, Tensor) else []
+
+
+def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
+    """Return such a nest with each tensor changed, in the order of ``tensors_in``."""
+    if isinstance(nest, dict):
+        return {key: map_tensors(change, item) for key, item in nest.items()}
+    if isinstance(nest, list | tuple) and not isinstance(nest, torch.Size):
+        items = [map_tensors(change, item) for item in nest]
+        return items if isinstance(nest, list) else tuple(items)
+    return change(nest) if isinstance(nest, Tensor) else nest
+
+
 def has_values(tensor: Tensor) -> bool:
     """Return False for meta and fake tensors, whose entries cannot be checked."""
-    return not (tensor.is_meta or isinstance(tensor, FakeTensor))
+    return not (tensor.is_meta or is_fake(tensor))
 
 
 def is_at_hand(tensor: Tensor) -> bool:

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from ..numerics.internals import VALIDATES
+
 _JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
 
@@ -92,6 +94,6 @@ def log_density(law: Distribution, value: Tensor, seen: Tensor) -> Tensor:
     value = value.detach() if support and support.is_discrete else value
     inside = support.check(value) if support else torch.ones_like(seen)
     law = copy.copy(law)
-    law._validate_args = False
+    setattr(law, VALIDATES, False)
     found = law.log_prob(torch.where((seen & inside)[event], value, _stand_in(support, value)))
     return torch.where(seen, torch.where(inside, found, -math.inf), 0)

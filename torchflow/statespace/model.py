@@ -14,6 +14,7 @@ from torch.distributions import Distribution
 from ..inspection.family import take_apart
 from ..kernels import Runner
 from ..numerics.errors import require_count
+from ..numerics.internals import registries
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
@@ -129,8 +130,8 @@ class Model(Restorable):
 
     def __setattr__(self, name: str, value: Any) -> None:
         """Any of the model's numbers can be replaced by whatever its constructor would take."""
-        held = [vars(self).get(part, {}) for part in ("_parameters", "_buffers", "_modules")]
-        if name not in self._settings or "_buffers" not in vars(self):
+        held = registries(self)
+        if name not in self._settings:
             return super().__setattr__(name, value)
         like = self.like if any(name in part for part in held) else None
         if like is None or (isinstance(value, Tensor) and name in held[1]):
@@ -265,7 +266,7 @@ class StateSpaceModel(Model):
             raise ValueError(f"initial_mean must have shape (d,) or (batch, d), not {given}.")
         if has_values(mean) and not mean.isfinite().all():
             raise ValueError("initial_mean has entries that are not finite.")
-        values, mean = {**self._buffers, **self._parameters}, torch.atleast_2d(mean)
+        values, mean = registries(self)[1] | registries(self)[0], torch.atleast_2d(mean)
         if (value := values.get("initial_cov")) is not None:
             initial_roots(value, mean)
         if (value := values.get("transition_cov")) is not None:

@@ -8,6 +8,7 @@ from torch.distributions import Distribution
 
 from ..inspection.family import as_row, split_batch, take_apart
 from ..inspection.packing import Given
+from ..numerics.internals import base_of
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
 from .conversion import to_tensor
@@ -26,7 +27,7 @@ class StoredDistribution(nn.Module):
         for (name, *_), tensor in zip(self.family.kinds, tensors, strict=True):
             name = f"{name}_{len(self.names)}" if hasattr(self, name) else name
             self.names.append(name)
-            whole = tensor._base if tensor._base is not None else tensor  # torch makes views
+            whole = tensor if base_of(tensor) is None else base_of(tensor)  # torch makes views
             same = (whole.shape, whole.stride()) == (tensor.shape, tensor.stride())
             if isinstance(whole, nn.Parameter) and same:
                 self.register_parameter(name, whole)

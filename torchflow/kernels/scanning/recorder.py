@@ -11,10 +11,10 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import _disable_current_modes
 
 from ...inspection.held import StandIns
 from ...numerics.across import CannotRecord, recorded_by
+from ...numerics.internals import unwatched
 from ..tracing.program import ZERO
 from ..tracing.tracer import Tracer
 from ..tracing.values import Values
@@ -63,7 +63,7 @@ class Recorder:
         """Do not record what runs inside."""
         self.stand_ins.active = False
         try:
-            with _disable_current_modes(), recorded_by(None):
+            with unwatched(), recorded_by(None):
                 yield
         finally:
             self.stand_ins.active = True

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ...numerics.across import recorded_by
 from ...numerics.gradients import first_order_only
+from ...numerics.internals import is_absent
 from ...numerics.randomness import padded
 from ..faults import Fault
 from ..native.sequencer import Place, Sequencer, place_of
@@ -211,7 +212,7 @@ class _Scanned(torch.autograd.Function):
     def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:
         tensors = ctx.saved_tensors
         named = {
-            k: s if s is None or not s._is_zerotensor() else None
+            k: s if s is None or not is_absent(s) else None
             for k, s in zip(ctx.scan.kinds, seeds, strict=True)
         }
         with torch.no_grad():

@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
-from torch.utils._python_dispatch import TorchDispatchMode
 
-from ...numerics.internals import storage_of
+from ...numerics.internals import DispatchMode, is_absent, mutates, storage_of
+from ...numerics.tensors import map_tensors, tensors_in
 from .program import NUMPY, ZERO, Program, TooLarge, Unsupported
 from .rules.elementwise import ARITHMETIC, TESTS
 from .rules.indexing import INDEXING
@@ -34,13 +34,7 @@ _CONDITIONS = {"where": 0, "masked_fill": 1}  # operands that keep their own dty
 _UNREADABLE = np.iinfo(np.int64).max
 
 
-def _each_tensor(function: Any, arguments: Any) -> Any:
-    if isinstance(arguments, list | tuple):
-        return [_each_tensor(function, argument) for argument in arguments]
-    return function(arguments) if isinstance(arguments, Tensor) else arguments
-
-
-class Tracer(TorchDispatchMode):
+class Tracer(DispatchMode):
     """While active, records into ``program`` what is computed from its inputs."""
 
     def __init__(self, limit: int) -> None:
@@ -82,7 +76,7 @@ class Tracer(TorchDispatchMode):
         return Values(self.program, ids, tensor.dtype)
 
     def _shadow(self, tensor: Tensor, fresh: bool = False) -> np.ndarray:
-        if tensor._is_zerotensor() or not tensor.numel():
+        if is_absent(tensor) or not tensor.numel():
             return np.full(tensor.shape, ZERO)
         if (key := storage_of(tensor)) not in self.shadows:
             size = tensor.untyped_storage().nbytes() // tensor.element_size()
@@ -102,7 +96,7 @@ class Tracer(TorchDispatchMode):
             raise Unsupported("it reads a tensor's entries in Python, or has an unusual dtype")
         if tensor.numel() > MAX_ENTRIES:
             raise TooLarge(f"it makes a tensor of {tensor.numel()} entries")
-        if tensor._is_zerotensor():
+        if is_absent(tensor):
             return self.values(tensor)
         numbers = np.array(tensor.detach().numpy(), order="C").reshape(-1)
         _, first, places = np.unique(numbers.view(f"u{numbers.itemsize}"), True, True)
@@ -135,20 +129,19 @@ class Tracer(TorchDispatchMode):
 
     def _lower(self, name: str, op: Any, args: Any, kwargs: Any, outputs: Any) -> Sequence[Any]:
         """Return the values of each output."""
-        tensors: list[Tensor] = []
-        _each_tensor(tensors.append, args)
+        tensors = tensors_in(args)
         if "empty" in name:
             return [Values(self.program, ZERO, outputs[0].zero_().dtype)]
         if name in _FACTORIES or name == "lift_fresh" or not tensors:
             return [self._constants(output) for output in outputs]
         constants = self.program.constants
         if all(value in constants for t in tensors for value in self._shadow(t).flat):
-            result = op(*_each_tensor(self._literal, args), **kwargs)
-            return _each_tensor(self._constants, result if len(outputs) > 1 else [result])
+            result = op(*map_tensors(self._literal, args), **kwargs)
+            return map_tensors(self._constants, result if len(outputs) > 1 else [result])
         rule = RULES.get(name) or (None if self.program.exact else INEXACT.get(name))
         if name in SHUFFLES:
             dtype = outputs[0].dtype
-            ids = _each_tensor(lambda t: torch.from_numpy(self.values(t).to(dtype).ids), args)
+            ids = map_tensors(lambda t: torch.from_numpy(self.values(t).to(dtype).ids), args)
             return [Values(self.program, op(*ids, **kwargs).numpy(), dtype)]
         if rule is None:
             raise Unsupported(f"it uses {op}")
@@ -161,14 +154,14 @@ class Tracer(TorchDispatchMode):
     def _operands(self, name: str, op: Any, args: Any, dtype: torch.dtype) -> list[Any]:
         """Return the arguments as values, in the dtype that torch computes in."""
         if name in INDEXING or name in SEARCHES:
-            return _each_tensor(self.values, args)
-        mixes = op._schema.is_mutable and name not in ("copy", "fill", "masked_fill")
+            return list(map_tensors(self.values, args))
+        mixes = mutates(op) and name not in ("copy", "fill", "masked_fill")
         if name in TESTS or (mixes and not name.startswith("logical") and args[1:]):
             dtype = torch.result_type(args[0], args[1 if args[1:] and args[1] is not None else 0])
         operands = [
             argument.to(dtype)
             if isinstance(argument, Values) and place != _CONDITIONS.get(name)
             else argument
-            for place, argument in enumerate(_each_tensor(self.values, args))
+            for place, argument in enumerate(map_tensors(self.values, args))
         ]
         return [Values(self.program, ZERO, dtype).lift(operands[0]), *operands[1:]]
