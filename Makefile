@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/torchflow demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 -rfEs
 
 lint: $(READY)
 	$(BIN)/ruff check .
