@@ -183,7 +183,7 @@ def test_a_killed_run_leaves_the_old_output(blow):
 @pytest.mark.parametrize(
     ("limit", "size", "option", "cause"),
     [
-        (resource.RLIMIT_FSIZE, 2000, "--seed=0", "cannot write out.csv"),
+        (resource.RLIMIT_FSIZE, 8000, "--seed=0", "cannot write out.csv"),
         (resource.RLIMIT_DATA, 2**31, "--particles=40000000", "limit"),
     ],
     ids=["full disk", "capped memory"],

@@ -189,7 +189,7 @@ def faults(program, rows, parameter, sparse=True, backend="native"):
             forgiven = agreement(moved)
             agreed = either(agreed, [forgiven[0] & rounded, *forgiven[1:]])
             for spread, m, e in zip(spreads, moved, expected, strict=True):
-                torch.maximum(spread, (m - e).abs().nan_to_num(0, math.inf), out=spread)
+                torch.maximum(spread, (m - e).detach().abs().nan_to_num(0, math.inf), out=spread)
         agreed = either(agreed, agreement(expected, spreads))
     if not all(part.all() for part in agreed):
         agreed = either(agreed, agreement(singly(), spreads))

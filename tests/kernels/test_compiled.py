@@ -129,6 +129,8 @@ NETWORKS = {
 @pytest.mark.filterwarnings("error", "ignore::torchflow.AccuracyWarning")
 @pytest.mark.parametrize("name", NETWORKS)
 def test_what_torch_evaluates_works_without_a_warning(name, proposal, monkeypatch):
+    if name == "grid_sample" and torch.__version__ < "2.13":
+        pytest.skip("torch 2.9 has no second derivative of it")
     monkeypatch.setattr(routes, "_SMALL_FUNCTION", 0)  # the cells are small enough to unroll
     torch.manual_seed(0)
     model = torchflow.StateSpaceModel(

@@ -53,7 +53,7 @@ def test_a_network_trains_as_eagerly_and_compiles_only_in_its_first_step(width, 
 
 def test_a_network_that_would_compile_for_minutes_stays_in_torch(drjit, caplog):
     with caplog.at_level("INFO", "torchflow"):
-        trained(network(100).compile(drjit), torch.zeros(1, 2))
+        trained(network(100).compile(drjit), torch.zeros(2, 2))
     assert "transcendental functions and parameters" in caplog.text
 
 

@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
-from ..numerics.tensors import has_values
+from ..numerics.tensors import as_list, has_values
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import linear_states, noiseless_states
 
@@ -39,7 +39,7 @@ def warn_of(
         raised = columns[name]
         if name in given or not has_values(raised) or not raised.any():
             continue
-        step, sequence = raised.nonzero()[0].tolist()
+        step, sequence = as_list(raised.nonzero()[0])
         (fault, cure), others = explain(bound), int(raised.any(0).sum()) - 1
         also = f", as in {others} other sequence(s)" * bool(others)
         warnings.warn(

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from ..numerics.tensors import has_values
+from ..numerics.tensors import as_list, has_values
 
 
 class Diagnosed:
@@ -24,5 +24,5 @@ def shares_of(diagnostics: dict[str, Tensor], count: int) -> dict[str, float]:
     """Return the mean of each counted diagnostic per particle, in one host synchronisation."""
     means = torch.stack([*diagnostics.values()]).reshape(len(diagnostics), -1).mean(1) / count
     return dict(
-        zip(diagnostics, means.tolist() if has_values(means) else [0] * len(means), strict=True)
+        zip(diagnostics, as_list(means) if has_values(means) else [0] * len(means), strict=True)
     )

@@ -1,4 +1,4 @@
-"""What ``vmap`` refuses, in forms that it takes: cells, masks and distributions' checks."""
+"""What ``vmap`` refuses, in forms that it takes: cells, indices, masks and validation."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -48,6 +48,33 @@ def _fills_by_mask(target: Tensor, index: Any, value: Any) -> bool:
     return masked and index.shape == target.shape and isinstance(value, int | float)
 
 
+def _takes_scalar_indices() -> bool:
+    indices = torch.zeros(2, dtype=torch.long, device="cpu")
+    try:
+        torch.vmap(lambda index: indices[index])(indices)
+    except RuntimeError:
+        return False
+    return True
+
+
+_TAKES_SCALAR_INDICES = _takes_scalar_indices()  # older torch calls ``item`` on them
+
+
+def _is_scalar_index(index: Any) -> bool:
+    return isinstance(index, Tensor) and not index.ndim and index.dtype in (torch.int, torch.long)
+
+
+def _indexed(table: Tensor, *indices: Any) -> Tensor | None:
+    """Return ``table[indices]`` if they are scalar tensors, perhaps among numbers and slices."""
+    plain = all(_is_scalar_index(index) or type(index) in (int, slice) for index in indices)
+    if not (plain and any(map(_is_scalar_index, indices))):
+        return None
+    for axis, index in reversed(list(enumerate(indices))):
+        before, scalar = (slice(None),) * axis, _is_scalar_index(index)
+        table = table[*before, index[None]].squeeze(axis) if scalar else table[*before, index]
+    return table
+
+
 class Batchable(TorchFunctionMode):
     """While active, the cells are these, and distributions note faults in place of raising errors.
 
@@ -69,6 +96,11 @@ class Batchable(TorchFunctionMode):
             self.needed = True
             args[0].masked_fill_(*args[1:])
             return None
+        if op is Tensor.__getitem__ and not _TAKES_SCALAR_INDICES:
+            indices = args[1] if isinstance(args[1], tuple) else args[1:]
+            if (found := _indexed(args[0], *indices)) is not None:
+                self.needed = True
+                return found
         self.needed |= op in CELLS
         return CELLS.get(op, op)(*args, **(kwargs or {}))
 

@@ -37,6 +37,13 @@ def has_values(tensor: Tensor) -> bool:
     return not (tensor.is_meta or is_fake(tensor))
 
 
+def as_list(tensor: Tensor) -> Any:
+    """Return ``tensor.tolist()``, which older torch refuses inside a transform."""
+    if not transformed():
+        return tensor.tolist()
+    return [as_list(row) for row in tensor] if tensor.ndim else tensor.item()
+
+
 def is_at_hand(tensor: Tensor) -> bool:
     """Return whether reading a tensor's entries in Python waits for no device."""
     readable = tensor.is_cpu and _READ_THE_HOST and has_values(tensor)

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import first_line
-from ..numerics.tensors import has_values
+from ..numerics.tensors import as_list, has_values
 
 
 def to_tensor(name: str, value: Any, like: Tensor) -> Tensor:
@@ -38,7 +38,7 @@ def refuse_entries(name: str, values: Tensor, bad: Tensor, first_step: int, advi
     """Raise an error at the first bad entry of ``values (T, B, ...)``."""
     if has_values(bad) and bad.any():
         values, bad = (x.reshape(*x.shape[:2], -1) for x in (values, bad))
-        step, sequence, entry = bad.nonzero()[0].tolist()
+        step, sequence, entry = as_list(bad.nonzero()[0])
         raise ValueError(
             f"{name} has {values[step, sequence, entry].item()} at step {first_step + step}, "
             f"sequence {sequence}, entry {entry}. {advice}"

@@ -25,7 +25,7 @@ from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_usual, choose, identity, surely
+from ..numerics.tensors import as_list, as_usual, choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .examiner import Examiner, finite_rows
@@ -174,7 +174,7 @@ class AdditiveLaw(Law):
 
     def noisy(self, size: int) -> Iterable[int]:
         if self.factor is not None:
-            some = self.factor[0, 0].any(1).tolist()
+            some = as_list(self.factor[0, 0].any(1))
         else:
             entries = degrees_of(self.noise.function, ())
             some = entries[:: size + 1] if len(entries) > size else entries * size

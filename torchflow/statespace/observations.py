@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..inspection.packing import Given
-from ..numerics.tensors import has_values, is_all_finite
+from ..numerics.tensors import as_list, has_values, is_all_finite
 from .conversion import refuse_entries
 from .inputs import Inputs, during, each_step, prepare_inputs
 
@@ -45,7 +45,7 @@ class Frames:
             known = known[2:] * 3
         elif has_values(y):
             flags = y.isnan().any((1, 2)), self.blank.any(1), self.blank.all(1)
-            known = torch.stack(flags).tolist()
+            known = as_list(torch.stack(flags))
         self.gaps, self.some_blank, self.idle = known
 
     @cached_property

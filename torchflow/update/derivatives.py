@@ -13,7 +13,7 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
 from ..numerics.internals import differentiating, transformed
-from ..numerics.tensors import choose, finite, has_values, identity, is_at_hand
+from ..numerics.tensors import as_list, choose, finite, has_values, identity, is_at_hand
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -189,7 +189,7 @@ def check_jacobian(function: UserFunction, spread: Tensor) -> None:
     sloped = (ahead.abs() > rounding) & ((ahead - behind).abs() < 0.1 * ahead.abs())
     hidden = (sloped & (jacobian.T == 0)).nonzero()
     if len(hidden):
-        column, row = hidden[0].tolist()
+        column, row = as_list(hidden[0])
         raise ValueError(
             f"{function.name} hides from autograd how output {row} depends on state component "
             f"{column}. Remove .detach(), .data and torch.no_grad() from it."
