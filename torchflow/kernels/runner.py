@@ -42,7 +42,7 @@ class Runner:
         return {"compiled": self.compiled, "backend": self.backend}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Runner.__init__(self, **state)
+        Runner.__init__(self, state["compiled"], state.get("backend"))
 
     def is_native(self, like: Tensor) -> bool:
         """Return whether it compiles to C++ for this tensor's device."""
