@@ -14,6 +14,7 @@ import numpy as np
 import torch
 
 _TAU_TAIL = 2.4492935982947064e-16  # 2π less its nearest float
+_LOG2_TAIL = 2.3190468138462996e-17
 _SIGN = -(2**63)
 _STIRLING = 1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156
 
@@ -112,13 +113,24 @@ def hypot(x: Any, y: Any) -> Any:
     return dr.select((x == math.inf) | (y == math.inf), math.inf, found)
 
 
+def _missed(x: Any, log: Any) -> Any:
+    """Return what a rounded logarithm lacks, from the series of atanh at x over a power of two."""
+    twos = dr.round(log * (1 / math.log(2)))
+    near = x * dr.exp2(-twos)
+    above = near + 1
+    s = (near - 1) / above
+    lost = (dr.fma(-s, above, near - 1) - s * (near - (above - 1))) / above
+    tail = s * s * s * _polynomial(s * s, [2 / k for k in range(3, 27, 2)])
+    return (dr.fma(twos, math.log(2), -log) + 2 * s) + tail + dr.fma(twos, _LOG2_TAIL, 2 * lost)
+
+
 def pow(x: Any, y: Any) -> Any:
     """Return xʸ, with what the rounding of y log x would lose."""
     base, whole = dr.abs(x), y == dr.trunc(y)
     log = dr.log(base)
     product = y * log
-    lost = dr.fma(y, log, -product) + y * dr.fma(base, exp(-log), -1)
-    mends = (dr.abs(lost) < 1e-6) & (dr.abs(log) > 0.5) & (dr.abs(log) < 700)
+    lost = dr.fma(y, log, -product) + y * _missed(base, log)
+    mends = (dr.abs(lost) < 1e-6) & (dr.abs(log) < 700)
     found = exp(product) * (1 + dr.select(mends, lost, 0))
     counted = whole & (y > 0) & (base == dr.trunc(base)) & (found < 2.0**44)
     found = dr.select(counted, dr.round(found), dr.select(base == 1, 1, found))
