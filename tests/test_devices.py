@@ -50,6 +50,8 @@ GENERAL = pytest.mark.parametrize("dynamics", ["simulator", "pushed", "drawn"])
 
 @GENERAL
 def test_any_model_on_meta_tensors(dynamics):
+    if dynamics == "drawn" and torch.__version__ < "2.13":
+        pytest.skip("torch 2.9 cannot draw a gamma on meta tensors")
     pf = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 25, **RICH).to("meta")
     result = pf(torch.zeros(2, 3, 1), {"map": torch.zeros(1, 3, 200)})
     assert result.mean.is_meta and result.mean.shape == (2, 3, 1)
