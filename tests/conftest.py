@@ -26,6 +26,12 @@ PROPOSALS = {
 }
 
 
+@pytest.fixture(autouse=True)
+def validating():
+    """``torch.compile`` turns the distributions' checks off for the rest of a process."""
+    torch.distributions.Distribution.set_default_validate_args(True)
+
+
 @pytest.fixture(params=PROPOSALS)
 def proposal(request):
     return PROPOSALS[request.param]()
