@@ -99,6 +99,15 @@ class _Rounding(TorchDispatchMode):
         return tree_map_only(torch.Tensor, self.moved, result)
 
 
+class _Scalar(TorchDispatchMode):
+    """Strides keep a remainder from torch's vectorised loop, in which a huge quotient gives NaN."""
+
+    def __torch_dispatch__(self, op, types, args=(), kwargs=None):
+        if op.overloadpacket.__name__ in ("fmod", "remainder"):
+            args = tree_map_only(torch.Tensor, lambda t: torch.stack([t, t], -1)[..., 0], args)
+        return op(*args, **(kwargs or {}))
+
+
 def _differentiated(run, rows, parameter, seeds):
     leaves = [part.clone().requires_grad_() for part in (*rows.chunk(2, 1), parameter)]
     values = run(*leaves).expand(seeds.shape)
@@ -161,7 +170,8 @@ def faults(program, rows, parameter, sparse=True, backend="native"):
         return *eager(slice(None))[:2], eager(plain)[2]
 
     def singly():
-        parts = [eager(slice(k, k + 1)) for k in range(len(rows))]
+        with _Scalar():
+            parts = [eager(slice(k, k + 1)) for k in range(len(rows))]
         return *(torch.cat([p[k] for p in parts]) for k in (0, 1)), sum(p[2] for p in parts[plain])
 
     rounded = torch.tensor([[name not in EXACT] for name, *_ in program])

@@ -132,7 +132,7 @@ def _elu(x: Values, alpha: float = 1, scale: float = 1, inner: float = 1) -> Val
 
 def _elu_backward(g: Values, alpha: float, scale: float, inner: float, done: bool, x: Any) -> Any:
     below = x + alpha * scale if done else (x * inner).exp() * (alpha * scale)
-    return (x <= 0).where(g * inner * below, g * scale)
+    return (x > 0).where(g * scale, g * inner * below)
 
 
 def _add(a: Values, b: Any, alpha: Any = 1) -> Values:
