@@ -17,6 +17,7 @@ import torch
 from torch import Tensor, nn
 from torch import distributions as D
 from torch.autograd import forward_ad
+from torch.overrides import TorchFunctionMode
 
 missing: list[str] = []
 
@@ -210,7 +211,22 @@ def is_validation() -> bool:
     while frame.f_code.co_name == "__torch_function__":
         frame = frame.f_back
     home, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
-    return home.startswith("torch.distributions.") and (name == "__init__" or "validate" in name)
+    named = name == "__init__" or "validate" in name or home == D.Distribution.__module__
+    return named and home.startswith("torch.distributions.")
+
+
+class _Listening(TorchFunctionMode):
+    heard = False
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        self.heard |= op in CHECKS and is_validation()
+        return op(*args, **(kwargs or {}))
+
+
+with _Listening() as _listening:
+    D.Normal(_root, _root, validate_args=True)
+if not _listening.heard:
+    missing.append("a known way to validate a distribution")
 
 
 def lack() -> str | None:
