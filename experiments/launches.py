@@ -12,7 +12,7 @@ import torchflow
 from torchflow.numerics import tensors
 from torchflow.numerics.internals import DispatchMode
 
-from .common import Experiment, options
+from .common import Experiment, options, seeded
 from .measuring import in_turns
 from .paper_tables import scenario
 
@@ -60,7 +60,7 @@ def per_step(name: str, backend: str | None) -> list[float]:
     with mock.patch.object(tensors, "_READ_THE_HOST", False):
         for steps in 2, 2, 6:
             with launches_of() as launches, Operations() as counted:
-                pf(y[:steps])
+                pf(y[:steps], generator=seeded(0))
             counts.append([counted.launches, len(launches), counted.reads])
     return [(long - short) / 4 for short, long in zip(counts[1], counts[2], strict=True)]
 
