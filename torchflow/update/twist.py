@@ -1,0 +1,58 @@
+"""A twist ψ(x) = exp(ηᵀδ - |A δ|² / 2) of δ = x - c, and a Gaussian times it."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import cholesky, log_diagonal, squared_norm
+from ..numerics.tensors import identity
+
+
+def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
+    return (matrix * vectors[..., None, :]).sum(-1)
+
+
+class Twist(NamedTuple):
+    """Leading axes broadcast. It works in float64, since a vague prior may meet a sharp twist."""
+
+    root: Tensor  # A
+    slope: Tensor  # η
+    centre: Tensor  # c
+
+    @classmethod
+    def unpacked(cls, packed: Tensor) -> "Twist":
+        """Return the twists in ``(..., d + 2, d)``."""
+        packed = packed.double()
+        return cls(packed[..., :-2, :], packed[..., -2, :], packed[..., -1, :])
+
+    def packed(self) -> Tensor:
+        """Return them as one tensor."""
+        return torch.cat([self.root, self.slope[..., None, :], self.centre[..., None, :]], -2)
+
+    def to_the(self, power: Tensor) -> "Twist":
+        """Return ψ to a power, which has the leading axes."""
+        power = power[..., None]
+        return Twist(self.root * power[..., None].sqrt(), self.slope * power, self.centre)
+
+    def log(self, x: Tensor) -> Tensor:
+        """Return log ψ(x)."""
+        offset = x - self.centre
+        return (self.slope * offset).sum(-1) - squared_norm(_apply(self.root, offset)) / 2
+
+    def gradient(self, x: Tensor) -> Tensor:
+        """Return that of log ψ."""
+        return self.slope - _apply(self.root.mT, _apply(self.root, x - self.centre))
+
+    def times(self, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return the mean, factor and log mass of ψ N(mean, factor factorᵀ).
+
+        Columns are taken in reverse, so that a lower triangular factor stays so.
+        """
+        columns = factor.double().flip(-1)
+        seen = self.root @ columns
+        precision = cholesky(identity(columns.shape[-1], columns) + seen.mT @ seen)
+        rows = torch.linalg.solve_triangular(precision, columns.mT, upper=False)
+        pull = _apply(rows, self.gradient(mean))
+        mass = self.log(mean) + squared_norm(pull) / 2 - log_diagonal(precision)
+        return mean + _apply(rows.mT, pull), rows.mT.flip(-1), mass
