@@ -49,7 +49,7 @@ class FilterStep:
         """Take in one frame. The first is an observation of the initial state."""
         parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
         steer = not (frame.idle or isinstance(self.sampler.proposal, BootstrapProposal))
-        posed = self.bound.pose(parents, frame, self.count, random, steer)
+        posed = self._pose(parents, frame, random, steer)
         if posed.log_weights is not None:
             log_weights = log_weights + posed.log_weights
         weighted, roots = self._propose(posed, log_weights, frame, steer, random)
@@ -65,6 +65,11 @@ class FilterStep:
             found = innovation_of(self.bound, state, frame, self.count, random)
             after.innovation, after.innovation_cov = found
         return after
+
+    def _pose(
+        self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
+    ) -> Posed:
+        return self.bound.pose(parents, frame, self.count, random, steer)
 
     def _propose(
         self, posed: Posed, carried: Tensor, frame: Frame, steer: bool, random: Random
@@ -104,7 +109,7 @@ class FilterStep:
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
         if self.lookahead:
-            pose = partial(self.bound.pose, Parents.of(state), frame, self.count, random)
+            pose = partial(self._pose, Parents.of(state), frame, random)
             chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, pose)
             notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)

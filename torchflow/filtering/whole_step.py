@@ -54,6 +54,7 @@ class WholeStep:
         self.held = list({id(tensor): tensor for tensor in bound.lasting}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
         self.key: Hashable = (
+            type(filter_step).__name__,
             (filter_step.lookahead, filter_step.innovations, bound.linear, bound.angular_states),
             (_settings(sampler), _settings(sampler.proposal)),
             tuple([member.structure for member in bound.members]),

@@ -29,6 +29,9 @@ class Key(Enum):
     NOISE = "a simulator's standard normal noise"
     LAW = "what sets the law of a particle's state: its parent, or a distribution's parameters"
     MODE = "a particle's mode"
+    TWIST = "the twist of this step"
+    BEFORE = "the twist of the step before"
+    FIT = "this step's likelihood, in the form of a twist"
 
 
 class Slot(NamedTuple):

@@ -10,10 +10,11 @@ from ..numerics.errors import require_count
 from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve, squared_norm, times
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, identity
-from ..update.batch import UpdateBatch
+from ..update.batch import UpdateBatch, as_rows
 from ..update.linear import exact_update
 from ..update.mode import find_mode, gaussian_at
 from ..update.sample import Sample
+from ..update.twist import Twist
 from ..update.whitened import Update
 from .base import Proposal
 from .defence import log_mixture
@@ -66,6 +67,27 @@ class GaussianProposal(Proposal):
             _draw, start, random.uniform(len(start)), mean, root, order=0
         )
         return Sample(states, log_weights, {"fallbacks": failed})
+
+
+def _fitted(update: Update, packed: Tensor) -> Fit:
+    twist, factor = Twist.unpacked(packed), update.factor
+    precision = _precision(twist.root.to(factor) @ factor)
+    root, slope = (
+        cholesky(precision),
+        times(factor.mT, twist.gradient(update.fields.mean).to(factor)),
+    )
+    return _checked(solve(root, solve(root, slope), transposed=True), precision)
+
+
+class FittedProposal(GaussianProposal):
+    """The prior times a quadratic that was fitted to each sequence's log-likelihood beforehand."""
+
+    def __init__(self, packed: Tensor) -> None:
+        super().__init__()
+        self.packed = packed
+
+    def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
+        return problem.map(_fitted, as_rows(self.packed, problem.shape), order=0)
 
 
 def _extended(update: Update) -> Fit:

@@ -1,0 +1,88 @@
+"""A step whose target is the filtering law times a twist. ``docs/method.md`` has the weights.
+
+Angles are carried as they were drawn, since a twist is not periodic. The model gets them wrapped.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from ..importance.weighted_particles import WeightedParticles
+from ..inspection.packing import Key
+from ..numerics.randomness import Random
+from ..numerics.tensors import wrap
+from ..proposals.gaussian import FittedProposal
+from ..statespace.bound_model import Parents, Posed
+from ..statespace.observations import Frame
+from ..update.marginal import Marginals, placed
+from ..update.twist import Twist
+from .state import FilterState
+from .step import FilterStep
+
+
+@dataclass(frozen=True)
+class TwistedStep(FilterStep):
+    """Each frame's inputs have its twist, the one before, and perhaps a fit of its likelihood."""
+
+    def _pose(
+        self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
+    ) -> Posed:
+        angular, twist = self.bound.angular_states, Twist.unpacked(frame.inputs[Key.TWIST])
+        wrapped = parents and replace(parents, particles=wrap(parents.particles, angular))
+        posed = super()._pose(wrapped, frame, random, steer)
+        problem, mean = posed.problem, posed.problem.fields.mean
+        if problem.push or problem.drawn:  # only a start can be, and it has no twist
+            return posed
+        if angular:  # of the means that are whole turns apart, take the nearest to the twist
+            offset = mean.detach() - twist.centre
+            problem = problem.with_fields(mean=mean + (wrap(offset, angular) - offset).to(mean))
+        moved, factor, gain = twist.times(problem.fields.mean, problem.fields.factor)
+        twisted = problem.with_fields(mean=moved.to(mean), factor=factor.to(mean))
+        gain = (gain if parents is None else gain - self._log_before(parents, frame)).to(mean)
+        marginals: Any = posed.marginals
+        weighs = not (steer and len(self.bound.linear) < self.bound.dimension)
+        return replace(
+            posed,
+            problem=twisted,
+            log_weights=gain if posed.log_weights is None else gain + posed.log_weights,
+            marginals=marginals
+            and _Untwisted(problem, marginals.linear, marginals.seen, twisted if weighs else None),
+        )
+
+    def _log_before(self, parents: Parents, frame: Frame) -> Tensor:
+        """Return the log of the twist that the parents have, averaged over any marginals."""
+        twist, x, roots = Twist.unpacked(frame.inputs[Key.BEFORE]), parents.particles, parents.roots
+        if roots is None:
+            return twist.log(x)
+        blank = roots.new_zeros(*x.shape, roots.shape[-1])
+        return twist.times(x, placed(roots, self.bound.linear, blank, -2))[2]
+
+    def _propose(
+        self, posed: Posed, carried: Tensor, frame: Frame, steer: bool, random: Random
+    ) -> tuple[WeightedParticles, Tensor | None]:
+        step = self
+        if frame.step and Key.FIT in frame.inputs:
+            fitted = FittedProposal(frame.inputs[Key.FIT])
+            step = replace(self, sampler=replace(self.sampler, proposal=fitted))
+        return FilterStep._propose(step, posed, carried, frame, steer, random)
+
+    def _summarise(
+        self, weighted: WeightedParticles, before: FilterState | None, frame: Frame, *rest: Any
+    ) -> FilterState:
+        """A twist changes the evidence of a step that observes nothing, too."""
+        after = super()._summarise(weighted, before, replace(frame, blank=None), *rest)
+        return replace(after, particles=weighted.states)
+
+
+@dataclass(frozen=True)
+class _Untwisted(Marginals):
+    """The marginals stay the model's own. Their evidence, if it is used, is the twisted prior's."""
+
+    twisted: Any
+
+    def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
+        found = super().__call__(states, sources)
+        if self.twisted:
+            found[2] = Marginals(self.twisted, self.linear, self.seen)(states, sources)[2]
+        return found
