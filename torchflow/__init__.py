@@ -8,6 +8,7 @@ from .filtering.state import FilterState
 from .importance.single_update import ImportanceSample, importance_sample
 from .inference.fixed_lag import FixedLagSmoother, FixedLagState
 from .inference.mcmc import Chains, pmmh
+from .inference.twisting import twisted_log_likelihood
 from .numerics.errors import AccuracyWarning, CompileWarning
 from .numerics.randomness import rank_generator
 from .numerics.weights import pareto_k
@@ -54,4 +55,5 @@ __all__ = [
     "plot",
     "pmmh",
     "rank_generator",
+    "twisted_log_likelihood",
 ]

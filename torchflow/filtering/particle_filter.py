@@ -282,6 +282,7 @@ class ParticleFilter(Restorable):
         history: bool,
         online: bool,
         kept: Online | None = None,
+        around: Callable[[TimeLoop], Any] = lambda loop: loop,
     ) -> FilterResult:
         first_step = 0 if state is None else state.step + 1
 
@@ -301,7 +302,7 @@ class ParticleFilter(Restorable):
             fusing = self._runner.is_native(series.y) and (online or len(series.y) >= _FEWEST_FUSED)
             options = history, self.truncate, self.checkpoint_every, watch, fusing
             loop = TimeLoop(filter_step, self.model, *options)
-            last, columns = loop(last, series.y, series.inputs, random)
+            last, columns = around(loop)(last, series.y, series.inputs, random)
             self.proposal.review(shares_of({k: columns[k] for k in filter_step.reports}, count))
             # A run gets each warning once. So does a model that is being trained, in all its runs.
             afresh = state is None and not any(tensor.requires_grad for tensor in bound.tensors)

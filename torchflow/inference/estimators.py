@@ -3,6 +3,8 @@
 import copy
 import logging
 import math
+from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -19,6 +21,7 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
 from ..statespace.per_sequence import PerSequence, Swapper, Values
+from .twisting import twisted, twisted_run
 
 _log = logging.getLogger("torchflow")
 
@@ -30,23 +33,32 @@ class Estimates(NamedTuple):
     paths: Tensor | None
 
 
+@dataclass
 class Estimator:
-    """The filter on its data. With ``paths``, one particle's ancestral path comes with each run."""
+    """The filter on its data.
 
-    def __init__(
-        self, pf: ParticleFilter, y: Any, inputs: Any, initial: Any, paths: bool, random: Random
-    ) -> None:
-        self.pf, self.y, self.paths, self.random = pf, y, paths, random
-        self.given = {"inputs": inputs, "initial": initial, "generator": random.generator}
+    Attributes:
+        paths: Whether one particle's ancestral path comes with each run.
+        twist: Whether the estimate is the twisted one.
+    """
+
+    pf: ParticleFilter
+    y: Any
+    inputs: Any
+    initial: Any
+    paths: bool
+    random: Random
+    twist: bool = False
 
     def __call__(self, values: Values) -> Estimates:
         """Estimate at one set of values, which has no leading axis. A failure is raised."""
         return Swapper(self.pf.model).run(values, self._filter)
 
     def _filter(self) -> Estimates:
-        pf, y, given = self.pf, self.y, self.given
-        result = pf(y, keep_history=self.paths, **given)
-        path = pf._paths(result, y, count=1, method="ancestral", **given) if self.paths else None
+        pf, given = self.pf, (self.y, self.inputs, self.random.generator)
+        run = partial(twisted_run, pf) if self.twist else pf
+        result = run(*given, keep_history=self.paths, initial=self.initial)
+        path = pf._paths(result, *given, self.initial, 1, "ancestral") if self.paths else None
         return Estimates(result.log_likelihood.sum(), None if path is None else path[..., 0, :])
 
     def batched(self, values: Values) -> "BatchEstimator | None":
@@ -62,7 +74,7 @@ class BatchEstimator:
     """Filters a copy of the data for each set of values, as one batch. The model is bound once."""
 
     def __init__(self, single: Estimator, values: Values) -> None:
-        pf, inputs, initial = single.pf, single.given["inputs"], single.given["initial"]
+        pf, inputs, initial = single.pf, single.inputs, single.initial
         self.paths, self.random, self.safe = single.paths, single.random, values
         self.pf = twin = copy.copy(pf)
         with full_precision(pf.model.like.device):
@@ -73,7 +85,8 @@ class BatchEstimator:
             self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)
             step = twin._step_for(self.series, bound, self.paths, starting=True)
         fusing = pf._runner.is_native(self.series.y)
-        self.loop = TimeLoop(step, twin.model, self.paths, None, None, None, fusing)
+        loop = TimeLoop(step, twin.model, self.paths, None, None, None, fusing)
+        self.loop = twisted(loop) if single.twist else loop
 
     def __call__(self, values: Values) -> Estimates:
         """Estimate at each set of values along the leading axis.

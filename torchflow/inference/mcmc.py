@@ -162,6 +162,7 @@ def pmmh(
     allow_bias: bool = False,
     initial: Any = None,
     paths: bool = False,
+    twist: bool = False,
 ) -> Chains:
     """Sample the posterior of some of a model's tensors. The model itself is not changed.
 
@@ -178,6 +179,7 @@ def pmmh(
         allow_bias: Warn, rather than refuse, if the likelihood estimate may be biased.
         initial: As for the filter.
         paths: Keep a path of the states with each draw. The two are a joint posterior draw.
+        twist: Estimate as ``twisted_log_likelihood`` does, with new pilots for each value.
     """
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
@@ -188,7 +190,8 @@ def pmmh(
     own = generator or fork_generator(like.device)
     random, steps = Random.like(like, own), trange(total, disable=not progress)
     with silenced():  # a poor value loses the track, and is rejected for it
-        estimate = _Posterior(space, Estimator(pf, y, inputs, initial, paths, random), chains)
+        estimator = Estimator(pf, y, inputs, initial, paths, random, twist)
+        estimate = _Posterior(space, estimator, chains)
         rows = list(_walk(estimate, chains, steps, warmup, random))
     stats = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
     values, kept = space.decode(stats.pop("point").flatten(0, 1))[0], stats.pop("path")
