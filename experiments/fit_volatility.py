@@ -33,11 +33,11 @@ class Volatility(torchflow.StateSpaceModel):
         return Normal(0, (x / 2).exp())
 
 
-@torch.no_grad()
-def exact(model: Any, y: Tensor) -> Exact:
+def exact(model: Any, y: Tensor, gradients: bool = False) -> Exact:
     """Return the grid's answer for a model with one state, such as this."""
     grid = torch.linspace(-14, 8, 551, dtype=y.dtype, device=y.device)
-    return grid_filter(grid, model.initial(), model.transition, model.observation, y[:, 0])
+    with torch.set_grad_enabled(gradients):
+        return grid_filter(grid, model.initial(), model.transition, model.observation, y[:, 0])
 
 
 def loss_of(pf: nn.Module, batch: Any, generator: torch.Generator) -> Any:

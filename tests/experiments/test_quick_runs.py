@@ -14,7 +14,7 @@ from experiments.training import read_columns
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
-    "recordings compare_pixels lost_tracks marginalising launches"
+    "recordings compare_pixels lost_tracks marginalising launches twisting"
 )
 
 
