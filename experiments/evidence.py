@@ -12,8 +12,9 @@ import torchflow
 from .cases import CASES, Case
 from .common import Experiment, options, timed
 
-VARIANTS: dict[str, dict[str, float]] = {
+VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
+    "aimed": {"aimed": True},
     "no defensive mixture": {"defensive": 0},
     "defensive 0.1": {"defensive": 0.1},
     "scale 0.2": {"scale": 0.2},
@@ -29,7 +30,8 @@ def run(experiment: Experiment, case: Case, proposal: Any) -> dict[str, float]:
     count = 100 if experiment.quick else 100_000
     small = sample(100, count // 100 + 1, seed=1)
     sample(100, 5, seed=0)
-    large, seconds = timed(partial(sample, count, 5, seed=2, pareto_k=True))
+    runs = [timed(partial(sample, count, 5, seed=2, pareto_k=True)) for _ in range(3)]
+    large, seconds = min(runs, key=lambda run: run[1])
     ratios = (large.log_weights + large.log_evidence[:, None]).exp() * count / exact
     return {
         "ratio": float(ratios.mean()),
@@ -47,7 +49,8 @@ def main(argv: list[str] | None = None) -> None:
     proposals = {
         "flow": torchflow.FlowProposal(),
         "unbiased, 4 steps": torchflow.UnbiasedFlowProposal(4),
-        "unbiased, 16 steps": torchflow.UnbiasedFlowProposal(16),
+        "aimed, 4 steps": torchflow.UnbiasedFlowProposal(4, aimed=True),
+        "aimed, 16 steps": torchflow.UnbiasedFlowProposal(16, aimed=True),
     }
     rows = []
     for name, case in tqdm(cases.items(), leave=False):

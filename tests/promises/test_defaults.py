@@ -26,6 +26,7 @@ def plain_filter(proposal):
         (torchflow.BootstrapProposal, "filter.model", "angular_states"),
         (torchflow.BootstrapProposal, "", "method"),
         (torchflow.FlowProposal, "filter.proposal", "max_steps"),
+        (torchflow.UnbiasedFlowProposal, "filter.proposal", "aimed"),
         (torchflow.LaplaceProposal, "filter.proposal", "iterations"),
     ],
 )

@@ -4,22 +4,67 @@ import pytest
 import torch
 
 import torchflow
-from experiments.cases import CASES
+from experiments.cases import CASES, Case
 from experiments.common import error, seeded
 from experiments.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
-from torchflow.proposals.flow import adaptive, ledger
+from torchflow.proposals.flow import adaptive, ledger, unbiased
+from torchflow.proposals.flow.unbiased import anchored_step
 
 
-@pytest.mark.parametrize("steps", [4, 16])
+@pytest.mark.parametrize(("steps", "aimed"), [(4, False), (16, False), (4, True)])
 @pytest.mark.parametrize("name", CASES)
-def test_unbiased_evidence_at_kinks_and_singularities(name, steps):
+def test_unbiased_evidence_at_kinks_and_singularities(name, steps, aimed):
     evidence, _ = CASES[name].exact(1000)
-    sample = CASES[name].sample(torchflow.UnbiasedFlowProposal(steps), 1500, 100, compiled=True)
+    proposal = torchflow.UnbiasedFlowProposal(steps, aimed=aimed)
+    sample = CASES[name].sample(proposal, 1500, 100, compiled=True)
     ratios = sample.log_evidence.exp() / evidence
     standard_error = ratios.std() / 10
     assert standard_error < 0.01
     assert abs(ratios.mean() - 1) < 3 * standard_error
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_aiming_the_prior_draws_raises_the_ess(name):
+    plain, aimed = (
+        CASES[name].sample(torchflow.UnbiasedFlowProposal(4, aimed=a), 50_000, 1, compiled=True).ess
+        for a in (False, True)
+    )
+    assert aimed > 1.2 * plain
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_aimed_gradients_are_unbiased(compiled):
+    def evidence(y):
+        return Case(lambda x: x[1] + 0.5 * x[0].sin(), 0.5, (0, 0), y).exact(300)[0]
+
+    y = torch.ones(40, 1, dtype=torch.float64, requires_grad=True)
+    sample = torchflow.importance_sample(
+        y,
+        prior_mean=y.new_zeros(2),
+        prior_cov=1.0,
+        observation=lambda x: x[1] + 0.5 * x[0].sin(),
+        observation_cov=0.25,
+        proposal=torchflow.UnbiasedFlowProposal(2, aimed=True),
+        num_particles=2000,
+        generator=seeded(0),
+        compiled=compiled,
+    )
+    (slopes,) = torch.autograd.grad(sample.log_evidence.exp().sum(), y)
+    exact = (evidence(1.001) - evidence(0.999)) / 0.002
+    assert abs(slopes.mean() - exact) < 4 * slopes.std() / 40**0.5 < 0.03 * abs(exact)
+
+
+def test_a_path_that_breaks_down_earns_no_weight(monkeypatch):
+    def step(*arguments):
+        u, log_volume, *rest = anchored_step(*arguments)
+        return u, torch.where(u[:, 0] > 0, torch.nan, log_volume), *rest
+
+    monkeypatch.setattr(unbiased, "anchored_step", step)
+    case = Case(lambda x: x[1] - x[0] ** 2 / 20, 0.01, (0, 0), 0.5)  # too sharp for prior draws
+    sample = case.sample(torchflow.UnbiasedFlowProposal(1), 2000, 1)
+    assert sample.log_weights[sample.particles[..., 0] > 0].exp().sum() == 0
+    assert sample.log_evidence.exp() < 0.6 * case.exact()[0]
 
 
 def test_the_papers_weights_are_biased_at_a_kink_and_it_warns_once():

@@ -5,23 +5,45 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.linalg import Posterior, times
 from ..update.whitened import Update
 
+_SUREST = 0.9  # the greatest chance of staying, which bounds the weight of a particle that leaves
+_BLIND = 0.2  # the part of the share that is not aimed, as a linearisation may promise too much
 
-def prior_share(update: Update, log_volume: Tensor, most: Tensor | float) -> Tensor:
+
+def prior_share(update: Update, log_volume: Tensor, most: Tensor) -> Tensor:
     """Return the chance of a prior draw, given the log of posterior over prior volume.
 
     Prior draws seldom land in a narrow posterior, and make gradients noisy when they do. So a
     smooth model has none below a volume of 1/32. With kinks, where tails are heaviest, the share
     only shrinks. It changes in jumps, so that it has no gradient.
     """
-    halvings = (log_volume.detach().nan_to_num(0) / math.log(2)).floor()
+    halvings = (log_volume / math.log(2)).floor()
     if update.observation.kinks:
         return most * 2 ** (halvings + 6).clamp(-10, 0)
     return most * (halvings >= -5).to(halvings.dtype)
 
 
-def log_mixture(log_ratio: Tensor, share: Tensor) -> Tensor:
+def stay_chance(
+    u: Tensor, target: Tensor, jacobian: Tensor, share: Tensor, log_odds: Tensor | None = None
+) -> Tensor:
+    """Return the chance that a prior draw stays at u, where the linearisation is given.
+
+    With ``log_odds``, which are those of a perfect fit, it falls as the likelihood does.
+    """
+    if log_odds is None:
+        return share.expand(len(u))
+    residual, least = target - times(jacobian, u), _BLIND * share
+    room = (residual * times(jacobian, Posterior(jacobian, residual).mean)).sum(1)
+    return least + (_SUREST - least) * (log_odds - room.nan_to_num(1e20, 1e20, 0) / 2).sigmoid()
+
+
+def log_chance(chance: Tensor) -> Tensor:
+    """Return a log that is finite at zero, as is its gradient."""
+    return torch.where(chance > 1e-30, chance.clamp_min(1e-30).log(), -1e30)
+
+
+def log_mixture(log_ratio: Tensor, leaving: Tensor, staying: Tensor) -> Tensor:
     """Return the log of the mixture's density over the prior's, given that of the proposal."""
-    log_share = torch.where(share > 0, share.clamp_min(1e-30).log(), -1e30)
-    return torch.logaddexp((-share).log1p() + log_ratio, log_share)
+    return torch.logaddexp(leaving.log() + log_ratio, log_chance(staying))

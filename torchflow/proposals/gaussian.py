@@ -47,7 +47,7 @@ def _draw(
     share = torch.full_like(uniform, _PRIOR_SHARE)
     u = choose(uniform < share, start, mean + solve(root, start, transposed=True))
     over_prior = log_diagonal(root) + (u.square() - times(root.mT, u - mean).square()).sum(1) / 2
-    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)
+    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, 1 - share, share)
 
 
 class GaussianProposal(Proposal):
@@ -164,7 +164,7 @@ def _draw_student(
     constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof / 2)
     tails = (dof + size) / 2 * (squared_norm(times(root.mT, u - mean)) / dof).log1p()
     over_prior = log_diagonal(root) + constant - tails + squared_norm(u) / 2
-    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, share)
+    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, 1 - share, share)
 
 
 def _degrees(size: int) -> int:
