@@ -13,8 +13,6 @@ first_root, root = np.linalg.cholesky(p["P"]), np.linalg.cholesky(p["Q"])
 
 
 class Bootstrap(particles.FeynmanKac):
-    du = len(root)  # this and the Gammas are for quasi-Monte Carlo
-
     def __init__(self, index: int) -> None:
         super().__init__(len(p["y"]))
         self.y, self.rng = p["y"][:, index], np.random.default_rng(index)
@@ -25,20 +23,26 @@ class Bootstrap(particles.FeynmanKac):
     def M(self, t: int, before: Any) -> Any:
         return before @ p["A"].T + self.rng.standard_normal(before.shape) @ root.T
 
+    def logG(self, t: int, before: Any, x: Any) -> Any:
+        return log_likelihood(np, p, x.reshape(len(x), -1), self.y[t])
+
+
+class Quasi(Bootstrap):
+    """Quasi-Monte Carlo, for one state. The library wants that without an axis of its own."""
+
+    du = 1
+
     def Gamma0(self, uniforms: Any) -> Any:
-        return p["m"] + ndtri(uniforms).reshape(len(uniforms), -1) @ first_root.T
+        return p["m"].item() + first_root.item() * ndtri(uniforms).ravel()
 
     def Gamma(self, t: int, before: Any, uniforms: Any) -> Any:
-        return before @ p["A"].T + ndtri(uniforms).reshape(before.shape) @ root.T
-
-    def logG(self, t: int, before: Any, x: Any) -> Any:
-        return log_likelihood(np, p, x, self.y[t])
+        return p["A"].item() * before + root.item() * ndtri(uniforms).ravel()
 
 
 def run(count: int, index: int) -> Any:
     np.random.seed(index)
     options = {"qmc": "quasi" in p, "ESSrmin": float(p["threshold"]), "collect": "off"}
-    smc = particles.SMC(fk=Bootstrap(index), N=count, **options)
+    smc = particles.SMC(fk=(Quasi if "quasi" in p else Bootstrap)(index), N=count, **options)
     if "evidence" in p:
         smc.run()
         return smc.logLt
