@@ -38,6 +38,13 @@ def thalamus() -> torchflow.StateSpaceModel:
     )
 
 
+def _plain(pf: torchflow.ParticleFilter, y: Tensor, inputs: Any, generator: Any) -> Tensor:
+    return pf(y, inputs, generator).log_likelihood
+
+
+ESTIMATORS: list[Any] = [_plain, torchflow.twisted_log_likelihood]
+
+
 def _autoregression(gain: float, variance: float, first: float) -> dict[str, Any]:
     return {"m": [0.0], "P": [[first]], "A": [[gain]], "Q": [[variance]]}
 
@@ -65,16 +72,16 @@ def accuracy(experiment: Experiment, name: str, model: Any, y: Tensor) -> list[A
 
 
 @torch.no_grad()
-def ours(experiment: Experiment, model: Any, y: Tensor, proposal: Any, count: int) -> list[float]:
+def ours(
+    experiment: Experiment, model: Any, y: Tensor, proposal: Any, twist: bool, count: int
+) -> list[float]:
     """Return the log-likelihood's variance, and the seconds of a run: alone, and in a batch."""
     pf = experiment.filter(model, proposal, count, ess_threshold=0.5)
-    run, copies = (
-        partial(pf, generator=seeded(0, experiment.device)),
-        y[:, None].expand(-1, 2 if experiment.quick else RUNS, 1),
-    )
+    run = partial(ESTIMATORS[twist], pf, inputs=None, generator=seeded(0, experiment.device))
+    copies = y[:, None].expand(-1, 2 if experiment.quick else RUNS, 1)
     run(y[:9]), run(copies[:9])
-    (_, alone), (result, together) = (timed(partial(run, data)) for data in (y, copies))
-    return [float(result.log_likelihood.var()), alone, together / RUNS]
+    (_, alone), (totals, together) = (timed(partial(run, data)) for data in (y, copies))
+    return [float(totals.var()), alone, together / RUNS]
 
 
 def peer(arguments: list[str], count: int) -> list[float]:
@@ -88,10 +95,11 @@ def peer(arguments: list[str], count: int) -> list[float]:
 
 def race(experiment: Experiment, name: str, model: Any, y: Tensor, arguments: Any) -> None:
     """Tabulate variance times seconds. All resample when the ESS is below a half."""
+    own = [("default", None, False), ("bootstrap", torchflow.BootstrapProposal(), False)]
     entrants: list[tuple[str, int, Any]] = [
-        (f"torchflow, {label}", count, partial(ours, experiment, model, y, proposal))
-        for label, proposal in (("default", None), ("bootstrap", torchflow.BootstrapProposal()))
-        for count in ((8,) if experiment.quick else (128, 1024))
+        (f"torchflow, {label}", count, partial(ours, experiment, model, y, *choices))
+        for label, *choices in [("twisted", None, True), *own]
+        for count in ((8,) if experiment.quick else (128,) if choices[1] else (128, 1024))
     ]
     for index, (label, (library, flags, counts)) in enumerate(PEERS.items()):
         problem = experiment.folder.resolve() / f"{name}-{index}.npz"

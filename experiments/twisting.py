@@ -14,15 +14,8 @@ from .common import Experiment, options, seeded
 from .fit_volatility import Volatility, exact
 from .measuring import in_turns
 from .paper_tables import scenario
-from .recordings import MU, PHI, SIGMA, thalamus
+from .recordings import ESTIMATORS, MU, PHI, SIGMA, thalamus
 from .training import read_columns
-
-
-def _plain(pf: torchflow.ParticleFilter, *arguments: Any) -> Tensor:
-    return pf(*arguments).log_likelihood
-
-
-ESTIMATORS: list[Any] = [_plain, torchflow.twisted_log_likelihood]
 
 
 @torch.no_grad()
@@ -30,7 +23,7 @@ def spreads(experiment: Experiment, pf: Any, y: Tensor, runs: int, seed: int) ->
     """Return, plain and then twisted: the variances, the means, and the seconds of one run."""
     generator, copies = seeded(seed, experiment.device), y.expand(-1, runs, -1)
     found = [estimate(pf, copies, None, generator) for estimate in ESTIMATORS]
-    seconds = in_turns([partial(estimate, pf, y) for estimate in ESTIMATORS], 0)
+    seconds = in_turns([partial(estimate, pf, y, None, generator) for estimate in ESTIMATORS], 0)
     return [float(x.var()) for x in found] + [float(x.mean()) for x in found] + seconds
 
 
