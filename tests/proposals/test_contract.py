@@ -10,6 +10,7 @@ from tests.conftest import PROPOSALS
 from tests.support import NAN, assert_mean, copies, disguised, random_linear, tensor
 
 EVERY = PROPOSALS | {
+    "aimed": lambda: torchflow.UnbiasedFlowProposal(2, aimed=True),
     "grid": lambda: torchflow.FlowProposal(3),
     "stochastic": lambda: torchflow.FlowProposal(diffusion=0.1),
     "stochastic grid": lambda: torchflow.FlowProposal(3, diffusion=0.1),
