@@ -19,10 +19,11 @@ STARTS = [
     [15, 35, 0.002, 0.002],
 ]
 PUBLISHED = [
-    ("published: invertible flow (PF-PF LEDH)", 500, "", 0.79, 45, "0.9 (their machine)"),
-    ("published: Bunch and Godsill's flow", 500, "", 0.93, 30, "66.8 (their machine)"),
-    ("published: bootstrap", 10**6, "", 1.10, 6.3, "3.0 (their machine)"),
+    ("published: invertible flow (PF-PF LEDH)", 500, 0.79, "", 45, "0.9 (their machine)"),
+    ("published: Bunch and Godsill's flow", 500, 0.93, "", 30, "66.8 (their machine)"),
+    ("published: bootstrap", 10**6, 1.10, "", 6.3, "3.0 (their machine)"),
 ]
+ORDERS = torch.tensor(list(itertools.permutations(range(4))))
 
 
 class Microphones(torch.nn.Module):
@@ -87,64 +88,80 @@ def scenario(seed: int, steps: int = 40) -> tuple[torchflow.StateSpaceModel, Ten
     return model, x, y + torch.vmap(microphones)(x)
 
 
+def _matchings(distances: Tensor) -> Tensor:
+    """Return the mean of ``distances (..., 4, 4)`` under each of the 24 matchings."""
+    return distances[..., torch.arange(4), ORDERS].mean(-1)
+
+
 def omat(mean: Tensor, truth: Tensor) -> float:
     """Return the mean position error under the best matching of targets at each step."""
     distances = torch.cdist(mean.view(-1, 4, 4)[..., :2], truth.view(-1, 4, 4)[..., :2])
-    orders = torch.tensor(list(itertools.permutations(range(4))))
-    return float(distances[:, torch.arange(4), orders].mean(-1).amin(-1).mean())
+    return float(_matchings(distances).amin(-1).mean())
+
+
+def aligned_mean(particles: Tensor, log_weights: Tensor) -> Tensor:
+    """Return each step's mean, once every particle lists its targets in the same order.
+
+    The sensors cannot tell targets apart, so particles disagree on which is which, and the plain
+    mean puts two targets midway between their places. The heaviest particle sets the first order.
+    """
+    targets, weights = particles.unflatten(2, (4, 4)), log_weights.exp()[..., None, None]
+    centre = targets.take_along_dim(weights.argmax(1, keepdim=True), 1)
+    for _ in range(3):
+        squares = (centre[..., None, :2] - targets[..., None, :, :2]).square().sum(-1)
+        ordered = targets.take_along_dim(ORDERS[_matchings(squares).argmin(-1), :, None], 2)
+        centre = (weights * ordered).sum(1, keepdim=True)
+    return centre.flatten(1)
 
 
 def flow() -> torchflow.UnbiasedFlowProposal:
-    """Return the proposal. Its settings were chosen on seeds 1000 to 1023, not those reported."""
+    """Return the quicker proposal. All settings were chosen on seeds 1000 to 1023."""
     return torchflow.UnbiasedFlowProposal(8, scale=1.2)
 
 
 def run(
     experiment: Experiment, proposal: Any, count: int, settings: dict, seed: int
 ) -> list[float]:
-    """Return the OMAT, the mean ESS and the seconds per step of one run."""
+    """Return the OMAT of the mean and of the aligned mean, the ESS and the seconds per step."""
     model, x, y = scenario(seed, 2 if experiment.quick else 40)
     pf, generator = (
-        experiment.filter(model, proposal, count, ess_threshold=0.5, **settings),
+        experiment.filter(model, proposal, count, ess_threshold=0.5, keep_history=True, **settings),
         seeded(seed, experiment.device),
     )
     if not seed:
         pf(y[:2], generator=generator)  # compile
     result, seconds = timed(partial(pf, y, generator=generator.manual_seed(1000 + seed)))
-    return [omat(result.mean.cpu(), x), float(result.ess.mean()), seconds / len(y)]
+    aligned = aligned_mean(result.particles.cpu(), result.log_weights.cpu())
+    return [
+        omat(result.mean.cpu(), x),
+        omat(aligned, x),
+        float(result.ess.mean()),
+        seconds / len(y),
+    ]
 
 
 def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("acoustic", options(__doc__).parse_args(argv))
-    entrants: list[tuple[str, Any, int, dict, int]] = [
-        ("unbiased flow", flow(), 500, {}, 100),
-        (
-            "the same with look-ahead",
-            flow(),
-            500,
-            {"lookahead": True},
-            100,
-        ),
-    ]
+    thorough = torchflow.UnbiasedFlowProposal(), {"marginalise": "auto", "lookahead": True}
+    entrants: dict[str, tuple[Any, dict]] = {
+        "unbiased 8, scale 1.2": (flow(), {}),
+        "unbiased 16, marginalised, look-ahead": thorough,
+    }
+    count, runs = (20, 1) if experiment.quick else (500, 100)
     rows: list[Any] = []
-    for name, proposal, count, settings, runs in entrants:
-        count, runs = (20, 1) if experiment.quick else (count, runs)
+    for name, (proposal, settings) in entrants.items():
         found = [
             experiment.measure(f"{name}/{seed}", run, experiment, proposal, count, settings, seed)
             for seed in trange(runs, desc=name, leave=False)
         ]
-        for seed, (value, ess, _) in enumerate(found):
-            experiment.writer.add_scalar(f"{name}/omat", value, seed)
-            experiment.writer.add_scalar(f"{name}/ess", ess, seed)
-        errors, sizes, seconds = zip(*found, strict=True)
-        rows.append(
-            (name, count, runs, mean_and_error(errors), sum(sizes) / runs, sum(seconds) / runs)
-        )
-    experiment.table(
-        "Acoustic tracking",
-        ("Filter", "Particles", "Runs", "OMAT, m", "ESS", "Seconds per step"),
-        rows + PUBLISHED,
-    )
+        for seed, values in enumerate(found):
+            for label, value in zip(("omat", "aligned", "ess"), values, strict=False):
+                experiment.writer.add_scalar(f"{name}/{label}", value, seed)
+        plain, aligned, sizes, seconds = zip(*found, strict=True)
+        errors = mean_and_error(plain), mean_and_error(aligned)
+        rows.append((name, count, *errors, sum(sizes) / runs, sum(seconds) / runs))
+    header = "Filter", "Particles", "OMAT of the mean, m", "Aligned", "ESS", "Seconds per step"
+    experiment.table("Acoustic tracking", header, rows + PUBLISHED)
 
 
 if __name__ == "__main__":
