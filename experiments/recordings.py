@@ -95,11 +95,11 @@ def peer(arguments: list[str], count: int) -> list[float]:
 
 def race(experiment: Experiment, name: str, model: Any, y: Tensor, arguments: Any) -> None:
     """Tabulate variance times seconds. All resample when the ESS is below a half."""
-    own = [("default", None, False), ("bootstrap", torchflow.BootstrapProposal(), False)]
+    own = {"twisted": None, "default": None, "bootstrap": torchflow.BootstrapProposal()}
     entrants: list[tuple[str, int, Any]] = [
-        (f"torchflow, {label}", count, partial(ours, experiment, model, y, *choices))
-        for label, *choices in [("twisted", None, True), *own]
-        for count in ((8,) if experiment.quick else (128,) if choices[1] else (128, 1024))
+        (f"torchflow, {label}", count, partial(ours, experiment, model, y, own[label], twist))
+        for label, twist in zip(own, (True, False, False), strict=True)
+        for count in ((8,) if experiment.quick else (128,) if twist else (128, 1024))
     ]
     for index, (label, (library, flags, counts)) in enumerate(PEERS.items()):
         problem = experiment.folder.resolve() / f"{name}-{index}.npz"
