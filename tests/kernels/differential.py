@@ -108,6 +108,16 @@ class _Scalar(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
+@contextlib.contextmanager
+def _without_subnormals():
+    """Dr.Jit takes them for zero in the middle of a formula too."""
+    torch.set_flush_denormal(True)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(False)
+
+
 def _differentiated(run, rows, parameter, seeds):
     leaves = [part.clone().requires_grad_() for part in (*rows.chunk(2, 1), parameter)]
     values = run(*leaves).expand(seeds.shape)
@@ -191,6 +201,10 @@ def faults(program, rows, parameter, sparse=True, backend="native"):
         return [a | b for a, b in zip(agreed, more, strict=True)]
 
     agreed = agreement(expected)
+    if backend == "drjit":
+        with _without_subnormals():
+            flushed = everything()
+        agreed = either(agreed, agreement(flushed))
     if not all(part.all() for part in agreed):
         spreads = [torch.zeros_like(part) for part in expected]
         for _ in range(12):
