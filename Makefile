@@ -8,7 +8,7 @@ demo: $(READY)
 	$(BIN)/torchflow demo
 
 test: $(READY)
-	$(BIN)/pytest -q -n 2 -rfEs
+	$(BIN)/pytest -q -n 2 --dist worksteal -rfEs
 
 lint: $(READY)
 	$(BIN)/ruff check .
