@@ -23,9 +23,25 @@ from .twist_fitting import Fit, Gaussians, fit_twists
 
 REFINEMENTS = 2
 _FIRST_SWEEPS, _SWEEPS = 4, 2
-_MARGIN = 1.5  # by which a twisted pilot's log-likelihood may fall short of a steady plain one's
-_WEAK = 1 / 8  # the power of a twist that falls shorter, but not by eight times as much
+_MARGIN = 1.5  # by which a twisted run's log-likelihood may fall short of a steady plain one's
 _EXACT = 1e-4  # the roughness below which a twist is kept, however lucky the plain pilot was
+_UNTRIED = 0.2  # the first run's share of the estimate. A bad twist all but wastes it.
+
+Run = tuple[FilterState, Columns]
+
+
+def _pooled(runs: list[Run], shares: Tensor, paths: bool, random: Random) -> Run:
+    """Mix the likelihoods by ``shares (B, K)``. Paths are of a run that is drawn by its part."""
+    totals = torch.stack([last.log_likelihood for last, _ in runs], 1) + shares.log()
+    last, columns = runs[-1]
+    if paths:
+        drawn = random.categorical(totals.detach())
+        sequences = torch.arange(len(drawn), device=drawn.device)
+        columns = {
+            name: torch.stack([each[name] for _, each in runs], 1)[:, drawn, sequences]
+            for name in columns
+        }
+    return replace(last, log_likelihood=totals.logsumexp(1)), columns
 
 
 class TwistedLoop:
@@ -33,50 +49,54 @@ class TwistedLoop:
 
     def __init__(self, loop: TimeLoop, refinements: int) -> None:
         self.loop, self.refinements, self.filter_step = loop, refinements, loop.filter_step
-        step, pilot = loop.filter_step, replace(loop, keep_history=False)
+        step = replace(loop.filter_step, innovations=False)
         self.bound: Any = step.bound
-        settings: dict[str, Any] = {f.name: getattr(step, f.name) for f in fields(step)}
-        settings["innovations"] = False
-        ahead = step.sampler.resampler.gradient != "transport"
-        self.plain = replace(pilot, filter_step=replace(step, lookahead=ahead, innovations=False))
-        self.pilot, self.final = (
-            replace(each, filter_step=TwistedStep(**settings)) for each in (pilot, loop)
-        )
+        looking = replace(step, lookahead=step.sampler.resampler.gradient != "transport")
+        self.pilot = replace(loop, filter_step=looking, keep_history=False)
+        settings = {f.name: getattr(step, f.name) for f in fields(step)}
+        self.twisted = replace(loop, filter_step=TwistedStep(**settings))
 
-    def __call__(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
-    ) -> tuple[FilterState, Columns]:
+    def __call__(self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random) -> Run:
         if len(y) < 2:
             return self.loop(state, y, inputs, random)
-        last, columns = self.final(state, y, inputs | self._twists(y, inputs, random), random)
+        with torch.no_grad():
+            pilot = self.pilot(None, y, inputs, random)
+        runs: list[Run] = []
+        trusted = whole = y.new_ones(y.shape[1])
+        shares = [_UNTRIED * whole]
+        for k in range(self.refinements):
+            about, start = (
+                Gaussians.of(columns["mean"], columns["covariance"], y.dtype)
+                for _, columns in (runs[-1] if runs else pilot, pilot)
+            )
+            with torch.no_grad():
+                sweeps = _SWEEPS if runs else _FIRST_SWEEPS
+                fit = fit_twists(self.bound, y, inputs, about, start, sweeps)
+            if k:  # a share may depend only on the runs before its own
+                shares.append(trusted * (1 - _UNTRIED) / self.refinements)
+            runs.append(self.twisted(state, y, inputs | self._given(fit, whole, y), random))
+            trusted = trusted * self._is_sound(runs[-1], pilot)
+        runs.append(self.twisted(state, y, inputs | self._given(fit, trusted, y), random))
+        shares.append(whole - sum(shares))
+        last, columns = _pooled(runs, torch.stack(shares, 1), self.loop.keep_history, random)
         if "particles" in columns:
             columns["particles"] = wrap(columns["particles"], self.bound.angular_states)
         return last, columns
 
-    @torch.no_grad()
-    def _twists(self, y: Tensor, inputs: Inputs, random: Random) -> Inputs:
-        """A twist that misses evidence gives low estimates, and is weakened for it."""
-        plain, columns = self.plain(None, y, inputs, random)
-        about = start = Gaussians.of(columns["mean"], columns["covariance"], y.dtype)
-        margin, lowest = _MARGIN + 2 * self._roughness(columns), plain.log_likelihood
-        whole = torch.ones_like(lowest, dtype=torch.float64)
-        for sweeps in [_FIRST_SWEEPS] + [_SWEEPS] * (self.refinements - 1):
-            fit = fit_twists(self.bound, y, inputs, about, start, sweeps)
-            last, columns = self.pilot(None, y, inputs | self._given(fit, whole, y), random)
-            about = Gaussians.of(columns["mean"], columns["covariance"], y.dtype)
-            lowest = torch.minimum(lowest, last.log_likelihood)
-        shortfall = (plain.log_likelihood - lowest) / margin
+    def _is_sound(self, run: Run, pilot: Run) -> Tensor:
+        """Judge each sequence's twist. One that misses evidence gives low estimates."""
+        last, columns = run
+        shortfall = pilot[0].log_likelihood - last.log_likelihood
+        near = shortfall < _MARGIN + 2 * self._roughness(pilot[1])
         stages = [self._roughness(columns, k) for k in ("ess", "first_stage_ess") if k in columns]
-        trusted = (shortfall < 1) | (sum(stages) < _EXACT)
-        weak = _WEAK * whole * (shortfall < 1 / _WEAK)
-        return self._given(fit, torch.where(trusted, whole, weak), y)
+        return near | (sum(stages) < _EXACT)
 
     def _roughness(self, columns: Columns, name: str = "ess") -> Tensor:
         """Return the log-likelihood's variance, as far as each step's own weights show it."""
         return (1 / columns[name] - 1 / self.filter_step.count).sum(0)
 
     def _given(self, fit: Fit, power: Tensor, like: Tensor) -> Inputs:
-        twists = fit.later.to_the(power).packed()
+        twists = fit.later.to_the(power.double()).packed()
         given: Inputs = {Key.TWIST: twists, Key.BEFORE: twists.roll(1, 0)}
         laplace = isinstance(self.filter_step.sampler.proposal, LaplaceProposal)
         if laplace and self.bound.sensor.kind is not Update:  # its heavy tails would cost more
@@ -106,7 +126,7 @@ def twisted_run(
     keep_history: bool = False,
     initial: Any = None,
 ) -> FilterResult:
-    """Return the last run's result."""
+    """Return a result whose likelihood is the twisted one."""
     around = partial(twisted, refinements=refinements)
     return pf._filter(y, inputs, generator, None, None, initial, keep_history, False, around=around)
 
@@ -121,15 +141,15 @@ def twisted_log_likelihood(
 ) -> Tensor:
     """Return an estimate ``([B])`` of the log-likelihood that varies far less than the filter's.
 
-    Pilot runs fit the likelihood of the later data at each step, and a last run steers by it. The
-    likelihood is unbiased if the filter's own is. Gradients hold that fit fixed.
+    The likelihood of the later data is fitted to one run, and steers the next. The steered runs
+    are averaged. The likelihood is unbiased if the filter's own is. Gradients hold the fits fixed.
 
     Args:
         pf: The filter, whose model, proposal and settings are used.
         y: The observations, as for the filter.
         inputs: As for the filter.
         generator: The source of noise.
-        refinements: How often the twist is fitted and tried. Each takes one more run.
+        refinements: How often the twist is fitted. Each takes one more run.
     """
     if not isinstance(pf, ParticleFilter):
         raise TypeError(f"pf must be a ParticleFilter, not a {type(pf).__name__}.")
