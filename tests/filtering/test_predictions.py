@@ -129,3 +129,23 @@ def test_errors():
         pf(Y, keep_history=True).paths()
     with pytest.raises(ValueError, match="needs inputs"):
         torchflow.ParticleFilter(counted()).forecast(torchflow.ParticleFilter(walk()).step(0.0), 1)
+
+
+def test_the_distance_of_a_reading_counts_only_what_was_measured():
+    pf, state, before = filter_of(1, "auto", innovations=True), None, 0
+    for t, row in enumerate(Y):
+        state, seen = pf.step(row, state), ~row.isnan()
+        gain = SYSTEM.filter(Y[: t + 1]).log_likelihood - before
+        normaliser = (2 * torch.pi * state.innovation_cov[seen][:, seen]).logdet()
+        assert_near(state.innovation_distance, -2 * gain - normaliser, 1e-9)
+        before += gain
+    with pytest.raises(ValueError, match="innovations=True"):
+        _ = filter_of(1, "auto").step(Y[0]).innovation_distance
+
+
+def test_a_lone_nan_is_a_whole_missing_reading_but_a_lone_number_is_refused():
+    pf = filter_of(1, "auto")
+    state = pf.step(Y[0])
+    assert_near(pf.step(NAN, state).covariance, pf.step(Y[2], state).covariance, 1e-12)
+    with pytest.raises(ValueError, match="returns 2"):
+        pf.step(0.5, state)

@@ -57,3 +57,9 @@ def test_long_online_runs_hold_no_more_tensors(proposal):
     assert not any(
         value.requires_grad for value in vars(state.detach()).values() if torch.is_tensor(value)
     )
+
+
+def test_results_print_large_tensors_as_their_shapes():
+    result = torchflow.ParticleFilter(walk(), None, 50)(torch.zeros(30))
+    assert "mean=<shape (30, 1)>" in repr(result) and "log_likelihood=tensor(" in repr(result)
+    assert "particles=<shape (50, 1)>" in repr(result.state) and len(repr(result)) < 500

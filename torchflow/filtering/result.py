@@ -56,7 +56,7 @@ def trace_back(
     return torch.stack(path[::-1])
 
 
-@dataclass
+@dataclass(repr=False)
 class FilterResult(Diagnosed):
     """A filtered sequence. The batch axis ``[B]`` is there if the observations had one.
 

@@ -8,12 +8,13 @@ import torch
 from torch import Tensor
 
 from ..importance.diagnostics import Diagnosed
+from ..numerics.tensors import identity
 from .quantiles import quantiles
 
 FORMAT = 2  # format 1 lacks the fields from ``log_likelihoods`` on
 
 
-@dataclass
+@dataclass(repr=False)
 class FilterState(Diagnosed):
     """The filter after one step. The batch axis ``[B]`` is there if the observation had one.
 
@@ -62,6 +63,16 @@ class FilterState(Diagnosed):
     roots: Tensor | None = None
     suspicion: Tensor | None = None
     varied: Tensor | None = None
+
+    @property
+    def innovation_distance(self) -> Tensor:
+        """The squared Mahalanobis length of ``innovation``, over its entries that are not NaN."""
+        if self.innovation is None or self.innovation_cov is None:
+            raise ValueError("innovation_distance needs ParticleFilter(..., innovations=True).")
+        missing = self.innovation.isnan()
+        miss, unit = self.innovation.masked_fill(missing, 0), identity(missing.shape[-1], self.mean)
+        spread = torch.where(missing[..., None] | missing[..., None, :], unit, self.innovation_cov)
+        return (miss * torch.linalg.solve_ex(spread, miss[..., None]).result[..., 0]).sum(-1)
 
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles, shape ``(q, [B], d)``."""

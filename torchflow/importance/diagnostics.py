@@ -1,15 +1,29 @@
 """The counts that an update reports beside its particles."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from ..numerics.tensors import as_list, has_values
 
 
+def _brief(value: Any) -> str:
+    if isinstance(value, Tensor) and value.numel() > 8:
+        return f"<shape {tuple(value.shape)}>"
+    if isinstance(value, Diagnosed):
+        return f"<{type(value).__name__}>"
+    return f"<{', '.join(value)}>" if isinstance(value, dict) else repr(value)
+
+
 class Diagnosed:
-    """Lets each entry of ``diagnostics`` be read as an attribute."""
+    """Lets each entry of ``diagnostics`` be read as an attribute. Large tensors print as shapes."""
 
     diagnostics: dict[str, Tensor]
+
+    def __repr__(self) -> str:
+        lines = [f"    {k}={_brief(v)},\n" for k, v in vars(self).items() if v is not None]
+        return f"{type(self).__name__}(\n{''.join(lines)})"
 
     def __getattr__(self, name: str) -> Tensor:
         diagnostics = self.__dict__.get("diagnostics", {})

@@ -27,7 +27,7 @@ from .sampler import ImportanceSampler, require_weight
 from .weighted_particles import gather
 
 
-@dataclass
+@dataclass(repr=False)
 class ImportanceSample(Diagnosed):
     """A weighted sample from one posterior, or from B of them.
 
