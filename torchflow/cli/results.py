@@ -47,7 +47,10 @@ class Track:
         columns = _moments(forecast) | {"ahead": torch.arange(len(times), device="cpu") + 1}
         if forecast.observations is not None:
             draws = forecast.observations.flatten(2)
-            parts = draws.mean(1), draws.quantile(0.05, 1), draws.quantile(0.95, 1)
+            parts = (
+                draws.mean(1),
+                *(draws.quantile(q, 1, interpolation="nearest") for q in (0.05, 0.95)),
+            )
             columns |= zip(self.ahead, torch.stack(parts, 2).flatten(1).mT, strict=True)
         self._rows(times, columns)
 
