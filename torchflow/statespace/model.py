@@ -84,8 +84,8 @@ class Model(Restorable):
         if series.batched and y.shape[not online :] == bound.shape:
             series, bound = bound_to(read(False))
         if online and not y.ndim and math.prod(bound.shape) > 1 and y.isnan():
-            y = y.expand(bound.shape)  # a lone NaN stands for a whole missing reading
-            series, bound = bound_to(read(False))
+            whole = y.expand(bound.shape)  # a lone NaN stands for a whole missing reading
+            series, bound = bound_to(Series.of(whole, inputs, first_step, online, False))
         series.require_shape(bound.shape)
         bound.admit(series)
         if marginalise:
