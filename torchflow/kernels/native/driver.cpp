@@ -27,9 +27,10 @@ struct Round {
 template <class T, class S, int lanes> struct Mover {
   typedef S V __attribute__((vector_size(lanes * sizeof(S))));
   typedef S Loose __attribute__((vector_size(lanes * sizeof(S)), aligned(sizeof(S))));
+  typedef double Sums __attribute__((vector_size(8 * lanes), aligned(8)));
 
   static void load(const Port& port, const int32_t* pairs, int n, Round r) {
-    const int64_t stride = port.stride % BLOCKED;
+    const int64_t stride = port.stride & (BLOCKED - 1);
     int64_t done = 0;
     if (port.stride >= BLOCKED)
       for (; done < r.count; done += lanes, r.slots += r.bytes) {
@@ -41,7 +42,7 @@ template <class T, class S, int lanes> struct Mover {
         const S value = ((const T*)port.data)[pairs[2 * k]];
         *(V*)(r.slots + pairs[2 * k + 1]) = S(sizeof(T) == 1 ? -value : value) - V{};
       }
-    if (stride == 1 && n && sizeof(T) > 1)  // one number per row is laid out as a slot is
+    if (stride == 1 && sizeof(T) > 1)  // one number per row is laid out as a slot is
       for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
         __builtin_memcpy(r.slots + pairs[1], (const T*)port.data + r.row + done, sizeof(V));
     for (; done < r.count; done += lanes, r.slots += r.bytes) {
@@ -70,6 +71,12 @@ template <class T, class S, int lanes> struct Mover {
         Loose* const to = (Loose*)((S*)port.data + (r.row + done) * n);
         EACH(k, n) to[k] = *(V*)(r.slots + pairs[2 * k + 1]);
       }
+    if (n == 1 && totals) {  // kept in a register, in the same order
+      Sums sums = *(Sums*)totals;
+      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
+        sums += __builtin_convertvector(*(V*)(r.slots + pairs[1]), Sums);
+      *(Sums*)totals = sums;
+    }
     if (n == 1 && !totals && sizeof(T) > 1)
       for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
         __builtin_memcpy((T*)port.data + r.row + done, r.slots + pairs[1], sizeof(V));
@@ -78,7 +85,6 @@ template <class T, class S, int lanes> struct Mover {
       const int count = r.count - done;
       EACH(k, n) {
         const S* const slot = (const S*)(r.slots + pairs[2 * k + 1]);
-        typedef double Sums __attribute__((vector_size(8 * lanes), aligned(8)));
         if (totals && count >= lanes) ((Sums*)totals)[k] += __builtin_convertvector(*(V*)slot, Sums);
         else if (totals) EACH(l, count) totals[k * lanes + l] += slot[l];
         else if (count < lanes) EACH(l, count) first[l * n + k] = slot[l];
@@ -107,7 +113,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
       const Port& port = task.ports[p];
       const int32_t kind = table[0], n = table[1], *pairs = table + 2;
       if (p == plan.inputs) plan.block(r.slots, (r.count + lanes - 1) / lanes, r.bytes, frame);
-      if (p < plan.inputs ? port.stride || frame.fresh : port.data != 0)
+      if (n && (p < plan.inputs ? port.stride || frame.fresh : port.data != 0))
         by_kind<lanes, Truth>(kind, [&](auto mover) {
           if (p < plan.inputs) mover.load(port, pairs, n, r);
           else mover.store(port, pairs, n, r, port.stride < 0 ? totals : 0);
@@ -120,7 +126,8 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
-  const int64_t bytes = task.plan->bytes / 128 * 128 + 128, blocks = bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
+  const int64_t bytes = task.plan->bytes / 128 * 128 + 128;
+  const int64_t blocks = bytes < 700 ? 32 : bytes < 1400 ? 16 : bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
   alignas(128) char near[24000];
   const bool small = blocks * bytes <= sizeof(near);
   const Round round = {small ? near : (char*)aligned_alloc(128, blocks * bytes), bytes};
