@@ -25,7 +25,7 @@ def test_calibration_improves_a_short_stretch(labyrinth, tmp_path):
 def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
     def start(name):
         return subprocess.Popen(
-            [sys.executable, *TERRAIN, "--epochs", "3", "--out", tmp_path / name], cwd=ROOT
+            [sys.executable, *TERRAIN, "--epochs", "2", "--out", tmp_path / name], cwd=ROOT
         )
 
     def stored(name):
@@ -35,9 +35,9 @@ def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
         while process.poll() is None and not (tmp_path / "killed" / "checkpoint.pt").exists():
             time.sleep(0.02)
         process.kill()
-    assert stored("killed")["epoch"] < 3
+    assert stored("killed")["epoch"] == 1
     for name in "killed", "whole":
-        learn_terrain.main([*TERRAIN[2:], "--epochs", "3", "--out", str(tmp_path / name)])
+        learn_terrain.main([*TERRAIN[2:], "--epochs", "2", "--out", str(tmp_path / name)])
     torch.testing.assert_close(
         stored("killed")["filter"], stored("whole")["filter"], rtol=0, atol=0
     )
