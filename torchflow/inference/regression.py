@@ -6,6 +6,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..numerics.eigen import eigh
+from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import choose, finite, identity, wrap
 from ..statespace.bound_model import Parents
@@ -71,7 +73,7 @@ def _from_residuals(residuals: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
         rest = torch.linalg.qr(torch.cat([errors, both], 2), mode="r").R
         errors, both = rest.split([errors.shape[2], both.shape[2]], 2)
     noise = identity(errors.shape[1], errors) + errors @ errors.mT
-    both = torch.linalg.solve_triangular(torch.linalg.cholesky_ex(noise).L, both, upper=False)
+    both = torch.linalg.solve_triangular(cholesky(noise), both, upper=False)
     products = both[..., 1:].mT @ both
     return -products[..., :1], products[..., 1:]
 
@@ -82,8 +84,8 @@ def _from_logs(logs: Tensor, z: Tensor, fit: Tensor) -> tuple[Tensor, Tensor]:
     rows, columns = torch.tril_indices(z.shape[1], z.shape[1], device=z.device)
     half = logs.new_zeros(len(logs), z.shape[1], z.shape[1])
     half[:, rows, columns] = -logs @ fit.mT
-    values, vectors = torch.linalg.eigh(half + half.mT)
-    return _line(logs[..., None], z)[1].mT, vectors * values.clamp_min(0)[:, None] @ vectors.mT
+    values, vectors = eigh(half + half.mT)
+    return _line(logs[..., None], z)[1].mT, vectors * values[:, None] @ vectors.mT
 
 
 def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor]) -> Link:
