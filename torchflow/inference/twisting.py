@@ -30,6 +30,10 @@ _UNTRIED = 0.2  # the first run's share of the estimate. A bad twist all but was
 Run = tuple[FilterState, Columns]
 
 
+def _moments(run: Run, like: Tensor) -> Gaussians:
+    return Gaussians.of(run[1]["mean"], run[1]["covariance"], like.dtype)
+
+
 def _pooled(runs: list[Run], shares: Tensor, paths: bool, random: Random) -> Run:
     """Mix the likelihoods by ``shares (B, K)``. Paths are of a run that is drawn by its part."""
     totals = torch.stack([last.log_likelihood for last, _ in runs], 1) + shares.log()
@@ -64,16 +68,14 @@ class TwistedLoop:
         runs: list[Run] = []
         trusted = whole = y.new_ones(y.shape[1])
         shares = [_UNTRIED * whole]
-        for k in range(self.refinements):
-            about, start = (
-                Gaussians.of(columns["mean"], columns["covariance"], y.dtype)
-                for _, columns in (runs[-1] if runs else pilot, pilot)
-            )
+        about = start = _moments(pilot, y)
+        for _ in range(self.refinements):
+            if runs:  # a share may depend only on the runs before its own
+                shares.append(trusted * (1 - _UNTRIED) / self.refinements)
+                about = _moments(runs[-1], y)
             with torch.no_grad():
                 sweeps = _SWEEPS if runs else _FIRST_SWEEPS
                 fit = fit_twists(self.bound, y, inputs, about, start, sweeps)
-            if k:  # a share may depend only on the runs before its own
-                shares.append(trusted * (1 - _UNTRIED) / self.refinements)
             runs.append(self.twisted(state, y, inputs | self._given(fit, whole, y), random))
             trusted = trusted * self._is_sound(runs[-1], pilot)
         runs.append(self.twisted(state, y, inputs | self._given(fit, trusted, y), random))
@@ -142,7 +144,7 @@ def twisted_log_likelihood(
     """Return an estimate ``([B])`` of the log-likelihood that varies far less than the filter's.
 
     The likelihood of the later data is fitted to one run, and steers the next. The steered runs
-    are averaged. The likelihood is unbiased if the filter's own is. Gradients hold the fits fixed.
+    are mixed. The likelihood is unbiased if the filter's own is. Gradients hold the fits fixed.
 
     Args:
         pf: The filter, whose model, proposal and settings are used.
