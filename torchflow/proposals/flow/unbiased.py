@@ -159,9 +159,8 @@ class UnbiasedFlowProposal(Flow):
             span.record(times[2 * k + 2], u, log_volume)
         if problem.kind is not Update:
             refuse_second_derivatives(log_volume, _FIRST_ONLY)
-        return Transport(
-            u, log_volume, {"steps": torch.full_like(log_volume, steps)}
-        ), linearisation
+        moved = Transport(u, log_volume, {"steps": torch.full_like(log_volume, steps)})
+        return moved, linearisation
 
     def flow(
         self, problem: UpdateBatch, start: Tensor, random: Random, trace: bool = False
