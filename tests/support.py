@@ -25,6 +25,11 @@ def disguise(x):
     return x + 0 * x.sin()
 
 
+def drift(x, noise):
+    """A simulator that stored examples refer to by this name."""
+    return x + noise.tanh()
+
+
 def walk(**changes):
     """The scalar random walk with unit variances, in float64."""
     parts = {

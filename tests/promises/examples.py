@@ -17,6 +17,7 @@ from experiments import sensor_network
 from experiments.common import seeded
 from torchflow import models
 
+from ..support import drift
 from . import interface
 
 ROBOT_INPUTS = [[0.1, 0.2, 0.5]] * 3
@@ -35,6 +36,16 @@ def _network(**changes):
         "observation_cov": torchflow.LearnableCovariance(0.1),
     }
     return torchflow.StateSpaceModel(**parts | changes)
+
+
+def _linear_sensor():
+    return _network(observation=nn.Identity())
+
+
+def _simulator():
+    start = torch.distributions.Gumbel(torch.zeros(2), 1.0)
+    gaussian = {"initial_mean": None, "initial_cov": None, "transition_cov": None}
+    return _network(initial=start, transition=drift, transition_noise=2, **gaussian)
 
 
 def _robot():
@@ -65,6 +76,8 @@ def filters():
         "unbiased": Filter(_network(), unbiased, 8, annealing=1, checkpoint_every=2),
         "compiled": Filter(_network(), unbiased, 8, resampling_gradient="soft").compile(),
         "switching": Filter(switching, torchflow.FlowProposal(2), 8, keep_history=True),
+        "marginalised": Filter(_linear_sensor(), None, 8, marginalise="auto", innovations=True),
+        "simulator": Filter(_simulator(), torchflow.LaplaceProposal(2), 8),
     }
 
 
@@ -84,8 +97,12 @@ def results():
     """Return one of each kind of result."""
     pf = torchflow.ParticleFilter(_network(), torchflow.BootstrapProposal(), 8)
     priors = {"initial_mean": torch.distributions.Normal(torch.zeros(2), 1.0)}
+    marginalising = filters()["marginalised"]
+    marginalised = marginalising(torch.zeros(3, 2), generator=seeded(0), keep_history=True)
     return {
         "filter": run("switching", filters()["switching"]),
+        "marginalised": marginalised,
+        "forecast": marginalising.forecast(marginalised.state, 2, generator=seeded(0)),
         "sample": torchflow.importance_sample(
             [0.5],
             prior_mean=[0.0],
@@ -116,6 +133,7 @@ def store(folder):
     described = interface.names() | interface.commands()
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in described.items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
+    (folder / "modules.txt").write_text("".join(f"{name}\n" for name in interface.modules()))
 
 
 if __name__ == "__main__":

@@ -8,7 +8,7 @@ import pytest
 
 import torchflow
 
-from ..support import RELEASES
+from ..support import RELEASES, STORED
 from . import interface
 
 RECORDS = {
@@ -68,6 +68,11 @@ def test_names_import_from_the_module_that_defined_them(key):
     assert getattr(importlib.import_module(entry["module"]), last) is value
     if not name.startswith("torchflow.models"):  # there, functions hide their modules
         assert reduce(getattr, [*entry["module"].split(".")[1:], last], torchflow) is value
+
+
+def test_every_module_of_a_release_can_be_imported():
+    listed = [path.read_text().split() for path in STORED.glob("*/modules.txt")]
+    assert listed and all(importlib.import_module(name) for names in listed for name in names)
 
 
 @pytest.mark.parametrize("key", COMMANDS)

@@ -15,7 +15,13 @@ from experiments.common import seeded
 from ..support import RELEASES, assert_near
 from . import examples
 
-pytestmark = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
+
+
+def each_stored(kind):
+    """Run a test on every stored file of one kind. A later release has more of them."""
+    paths = [path for release in RELEASES for path in sorted(release.glob(f"{kind}-*.pt"))]
+    return pytest.mark.parametrize("path", paths, ids=lambda p: f"{p.parent.name}/{p.stem}")
 
 
 def assert_whole(stored, fresh):
@@ -28,13 +34,15 @@ def assert_whole(stored, fresh):
             if name == "_runner":
                 assert vars(found).keys() == vars(expected).keys()
                 assert found.compiled == expected.compiled
+            elif name == "family":  # its example distribution has no equality
+                assert found.description == expected.description
             elif name != "_warned":
                 assert found == expected, name
 
 
-@pytest.mark.parametrize("name", examples.filters())
-def test_filters(release, name):
-    stored = torch.load(release / f"filter-{name}.pt", weights_only=False)
+@each_stored("filter")
+def test_filters(path):
+    stored, name = torch.load(path, weights_only=False), path.stem.removeprefix("filter-")
     fresh = examples.filters()[name]
     assert_whole(stored, fresh)
     found = []
@@ -45,6 +53,7 @@ def test_filters(release, name):
     torch.testing.assert_close(*found)
 
 
+@each_release
 def test_smoother(release):
     stored, fresh = torch.load(release / "smoother.pt", weights_only=False), examples.smoother()
     assert_whole(stored, fresh)
@@ -57,15 +66,16 @@ def test_smoother(release):
     torch.testing.assert_close(*means)
 
 
-@pytest.mark.parametrize("name", ["filter", "sample", "chains"])
-def test_results_have_every_field_and_load_as_weights(release, name):
+@each_stored("result")
+def test_results_have_every_field_and_load_as_weights(path):
     classes = [torchflow.FilterResult, torchflow.ImportanceSample, torchflow.Chains]
     with torch.serialization.safe_globals(classes):
-        stored = torch.load(release / f"result-{name}.pt", weights_only=True)
-    assert type(stored) in classes
+        stored = torch.load(path, weights_only=True)
+    assert type(stored) in [*classes, torchflow.Forecast]
     assert all(hasattr(stored, field.name) for field in dataclasses.fields(stored))
 
 
+@each_release
 def test_a_result_can_be_read_and_continued(release):
     result = torch.load(release / "result-filter.pt", weights_only=False)
     assert_near(result.log_weights.exp()[:, None] @ result.particles, result.mean, 1e-5)
@@ -73,6 +83,7 @@ def test_a_result_can_be_read_and_continued(release):
     assert examples.filters()["switching"]([[0.0, 0.0]], state=result.state).state.step == 3
 
 
+@each_release
 def test_an_experiment_resumes_from_its_results(release, tmp_path, monkeypatch):
     (folder := tmp_path / "sensor-network-quick").mkdir()
     shutil.copy(release / "results.json", folder)
