@@ -1,11 +1,9 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
 from . import models, old_paths
-from .filtering.forecast import Forecast
-from .filtering.particle_filter import ParticleFilter
-from .filtering.result import FilterResult
-from .filtering.state import FilterState
-from .importance.single_update import ImportanceSample, importance_sample
+from .core.forecast import Forecast
+from .core.result import FilterResult
+from .core.state import FilterState
 from .inference.fixed_lag import FixedLagSmoother, FixedLagState
 from .inference.mcmc import Chains, pmmh
 from .inference.twisting import twisted_log_likelihood
@@ -22,6 +20,8 @@ from .proposals import (
 )
 from .report.monitor import TensorBoardMonitor
 from .report.plot import plot
+from .smc.importance_sampling import ImportanceSample, importance_sample
+from .smc.particle_filter import ParticleFilter
 from .statespace.covariances import LearnableCovariance
 from .statespace.model import StateSpaceModel
 from .statespace.switching import SwitchingModel

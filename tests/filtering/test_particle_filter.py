@@ -7,7 +7,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
 from experiments.training import read_columns
-from torchflow.importance.resampling import SCHEMES
+from torchflow.smc.resampling import SCHEMES
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk
 

@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from experiments.common import seeded
-from torchflow.importance.resampling import SCHEMES, invert_cdf
 from torchflow.numerics.randomness import Random
+from torchflow.smc.resampling import SCHEMES, invert_cdf
 
 from ..support import assert_mean
 

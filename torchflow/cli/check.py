@@ -10,10 +10,10 @@ from importlib import metadata
 import torch
 from torch import Tensor, nn
 
-from ..filtering.particle_filter import ParticleFilter
 from ..kernels.backends import Backend
 from ..numerics.errors import AccuracyWarning, CompileWarning
 from ..proposals import BootstrapProposal, FlowProposal, UnbiasedFlowProposal
+from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import StateSpaceModel
 
 _STEPS, _COPIES, _PARTICLES = 9, 8, 1000

@@ -11,7 +11,7 @@ from pathlib import Path
 import torch
 from torch import Tensor
 
-from ..filtering.state import FilterState
+from ..core.state import FilterState
 from ..models import ElevationMap, map_tracking
 from ..report.monitor import TensorBoardMonitor
 from .filtering import build_filter, log_writer, progress

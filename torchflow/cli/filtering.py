@@ -8,8 +8,8 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..filtering.particle_filter import ParticleFilter
 from ..proposals import PROPOSALS
+from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import Model
 
 

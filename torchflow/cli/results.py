@@ -9,8 +9,8 @@ from typing import Any, TextIO
 import torch
 from torch import Tensor
 
-from ..filtering.forecast import Forecast
-from ..filtering.result import FilterResult
+from ..core.forecast import Forecast
+from ..core.result import FilterResult
 from ..report.monitor import squared_error
 from ..report.plot import plot
 from .output import as_text

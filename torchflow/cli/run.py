@@ -13,11 +13,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..filtering.forecast import Forecast
-from ..filtering.particle_filter import ParticleFilter
-from ..filtering.result import FilterResult
+from ..core.forecast import Forecast
+from ..core.result import FilterResult
 from ..kernels import Runner
 from ..report.monitor import TensorBoardMonitor
+from ..smc.particle_filter import ParticleFilter
 from .filtering import build_filter, log_writer, progress
 from .loading import load_model
 from .output import atomic

@@ -10,17 +10,17 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..filtering.boundary import result_of
-from ..filtering.particle_filter import ParticleFilter
-from ..filtering.smoothing import backward_paths, states_in
-from ..filtering.time_loop import TimeLoop
-from ..importance.diagnostics import shares_of
+from ..core.diagnostics import shares_of
+from ..core.driver import TimeLoop
+from ..core.state_conversion import result_of
 from ..numerics.errors import SequenceError, first_line
 from ..numerics.internals import replace_submodule
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
-from ..statespace.per_sequence import PerSequence, Swapper, Values
+from ..smc.particle_filter import ParticleFilter
+from ..smc.smoothing import backward_paths, states_in
+from ..statespace.parameter_batches import PerSequence, Swapper, Values
 from .twisting import twisted, twisted_run
 
 _log = logging.getLogger("torchflow")

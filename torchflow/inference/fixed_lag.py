@@ -6,15 +6,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..filtering.particle_filter import ParticleFilter
-from ..filtering.smoothing import backward_paths
-from ..filtering.state import FilterState
+from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.errors import require_choice, require_count
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.weights import moments
 from ..restorable import Restorable
+from ..smc.particle_filter import ParticleFilter
+from ..smc.smoothing import backward_paths
 
 
 @dataclass

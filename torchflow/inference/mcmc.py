@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
-from ..filtering.alarms import silenced
-from ..filtering.particle_filter import ParticleFilter
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
 from ..numerics.tensors import choose, identity
+from ..observers.alarms import silenced
+from ..smc.particle_filter import ParticleFilter
 from .estimators import Estimator
 
 _TARGET_ACCEPTANCE = 0.25

@@ -7,19 +7,19 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..filtering.particle_filter import ParticleFilter
-from ..filtering.result import Columns, FilterResult
-from ..filtering.state import FilterState
-from ..filtering.time_loop import TimeLoop
-from ..filtering.twisted_step import TwistedStep
+from ..core.driver import TimeLoop
+from ..core.result import Columns, FilterResult
+from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.errors import require_count
 from ..numerics.randomness import Random
 from ..numerics.tensors import wrap
 from ..proposals import LaplaceProposal
+from ..smc.particle_filter import ParticleFilter
 from ..statespace.inputs import Inputs
 from ..update.whitened import Update
 from .twist_fitting import Fit, Gaussians, fit_twists
+from .twisted_step import TwistedStep
 
 REFINEMENTS = 2
 _FIRST_SWEEPS, _SWEEPS = 4, 2

@@ -8,7 +8,7 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import Distribution
 
-from .faults import Refusal, refuse_training_layers
+from .model_errors import Refusal, refuse_training_layers
 from .packing import Given, Key
 
 

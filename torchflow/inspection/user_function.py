@@ -19,13 +19,13 @@ from torch.distributions import Distribution
 
 from ..numerics.internals import transformed
 from ..numerics.tensors import is_at_hand
-from .batchable import Batchable
+from .captured_tensors import CallWatcher
 from .dependence import CONSTANT, LINEAR, DependenceTracker
 from .family import Family, as_row, take_apart
-from .faults import explain
 from .gradient_path import gradient_path
-from .held import CallWatcher
+from .model_errors import explain
 from .packing import Given, Key, Layout, by_sequence
+from .vmap_adapter import Batchable
 
 Around = Callable[[], AbstractContextManager[Any]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.held import StandIns
+from ..inspection.captured_tensors import StandIns
 from ..inspection.user_function import surrounded
 from ..numerics.internals import DispatchMode, is_absent, makes_new
 from .kernel import Kernel, Rows

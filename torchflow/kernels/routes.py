@@ -8,7 +8,7 @@ from itertools import chain
 import torch
 from torch import Tensor
 
-from ..inspection.held import StandIns
+from ..inspection.captured_tensors import StandIns
 from ..inspection.user_function import UserFunction, surrounded
 from .backends import Backend
 from .kernel import Kernel, Rows, detoured

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.across import CannotRecord, current
+from ..numerics.collectives import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.internals import missing, transformed
 from ..numerics.tensors import has_values

@@ -10,7 +10,7 @@ import psutil
 import torch
 from torch import Tensor
 
-from .across import current
+from .collectives import current
 from .errors import AccuracyWarning, SequenceError
 from .tensors import has_values
 

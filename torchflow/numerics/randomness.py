@@ -12,7 +12,7 @@ import torch.distributed as dist
 from torch import Tensor
 from torch.distributions import Gamma
 
-from .across import current
+from .collectives import current
 from .internals import SEES_OPERATIONS, DispatchMode, argument_names
 from .tensors import has_values
 

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .across import current
+from .collectives import current
 from .internals import is_fake, transformed
 
 _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would

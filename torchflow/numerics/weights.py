@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .across import in_python, peak, products, scatter, total
+from .collectives import in_python, peak, products, scatter, total
 from .tensors import finite, surely, wrap
 
 

@@ -1,6 +1,6 @@
 """Which proposals can serve a model, and the one that it gets if none is named."""
 
-from ..update.demands import Demands
+from ..update.model_traits import Demands
 from .base import Proposal
 from .bootstrap import BootstrapProposal
 from .flow.proposal import FlowProposal

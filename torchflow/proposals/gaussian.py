@@ -17,7 +17,7 @@ from ..update.sample import Sample
 from ..update.twist import Twist
 from ..update.whitened import Update
 from .base import Proposal
-from .defence import log_mixture
+from .defensive_mixture import log_mixture
 from .flow.grid import geometric_grid, information
 
 _PRIOR_SHARE = 0.05  # at any sharpness: prior draws keep the track when every fit goes astray

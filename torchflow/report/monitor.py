@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..filtering.state import FilterState
+from ..core.state import FilterState
 from ..numerics.errors import require_count
 from ..numerics.tensors import wrap
 from ..statespace.conversion import to_tensor

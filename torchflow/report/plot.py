@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..filtering.result import FilterResult
+from ..core.result import FilterResult
 from ..statespace.conversion import components_within, to_tensor
 
 _ROWS = 8  # of states, before a second column begins

@@ -7,11 +7,11 @@ from typing import Any, Protocol
 from torch import Tensor
 
 from ..inspection.packing import Given
-from ..numerics.across import take
+from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..update.batch import UpdateBatch
-from ..update.demands import Demands
+from ..update.model_traits import Demands
 from .observations import Frame, Series
 
 

@@ -16,11 +16,11 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..inspection.arguments import parameters_of
-from ..inspection.batchable import Batchable
 from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.family import Family
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
+from ..inspection.vmap_adapter import Batchable
 from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
@@ -28,9 +28,9 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import as_list, as_usual, choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
-from .examiner import Examiner, finite_rows
+from .function_cache import Examiner, finite_rows
 from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
-from .transition import DistributionTransition, NoDensity, Transition
+from .transition_density import DistributionTransition, NoDensity, Transition
 
 
 @dataclass(frozen=True)

@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.batchable import Batchable
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
-from ..numerics.across import in_python
+from ..inspection.vmap_adapter import Batchable
+from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
@@ -20,10 +20,10 @@ from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
 from .dynamics import draw, members, valid_rows
-from .examiner import Examiner
+from .function_cache import Examiner
 from .noise import flat_shape
+from .observation_models import AdditiveSensor, Sensor
 from .observations import Frame, Series
-from .sensors import AdditiveSensor, Sensor
 
 _OFFSET = 50.0  # added to each log standard deviation, to keep their sum positive
 _HALF_LOG_TAU = math.log(math.tau) / 2

@@ -20,14 +20,14 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
 from .bound_model import BoundModel, Parents
+from .bound_state_space import BoundStateSpaceModel
 from .conversion import component_numbers, to_tensor
 from .covariances import factorise
+from .initial_state import StoredDistribution, initial_roots
 from .inputs import Inputs, each_step, prepare_inputs
 from .likelihoods import CANNOT_SIMULATE
 from .linearity import linear_states
-from .member import BoundStateSpaceModel
 from .observations import Series
-from .start import StoredDistribution, initial_roots
 
 
 class Model(Restorable):

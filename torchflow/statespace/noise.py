@@ -13,8 +13,8 @@ from ..numerics.tensors import has_values
 from .conversion import to_tensor
 from .covariances import LearnableCovariance, check_shape, factorise, root_of
 from .distributions import gaussian_parts
-from .examiner import Examiner
-from .student import student_scale
+from .function_cache import Examiner
+from .student_t import student_scale
 
 STATE_NAMES = frozenset(("x", "x_t", "xt", "state", "states", "latent", "particle"))
 INPUT_NAMES = frozenset(("u", "u_t", "ut", "input", "inputs", "control", "controls", "dt"))

@@ -9,8 +9,8 @@ from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import wrap
 from .bound_model import Parents
-from .examiner import finite_rows
-from .member import BoundStateSpaceModel
+from .bound_state_space import BoundStateSpaceModel
+from .function_cache import finite_rows
 
 
 class Outlook(NamedTuple):

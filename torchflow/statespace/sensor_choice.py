@@ -9,11 +9,11 @@ from ..inspection.arguments import parameters_of
 from ..numerics.errors import AccuracyWarning
 from .conversion import components_within
 from .distributions import is_gaussian, unwrapped
-from .examiner import Examiner
+from .function_cache import Examiner
 from .likelihoods import DistributionSensor, LogDensitySensor, ScaledSensor
 from .noise import STATE_NAMES, Noise, gaussian_moments, is_function
+from .observation_models import AdditiveSensor, Sensor
 from .observations import Series
-from .sensors import AdditiveSensor, Sensor
 
 
 def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | None) -> Sensor:

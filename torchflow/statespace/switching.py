@@ -9,18 +9,18 @@ from torch import Tensor, nn
 
 from ..inspection.packing import Given
 from ..kernels import Runner
-from ..numerics.across import take
+from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
-from ..update.demands import Demands
 from ..update.linear import approximate_evidence
+from ..update.model_traits import Demands
 from .bound_model import BoundModel, Parents, Posed
+from .bound_state_space import BoundStateSpaceModel
 from .conversion import to_tensor
-from .examiner import Examiner
+from .function_cache import Examiner
 from .inputs import Inputs
-from .member import BoundStateSpaceModel
-from .merging import merged
+from .mode_merging import merged
 from .model import Model, StateSpaceModel
 from .observations import Frame, Series
 

@@ -11,7 +11,7 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.routes import is_small
-from ..numerics.across import take
+from ..numerics.collectives import take
 from .whitened import Fields, Update
 
 

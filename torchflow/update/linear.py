@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels import Runner
-from ..numerics.across import first
+from ..numerics.collectives import first
 from ..numerics.linalg import Posterior, times
 from ..numerics.tensors import identity
 from .batch import UpdateBatch

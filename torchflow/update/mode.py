@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.kernel import kept
-from ..numerics.across import unless
+from ..numerics.collectives import unless
 from ..numerics.eigen import absolute
 from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm
 from ..numerics.tensors import choose, finite, identity, surely

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics.across import current
+from ...numerics.collectives import current
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
 from .toolchain import address_of, build, unload_after, vector_bytes, vector_maths

@@ -12,8 +12,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inspection.held import StandIns
-from ...numerics.across import CannotRecord, recorded_by
+from ...inspection.captured_tensors import StandIns
+from ...numerics.collectives import CannotRecord, recorded_by
 from ...numerics.internals import unwatched
 from ..tracing.program import ZERO
 from ..tracing.tracer import Tracer
@@ -33,7 +33,7 @@ class _StandIns(StandIns):
 
 
 class Recorder:
-    """Takes the place of ``numerics.across``, of random draws, and of compiled loops.
+    """Takes the place of ``numerics.collectives``, of random draws, and of compiled loops.
 
     Args:
         held: The tensors that the step reads without being given them.

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics.across import recorded_by
+from ...numerics.collectives import recorded_by
 from ...numerics.gradients import first_order_only
 from ...numerics.internals import is_absent
 from ...numerics.randomness import padded
@@ -24,7 +24,7 @@ class Scan:
     """Compiles ``step(carried, given)``, which returns named tensors, the carried among them.
 
     Args:
-        step: It treats particles alike, apart from what it does through ``numerics.across``.
+        step: It treats particles alike, apart from what it does through ``numerics.collectives``.
         carried: Examples for one sequence and one particle.
         given: Examples of what each step is given for a sequence.
         held: What else it reads.

@@ -9,17 +9,17 @@ start where one compiled call does it all. The steps are the same either way.
 import torch
 from torch import Tensor
 
-from ...numerics.across import in_python
+from ...numerics.collectives import in_python
 from ...numerics.internals import transformed
 from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
-from .control import COUNTS, Progress, attempt, counted_attempt, measured_attempt, next_goal
 from .jacobian import curvature, log_volume_of
-from .ledger import Ledger
+from .log_determinant import Ledger
 from .spectrum import Linearisation
+from .step_control import COUNTS, Progress, attempt, counted_attempt, measured_attempt, next_goal
 
 _FEW_ROWS = 128
 _HALVINGS = 3

@@ -17,7 +17,7 @@ from ...numerics.tensors import choose
 from ...update.batch import UpdateBatch
 from ...update.sample import Sample
 from ...update.whitened import Update
-from ..defence import log_chance, log_mixture, prior_share, stay_chance
+from ..defensive_mixture import log_chance, log_mixture, prior_share, stay_chance
 from .base import Flow, Span, Transport, log_prior_ratio
 from .grid import geometric_grid, survey
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ...update.batch import UpdateBatch
-from .control import COUNTS, Progress, step_volume, tally
+from .step_control import COUNTS, Progress, step_volume, tally
 
 _PENDING_ATTEMPTS = 24
 _PENDING_ENTRIES = 2**21  # of their Jacobians

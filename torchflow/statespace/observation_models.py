@@ -10,7 +10,7 @@ from ..numerics.tensors import wrap
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
-from .examiner import Examiner, finite_entries
+from .function_cache import Examiner, finite_entries
 from .noise import Noise, draw_noise
 from .observations import Frame, Series
 

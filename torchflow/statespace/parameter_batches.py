@@ -11,10 +11,10 @@ from ..inspection.packing import Given, Key
 from ..numerics.errors import SequenceError
 from .conversion import to_tensor
 from .dynamics import Prior
+from .initial_state import Start, StoredDistribution, start_of
 from .inputs import Inputs
 from .model import StateSpaceModel
 from .observations import Series
-from .start import Start, StoredDistribution, start_of
 
 Values = dict[str, Tensor]  # under their names in the model's ``state_dict``
 

@@ -16,16 +16,16 @@ from ..kernels.routes import is_small
 from ..kernels.runner import remembered
 from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
-from ..numerics.across import CannotRecord
+from ..numerics.collectives import CannotRecord
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
+from ..observers.alarms import listening
+from ..smc.particle_step import FilterStep
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frame
-from .alarms import listening
 from .result import Columns, everything_in
 from .state import FilterState
-from .step import FilterStep
 
 _PARTICLES = "particles", "log_weights", "ancestors", "modes", "roots"
 _CARRIED = "particles", "log_weights", "modes", "roots", "log_likelihood", "compensation"

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.across import count_of, total
+from ..numerics.collectives import count_of, total
 from ..numerics.tensors import choose, finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
 from ..update.batch import UpdateBatch

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.across import in_python
+from ..core.state import FilterState
+from ..numerics.collectives import in_python
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity, wrap
 from ..numerics.weights import moments
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
 from ..statespace.prediction import Outlook, next_states, noise_size, outlook_of
-from .state import FilterState
 
 NO_PREDICTION = (
     "innovations need a predicted observation, which observation_log_prob does not give. "

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..importance.diagnostics import Diagnosed
-from ..numerics.across import take
+from ..numerics.collectives import take
+from .diagnostics import Diagnosed
 from .quantiles import quantiles
 from .state import FilterState
 

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.across import in_python, take
+from ..numerics.collectives import in_python, take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.weights import normalise

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, TransformedDistribution, VonMises
 
-from ..inspection.batchable import Batchable
 from ..inspection.family import Family
-from ..numerics.across import take
+from ..inspection.vmap_adapter import Batchable
+from ..numerics.collectives import take
 from ..numerics.linalg import log_diagonal
 from ..numerics.tensors import has_values, identity, wrap
 from .distributions import log_density, unwrapped

@@ -7,14 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..importance.diagnostics import shares_of
-from ..importance.resampling import Resampler
-from ..importance.sampler import ImportanceSampler
+from ..core.diagnostics import shares_of
+from ..core.driver import TimeLoop
+from ..core.forecast import Forecast, simulate_on
+from ..core.monitoring import Monitored
+from ..core.online import Online
+from ..core.result import FilterResult
+from ..core.state import FilterState
+from ..core.state_conversion import converted, no_steps, result_of, resumed
 from ..kernels import Runner
 from ..numerics.errors import require_choice, require_count
 from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
+from ..observers.alarm_warnings import warn_of
+from ..observers.innovations import NO_PREDICTION
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.choice import proposal_for, unnamed
 from ..restorable import Restorable
@@ -24,18 +31,11 @@ from ..statespace.inputs import prepare_inputs
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
-from ..update.demands import Demands
-from .boundary import converted, no_steps, result_of, resumed
-from .forecast import Forecast, simulate_on
-from .innovations import NO_PREDICTION
-from .monitored import Monitored
-from .online import Online
-from .result import FilterResult
+from ..update.model_traits import Demands
+from .particle_step import FilterStep
+from .resampling import Resampler
+from .sampler import ImportanceSampler
 from .smoothing import backward_paths, states_in
-from .state import FilterState
-from .step import FilterStep
-from .time_loop import TimeLoop
-from .warning import warn_of
 
 _FEWEST_FUSED = 8  # steps
 

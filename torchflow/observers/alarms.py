@@ -10,17 +10,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..importance.resampling import invert_cdf
+from ..core.result import Columns
+from ..core.state import FilterState
 from ..inspection.packing import Layout
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
+from ..smc.resampling import invert_cdf
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, example_of
 from ..statespace.linearity import noiseless_states
 from ..update.marginal import picked
-from .result import Columns
-from .state import FilterState
-from .surprise import distances
+from .predictive_distance import distances
 
 ALARMS = "lost", "collapsed"
 

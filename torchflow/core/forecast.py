@@ -5,12 +5,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..importance.resampling import systematic
 from ..numerics.randomness import Random
 from ..numerics.weights import moments
+from ..smc.resampling import systematic
+from ..smc.smoothing import whole_states
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
-from .smoothing import whole_states
 from .state import FilterState
 
 

@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..importance.diagnostics import Diagnosed
 from ..numerics.tensors import identity
+from .diagnostics import Diagnosed
 from .quantiles import quantiles
 
 FORMAT = 2  # format 1 lacks the fields from ``log_likelihoods`` on

@@ -8,9 +8,9 @@ from torch import nn
 
 from ..inspection.fingerprint import Fingerprint
 from ..numerics.internals import registries, version_of
-from .boundary import as_given
+from ..smc.particle_step import FilterStep
 from .state import FilterState
-from .step import FilterStep
+from .state_conversion import as_given
 
 
 def _marks(model: nn.Module) -> tuple[Any, Fingerprint]:

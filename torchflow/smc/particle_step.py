@@ -7,22 +7,22 @@ from functools import cached_property, partial
 import torch
 from torch import Tensor
 
-from ..importance.optimal_transport import transported
-from ..importance.sampler import ImportanceSampler, predict, require_weight
-from ..importance.weighted_particles import WeightedParticles, gather
-from ..numerics.across import in_python, take, total
+from ..core.state import FilterState
+from ..numerics.collectives import in_python, take, total
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, wrap
 from ..numerics.weights import effective_size, moments
+from ..observers.alarms import Alarms
+from ..observers.innovations import innovation_of
 from ..proposals import BootstrapProposal
 from ..statespace.bound_model import BoundModel, Parents, Posed
 from ..statespace.observations import Frame
 from ..update.marginal import within
 from ..update.sample import Sample
-from .alarms import Alarms
-from .innovations import innovation_of
 from .lookahead import lookahead_chances
-from .state import FilterState
+from .optimal_transport import transported
+from .sampler import ImportanceSampler, predict, require_weight
+from .weighted_particles import WeightedParticles, gather
 
 
 @dataclass(frozen=True)

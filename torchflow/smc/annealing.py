@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.across import in_python, take
+from ..numerics.collectives import in_python, take
 from ..numerics.randomness import Random
 from ..proposals.flow.base import Flow, Span, arrive
 from ..proposals.flow.grid import geometric_grid, information

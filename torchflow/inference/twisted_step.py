@@ -8,17 +8,17 @@ from typing import Any
 
 from torch import Tensor
 
-from ..importance.weighted_particles import WeightedParticles
+from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.randomness import Random
 from ..numerics.tensors import wrap
 from ..proposals.gaussian import FittedProposal
+from ..smc.particle_step import FilterStep
+from ..smc.weighted_particles import WeightedParticles
 from ..statespace.bound_model import Parents, Posed
 from ..statespace.observations import Frame
 from ..update.marginal import Marginals, placed
 from ..update.twist import Twist
-from .state import FilterState
-from .step import FilterStep
 
 
 @dataclass(frozen=True)

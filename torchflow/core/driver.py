@@ -11,13 +11,13 @@ from ..kernels.faults import Fault, deferred
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, map_tensors, tensors_in
+from ..observers.alarms import must_go_singly
+from ..smc.particle_step import FilterStep
 from ..statespace.inputs import Inputs, during
 from ..statespace.observations import Frames
-from .alarms import must_go_singly
 from .checkpointing import checkpoint
 from .result import Columns, everything_in, kept_of, state_after
 from .state import FilterState
-from .step import FilterStep
 from .whole_step import WholeStep
 
 _BLOCK = 256

@@ -13,7 +13,7 @@ from ..update.density import DensityUpdate
 from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import Posed
 from .covariances import as_matrix
-from .examiner import Examiner
+from .function_cache import Examiner
 
 
 def _own(given: Given, mode: int) -> Given:

@@ -8,31 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.domains import where_seen
 from ..inspection.packing import Given, Key
+from ..inspection.undefined_entries import where_seen
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
-from ..numerics.across import take
+from ..numerics.collectives import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
 from ..numerics.tensors import wrap
 from ..update.batch import Pushforward, UpdateBatch
-from ..update.demands import Demands
 from ..update.derivatives import check_jacobian
 from ..update.marginal import Components, Marginals, widened
+from ..update.model_traits import Demands
 from ..update.whitened import Fields, Update, unit_reading
 from .bound_model import Parents, Posed
 from .conversion import components_within
 from .dynamics import AdditiveLaw, Law, Prior, Push, dynamics_of
-from .examiner import Examiner
+from .function_cache import Examiner
+from .initial_state import start_of
 from .inputs import Inputs, example_of
 from .linearity import is_observed
 from .noise import draw_noise
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
-from .start import start_of
-from .student import draw_scales
-from .transition import Transition
+from .student_t import draw_scales
+from .transition_density import Transition
 
 
 def _log_of(alive: Tensor, like: Tensor) -> Tensor:

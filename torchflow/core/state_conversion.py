@@ -5,13 +5,13 @@ from dataclasses import replace
 from torch import Tensor
 
 from ..numerics.randomness import Random
+from ..observers.alarms import ALARMS
+from ..smc.particle_step import FilterStep
+from ..smc.smoothing import whole_states
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Series
-from .alarms import ALARMS
 from .result import HISTORY, SUMMARY, Columns, FilterResult
-from .smoothing import whole_states
 from .state import FilterState
-from .step import FilterStep
 
 
 def as_given(state: FilterState, batched: bool) -> FilterState:

@@ -7,10 +7,11 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..importance.resampling import invert_cdf
+from ..core.result import HISTORY, FilterResult
+from ..core.state import FilterState
 from ..inspection.packing import Given
 from ..kernels.kernel import CHUNK_ENTRIES
-from ..numerics.across import take
+from ..numerics.collectives import take
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
@@ -18,10 +19,9 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import pick, wrap
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
-from ..statespace.transition import DistributionTransition, Transition
+from ..statespace.transition_density import DistributionTransition, Transition
 from ..update.marginal import conditioned, drawn_whole, picked, placed, side_by_side
-from .result import HISTORY, FilterResult
-from .state import FilterState
+from .resampling import invert_cdf
 
 _MCMC_OFFERS = 8
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.across import count_of, current, in_python, log_count, numbering, take, total
+from ..numerics.collectives import count_of, current, in_python, log_count, numbering, take, total
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random

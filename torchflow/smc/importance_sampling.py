@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.diagnostics import Diagnosed, shares_of
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
@@ -21,7 +22,6 @@ from ..proposals.flow.base import Flow
 from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
 from ..statespace.observations import Frames
-from .diagnostics import Diagnosed, shares_of
 from .resampling import Resampler
 from .sampler import ImportanceSampler, require_weight
 from .weighted_particles import gather

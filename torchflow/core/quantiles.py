@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..importance.resampling import running_total
 from ..numerics.tensors import has_values, wrap
+from ..smc.resampling import running_total
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed
 

@@ -5,17 +5,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.change_guard import SMALL, Standstill
 from ..inspection.fingerprint import Fingerprint
-from ..inspection.standstill import SMALL, Standstill
 from ..kernels.scanning.stepper import Stepper
 from ..numerics.internals import registries, transformed
 from ..numerics.randomness import Random
+from ..observers.alarm_warnings import warn_of
+from ..observers.alarms import ALARMS, listening
 from ..statespace.conversion import to_tensor
 from ..statespace.observations import Frames, Series
-from .alarms import ALARMS, listening
 from .result import state_of
 from .state import FilterState
-from .warning import warn_of
 from .whole_step import WholeStep
 
 

@@ -1,1 +1,0 @@
-"""Updates in sequence: the particle filter, its state and its result."""

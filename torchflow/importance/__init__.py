@@ -1,1 +1,0 @@
-"""One importance-sampling update: a proposal with resampling, moves or annealing."""

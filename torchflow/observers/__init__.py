@@ -1,0 +1,1 @@
+"""Observers read what a filter's steps report: alarms, innovations and history."""

@@ -1,0 +1,1 @@
+"""Sequential Monte Carlo: the particle filter, and the parts that it is made of."""
