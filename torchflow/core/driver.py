@@ -72,7 +72,7 @@ class TimeLoop:
     ) -> tuple[FilterState, Columns]:
         """Read a device's faults at the end. After one, go again, and read each as it comes."""
         bound, found = self.filter_step.bound, None
-        runner = bound.members[0].examiner.runner
+        runner = bound.submodels[0].cache.runner
         if runner.compiled and has_values(y) and not (runner.is_native(y) or self.watch):
             try:
                 with random.rewound_on_error(), deferred():

@@ -48,8 +48,8 @@ class Monitored:
         self.monitor(as_given(state, self.batched))
         holds, now = _marks(self.pf.model)
         if held != holds or not (then.marks is None or now.matches(then)):
-            linear, self.filter_step = self.filter_step.bound.linear, self.prepare()[1]
-            if self.recomputed or linear != self.filter_step.bound.linear:
+            linear, self.filter_step = self.filter_step.bound.marginalised, self.prepare()[1]
+            if self.recomputed or linear != self.filter_step.bound.marginalised:
                 raise ValueError(
                     f"At step {state.step} the monitor changed the model, which checkpoint_every "
                     "or marginalise cannot follow. Call pf.step in a loop, and change it there."

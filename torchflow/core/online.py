@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.change_guard import SMALL, Standstill
+from ..inspection.change_guard import SMALL, ChangeGuard
 from ..inspection.fingerprint import Fingerprint
 from ..kernels.scanning.stepper import Stepper
 from ..numerics.internals import registries, transformed
@@ -27,8 +27,8 @@ def _kind(series: Series) -> list[Any]:
 class Online:
     """Keeps the whole step of one call of ``step`` for those that follow."""
 
-    def __init__(self, pf: Any, whole: WholeStep, series: Series, standstill: Standstill) -> None:
-        self.whole, self.bound, self.standstill = whole, whole.filter_step.bound, standstill
+    def __init__(self, pf: Any, whole: WholeStep, series: Series, guard: ChangeGuard) -> None:
+        self.whole, self.bound, self.guard = whole, whole.filter_step.bound, guard
         self.like, self.batched, self.kind = pf.model.like, series.batched, _kind(series)
         self.shape = (*series.y.shape[1:2] * series.batched, pf.num_particles)
         self.steppers: dict[tuple[bool, bool], Stepper | None] = {}
@@ -42,21 +42,21 @@ class Online:
             return None
         if any(t.requires_grad and torch.is_grad_enabled() for t in whole.held):
             return None
-        functions = [f for m in whole.filter_step.bound.members for f in m.examiner.functions]
+        functions = [f for m in whole.filter_step.bound.submodels for f in m.cache.functions]
         if not all(f.reusable for f in functions):
             return None
         if (fingerprint := Fingerprint(pf.model)).marks is None:
             return None
-        standstill = Standstill(fingerprint, vars(pf), registries(pf)[2], vars(pf.proposal))
+        guard = ChangeGuard(fingerprint, vars(pf), registries(pf)[2], vars(pf.proposal))
         copied = [
             f for f in functions if f.constant or not all(map(Tensor.is_contiguous, f.sources))
         ]
         read_anew = {id(tensor) for f in functions for tensor in f.sources}
         read_anew -= {id(tensor) for f in copied for tensor in f.sources}
-        if any(t.numel() > SMALL and id(t) not in read_anew for t in standstill.tensors):
+        if any(t.numel() > SMALL and id(t) not in read_anew for t in guard.tensors):
             return None
-        new = cls(pf, whole, series, standstill)
-        if old and old.whole.key == whole.key and old.kind == new.kind and old.standstill.holds():
+        new = cls(pf, whole, series, guard)
+        if old and old.whole.key == whole.key and old.kind == new.kind and old.guard.holds():
             whole.scans = old.whole.scans | whole.scans  # for steps with and without gaps
         return new
 
@@ -65,7 +65,7 @@ class Online:
     ) -> FilterState | None:
         """Return the next state, or None if the filter must be bound again for it."""
         bound, plain = self.bound, type(state) is FilterState and not transformed()
-        if not (plain and self.standstill.holds() and state.marginalised == bound.linear):
+        if not (plain and self.guard.holds() and state.marginalised == bound.marginalised):
             return None
         if (state.modes is not None) != bool(bound.modes):
             return None

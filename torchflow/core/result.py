@@ -35,7 +35,7 @@ def state_after(columns: Columns, step: int, bound: Any) -> FilterState:
 def state_of(last: dict[str, Any], step: int, bound: Any) -> FilterState:
     """Return the state of which this is ``everything_in`` it."""
     named = {name: last.pop(name) for name in _MADE if name in last}
-    kinds = {"angular": bound.angular_states, "marginalised": bound.linear}
+    kinds = {"angular": bound.angular_states, "marginalised": bound.marginalised}
     return FilterState(step, diagnostics=last, **named, **kinds)
 
 

@@ -44,12 +44,12 @@ def resumed(
     """Return a caller's state for a run. If other states were marginalised, they are drawn."""
     shape = (series.y.shape[1], count) if series.batched else (count,)
     source = f"this filter and observations of shape {series.given}"
-    state, size = converted(state, series.y, bound, shape, source), len(bound.linear)
-    if state.marginalised == bound.linear:
+    state, size = converted(state, series.y, bound, shape, source), len(bound.marginalised)
+    if state.marginalised == bound.marginalised:
         return state
     particles = whole_states(Parents.of(state), state.marginalised, random)
     roots = particles.new_zeros(*particles.shape[:2], size, size) if size else None
-    return replace(state, particles=particles, roots=roots, marginalised=bound.linear)
+    return replace(state, particles=particles, roots=roots, marginalised=bound.marginalised)
 
 
 def no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
@@ -61,7 +61,7 @@ def no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
         shapes |= {"innovation": (width,), "innovation_cov": (width, width)}
     if history:
         shapes |= {"particles": (count, size), "log_weights": (count,), "ancestors": (count,)}
-    if history and (linear := len(filter_step.bound.linear)):
+    if history and (linear := len(filter_step.bound.marginalised)):
         shapes["roots"] = count, linear, linear
     return {name: y.new_zeros(*y.shape[:2], *shape) for name, shape in shapes.items()}
 

@@ -50,14 +50,19 @@ class WholeStep:
     def __init__(self, filter_step: FilterStep) -> None:
         bound, sampler = filter_step.bound, filter_step.sampler
         self.scans: dict[tuple[Any, ...], Scan | None] = {}
-        self.filter_step, self.runner = filter_step, bound.members[0].examiner.runner
+        self.filter_step, self.runner = filter_step, bound.submodels[0].cache.runner
         self.held = list({id(tensor): tensor for tensor in bound.lasting}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
         self.key: Hashable = (
             type(filter_step).__name__,
-            (filter_step.lookahead, filter_step.innovations, bound.linear, bound.angular_states),
+            (
+                filter_step.lookahead,
+                filter_step.innovations,
+                bound.marginalised,
+                bound.angular_states,
+            ),
             (_settings(sampler), _settings(sampler.proposal)),
-            tuple([member.structure for member in bound.members]),
+            tuple([submodel.structure for submodel in bound.submodels]),
             (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in bound.lasting]),
         )
 
@@ -144,8 +149,10 @@ class WholeStep:
 
     def _compile(self, state: FilterState, kind: Frame) -> Scan | None:
         """Trace on one particle. Then compare with the step itself, on a few."""
-        members = self.filter_step.bound.members
-        if large := [f for member in members for f in member.examiner.functions if not is_small(f)]:
+        submodels = self.filter_step.bound.submodels
+        if large := [
+            f for submodel in submodels for f in submodel.cache.functions if not is_small(f)
+        ]:
             _log.info("Python runs the time loop: torch evaluates %s", large[0].name)
             return None
         small = {name: value[:1] for name, value in self._carried(state.detach()).items()}

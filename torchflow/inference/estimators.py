@@ -20,7 +20,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import choose
 from ..smc.particle_filter import ParticleFilter
 from ..smc.smoothing import backward_paths, states_in
-from ..statespace.parameter_batches import PerSequence, Swapper, Values
+from ..statespace.parameter_batches import ParameterBatch, Swapper, Values
 from .twisting import twisted, twisted_run
 
 _log = logging.getLogger("torchflow")
@@ -79,7 +79,10 @@ class BatchEstimator:
         self.pf = twin = copy.copy(pf)
         with full_precision(pf.model.like.device):
             series, bound = pf._prepare(single.y, inputs, initial=initial)
-            self.batched, self.spread = series.batched, PerSequence(pf.model, bound, series, values)
+            self.batched, self.spread = (
+                series.batched,
+                ParameterBatch(pf.model, bound, series, values),
+            )
             replace_submodule(twin, "model", self.spread.model(values, initial))
             twin._runner = copy.copy(pf._runner)
             self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)

@@ -183,9 +183,9 @@ def pmmh(
     """
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
-    demands = pf._prepare(y, inputs, initial=initial)[1].demands(starting=True)
-    pf._choose_proposal(demands)
-    _require_unbiased(pf, demands.linear, allow_bias)
+    traits = pf._prepare(y, inputs, initial=initial)[1].traits(starting=True)
+    pf._choose_proposal(traits)
+    _require_unbiased(pf, traits.linear, allow_bias)
     space, chains = _Space(pf, priors), require_count("chains", chains)
     own = generator or fork_generator(like.device)
     random, steps = Random.like(like, own), trange(total, disable=not progress)

@@ -97,11 +97,11 @@ def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor])
         for mean, root in zip(means, roots, strict=True)
     )
     random = Random.like(frame.y, private_generator(frame.y))
-    posed = bound.pose(Parents(before), frame, len(z), random)
-    fields = posed.problem.fields
+    prepared = bound.prepare_update(Parents(before), frame, len(z), random)
+    fields = prepared.problem.fields
     shift, gain, errors = _line(wrap(fields.mean - means[1][:, None], angular), z)
     noise = (fields.factor.double() @ fields.factor.double().mT).mean(1) + errors @ errors.mT
-    problem = posed.problem.with_fields(
+    problem = prepared.problem.with_fields(
         mean=now, factor=fields.factor[:1, :1], whitener=fields.whitener.mean(1, keepdim=True)
     )
     if density:
@@ -110,8 +110,8 @@ def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor])
     else:
         residuals, valid = (x.unflatten(0, problem.shape) for x in problem.map(_residual, order=0))
         slope, curvature = _from_residuals(choose(valid.all(1), residuals, 0), z)
-    if posed.log_weights is not None:  # where the dynamics fail, nothing is passed back
-        gain = choose(finite(posed.log_weights).all(1), gain, 0)
+    if prepared.log_weights is not None:  # where the dynamics fail, nothing is passed back
+        gain = choose(finite(prepared.log_weights).all(1), gain, 0)
     old, new = (
         torch.linalg.solve_triangular(r, identity(z.shape[1], z), upper=False) for r in roots
     )
@@ -126,7 +126,7 @@ def regressed(bound: Any, y: Tensor, inputs: Inputs, mean: Tensor, root: Tensor)
     frames, batch, parts = Frames(y, inputs, 0), y.shape[1], []
     points = len(_design(bound.dimension, bound.sensor.kind is not Update, y.device)[0])
     length = max(1, _MOST_HELD // (batch * points * (y.shape[2] + bound.dimension**2)))
-    length = 1 if any(function.apart for function in bound.examiner.functions) else length
+    length = 1 if any(function.apart for function in bound.cache.functions) else length
     for start in range(1, len(y), length):
         stop = min(start + length, len(y))
         rows, given = frames.between(start, stop)

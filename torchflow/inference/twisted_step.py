@@ -15,7 +15,7 @@ from ..numerics.tensors import wrap
 from ..proposals.gaussian import FittedProposal
 from ..smc.particle_step import FilterStep
 from ..smc.weighted_particles import WeightedParticles
-from ..statespace.bound_model import Parents, Posed
+from ..statespace.bound_model import Parents, PreparedUpdate
 from ..statespace.observations import Frame
 from ..update.marginal import Marginals, placed
 from ..update.twist import Twist
@@ -25,27 +25,27 @@ from ..update.twist import Twist
 class TwistedStep(FilterStep):
     """Each frame's inputs have its twist, the one before, and perhaps a fit of its likelihood."""
 
-    def _pose(
+    def _prepare_update(
         self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
-    ) -> Posed:
+    ) -> PreparedUpdate:
         angular, twist = self.bound.angular_states, Twist.unpacked(frame.inputs[Key.TWIST])
         wrapped = parents and replace(parents, particles=wrap(parents.particles, angular))
-        posed = super()._pose(wrapped, frame, random, steer)
-        problem, mean = posed.problem, posed.problem.fields.mean
+        prepared = super()._prepare_update(wrapped, frame, random, steer)
+        problem, mean = prepared.problem, prepared.problem.fields.mean
         if problem.push or problem.drawn:  # only a start can be, and it has no twist
-            return posed
+            return prepared
         if angular:  # of the means that are whole turns apart, take the nearest to the twist
             offset = mean.detach() - twist.centre
             problem = problem.with_fields(mean=mean + (wrap(offset, angular) - offset).to(mean))
         moved, factor, gain = twist.times(problem.fields.mean, problem.fields.factor)
         twisted = problem.with_fields(mean=moved.to(mean), factor=factor.to(mean))
         gain = (gain if parents is None else gain - self._log_before(parents, frame)).to(mean)
-        marginals: Any = posed.marginals
-        weighs = not (steer and len(self.bound.linear) < self.bound.dimension)
+        marginals: Any = prepared.marginals
+        weighs = not (steer and len(self.bound.marginalised) < self.bound.dimension)
         return replace(
-            posed,
+            prepared,
             problem=twisted,
-            log_weights=gain if posed.log_weights is None else gain + posed.log_weights,
+            log_weights=gain if prepared.log_weights is None else gain + prepared.log_weights,
             marginals=marginals
             and _Untwisted(problem, marginals.linear, marginals.seen, twisted if weighs else None),
         )
@@ -56,16 +56,16 @@ class TwistedStep(FilterStep):
         if roots is None:
             return twist.log(x)
         blank = roots.new_zeros(*x.shape, roots.shape[-1])
-        return twist.times(x, placed(roots, self.bound.linear, blank, -2))[2]
+        return twist.times(x, placed(roots, self.bound.marginalised, blank, -2))[2]
 
     def _propose(
-        self, posed: Posed, carried: Tensor, frame: Frame, steer: bool, random: Random
+        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, steer: bool, random: Random
     ) -> tuple[WeightedParticles, Tensor | None]:
         step = self
         if frame.step and Key.FIT in frame.inputs:
             fitted = FittedProposal(frame.inputs[Key.FIT])
             step = replace(self, sampler=replace(self.sampler, proposal=fitted))
-        return FilterStep._propose(step, posed, carried, frame, steer, random)
+        return FilterStep._propose(step, prepared, carried, frame, steer, random)
 
     def _summarise(
         self, weighted: WeightedParticles, before: FilterState | None, frame: Frame, *rest: Any

@@ -115,7 +115,9 @@ def twisted(loop: TimeLoop, refinements: int = REFINEMENTS) -> TimeLoop | Twiste
             "that add Gaussian or Student-t noise, and no modes."
         )
         return loop
-    exact = len(bound.linear) == bound.dimension and not (bound.start.push or bound.start.drawn)
+    exact = len(bound.marginalised) == bound.dimension and not (
+        bound.start.push or bound.start.drawn
+    )
     return loop if exact or not refinements else TwistedLoop(loop, refinements)
 
 

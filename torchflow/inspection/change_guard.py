@@ -20,7 +20,7 @@ def _bytes_of(tensor: Tensor) -> Any:
     return tensor.detach().as_strided((span,), (1,)).view(torch.uint8).numpy()
 
 
-class Standstill:
+class ChangeGuard:
     """Looks again at whatever can change, through live views. ``others`` are not looked into."""
 
     def __init__(self, fingerprint: Fingerprint, *others: dict[str, Any]) -> None:

@@ -11,8 +11,8 @@ from ..statespace.linearity import linear_states, noiseless_states
 
 
 def _lost(bound: BoundModel) -> tuple[str, str]:
-    more = set(linear_states(bound.members, "auto")) - set(bound.linear)
-    exact = len(bound.linear) == bound.dimension and not bound.modes
+    more = set(linear_states(bound.submodels, "auto")) - set(bound.marginalised)
+    exact = len(bound.marginalised) == bound.dimension and not bound.modes
     cure = "Pass marginalise='auto'" if more else "Use more particles or lookahead=True"
     cure = "Check" if exact else f"{cure}; and check"
     return (
@@ -22,8 +22,8 @@ def _lost(bound: BoundModel) -> tuple[str, str]:
 
 
 def _collapsed(bound: BoundModel) -> tuple[str, str]:
-    states = tuple(k for k in noiseless_states(bound.members) if k not in bound.linear)
-    linear = set(states) <= set(linear_states(bound.members, "auto"))
+    states = tuple(k for k in noiseless_states(bound.submodels) if k not in bound.marginalised)
+    linear = set(states) <= set(linear_states(bound.submodels, "auto"))
     return (
         f"a state without noise, among components {states}, has collapsed onto few values, so its "
         "estimate is overconfident",

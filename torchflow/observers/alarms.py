@@ -87,13 +87,13 @@ class Alarms:
 
     def __init__(self, bound: BoundModel) -> None:
         self.bound, size, width = bound, bound.dimension, math.prod(bound.shape)
-        self.light = len(bound.members) * (_PROBES + 2 * size) * (size + width**2) <= _LIGHT
+        self.light = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2) <= _LIGHT
 
     @cached_property
     def still(self) -> tuple[int, ...]:
         bound = self.bound
-        states = noiseless_states(bound.members) if has_values(bound.tensors[0]) else ()
-        return tuple(index for index in states if index not in bound.linear)
+        states = noiseless_states(bound.submodels) if has_values(bound.tensors[0]) else ()
+        return tuple(index for index in states if index not in bound.marginalised)
 
     @torch.no_grad()
     def __call__(
@@ -126,7 +126,9 @@ class Alarms:
         }
         parents = _probes(clouds).apply(lambda values: values.flatten(0, 1))
         random = Random(y.dtype, y.device, private_generator(y, step))
-        found = torch.stack([distances(m, parents, y, inputs, random) for m in self.bound.members])
+        found = torch.stack(
+            [distances(m, parents, y, inputs, random) for m in self.bound.submodels]
+        )
         entries = (y == y).sum(2).mT
         scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
         if before is None:  # the first step has no parents

@@ -13,7 +13,7 @@ from ..numerics.tensors import identity, wrap
 from ..numerics.weights import moments
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
-from ..statespace.prediction import Outlook, next_states, noise_size, outlook_of
+from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
 
 NO_PREDICTION = (
     "innovations need a predicted observation, which observation_log_prob does not give. "
@@ -31,15 +31,15 @@ def innovation_of(
     log_weights = bound.log_chances(parents, (len(y), count))
     log_weights = log_weights + (0 if before is None else before.log_weights[..., None])
     outlooks, weights = [], []
-    for member, chances in zip(bound.members, log_weights.exp().unbind(-1), strict=True):
-        outlooks.append(outlook := _outlook(member, parents, frame, count, random))
+    for submodel, chances in zip(bound.submodels, log_weights.exp().unbind(-1), strict=True):
+        outlooks.append(outlook := _outlook(submodel, parents, frame, count, random))
         points = outlook.mean.shape[1] // count
         alive = (outlook.alive | ~seen[:, None]).all(2)
         weights.append(chances.repeat_interleave(points, 1) * alive / points)
     total = torch.cat(weights, 1).sum(1, keepdim=True)
     known = seen & (total > 0)
     weights = [part / total.clamp_min(1e-30) for part in weights]
-    sensor = bound.members[0].sensor
+    sensor = bound.submodels[0].sensor
     angular, means = (sensor.additive or sensor).angular, torch.cat([o.mean for o in outlooks], 1)
     mean, covariance = moments(means, torch.cat(weights, 1), angular)
     for outlook, part in zip(outlooks, weights, strict=True):
@@ -54,18 +54,18 @@ def innovation_of(
 
 
 def _outlook(
-    member: Any, parents: Parents | None, frame: Frame, count: int, random: Random
-) -> Outlook:
-    size, batch = noise_size(member, parents), len(frame.y)
+    submodel: Any, parents: Parents | None, frame: Frame, count: int, random: Random
+) -> PredictedObservation:
+    size, batch = noise_size(submodel, parents), len(frame.y)
     axes = math.sqrt(size) * identity(size, frame.y)
-    if parents is None and member.start.sizes[1]:  # the caller's own particles
+    if parents is None and submodel.start.sizes[1]:  # the caller's own particles
         noise = axes.new_zeros(batch, count, size)
     else:
         noise = torch.cat([axes, -axes]).repeat(batch, count, 1)
     parents = parents and parents.apply(lambda values: values.repeat_interleave(2 * size, 1))
-    states, alive = next_states(member, parents, noise, frame.inputs, frame.step, random)
-    if outlook := outlook_of(member, states, alive, frame.inputs, frame.step):
+    states, alive = next_states(submodel, parents, noise, frame.inputs, frame.step, random)
+    if outlook := outlook_of(submodel, states, alive, frame.inputs, frame.step):
         return outlook
-    draws = member.sensor.draw(states, frame.inputs, frame.step, random)
+    draws = submodel.sensor.draw(states, frame.inputs, frame.step, random)
     alive = draws.isfinite() if alive is None else alive[..., None]
-    return Outlook(draws, draws.new_zeros(1, 1, draws.shape[2]), alive)
+    return PredictedObservation(draws, draws.new_zeros(1, 1, draws.shape[2]), alive)

@@ -16,7 +16,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import identity, wrap
 from ..statespace.bound_model import Parents
 from ..statespace.inputs import Inputs
-from ..statespace.prediction import Outlook, next_states, noise_size, outlook_of
+from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
 from ..update.whitened import read
 
 _RADIUS = math.sqrt(3)
@@ -31,11 +31,11 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
 
 
 def _outlook(
-    member: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random
-) -> Outlook | None:
+    submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random
+) -> PredictedObservation | None:
     """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
-    axes = _RADIUS * identity(size := noise_size(member, probes), probes.particles)
+    axes = _RADIUS * identity(size := noise_size(submodel, probes), probes.particles)
     noise, points = torch.cat([axes.new_zeros(count, size), axes, -axes]), count + 2 * size
 
     def spread(values: Tensor) -> Tensor:
@@ -43,11 +43,11 @@ def _outlook(
         return torch.cat([values, copies], 1).view(batch, -1, *values.shape[2:])
 
     noise, given = noise.repeat(steps, 1).expand(batch, -1, -1), _spread_out(inputs, points)
-    with member.examiner.aside(compiled=steps == 1 or steps >= 8):
-        states = next_states(member, probes.apply(spread), noise, given, 0, random)
-        if (outlook := outlook_of(member, *states, given, 0)) is None:
+    with submodel.cache.aside(compiled=steps == 1 or steps >= 8):
+        states = next_states(submodel, probes.apply(spread), noise, given, 0, random)
+        if (outlook := outlook_of(submodel, *states, given, 0)) is None:
             return None
-    return Outlook._make(
+    return PredictedObservation._make(
         x
         if x.shape[:2] == (1, 1)
         else x.expand(batch, noise.shape[1], *x.shape[2:]).reshape(rows, points, *x.shape[2:])
@@ -55,22 +55,22 @@ def _outlook(
     )
 
 
-def distances(member: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
+def distances(submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
     """Return squared Mahalanobis distances ``(B T,)``, given equally likely parents ``(B T, K)``.
 
     They are NaN where there is nothing to go by.
     """
     outlook, y = (
-        _outlook(member, probes, y, inputs, random),
+        _outlook(submodel, probes, y, inputs, random),
         y.transpose(0, 1).flatten(0, 1).double(),
     )
     if outlook is None:
         return torch.full_like(y[:, 0], math.nan)
-    sensor, count = member.sensor.additive or member.sensor, probes.particles.shape[1]
+    sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
     alive, first = (outlook.alive | y.isnan()[:, None]).all(2), outlook.mean[:, :1].double()
     offsets = wrap(outlook.mean - first, sensor.angular) * alive[..., None]
     weights = alive / alive.sum(1, keepdim=True)
-    count = offsets.shape[1] if member.dynamics.drawn else count
+    count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
     centre = (shares * offsets[:, :count]).sum(1, keepdim=True)
     spreads = shares.sqrt() * (offsets[:, :count] - centre), offsets[:, count:] / (_RADIUS * 2**0.5)
@@ -82,6 +82,6 @@ def distances(member: Any, probes: Parents, y: Tensor, inputs: Inputs, random: R
     columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
     fit = Posterior(columns[..., 1:], columns[..., 0])
     found = 2 * (fit.log_volume() - fit.log_evidence())
-    for dof in sensor.dof, getattr(getattr(member.dynamics, "noise", None), "dof", None):
+    for dof in sensor.dof, getattr(getattr(submodel.dynamics, "noise", None), "dof", None):
         found = found if dof is None else dof * (found / dof).log1p()  # about Gaussian again
     return torch.where(alive[:, 0], found, math.nan)

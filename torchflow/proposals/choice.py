@@ -1,6 +1,6 @@
 """Which proposals can serve a model, and the one that it gets if none is named."""
 
-from ..update.model_traits import Demands
+from ..update.model_traits import ModelTraits
 from .base import Proposal
 from .bootstrap import BootstrapProposal
 from .flow.proposal import FlowProposal
@@ -24,41 +24,41 @@ def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
     return proposal
 
 
-def _obstacle(kind: type[Proposal], demands: Demands) -> str | None:
+def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
     if issubclass(kind, BootstrapProposal):
         return None
-    if demands.discrete:
+    if traits.discrete:
         return "its transition's draws have no derivative"
-    if not demands.differentiable:
+    if not traits.differentiable:
         return "its log density has no second derivative in the state"
-    return None if demands.squares or kind.any_density else "its observations are not Gaussian"
+    return None if traits.squares or kind.any_density else "its observations are not Gaussian"
 
 
-def _default(demands: Demands, flowing: bool) -> type[Proposal]:
-    if demands.drawn or not demands.differentiable:
+def _default(traits: ModelTraits, flowing: bool) -> type[Proposal]:
+    if traits.drawn or not traits.differentiable:
         return BootstrapProposal
-    if demands.squares and not (demands.spread and demands.straight):
-        return UnbiasedFlowProposal if demands.kinked or demands.spread else FlowProposal
+    if traits.squares and not (traits.spread and traits.straight):
+        return UnbiasedFlowProposal if traits.kinked or traits.spread else FlowProposal
     return UnbiasedFlowProposal if flowing else LaplaceProposal
 
 
-def proposal_for(proposal: Proposal, demands: Demands, flowing: bool) -> Proposal:
+def proposal_for(proposal: Proposal, traits: ModelTraits, flowing: bool) -> Proposal:
     """Return the proposal to use, or refuse one that was named. ``flowing`` asks for a flow."""
     if not proposal.named:
-        kind = _default(demands, flowing)
+        kind = _default(traits, flowing)
         return proposal if type(proposal) is kind else unnamed(kind)
     name = type(proposal).__name__
-    if obstacle := _obstacle(type(proposal), demands):
-        able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, demands)]
+    if obstacle := _obstacle(type(proposal), traits):
+        able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, traits)]
         raise ValueError(
             f"{name} cannot serve this model: {obstacle}. Use {' or '.join(able)}, or name none."
         )
-    if demands.drawn and not isinstance(proposal, BootstrapProposal):
+    if traits.drawn and not isinstance(proposal, BootstrapProposal):
         proposal.warn_once(
             f"The transition's distribution has no icdf, so {name} draws from it as "
             "BootstrapProposal does. To let it steer, write the transition with transition_noise."
         )
-    elif demands.spread and not proposal.unbiased:
+    elif traits.spread and not proposal.unbiased:
         proposal.warn_once(
             f"The observation noise depends on the state, so {name}'s weights are biased after an "
             "outlier, however high the ESS. Use LaplaceProposal or UnbiasedFlowProposal."

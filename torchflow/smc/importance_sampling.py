@@ -118,20 +118,20 @@ def importance_sample(
             raise ValueError(str(error).replace("initial_", "prior_")) from None
     with full_precision(model.like.device):
         series, bound = model.prepare(y, inputs, Runner(compiled), online=True)
-        demands, random = bound.demands(starting=True), Random.like(model.like, generator)
-        proposal = proposal_for(proposal, demands, keep_path or bool(annealing))
+        traits, random = bound.traits(starting=True), Random.like(model.like, generator)
+        proposal = proposal_for(proposal, traits, keep_path or bool(annealing))
         sampler, shape = replace(sampler, proposal=proposal), (series.y.shape[1], count)
         width = series.y.shape[2]
-        entries = math.prod(shape) * sampler.entries(bound.dimension, width, demands.linear)
+        entries = math.prod(shape) * sampler.entries(bound.dimension, width, traits.linear)
         require_memory(
             entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
         )
         bound.inspect(series, not isinstance(proposal, BootstrapProposal))
         frame = Frames(series.y, series.inputs, 0)[0]
-        posed = bound.pose(None, frame, count, random)
-        problem, carried = posed.problem, frame.y.new_full(shape, -math.log(count))
-        if posed.log_weights is not None:
-            carried = carried + posed.log_weights
+        prepared = bound.prepare_update(None, frame, count, random)
+        problem, carried = prepared.problem, frame.y.new_full(shape, -math.log(count))
+        if prepared.log_weights is not None:
+            carried = carried + prepared.log_weights
         path: list[Tensor] = []
         if keep_path and isinstance(proposal, Flow):
             start = random.normal(*shape, bound.dimension)

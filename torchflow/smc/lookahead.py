@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.weights import normalise
-from ..statespace.bound_model import Posed
+from ..statespace.bound_model import PreparedUpdate
 from ..update.linear import approximate_evidence, is_rough
 
 # Shares of ancestors that are chosen by weight alone, in case the estimate misleads.
@@ -15,21 +15,21 @@ _PLAIN_SHARE, _PLAIN_SHARE_IF_ROUGH = 0.03, 0.3
 _DRAWS = 4  # from dynamics that can only be simulated
 
 
-def _estimate(posed: Posed) -> Tensor:
-    evidence = approximate_evidence(posed.problem)
-    return evidence if posed.log_weights is None else evidence + posed.log_weights
+def _estimate(prepared: PreparedUpdate) -> Tensor:
+    evidence = approximate_evidence(prepared.problem)
+    return evidence if prepared.log_weights is None else evidence + prepared.log_weights
 
 
 @torch.no_grad()
-def lookahead_chances(log_weights: Tensor, pose: Callable[[], Posed]) -> Tensor:
-    """Return each particle's log chance of being an ancestor, given a way to pose its update."""
-    posed = pose()
+def lookahead_chances(log_weights: Tensor, prepare_update: Callable[[], PreparedUpdate]) -> Tensor:
+    """Return each particle's log chance of being an ancestor, given a way to prepare its update."""
+    prepared = prepare_update()
     evidence, share = (
-        _estimate(posed),
-        _PLAIN_SHARE_IF_ROUGH if is_rough(posed.problem) else _PLAIN_SHARE,
+        _estimate(prepared),
+        _PLAIN_SHARE_IF_ROUGH if is_rough(prepared.problem) else _PLAIN_SHARE,
     )
-    for _ in range(_DRAWS - 1 if posed.problem.drawn else 0):
-        evidence = torch.logaddexp(evidence, _estimate(pose()))
+    for _ in range(_DRAWS - 1 if prepared.problem.drawn else 0):
+        evidence = torch.logaddexp(evidence, _estimate(prepare_update()))
     guided = normalise(log_weights + evidence)[0]
     parts = guided + math.log1p(-share), log_weights + math.log(share)
     return torch.logaddexp(*parts).detach()  # no_grad alone lets forward mode through

@@ -31,7 +31,7 @@ from ..statespace.inputs import prepare_inputs
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
-from ..update.model_traits import Demands
+from ..update.model_traits import ModelTraits
 from .particle_step import FilterStep
 from .resampling import Resampler
 from .sampler import ImportanceSampler
@@ -245,8 +245,8 @@ class ParticleFilter(Restorable):
             "marginalise", () if self.marginalise is None else self.marginalise
         )
 
-    def _choose_proposal(self, demands: Demands) -> None:
-        chosen = proposal_for(self.proposal, demands, flowing=bool(self.annealing))
+    def _choose_proposal(self, traits: ModelTraits) -> None:
+        chosen = proposal_for(self.proposal, traits, flowing=bool(self.annealing))
         if chosen is not self.proposal:
             self.proposal = chosen
 
@@ -317,10 +317,14 @@ class ParticleFilter(Restorable):
     def _step_for(
         self, series: Series, bound: BoundModel, history: bool, starting: bool
     ) -> FilterStep:
-        size, demands = bound.dimension, bound.demands(starting)
-        self._choose_proposal(demands)
-        sampler, width, held = self._sampler(), series.y.shape[2], size + 2 + len(bound.linear) ** 2
-        entries = sampler.entries(size, width, demands.linear) + self.innovations * 4 * size * width
+        size, traits = bound.dimension, bound.traits(starting)
+        self._choose_proposal(traits)
+        sampler, width, held = (
+            self._sampler(),
+            series.y.shape[2],
+            size + 2 + len(bound.marginalised) ** 2,
+        )
+        entries = sampler.entries(size, width, traits.linear) + self.innovations * 4 * size * width
         self._require_room(series, size, entries + history * 2 * len(series.y) * held)
         if self.innovations and not bound.knows_shape:
             raise ValueError(NO_PREDICTION)

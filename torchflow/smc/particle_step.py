@@ -1,4 +1,4 @@
-"""One step of the filter: choose parents, pose their updates, propose, and weight."""
+"""One step of the filter: choose parents, prepare their updates, propose, and weight."""
 
 import math
 from dataclasses import dataclass, replace
@@ -15,7 +15,7 @@ from ..numerics.weights import effective_size, moments
 from ..observers.alarms import Alarms
 from ..observers.innovations import innovation_of
 from ..proposals import BootstrapProposal
-from ..statespace.bound_model import BoundModel, Parents, Posed
+from ..statespace.bound_model import BoundModel, Parents, PreparedUpdate
 from ..statespace.observations import Frame
 from ..update.marginal import within
 from ..update.sample import Sample
@@ -49,12 +49,12 @@ class FilterStep:
         """Take in one frame. The first is an observation of the initial state."""
         parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
         steer = not (frame.idle or isinstance(self.sampler.proposal, BootstrapProposal))
-        posed = self._pose(parents, frame, random, steer)
-        if posed.log_weights is not None:
-            log_weights = log_weights + posed.log_weights
-        weighted, roots = self._propose(posed, log_weights, frame, steer, random)
-        require_weight(self.bound, posed.problem, weighted, frame.step)
-        modes = posed.modes
+        prepared = self._prepare_update(parents, frame, random, steer)
+        if prepared.log_weights is not None:
+            log_weights = log_weights + prepared.log_weights
+        weighted, roots = self._propose(prepared, log_weights, frame, steer, random)
+        require_weight(self.bound, prepared.problem, weighted, frame.step)
+        modes = prepared.modes
         if weighted.sources is not None:
             ancestors, modes = (
                 x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
@@ -66,16 +66,16 @@ class FilterStep:
             after.innovation, after.innovation_cov = found
         return after
 
-    def _pose(
+    def _prepare_update(
         self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
-    ) -> Posed:
-        return self.bound.pose(parents, frame, self.count, random, steer)
+    ) -> PreparedUpdate:
+        return self.bound.prepare_update(parents, frame, self.count, random, steer)
 
     def _propose(
-        self, posed: Posed, carried: Tensor, frame: Frame, steer: bool, random: Random
+        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, steer: bool, random: Random
     ) -> tuple[WeightedParticles, Tensor | None]:
         """Return the weighted particles, and the roots of any marginals."""
-        problem, marginals, linear = posed.problem, posed.marginals, self.bound.linear
+        problem, marginals, linear = prepared.problem, prepared.marginals, self.bound.marginalised
         if frame.idle or (marginals and not (steer and len(linear) < self.bound.dimension)):
             sample, roots = predict(problem, random.normal(problem.count, problem.dimension)), None
             if marginals:  # the drawn components come from their prior, so this is their weight
@@ -109,8 +109,12 @@ class FilterStep:
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
         if self.lookahead:
-            pose = partial(self._pose, Parents.of(state), frame, random)
-            chances = log_weights.detach() if frame.idle else lookahead_chances(log_weights, pose)
+            prepare_update = partial(self._prepare_update, Parents.of(state), frame, random)
+            chances = (
+                log_weights.detach()
+                if frame.idle
+                else lookahead_chances(log_weights, prepare_update)
+            )
             notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
         parents = Parents.of(state).take(ancestors)
@@ -139,7 +143,7 @@ class FilterStep:
         mean, covariance = moments(particles, weighted.weights, angular)
         if roots is not None:
             inner = total(weighted.weights[..., None, None] * (roots @ roots.mT))
-            covariance = covariance + within(inner, self.bound.linear, self.bound.dimension)
+            covariance = covariance + within(inner, self.bound.marginalised, self.bound.dimension)
         probabilities = None
         if modes is not None:
             each = modes[..., None] == torch.arange(self.bound.modes, device=modes.device)
@@ -159,6 +163,6 @@ class FilterStep:
             mode_probabilities=probabilities,
             angular=angular,
             log_likelihoods=gain,
-            marginalised=self.bound.linear,
+            marginalised=self.bound.marginalised,
             roots=roots,
         )

@@ -19,13 +19,13 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import pick, wrap
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
-from ..statespace.transition_density import DistributionTransition, Transition
+from ..statespace.transition_density import AdditiveDensity, DistributionDensity
 from ..update.marginal import conditioned, drawn_whole, picked, placed, side_by_side
 from .resampling import invert_cdf
 
 _MCMC_OFFERS = 8
 
-Laws = list[Transition | DistributionTransition]
+Laws = list[AdditiveDensity | DistributionDensity]
 
 
 def _log_density(laws: Laws, states: Tensor, modes: Tensor | None, parents: Tensor) -> Tensor:
@@ -98,13 +98,13 @@ def _earlier(
     if (roots := parents.roots) is None:
         return parents.particles
     options, x = [], parents.particles
-    for member in bound.members:
-        prior = member.prior(parents, inputs, step, x.shape[:2], None)
-        own = side_by_side(roots.new_zeros(len(bound.linear), bound.dimension), roots)
+    for submodel in bound.submodels:
+        prior = submodel.prior(parents, inputs, step, x.shape[:2], None)
+        own = side_by_side(roots.new_zeros(len(bound.marginalised), bound.dimension), roots)
         joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
         shift, root = conditioned(joint, wrap(later - prior.mean, bound.angular_states))
-        moved = placed(picked(x, bound.linear) + shift, bound.linear, x)
-        options.append(whole_states(Parents(moved, None, root), bound.linear, random))
+        moved = placed(picked(x, bound.marginalised) + shift, bound.marginalised, x)
+        options.append(whole_states(Parents(moved, None, root), bound.marginalised, random))
     return options[0] if modes is None else pick(options, modes)
 
 
@@ -134,7 +134,10 @@ def backward_paths(
     entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
-    path, fell_back = [whole_states(Parents.of(last).take(index), bound.linear, random)], False
+    path, fell_back = (
+        [whole_states(Parents.of(last).take(index), bound.marginalised, random)],
+        False,
+    )
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]

@@ -1,1 +1,1 @@
-"""What the system is: models, their data, and the updates that they pose."""
+"""What the system is: models, their data, and the updates that they lead to."""

@@ -11,7 +11,7 @@ from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..update.batch import UpdateBatch
-from ..update.model_traits import Demands
+from ..update.model_traits import ModelTraits
 from .observations import Frame, Series
 
 
@@ -39,7 +39,7 @@ class Parents:
 
 
 @dataclass(frozen=True)
-class Posed:
+class PreparedUpdate:
     """A step's updates, what their function is given, and the weights and modes of any draws.
 
     ``marginals`` finishes the update of any marginalised components, as ``Marginals`` does.
@@ -61,15 +61,15 @@ class BoundModel(Protocol):
     support: str  # words for where observations may lie
     modes: int  # 0 for a model without any
     angular_states: tuple[int, ...]
-    linear: tuple[int, ...]  # the components that are marginalised
+    marginalised: tuple[int, ...]  # the components that particles carry as Gaussians
     checks: Checks
 
     @property
-    def members(self) -> list[Any]:
+    def submodels(self) -> list[Any]:
         """The bound model of each mode; or this one alone."""
 
     def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
-        """Return the log probability ``(B, N, members)`` of each coming next."""
+        """Return the log probability ``(B, N, submodels)`` of each coming next."""
 
     @property
     def tensors(self) -> list[Tensor]:
@@ -79,12 +79,12 @@ class BoundModel(Protocol):
     def lasting(self) -> list[Tensor]:
         """Those that steps after the first do."""
 
-    def demands(self, starting: bool) -> Demands:
+    def traits(self, starting: bool) -> ModelTraits:
         """Return what a proposal must be able to do, in a run that has a first step or not."""
 
-    def pose(
+    def prepare_update(
         self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
-    ) -> Posed:
+    ) -> PreparedUpdate:
         """Return the updates for ``count`` particles per sequence. No parents at the first step.
 
         Unless the proposal is to ``steer`` a simulator's noise, the simulator is simply run.

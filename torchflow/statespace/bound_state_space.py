@@ -19,20 +19,20 @@ from ..numerics.tensors import wrap
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.marginal import Components, Marginals, widened
-from ..update.model_traits import Demands
+from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Update, unit_reading
-from .bound_model import Parents, Posed
+from .bound_model import Parents, PreparedUpdate
 from .conversion import components_within
-from .dynamics import AdditiveLaw, Law, Prior, Push, dynamics_of
-from .function_cache import Examiner
-from .initial_state import start_of
+from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
+from .function_cache import FunctionCache
+from .initial_state import initial_state_of
 from .inputs import Inputs, example_of
 from .linearity import is_observed
 from .noise import draw_noise
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
 from .student_t import draw_scales
-from .transition_density import Transition
+from .transition_density import AdditiveDensity
 
 
 def _log_of(alive: Tensor, like: Tensor) -> Tensor:
@@ -43,7 +43,7 @@ class BoundStateSpaceModel:
     """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
 
     modes = 0
-    linear: Components = ()
+    marginalised: Components = ()
 
     def __init__(
         self,
@@ -57,19 +57,19 @@ class BoundStateSpaceModel:
         if (dtype := model.like.dtype) not in (torch.float32, torch.float64):
             raise ValueError(f"The model is in {dtype}. Use .float() or .double(); autocast works.")
         self.checks = checks or Checks()
-        self.examiner = examiner = Examiner(model, example_of(inputs), runner, self.checks)
-        self.start = start_of(model, initial, model.like)
+        self.cache = cache = FunctionCache(model, example_of(inputs), runner, self.checks)
+        self.start = initial_state_of(model, initial, model.like)
         state, self.dimension = self.start.state, len(self.start.state)
         self.angular_states = components_within("angular_states", model.angular_states, len(state))
-        self.dynamics = dynamics_of(examiner, model, state, self.angular_states)
-        self.sensor = sensor = sensor_of(examiner, model, state, series)
+        self.dynamics = dynamics_of(cache, model, state, self.angular_states)
+        self.sensor = sensor = sensor_of(cache, model, state, series)
         self.shape, self.support, self.admit = sensor.shape, sensor.support, sensor.admit
         self.knows_shape = sensor.can_draw
         self._batch = series.y.shape[1] if series else 1
-        self._composed: dict[tuple[Law, bool], tuple[UserFunction, UserFunction]] = {}
+        self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
 
     @property
-    def members(self) -> list[Any]:
+    def submodels(self) -> list[Any]:
         return [self]
 
     def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
@@ -81,37 +81,37 @@ class BoundStateSpaceModel:
 
     @property
     def lasting(self) -> list[Tensor]:
-        read = [tensor for f in self.examiner.functions for tensor in (f.state, *f.sources)]
+        read = [tensor for f in self.cache.functions for tensor in (f.state, *f.sources)]
         return [*self.dynamics.tensors, *self.sensor.tensors, *read]
 
     @property
     def structure(self) -> tuple[Any, ...]:
         """What sets a step's operations, apart from the tensors' shapes."""
-        parts, functions = (self.dynamics, self.sensor), self.examiner.functions
+        parts, functions = (self.dynamics, self.sensor), self.cache.functions
         laws = [(f.name, f.signature, f.layout) for f in functions]
         families = [f.family.description for f in functions if f.family]
         kinds = [(type(part), len(part.tensors)) for part in parts]
         return (
             *kinds,
-            self.linear and self._sees_linear,
+            self.marginalised and self._sees_linear,
             (self.sensor.additive or self.sensor).angular,
             *laws,
             *families,
         )
 
-    def demands(self, starting: bool) -> Demands:
+    def traits(self, starting: bool) -> ModelTraits:
         laws, h = [self.start] * starting + [self.dynamics], self.sensor.function
         functions = [self._compose(law)[0] if law.push else h for law in laws]
         gaussian = self.sensor.kind is Update
-        classic = isinstance(self.dynamics, AdditiveLaw) and not (
+        classic = isinstance(self.dynamics, AdditiveTransition) and not (
             self.start.push or self.sensor.given
         )
-        return Demands(
+        return ModelTraits(
             squares=gaussian,
             linear=gaussian
             and not self.sensor.angular
             and all(f.linear for f in functions)
-            or (len(self.linear) == self.dimension and not self.start.push),
+            or (len(self.marginalised) == self.dimension and not self.start.push),
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
             spread=gaussian and bool(self.sensor.given),
@@ -120,7 +120,7 @@ class BoundStateSpaceModel:
             discrete=self.dynamics.discrete,
         )
 
-    def _is_straight(self, law: Law) -> bool:
+    def _is_straight(self, law: TransitionModel) -> bool:
         return not law.push or self._compose(law)[1].linear
 
     @cached_property
@@ -134,9 +134,11 @@ class BoundStateSpaceModel:
         """The sensor's function, for a step in which an entry that is missing may be undefined."""
         h, density = self.sensor.function, self.sensor.kind is not Update
         parts = partial(where_seen, h), (h,), h.state, self._seen
-        return self.examiner.derived(h.name, "tolerant", *parts, density=density)
+        return self.cache.derived(h.name, "tolerant", *parts, density=density)
 
-    def _compose(self, law: Law, tolerant: bool = False) -> tuple[UserFunction, UserFunction]:
+    def _compose(
+        self, law: TransitionModel, tolerant: bool = False
+    ) -> tuple[UserFunction, UserFunction]:
         """Return the sensor's function of the law's noise, and the state as one."""
         if (law, tolerant) not in self._composed:
             push, h = law.push, self._tolerant if tolerant else self.sensor.function
@@ -146,7 +148,7 @@ class BoundStateSpaceModel:
                 push.noise,
                 push.given | (self._seen if tolerant else self.sensor.given),
             )
-            first, derive = law is self.start, self.examiner.derived
+            first, derive = law is self.start, self.cache.derived
             state = derive(
                 "initial" if first else "transition", ("pushed", tolerant), push.call, *common
             )
@@ -169,17 +171,17 @@ class BoundStateSpaceModel:
             return prior
         f, rows = self.dynamics.mean.taking(inputs, x)
         fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
-        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, (), self.examiner.runner)
-        factor, spread = widened(moving, parents.roots, self.linear)
+        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, (), self.cache.runner)
+        factor, spread = widened(moving, parents.roots, self.marginalised)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
-    def law(self, parents: Parents | None) -> Law:
+    def law(self, parents: Parents | None) -> TransitionModel:
         """Return the law of the state that follows these parents."""
         return self.start if parents is None else self.dynamics
 
-    def pose(
+    def prepare_update(
         self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
-    ) -> Posed:
+    ) -> PreparedUpdate:
         law, shape = self.law(parents), (len(frame.y), count)
         source = None if steer and not law.drawn else random
         prior, sensor = self.prior(parents, frame.inputs, frame.step, shape, source), self.sensor
@@ -194,27 +196,29 @@ class BoundStateSpaceModel:
             push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
         function, inputs = function.taking(given, refuge)
         fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
-        options = sensor.angular, self.examiner.runner, sensor.kind, push, prior.drawn
+        options = sensor.angular, self.cache.runner, sensor.kind, push, prior.drawn
         problem = UpdateBatch(fields, shape, function, *options)
         weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
         if sensor.dof is not None or prior.dof is not None:
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
-        posed = Posed(problem, given, sum(weights[1:], weights[0]) if weights else None)
-        if self.linear and not push:
-            return replace(posed, marginals=Marginals(problem, self.linear, self._sees_linear))
-        return posed
+        prepared = PreparedUpdate(problem, given, sum(weights[1:], weights[0]) if weights else None)
+        if self.marginalised and not push:
+            return replace(
+                prepared, marginals=Marginals(problem, self.marginalised, self._sees_linear)
+            )
+        return prepared
 
     @cached_property
     def _sees_linear(self) -> bool:
-        return is_observed(self, self.linear)
+        return is_observed(self, self.marginalised)
 
     def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
         if parents.roots is None:
             return [self.dynamics.transition(parents.particles, inputs, step)]
         prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
-        return [Transition(prior.mean, prior.factor, prior.alive, None, self.angular_states)]
+        return [AdditiveDensity(prior.mean, prior.factor, prior.alive, None, self.angular_states)]
 
     def draw(
         self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
@@ -233,7 +237,7 @@ class BoundStateSpaceModel:
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:
-        if series.inputs and not any(f.takes_inputs for f in self.examiner.functions):
+        if series.inputs and not any(f.takes_inputs for f in self.cache.functions):
             warnings.warn(
                 "inputs were given, but no function of the model takes them.", stacklevel=2
             )
@@ -242,12 +246,12 @@ class BoundStateSpaceModel:
             torch.zeros_like(state) if first.given else first.factor[0, 0].square().sum(1).sqrt()
         )
         reach = torch.where(spread > 0, spread.clamp_max(1), 1)
-        if self.linear:
+        if self.marginalised:
             check_jacobian(self.dynamics.mean, reach)
-        if (derivatives or self.linear) and self.sensor.kind is Update:
+        if (derivatives or self.marginalised) and self.sensor.kind is Update:
             check_jacobian(self.sensor.function, reach)
             if push := self.dynamics.push:
                 check_jacobian(self._compose(self.dynamics)[0], torch.ones_like(push.noise))
         warn_if_coarse("the initial mean", state, spread)
         if len(series.y):
-            self.sensor.inspect(series, Frame(0, series.y[0], self.examiner.inputs))
+            self.sensor.inspect(series, Frame(0, series.y[0], self.cache.inputs))

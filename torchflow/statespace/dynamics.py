@@ -28,9 +28,9 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import as_list, as_usual, choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
-from .function_cache import Examiner, finite_rows
+from .function_cache import FunctionCache, finite_rows
 from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
-from .transition_density import DistributionTransition, NoDensity, Transition
+from .transition_density import AdditiveDensity, DistributionDensity, NoDensity
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Push:
         return cls(call, parts, row.new_zeros(math.prod(shape)), {Key.LAW: row[None, None]})
 
 
-class Law:
+class TransitionModel:
     """The law of a state: the first, or one that has a parent.
 
     Attributes:
@@ -135,14 +135,14 @@ def _unless_all(alive: Tensor) -> Tensor | None:
     return None if surely(alive) else alive
 
 
-class AdditiveLaw(Law):
+class AdditiveTransition(TransitionModel):
     """x = f(parent) + noise."""
 
-    def __init__(self, examiner: Examiner, f: UserFunction, model: Any, angular: Any) -> None:
-        self.examiner, self.f, self.angular = examiner, f, angular
+    def __init__(self, cache: FunctionCache, f: UserFunction, model: Any, angular: Any) -> None:
+        self.cache, self.f, self.angular = cache, f, angular
         covariance = model.transition_cov
         if is_function(covariance):
-            covariance = examiner.function("transition_cov", covariance, f.state)
+            covariance = cache.function("transition_cov", covariance, f.state)
             names = [parameter.name for parameter in parameters_of(model.transition_cov)]
             if names and names[0] in INPUT_NAMES:
                 warnings.warn(
@@ -152,21 +152,21 @@ class AdditiveLaw(Law):
                     stacklevel=2,
                 )
         dof, shape = model.transition_dof, f.state.shape
-        self.noise = Noise(examiner, "transition_cov", covariance, shape, False, dof)
+        self.noise = Noise(cache, "transition_cov", covariance, shape, False, dof)
         self.factor = None if self.noise.fixed is None else as_matrix(self.noise.fixed, 2)
         self.tensors = [*self.noise.tensors, *([] if self.factor is None else [self.factor])]
 
     def prior(self, parents: Tensor, inputs: Given, step: int, *_: Any) -> Prior:  # type: ignore[override]
         (mean, alive), factor = (
-            self.examiner.apply(self.f, finite_rows, parents, inputs),
+            self.cache.apply(self.f, finite_rows, parents, inputs),
             self.factor,
         )
         factor = as_matrix(self.noise.root(parents, inputs, step), 2) if factor is None else factor
         return Prior(mean, factor, _unless_all(alive), self.noise.dof)
 
-    def transition(self, parents: Tensor, inputs: Given, step: int) -> Transition:
+    def transition(self, parents: Tensor, inputs: Given, step: int) -> AdditiveDensity:
         prior = self.prior(parents, inputs, step)
-        return Transition(prior.mean, prior.factor, prior.alive, prior.dof, self.angular)
+        return AdditiveDensity(prior.mean, prior.factor, prior.alive, prior.dof, self.angular)
 
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
         covariance = self.noise.function if self.factor is None else None
@@ -181,14 +181,14 @@ class AdditiveLaw(Law):
         return [index for index in range(size) if some[index]]
 
 
-class SimulatorLaw(Law):
+class SimulatorTransition(TransitionModel):
     """x = f(parent, noise)."""
 
-    def __init__(self, examiner: Examiner, f: UserFunction, size: int) -> None:
+    def __init__(self, cache: FunctionCache, f: UserFunction, size: int) -> None:
         def call(noise: Tensor, given: Given) -> Tensor:
             return f(given[Key.LAW], given | {Key.NOISE: noise}).reshape(-1)
 
-        self.examiner, self.f, self.size = examiner, f, size
+        self.cache, self.f, self.size = cache, f, size
         self.push = Push(call, (f,), f.state.new_zeros(size), {Key.LAW: f.state[None, None]})
 
     def prior(
@@ -197,7 +197,7 @@ class SimulatorLaw(Law):
         if random is None:
             return Prior.of_noise(self.size, parents)
         given = inputs | {Key.NOISE: random.normal(*shape, self.size)}
-        states, alive = self.examiner.apply(self.f, finite_rows, parents, given)
+        states, alive = self.cache.apply(self.f, finite_rows, parents, given)
         return Prior.at(states, _unless_all(alive))
 
     def noisy(self, size: int) -> Iterable[int]:
@@ -209,20 +209,20 @@ def valid_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     return values, ~values.isnan().any(1)
 
 
-def members(
-    examiner: Examiner, function: UserFunction, x: Tensor, inputs: Given, step: int
+def law_parameters(
+    cache: FunctionCache, function: UserFunction, x: Tensor, inputs: Given, step: int
 ) -> tuple[Tensor, Tensor | None]:
     """Return the parameters ``(B, N, n)`` of the laws that a function gives, and which are valid.
 
     The others are replaced by valid ones, since torch's samplers would raise errors.
     """
-    rows, alive = examiner.apply(function, valid_rows, x, inputs)
+    rows, alive = cache.apply(function, valid_rows, x, inputs)
     if as_usual(alive):
         return rows, None
     fault = f"{function.name} gave NaN, or parameters that its distribution does not allow."
-    examiner.checks.require(alive.any(1), step, fault)
+    cache.checks.require(alive.any(1), step, fault)
     if surely(~alive):
-        examiner.checks.settle()
+        cache.checks.settle()
     spare = rows.detach().flatten(0, 1).index_select(0, alive.flatten().byte().argmax()[None])
     return choose(alive, rows, spare), alive
 
@@ -238,12 +238,12 @@ def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Ten
     return draws.to(random.dtype), score
 
 
-class DistributionLaw(Law):
+class DistributionTransition(TransitionModel):
     """x ~ f(parent)."""
 
-    def __init__(self, examiner: Examiner, f: UserFunction, angular: tuple[int, ...]) -> None:
+    def __init__(self, cache: FunctionCache, f: UserFunction, angular: tuple[int, ...]) -> None:
         assert f.family is not None
-        self.examiner, self.f, self.family, self.angular = examiner, f, f.family, angular
+        self.cache, self.f, self.family, self.angular = cache, f, f.family, angular
         self.gaussian = is_gaussian(f.family.skeleton)
         if not self.gaussian:
             self.push = Push.through(f.family, f.example, (f,))
@@ -254,7 +254,7 @@ class DistributionLaw(Law):
     def prior(
         self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
     ) -> Prior:
-        rows, alive = members(self.examiner, self.f, parents, inputs, step)
+        rows, alive = law_parameters(self.cache, self.f, parents, inputs, step)
         if self.push and random is None:
             return Prior.of_noise(len(self.push.noise), rows, alive)
         law = self.family.from_rows(rows)
@@ -266,14 +266,14 @@ class DistributionLaw(Law):
         return Prior.at(states.reshape(*shape, -1), alive, score)
 
     def transition(self, parents: Tensor, inputs: Given, step: int) -> Any:
-        rows, alive = members(self.examiner, self.f, parents, inputs, step)
+        rows, alive = law_parameters(self.cache, self.f, parents, inputs, step)
         if not self.gaussian:
-            return DistributionTransition(self.family, rows, alive, self.angular)
+            return DistributionDensity(self.family, rows, alive, self.angular)
         prior = gaussian_prior(self.family.from_rows(rows), rows.shape[:2])
-        return Transition(prior.mean, prior.factor, alive, None, self.angular)
+        return AdditiveDensity(prior.mean, prior.factor, alive, None, self.angular)
 
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
-        return gaussian_moments(self.examiner, self.f) if self.gaussian else None
+        return gaussian_moments(self.cache, self.f) if self.gaussian else None
 
 
 def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:
@@ -284,12 +284,14 @@ def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:
     return Prior(mean, as_matrix(root.reshape(*leading, size, *[size] * (not diagonal)), 2))
 
 
-def dynamics_of(examiner: Examiner, model: Any, state: Tensor, angular: tuple[int, ...]) -> Law:
+def dynamics_of(
+    cache: FunctionCache, model: Any, state: Tensor, angular: tuple[int, ...]
+) -> TransitionModel:
     """Return the law that a model's ``transition`` and its companions describe."""
     covariance = getattr(model, "transition_cov", None)
     size: Any = getattr(model, "transition_noise", None) if covariance is None else None
     noise: Given = {} if size is None else {Key.NOISE: state.new_zeros(1, 1, size)}
-    f = examiner.function("transition", model.transition, state, noise, noise=size is not None)
+    f = cache.function("transition", model.transition, state, noise, noise=size is not None)
     shape = f.family.shape if f.family else f.shape
     if shape != state.shape and (shape or len(state) > 1):
         raise ValueError(
@@ -301,10 +303,14 @@ def dynamics_of(examiner: Examiner, model: Any, state: Tensor, angular: tuple[in
                 "transition returns a tensor, so its noise is missing. Pass transition_cov or "
                 "transition_noise, or return a Distribution."
             )
-        return AdditiveLaw(examiner, f, model, angular)
+        return AdditiveTransition(cache, f, model, angular)
     extras = {"transition_cov": covariance, "transition_dof": model.transition_dof}
     for name, value in (extras | ({"transition_noise": size} if f.family else {})).items():
         if value is not None:
             source = "returns a Distribution" if f.family else "takes noise"
             raise ValueError(f"transition {source}, which sets its noise. Remove {name}.")
-    return DistributionLaw(examiner, f, angular) if f.family else SimulatorLaw(examiner, f, size)
+    return (
+        DistributionTransition(cache, f, angular)
+        if f.family
+        else SimulatorTransition(cache, f, size)
+    )

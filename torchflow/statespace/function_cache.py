@@ -18,7 +18,7 @@ from ..numerics.tensors import choose, finite
 from ..update.batch import as_rows
 
 
-class Examiner:
+class FunctionCache:
     """Serves one model for one run.
 
     Attributes:

@@ -14,7 +14,7 @@ from ..numerics.tensors import has_values
 from .conversion import to_tensor
 from .covariances import as_matrix, factorise
 from .distributions import from_noise, is_gaussian, noise_shape, unwrapped
-from .dynamics import Law, Prior, Push, draw, gaussian_prior
+from .dynamics import Prior, Push, TransitionModel, draw, gaussian_prior
 
 
 class StoredDistribution(nn.Module):
@@ -38,7 +38,7 @@ class StoredDistribution(nn.Module):
         return self.family.member([getattr(self, name) for name in self.names])
 
 
-class Start(Law):
+class InitialState(TransitionModel):
     """A first state whose prior is known before the run.
 
     Attributes:
@@ -69,7 +69,7 @@ class Start(Law):
         return self.fixed
 
 
-class DistributionStart(Start):
+class DistributionInitialState(InitialState):
     """A first state that is pushed from noise if possible, and drawn otherwise."""
 
     def __init__(self, law: Distribution, like: Tensor) -> None:
@@ -104,14 +104,14 @@ class DistributionStart(Start):
         return Prior.at(states, None, score)
 
 
-def start_of(model: Any, given: Any, like: Tensor) -> Start:
+def initial_state_of(model: Any, given: Any, like: Tensor) -> InitialState:
     """Return the start that a caller has given, or else the model's own."""
     mean = getattr(model, "initial_mean", None) if given is None else None
     if mean is not None:
         mean = mean.reshape(len(mean) if mean.ndim > 1 else 1, 1, -1)
         covariance = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
         roots = initial_roots(to_tensor("initial_cov", covariance, like), mean)
-        return Start("initial_mean", Prior(mean, roots), mean[0, 0])
+        return InitialState("initial_mean", Prior(mean, roots), mean[0, 0])
     source = model.initial if given is None else given
     source = source() if callable(source) else source
     if not isinstance(source, Distribution):
@@ -122,8 +122,8 @@ def start_of(model: Any, given: Any, like: Tensor) -> Start:
         raise ValueError(f"initial has shape {shape}. Give it shape (d,), or (batch, d).")
     if is_gaussian(law):
         prior = gaussian_prior(law, (shape[0] if len(shape) == 2 else 1, 1))
-        return Start("initial", prior, prior.mean[0, 0])
-    return DistributionStart(law, like)
+        return InitialState("initial", prior, prior.mean[0, 0])
+    return DistributionInitialState(law, like)
 
 
 def initial_roots(covariance: Tensor, mean: Tensor) -> Tensor:
@@ -134,7 +134,7 @@ def initial_roots(covariance: Tensor, mean: Tensor) -> Tensor:
     return torch.stack(roots)[:, None]
 
 
-def _particles(particles: Tensor) -> Start:
+def _particles(particles: Tensor) -> InitialState:
     if particles.ndim not in (2, 3) or not particles.numel():
         raise ValueError(
             f"initial has shape {tuple(particles.shape)}. Pass a Distribution, or particles of "
@@ -143,4 +143,4 @@ def _particles(particles: Tensor) -> Start:
     if has_values(particles) and not particles.isfinite().all():
         raise ValueError("initial has particles that are not finite.")
     particles = particles if particles.ndim == 3 else particles[None]
-    return Start("initial", Prior.at(particles), particles[0, 0], particles.shape[1])
+    return InitialState("initial", Prior.at(particles), particles[0, 0], particles.shape[1])

@@ -19,30 +19,30 @@ from ..numerics.tensors import finite, identity, wrap
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
-from .dynamics import draw, members, valid_rows
-from .function_cache import Examiner
+from .dynamics import draw, law_parameters, valid_rows
+from .function_cache import FunctionCache
 from .noise import flat_shape
-from .observation_models import AdditiveSensor, Sensor
+from .observation_models import AdditiveObservation, ObservationModel
 from .observations import Frame, Series
 
 _OFFSET = 50.0  # added to each log standard deviation, to keep their sum positive
 _HALF_LOG_TAU = math.log(math.tau) / 2
 
 
-class _ScoringSensor(Sensor):
+class _ScoringObservation(ObservationModel):
     """A sensor whose function is itself given the observation."""
 
     log_constant = 0.0
 
-    def __init__(self, examiner: Examiner, shape: tuple[int, ...], batch: int) -> None:
-        self.examiner, self.shape = examiner, shape or (1,)
-        ones = examiner.like.new_ones(()).expand(batch, 1, *self.shape)
+    def __init__(self, cache: FunctionCache, shape: tuple[int, ...], batch: int) -> None:
+        self.cache, self.shape = cache, shape or (1,)
+        ones = cache.like.new_ones(()).expand(batch, 1, *self.shape)
         self.given, self.constants = {Key.Y: ones, Key.SEEN: ones > 0}, dict[Any, Tensor]()
 
     def examine(self, call: Callable[..., Any], parts: tuple[Any, ...], state: Tensor) -> None:
         """Set the function, and the reading that leaves its values as they are."""
         self.given = self.given | self.constants
-        self.function = function = self.examiner.derived(
+        self.function = function = self.cache.derived(
             parts[0].name, "scored", call, parts, state, self.given, density=self.kind is not Update
         )
         self.reading = unit_reading(function.width, state, self.log_constant)
@@ -59,7 +59,7 @@ class _ScoringSensor(Sensor):
         return self.reading, frame.inputs | own | self.constants
 
 
-class ScaledSensor(_ScoringSensor):
+class VaryingNoiseObservation(_ScoringObservation):
     """y = h(x) + noise whose covariance depends on x.
 
     Its function is the whitened residual, and one more entry whose square is the log determinant
@@ -67,9 +67,9 @@ class ScaledSensor(_ScoringSensor):
     spread, or the noise is Student-t, it is a log density.
     """
 
-    def __init__(self, plain: AdditiveSensor, batch: int) -> None:
+    def __init__(self, plain: AdditiveObservation, batch: int) -> None:
         h, noise, angular = plain.function, plain.noise, plain.angular
-        super().__init__(plain.examiner, h.shape, batch)
+        super().__init__(plain.cache, h.shape, batch)
         self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
         self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
         self.straight = plain.straight
@@ -111,15 +111,15 @@ def _log_student(residual: Tensor, count: Tensor, dof: Tensor) -> Tensor:
     return constant - (dof + count) / 2 * (residual.square().sum() / dof).log1p()
 
 
-class DistributionSensor(_ScoringSensor):
+class DistributionObservation(_ScoringObservation):
     """y ~ h(x)."""
 
     kind, can_draw = DensityUpdate, True
 
-    def __init__(self, examiner: Examiner, h: UserFunction, batch: int) -> None:
+    def __init__(self, cache: FunctionCache, h: UserFunction, batch: int) -> None:
         assert h.family is not None
         self.h, self.family, shape = h, h.family, h.family.shape
-        super().__init__(examiner, shape, batch)
+        super().__init__(cache, shape, batch)
         inner = unwrapped(h.family.skeleton)
         self.joint = inner.event_shape.numel()
         self.support = f"the support of {type(inner).__name__}"
@@ -131,13 +131,13 @@ class DistributionSensor(_ScoringSensor):
         self.examine(call, (h,), h.state)
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
-        rows, _ = members(self.examiner, self.h, x, inputs, step)
+        rows, _ = law_parameters(self.cache, self.h, x, inputs, step)
         return draw(self.family.from_rows(rows), (), random)[0].reshape(*x.shape[:2], -1)
 
     def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...] | None:
         if self.joint > 1:
             return None
-        rows, alive = self.examiner.apply(self.h, valid_rows, x, inputs)
+        rows, alive = self.cache.apply(self.h, valid_rows, x, inputs)
         try:
             with Batchable():
                 law = self.family.from_rows(rows)
@@ -148,15 +148,15 @@ class DistributionSensor(_ScoringSensor):
         return torch.where(alive, mean, 0), torch.where(alive, variance, 1).sqrt(), alive
 
 
-class LogDensitySensor(_ScoringSensor):
+class LogDensityObservation(_ScoringObservation):
     """log p(y | x) = g(y, x), summed. If g has the leading axes of y, its entries are theirs."""
 
     kind = DensityUpdate
 
-    def __init__(self, examiner: Examiner, g: Any, state: Tensor, series: Series) -> None:
-        super().__init__(examiner, series.row, series.y.shape[1])
+    def __init__(self, cache: FunctionCache, g: Any, state: Tensor, series: Series) -> None:
+        super().__init__(cache, series.row, series.y.shape[1])
         name, shape = "observation_log_prob", self.shape
-        score = examiner.function(name, g, state, {Key.Y: self.given[Key.Y]}, roles="yx")
+        score = cache.function(name, g, state, {Key.Y: self.given[Key.Y]}, roles="yx")
         if score.family:
             raise ValueError(f"{name} returns a Distribution. Pass it as observation= instead.")
         if score.width > 1 and score.shape != shape[: len(score.shape)]:

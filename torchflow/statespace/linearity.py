@@ -9,12 +9,12 @@ from ..update.whitened import Update
 from .conversion import components_within
 
 
-def _obstacle(member: Any, states: Components) -> str | None:
+def _obstacle(submodel: Any, states: Components) -> str | None:
     """Return why a bound ``StateSpaceModel`` is not linear and Gaussian in these components."""
-    parts, sensor = member.dynamics.gaussian_functions(), member.sensor
+    parts, sensor = submodel.dynamics.gaussian_functions(), submodel.sensor
     if parts is None:
         return "transition's noise is not added and Gaussian"
-    if set(states) & set(member.angular_states):
+    if set(states) & set(submodel.angular_states):
         return "angular_states has one of them, and an angle wraps"
     if NONLINEAR in degrees_of(parts[0], states):
         return "transition is not linear in them"
@@ -28,17 +28,17 @@ def _obstacle(member: Any, states: Components) -> str | None:
     return None
 
 
-def linear_states(members: Sequence[Any], wanted: Sequence[int] | str) -> Components:
+def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Components:
     """Return the listed components, or refuse them. "auto" takes what it can, from the last."""
 
     def obstacle(states: Components) -> str | None:
-        return next(filter(None, (_obstacle(member, states) for member in members)), None)
+        return next(filter(None, (_obstacle(submodel, states) for submodel in submodels)), None)
 
-    size = members[0].dimension
+    size = submodels[0].dimension
     if not isinstance(wanted, str):
         states = components_within("marginalise", tuple(wanted), size)
         if states and (reason := obstacle(states)):
-            possible = linear_states(members, "auto")
+            possible = linear_states(submodels, "auto")
             advice = f"List {possible}, or pass 'auto'." if possible else "No state can be."
             raise ValueError(f"States {states} cannot be marginalised: {reason}. {advice}")
         return states
@@ -50,17 +50,17 @@ def linear_states(members: Sequence[Any], wanted: Sequence[int] | str) -> Compon
     return states
 
 
-def is_observed(member: Any, states: Components) -> bool:
+def is_observed(submodel: Any, states: Components) -> bool:
     """Return whether the observation depends on any of these components."""
-    return max(degrees_of(member.sensor.function, states)) >= LINEAR
+    return max(degrees_of(submodel.sensor.function, states)) >= LINEAR
 
 
-def noiseless_states(members: Sequence[Any]) -> Components:
+def noiseless_states(submodels: Sequence[Any]) -> Components:
     """Return the components that no noise reaches, not even through others."""
-    size = members[0].dimension
-    noisy = {index for member in members for index in member.dynamics.noisy(size)}
+    size = submodels[0].dimension
+    noisy = {index for submodel in submodels for index in submodel.dynamics.noisy(size)}
     while 0 < len(noisy) < size:
-        degrees = [degrees_of(member.dynamics.f, sorted(noisy)) for member in members]
+        degrees = [degrees_of(submodel.dynamics.f, sorted(noisy)) for submodel in submodels]
         reached = {index for row in degrees for index in range(size) if row[index] >= LINEAR}
         if reached <= noisy:
             break

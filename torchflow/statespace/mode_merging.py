@@ -11,9 +11,9 @@ from ..numerics.tensors import pick, wrap
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.density import DensityUpdate
 from ..update.whitened import Fields, Reading, Update, unit_reading
-from .bound_model import Posed
+from .bound_model import PreparedUpdate
 from .covariances import as_matrix
-from .function_cache import Examiner
+from .function_cache import FunctionCache
 
 
 def _own(given: Given, mode: int) -> Given:
@@ -43,15 +43,15 @@ def _padded(fields: Fields, size: int, matrices: bool) -> Fields:
 
 
 def merged(
-    options: Sequence[Posed], modes: Tensor, examiner: Examiner, first: bool
+    options: Sequence[PreparedUpdate], modes: Tensor, cache: FunctionCache, first: bool
 ) -> tuple[UpdateBatch, Given]:
     """Return the updates, and what their function is given. Unlike sensors become log densities."""
-    problems, like = [option.problem for option in options], examiner.like
+    problems, like = [option.problem for option in options], cache.like
     alike = len({(problem.kind, problem.observation.width) for problem in problems}) == 1
     given: Given = {Key.MODE: modes.to(like.dtype)}
     for mode, option in enumerate(options):
         for key, value in option.given.items():
-            given[key if key in examiner.inputs else (mode, key)] = value
+            given[key if key in cache.inputs else (mode, key)] = value
         if not alike and option.problem.kind is Update:
             given |= {("reading", mode, k): v for k, v in enumerate(option.problem.fields[2:6])}
     sensors = [problem.observation.original for problem in problems]
@@ -86,12 +86,12 @@ def merged(
     fields = Fields(*(pick(column, modes) for column in zip(*columns, strict=True)))
     kind, angular = kinds[0] if alike else (DensityUpdate, ())
     example = like.new_zeros(max(sizes)) if any(pushes) else sensors[0].state
-    own = {key: value for key, value in given.items() if key not in examiner.inputs}
+    own = {key: value for key, value in given.items() if key not in cache.inputs}
     common = (*sensors, *pushes, *kinds), example, own
-    function = examiner.derived("observation", first, observe, *common, density=kind is not Update)
+    function = cache.derived("observation", first, observe, *common, density=kind is not Update)
     (function, inputs), push = function.taking(given, like), None
     if any(pushes):
-        pushing = examiner.derived("transition", first, state, *common).taking(given, like)[0]
+        pushing = cache.derived("transition", first, state, *common).taking(given, like)[0]
         push = Pushforward(pushing, next(p.push.refuge for p in problems if p.push))
     fields, drawn = fields._replace(inputs=inputs), all(problem.drawn for problem in problems)
     runner, shape = problems[0].runner, problems[0].shape

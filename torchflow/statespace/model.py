@@ -89,9 +89,9 @@ class Model(Restorable):
         series.require_shape(bound.shape)
         bound.admit(series)
         if marginalise:
-            bound.linear = linear_states(bound.members, marginalise)
-            for member in bound.members:
-                member.linear = bound.linear
+            bound.marginalised = linear_states(bound.submodels, marginalise)
+            for submodel in bound.submodels:
+                submodel.marginalised = bound.marginalised
         return series, bound
 
     def simulate(

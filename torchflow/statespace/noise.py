@@ -13,7 +13,7 @@ from ..numerics.tensors import has_values
 from .conversion import to_tensor
 from .covariances import LearnableCovariance, check_shape, factorise, root_of
 from .distributions import gaussian_parts
-from .function_cache import Examiner
+from .function_cache import FunctionCache
 from .student_t import student_scale
 
 STATE_NAMES = frozenset(("x", "x_t", "xt", "state", "states", "latent", "particle"))
@@ -29,7 +29,7 @@ class Noise:
     """Gaussian or Student-t noise.
 
     Args:
-        examiner: The model's.
+        cache: The model's.
         name: What error messages call the covariance.
         covariance: Its value, or its examined function.
         shape: That of what the noise is added to.
@@ -42,16 +42,16 @@ class Noise:
 
     def __init__(
         self,
-        examiner: Examiner,
+        cache: FunctionCache,
         name: str,
         covariance: Any,
         shape: tuple[int, ...],
         definite: bool,
         dof: Any = None,
     ) -> None:
-        self.examiner, self.name, self.definite = examiner, name, definite
+        self.cache, self.name, self.definite = cache, name, definite
         self.size, self.shape = torch.Size(shape).numel(), shape
-        self.dof = None if dof is None else to_tensor("dof", dof, examiner.like)
+        self.dof = None if dof is None else to_tensor("dof", dof, cache.like)
         self.fixed: Tensor | None = None
         if isinstance(covariance, UserFunction):
             check_shape(name, flat_shape(covariance.shape, shape), self.size)
@@ -59,7 +59,7 @@ class Noise:
             if covariance.takes_inputs or not covariance.constant:
                 return
             covariance = covariance(covariance.state, {})
-        value = to_tensor(name, covariance() if callable(covariance) else covariance, examiner.like)
+        value = to_tensor(name, covariance() if callable(covariance) else covariance, cache.like)
         if len(shape) > 1:
             value = value.reshape(flat_shape(value.shape, shape))
         plain = value.shape == (self.size,) * 2 and has_values(value) and not value.requires_grad
@@ -78,10 +78,10 @@ class Noise:
             return self.fixed
         x = self.function.state[None, None] if x is None or self.function.constant else x
         options = self.shape, self.size, self.definite
-        root, valid = self.examiner.apply(self.function, _root_of, x, inputs, *options)
+        root, valid = self.cache.apply(self.function, _root_of, x, inputs, *options)
         kind = "definite" if self.definite else "semidefinite"
         message = f"{self.name} is not finite, symmetric and positive {kind}."
-        self.examiner.checks.require(valid.all(1), step, message)
+        self.cache.checks.require(valid.all(1), step, message)
         return root
 
 
@@ -94,7 +94,7 @@ def draw_noise(root: Tensor, dof: Tensor | None, shape: Any, random: Random) -> 
     return draws * student_scale(dof, shape[0] * shape[1], random).view(*shape, 1)
 
 
-def gaussian_moments(examiner: Examiner, h: UserFunction) -> tuple[UserFunction, UserFunction]:
+def gaussian_moments(cache: FunctionCache, h: UserFunction) -> tuple[UserFunction, UserFunction]:
     """Return the mean and the covariance of the Gaussian that a function returns."""
 
     def mean(x: Tensor, given: Given) -> Tensor:
@@ -107,7 +107,7 @@ def gaussian_moments(examiner: Examiner, h: UserFunction) -> tuple[UserFunction,
         return (root.sqrt().square() * root).flatten()  # NaN if it is negative
 
     first, second = (
-        examiner.derived(h.name, call.__name__, call, (h,), h.state, validated=False)
+        cache.derived(h.name, call.__name__, call, (h,), h.state, validated=False)
         for call in (mean, covariance)
     )
     return first, second

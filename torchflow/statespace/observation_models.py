@@ -10,12 +10,12 @@ from ..numerics.tensors import wrap
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
-from .function_cache import Examiner, finite_entries
+from .function_cache import FunctionCache, finite_entries
 from .noise import Noise, draw_noise
 from .observations import Frame, Series
 
 
-class Sensor:
+class ObservationModel:
     """What the update needs of an observation.
 
     Attributes:
@@ -36,7 +36,7 @@ class Sensor:
     kind: type[Update] = Update
     given: Given = {}
     tensors: list[Tensor] = []
-    additive: "AdditiveSensor | None" = None
+    additive: "AdditiveObservation | None" = None
     angular: tuple[int, ...] = ()
     dof: Tensor | None = None
     straight = can_draw = False
@@ -72,15 +72,15 @@ class Sensor:
             refuse_entries("observations", series.y, partly, series.first_step, advice)
 
 
-class AdditiveSensor(Sensor):
+class AdditiveObservation(ObservationModel):
     """y = h(x) + noise."""
 
     can_draw = True
 
     def __init__(
-        self, examiner: Examiner, h: UserFunction, noise: Noise, angular: tuple[int, ...]
+        self, cache: FunctionCache, h: UserFunction, noise: Noise, angular: tuple[int, ...]
     ) -> None:
-        self.examiner, self.function, self.noise, self.angular = examiner, h, noise, angular
+        self.cache, self.function, self.noise, self.angular = cache, h, noise, angular
         self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
         self.straight = h.linear and not angular
         if noise.fixed is not None:
@@ -94,16 +94,16 @@ class AdditiveSensor(Sensor):
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
         y, root, alive = self.moments(x, inputs, step)
-        self.examiner.checks.require(alive.all((1, 2)), step, "the model returned NaN or infinity.")
+        self.cache.checks.require(alive.all((1, 2)), step, "the model returned NaN or infinity.")
         return wrap(y + draw_noise(root, self.dof, x.shape[:2], random), self.angular)
 
     def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...]:
-        y, alive = self.examiner.apply(self.function, finite_entries, x, inputs)
+        y, alive = self.cache.apply(self.function, finite_entries, x, inputs)
         return y, self.noise.root(x, inputs, step), alive
 
     def inspect(self, series: Series, first: Frame) -> None:
         spread = as_matrix(self.noise.root(None, first.inputs, 0), 2).square().sum(-1).sqrt()
-        self.examiner.checks.pending.clear()  # the step itself will check R, under its own number
+        self.cache.checks.pending.clear()  # the step itself will check R, under its own number
         warn_if_coarse("the observations", _typical(series.y), spread[:, 0])
 
 

@@ -11,7 +11,7 @@ from ..inspection.packing import Given, Key
 from ..numerics.errors import SequenceError
 from .conversion import to_tensor
 from .dynamics import Prior
-from .initial_state import Start, StoredDistribution, start_of
+from .initial_state import InitialState, StoredDistribution, initial_state_of
 from .inputs import Inputs
 from .model import StateSpaceModel
 from .observations import Series
@@ -37,7 +37,7 @@ class Swapper(nn.Module):
         return torch.func.functional_call(self, {f"model.{k}": v for k, v in values.items()}, work)
 
 
-class PerSequence:
+class ParameterBatch:
     """Lays a copy of a series beside the others for each set of values.
 
     A ``ValueError`` says why a model cannot be treated so.
@@ -90,7 +90,7 @@ class PerSequence:
     def _part(self, name: str) -> Any:
         if self._is_fixed(name):
             return getattr(self.original, name, None)
-        calls = (f.call for f in self.bound.examiner.functions if f.name == name)
+        calls = (f.call for f in self.bound.cache.functions if f.name == name)
         callee = next((call for call in calls if isinstance(call, Callee)), None)
 
         def constant(_: Tensor, __: Given) -> Tensor:
@@ -124,13 +124,13 @@ class PerSequence:
             mean, factor = (
                 torch.cat([x.expand(self.batch, *x.shape[1:]) for x in part]) for part in parts
             )
-            bound.start = Start("initial_mean", Prior(mean, factor), mean[0, 0])
+            bound.start = InitialState("initial_mean", Prior(mean, factor), mean[0, 0])
         own = {k: v.repeat_interleave(self.batch, 0)[None, :, None] for k, v in values.items()}
         return inputs | own
 
     def _start(self, values: Values, index: int) -> Prior:
         model, own = self.original, {name: value[index] for name, value in values.items()}
         try:
-            return self.swapper.run(own, lambda: start_of(model, None, model.like).fixed)
+            return self.swapper.run(own, lambda: initial_state_of(model, None, model.like).fixed)
         except ValueError as error:
             raise SequenceError(str(error), index * self.batch) from error

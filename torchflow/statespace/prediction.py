@@ -13,8 +13,8 @@ from .bound_state_space import BoundStateSpaceModel
 from .function_cache import finite_rows
 
 
-class Outlook(NamedTuple):
-    """The law of an observation at each of ``(B, K)`` states, as ``Sensor.moments`` gives it."""
+class PredictedObservation(NamedTuple):
+    """The law of an observation at each of ``(B, K)`` states. See ``ObservationModel.moments``."""
 
     mean: Tensor
     root: Tensor
@@ -28,14 +28,14 @@ class Outlook(NamedTuple):
         return (weights.view(*weights.shape, *[1] * (squares.ndim - 2)) * squares).sum(1)
 
 
-def noise_size(member: BoundStateSpaceModel, parents: Parents | None) -> int:
+def noise_size(submodel: BoundStateSpaceModel, parents: Parents | None) -> int:
     """Return how many normal numbers make the next state."""
-    push = member.law(parents).push
-    return len(push.noise) if push else member.dimension
+    push = submodel.law(parents).push
+    return len(push.noise) if push else submodel.dimension
 
 
 def next_states(
-    member: BoundStateSpaceModel,
+    submodel: BoundStateSpaceModel,
     parents: Parents | None,
     noise: Tensor,
     inputs: Given,
@@ -46,22 +46,24 @@ def next_states(
 
     A law that cannot be steered ignores the noise, and draws.
     """
-    law = member.law(parents)
-    prior = member.prior(parents, inputs, step, noise.shape[:2], random if law.drawn else None)
+    law = submodel.law(parents)
+    prior = submodel.prior(parents, inputs, step, noise.shape[:2], random if law.drawn else None)
     states, alive = prior.mean + times(prior.factor, noise), prior.alive
     if push := law.push:
         name = "initial" if parents is None else "transition"
-        made = member.examiner.derived(name, "alone", push.call, push.parts, push.noise, push.given)
-        states, works = member.examiner.apply(made, finite_rows, states, inputs | prior.given)
+        made = submodel.cache.derived(name, "alone", push.call, push.parts, push.noise, push.given)
+        states, works = submodel.cache.apply(made, finite_rows, states, inputs | prior.given)
         alive = works if alive is None else alive & works
-    return wrap(states, member.angular_states), alive
+    return wrap(states, submodel.angular_states), alive
 
 
 def outlook_of(
-    member: BoundStateSpaceModel, states: Tensor, alive: Tensor | None, inputs: Given, step: int
-) -> Outlook | None:
+    submodel: BoundStateSpaceModel, states: Tensor, alive: Tensor | None, inputs: Given, step: int
+) -> PredictedObservation | None:
     """Return the observation's moments at these states; None if the sensor has none."""
-    if (found := member.sensor.moments(states, inputs, step)) is None:
+    if (found := submodel.sensor.moments(states, inputs, step)) is None:
         return None
     mean, root, defined = found
-    return Outlook(mean, root, defined if alive is None else defined & alive[..., None])
+    return PredictedObservation(
+        mean, root, defined if alive is None else defined & alive[..., None]
+    )

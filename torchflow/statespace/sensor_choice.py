@@ -9,14 +9,16 @@ from ..inspection.arguments import parameters_of
 from ..numerics.errors import AccuracyWarning
 from .conversion import components_within
 from .distributions import is_gaussian, unwrapped
-from .function_cache import Examiner
-from .likelihoods import DistributionSensor, LogDensitySensor, ScaledSensor
+from .function_cache import FunctionCache
+from .likelihoods import DistributionObservation, LogDensityObservation, VaryingNoiseObservation
 from .noise import STATE_NAMES, Noise, gaussian_moments, is_function
-from .observation_models import AdditiveSensor, Sensor
+from .observation_models import AdditiveObservation, ObservationModel
 from .observations import Series
 
 
-def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | None) -> Sensor:
+def sensor_of(
+    cache: FunctionCache, model: Any, state: Tensor, series: Series | None
+) -> ObservationModel:
     """Return the sensor for a series, or for simulating and forecasting if there is none."""
     covariance, batch = getattr(model, "observation_cov", None), series.y.shape[1] if series else 1
     extras = {"observation_cov": covariance, "observation_dof": model.observation_dof}
@@ -24,24 +26,28 @@ def sensor_of(examiner: Examiner, model: Any, state: Tensor, series: Series | No
     if getattr(model, "observation", None) is None:
         _refuse(extras | angles, "observation_log_prob is the whole density")
         if series is None:
-            return Sensor()
-        return LogDensitySensor(examiner, model.observation_log_prob, state, series)
-    h = examiner.function("observation", model.observation, state)
+            return ObservationModel()
+        return LogDensityObservation(cache, model.observation_log_prob, state, series)
+    h = cache.function("observation", model.observation, state)
     if 0 in (shape := h.family.shape if h.family else h.shape):
         raise ValueError(f"observation returns shape {shape}, which has no entries.")
     if h.family is None:
-        name, covariance = "observation_cov", _examined(examiner, covariance, state)
+        name, covariance = "observation_cov", _examined(cache, covariance, state)
     else:
         _refuse(extras, "observation returns a Distribution, which sets its noise")
         inner = unwrapped(h.family.skeleton)
         if not is_gaussian(inner) or (inner.event_shape and inner.batch_shape):
             _refuse(angles, "Only Gaussian and Student-t noise can wrap; VonMises needs no help")
-            return DistributionSensor(examiner, h, batch)
-        name, (h, covariance) = "observation's covariance", gaussian_moments(examiner, h)
-    noise = Noise(examiner, name, covariance, h.shape, True, model.observation_dof)
+            return DistributionObservation(cache, h, batch)
+        name, (h, covariance) = "observation's covariance", gaussian_moments(cache, h)
+    noise = Noise(cache, name, covariance, h.shape, True, model.observation_dof)
     angular = components_within("angular_observations", model.angular_observations, h.width)
-    sensor = AdditiveSensor(examiner, h, noise, angular)
-    return sensor if noise.fixed is not None or covariance.constant else ScaledSensor(sensor, batch)
+    sensor = AdditiveObservation(cache, h, noise, angular)
+    return (
+        sensor
+        if noise.fixed is not None or covariance.constant
+        else VaryingNoiseObservation(sensor, batch)
+    )
 
 
 def _refuse(arguments: dict[str, Any], reason: str) -> None:
@@ -50,7 +56,7 @@ def _refuse(arguments: dict[str, Any], reason: str) -> None:
             raise ValueError(f"{reason}. Remove {name}.")
 
 
-def _examined(examiner: Examiner, covariance: Any, state: Tensor) -> Any:
+def _examined(cache: FunctionCache, covariance: Any, state: Tensor) -> Any:
     """A function of two arguments gets the state. One of a single argument gets the inputs."""
     if covariance is None:
         raise ValueError(
@@ -64,7 +70,7 @@ def _examined(examiner: Examiner, covariance: Any, state: Tensor) -> Any:
     stately = first is not None and first.name in STATE_NAMES
     two = second is not None and second.kind is not second.KEYWORD_ONLY
     if two and (second.default is second.empty or (stately and second.default is None)):
-        return examiner.function("observation_cov", covariance, state)
+        return cache.function("observation_cov", covariance, state)
     if stately:
         warnings.warn(
             f"observation_cov's one argument is named {first.name!r}, but it gets the inputs. "
@@ -72,4 +78,4 @@ def _examined(examiner: Examiner, covariance: Any, state: Tensor) -> Any:
             AccuracyWarning,
             stacklevel=2,
         )
-    return examiner.function("observation_cov", covariance, state, roles="u")
+    return cache.function("observation_cov", covariance, state, roles="u")

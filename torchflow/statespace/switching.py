@@ -14,11 +14,11 @@ from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
 from ..update.linear import approximate_evidence
-from ..update.model_traits import Demands
-from .bound_model import BoundModel, Parents, Posed
+from ..update.model_traits import ModelTraits
+from .bound_model import BoundModel, Parents, PreparedUpdate
 from .bound_state_space import BoundStateSpaceModel
 from .conversion import to_tensor
-from .function_cache import Examiner
+from .function_cache import FunctionCache
 from .inputs import Inputs
 from .mode_merging import merged
 from .model import Model, StateSpaceModel
@@ -90,7 +90,7 @@ class SwitchingModel(Model):
 class BoundSwitchingModel:
     """The modes' models, bound. Each step poses all their updates, and draws among them."""
 
-    linear: tuple[int, ...] = ()
+    marginalised: tuple[int, ...] = ()
 
     def __init__(
         self,
@@ -101,47 +101,49 @@ class BoundSwitchingModel:
         initial: Any,
     ) -> None:
         self.checks = Checks()
-        self.members = members = [
+        self.submodels = submodels = [
             BoundStateSpaceModel(mode, inputs, runner, series, initial, self.checks)
             for mode in model.modes
         ]
         kinds = {
             (s.dimension, s.shape, s.angular_states, s.sensor.angular, s.start.state.dtype)
-            for s in members
+            for s in submodels
         }
         if len(kinds) > 1:
             raise ValueError(f"All modes need the same sizes, angles and dtype; got {kinds}.")
-        first, self.modes = members[0], len(members)
+        first, self.modes = submodels[0], len(submodels)
         self.dimension, self.angular_states = first.dimension, first.angular_states
         self.shape, self.support = first.shape, first.support
-        self.knows_shape = any(bound.knows_shape for bound in members)
+        self.knows_shape = any(bound.knows_shape for bound in submodels)
         self.initial, self.chain = model.log_chances()
-        self.examiner = Examiner(model, first.examiner.inputs, runner, self.checks)
+        self.cache = FunctionCache(model, first.cache.inputs, runner, self.checks)
 
     @property
     def tensors(self) -> list[Tensor]:
-        return [self.initial, self.chain, *(t for bound in self.members for t in bound.tensors)]
+        return [self.initial, self.chain, *(t for bound in self.submodels for t in bound.tensors)]
 
     @property
     def lasting(self) -> list[Tensor]:
-        return [self.chain, *(tensor for bound in self.members for tensor in bound.lasting)]
+        return [self.chain, *(tensor for bound in self.submodels for tensor in bound.lasting)]
 
-    def demands(self, starting: bool) -> Demands:
-        demands = Demands.of_all([bound.demands(starting) for bound in self.members])
-        alike = len({(s.sensor.kind, s.sensor.function.width) for s in self.members}) == 1
-        return demands if alike else demands._replace(squares=False, linear=False)
+    def traits(self, starting: bool) -> ModelTraits:
+        traits = ModelTraits.of_all([bound.traits(starting) for bound in self.submodels])
+        alike = len({(s.sensor.kind, s.sensor.function.width) for s in self.submodels}) == 1
+        return traits if alike else traits._replace(squares=False, linear=False)
 
     def admit(self, series: Series) -> None:
-        for bound in self.members:
+        for bound in self.submodels:
             bound.admit(series)
 
     def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
         return self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
 
-    def pose(
+    def prepare_update(
         self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
-    ) -> Posed:
-        options = [bound.pose(parents, frame, count, random, steer) for bound in self.members]
+    ) -> PreparedUpdate:
+        options = [
+            bound.prepare_update(parents, frame, count, random, steer) for bound in self.submodels
+        ]
         problems, shape = [option.problem for option in options], (len(frame.y), count)
         prior = self.log_chances(parents, shape)
         zero = prior.new_zeros(shape)
@@ -152,7 +154,7 @@ class BoundSwitchingModel:
             log_chances = torch.lerp(informed, prior.exp(), _UNINFORMED_SHARE).log().log_softmax(-1)
             modes = random.categorical(log_chances)
         log_weights = (prior + extra - log_chances.detach()).gather(-1, modes[..., None])[..., 0]
-        problem, given = merged(options, modes, self.examiner, first=parents is None)
+        problem, given = merged(options, modes, self.cache, first=parents is None)
         parts = [option.marginals for option in options if option.marginals]
 
         def marginals(states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
@@ -160,25 +162,25 @@ class BoundSwitchingModel:
             return [pick(x, own) for x in zip(*(p(states, sources) for p in parts), strict=True)]
 
         whole = len(parts) == len(options)
-        return Posed(problem, given, log_weights, modes, marginals if whole else None)
+        return PreparedUpdate(problem, given, log_weights, modes, marginals if whole else None)
 
     def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
         chances = self.chain[parents.modes].unbind(-1)
         return [
             replace(bound.transitions(parents, inputs, step)[0], log_chance=chance)
-            for bound, chance in zip(self.members, chances, strict=True)
+            for bound, chance in zip(self.submodels, chances, strict=True)
         ]
 
     def draw(
         self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
     ) -> tuple[Parents, Tensor]:
         modes = random.categorical(self.log_chances(parents, shape))
-        draws = [bound.draw(parents, inputs, step, shape, random) for bound in self.members]
+        draws = [bound.draw(parents, inputs, step, shape, random) for bound in self.submodels]
         states = pick([states.particles for states, _ in draws], modes)
         return Parents(states, modes), pick([y for _, y in draws], modes)
 
     def inspect(self, series: Series, derivatives: bool) -> None:
-        functions = [function for bound in self.members for function in bound.examiner.functions]
-        for bound in self.members:
-            bound.examiner.functions = functions  # inputs are in use if any mode takes them
+        functions = [function for bound in self.submodels for function in bound.cache.functions]
+        for bound in self.submodels:
+            bound.cache.functions = functions  # inputs are in use if any mode takes them
             bound.inspect(series, derivatives=True)

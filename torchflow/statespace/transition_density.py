@@ -15,7 +15,7 @@ from .distributions import log_density, unwrapped
 
 
 @dataclass(frozen=True)
-class Transition:
+class AdditiveDensity:
     """Gaussian or Student-t laws. Two leading axes are ``(B, N)``, or 1 where shared.
 
     Attributes:
@@ -63,7 +63,7 @@ class Transition:
 
 
 @dataclass(frozen=True)
-class DistributionTransition:
+class DistributionDensity:
     """The members of a family that have the parameters ``rows (B, N, n)``."""
 
     family: Family
@@ -84,7 +84,7 @@ class DistributionTransition:
         return type(law).log_prob is Distribution.log_prob or not periodic
 
     def log_density(self, states: Tensor, parents: Tensor) -> Tensor:
-        """Return what ``Transition.log_density`` does."""
+        """Return what ``AdditiveDensity.log_density`` does."""
 
         def chosen(values: Tensor) -> Tensor:
             return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])

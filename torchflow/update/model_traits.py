@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 
-class Demands(NamedTuple):
+class ModelTraits(NamedTuple):
     """The facts that decide which proposals can serve a model.
 
     Attributes:
@@ -28,7 +28,7 @@ class Demands(NamedTuple):
     discrete: bool
 
     @classmethod
-    def of_all(cls, parts: Sequence["Demands"]) -> "Demands":
+    def of_all(cls, parts: Sequence["ModelTraits"]) -> "ModelTraits":
         """Return those of a model that switches between the parts."""
         columns = list(zip(*parts, strict=True))
         return cls(*map(all, columns[:4]), *map(any, columns[4:]))
