@@ -77,7 +77,7 @@ class Summary:
         self.ess += float(result.ess.sum())
         self.log_likelihood = float(result.log_likelihood)
         if truth is not None and result.state:
-            squares = squared_error(result.mean.cpu(), truth, result.state.angular)
+            squares = squared_error(result.mean.cpu(), truth, result.state.space)
             self.errors += float(squares.nansum())
             self.compared += int(squares.isfinite().sum())
 

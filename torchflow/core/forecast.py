@@ -6,7 +6,6 @@ import torch
 from torch import Tensor
 
 from ..numerics.randomness import Random
-from ..numerics.weights import moments
 from ..smc.resampling import systematic
 from ..smc.smoothing import whole_states
 from ..statespace.bound_model import BoundModel, Parents
@@ -49,7 +48,7 @@ def simulate_on(
     bound.checks.settle()
     states, observations = (torch.stack(part) for part in zip(*draws, strict=True))
     equal = states.new_full((steps * shape[0], shape[1]), 1 / shape[1])
-    summary = moments(states.flatten(0, 1), equal, bound.angular_states)
+    summary = bound.space.moments(states.flatten(0, 1), equal)
     mean, covariance = (part.unflatten(0, (steps, -1)) for part in summary)
     shaped = observations.unflatten(3, bound.shape) if bound.knows_shape else None
     return Forecast(mean, covariance, states, shaped)

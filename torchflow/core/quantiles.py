@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.tensors import has_values, wrap
+from ..numerics.spaces import Space
+from ..numerics.tensors import has_values
 from ..smc.resampling import running_total
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed
@@ -13,14 +14,14 @@ from ..update.marginal import picked, placed
 _HALVINGS = 60
 
 
-def quantiles(q: Any, cloud: Any, angular: tuple[int, ...], linear: tuple[int, ...]) -> Tensor:
+def quantiles(q: Any, cloud: Any, space: Space, linear: tuple[int, ...]) -> Tensor:
     """Return shape ``(*q, ..., d)`` for a state or a history. An angle's are about its mean."""
     levels = to_tensor("q", q, cloud.mean)
     if levels.ndim > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
         raise ValueError(f"q must be a number from 0 to 1, or a list of them; got {q}.")
     particles, weights = cloud.particles, cloud.log_weights.detach().double().exp()[..., None]
-    if angular:
-        particles = cloud.mean[..., None, :] + wrap(particles - cloud.mean[..., None, :], angular)
+    if space.curved:
+        particles = cloud.mean[..., None, :] + space.difference(particles, cloud.mean[..., None, :])
     values, order = particles.mT.sort()
     totals = running_total(weights.mT.expand_as(order).gather(-1, order)).contiguous()
     wanted = levels.reshape(-1).double().clamp_min(1e-300) * totals[..., -1:]

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import take
+from ..numerics.spaces import EUCLIDEAN
 from .diagnostics import Diagnosed
 from .quantiles import quantiles
 from .state import FilterState
@@ -35,7 +36,7 @@ def state_after(columns: Columns, step: int, bound: Any) -> FilterState:
 def state_of(last: dict[str, Any], step: int, bound: Any) -> FilterState:
     """Return the state of which this is ``everything_in`` it."""
     named = {name: last.pop(name) for name in _MADE if name in last}
-    kinds = {"angular": bound.angular_states, "marginalised": bound.marginalised}
+    kinds = {"angular": bound.space.curved, "marginalised": bound.marginalised}
     return FilterState(step, diagnostics=last, **named, **kinds)
 
 
@@ -98,7 +99,7 @@ class FilterResult(Diagnosed):
         """Return each component's quantiles at each step, shape ``(q, T, [B], d)``."""
         if self.particles is None:
             raise ValueError("quantile() needs the history. Pass keep_history=True.")
-        kinds = (self.state.angular, self.state.marginalised) if self.state else ((), ())
+        kinds = (self.state.space, self.state.marginalised) if self.state else (EUCLIDEAN, ())
         return quantiles(q, self, *kinds)
 
     def paths(self) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.spaces import Space, space_with
 from ..numerics.tensors import identity
 from .diagnostics import Diagnosed
 from .quantiles import quantiles
@@ -65,6 +66,11 @@ class FilterState(Diagnosed):
     varied: Tensor | None = None
 
     @property
+    def space(self) -> Space:
+        """The space that the particles and the mean are in."""
+        return space_with(self.angular)
+
+    @property
     def innovation_distance(self) -> Tensor:
         """The squared Mahalanobis length of ``innovation``, over its entries that are not NaN."""
         if self.innovation is None or self.innovation_cov is None:
@@ -76,7 +82,7 @@ class FilterState(Diagnosed):
 
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles, shape ``(q, [B], d)``."""
-        return quantiles(q, self, self.angular, self.marginalised)
+        return quantiles(q, self, self.space, self.marginalised)
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
         """Return the state with ``function`` applied to each tensor."""

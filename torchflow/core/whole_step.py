@@ -59,7 +59,7 @@ class WholeStep:
                 filter_step.lookahead,
                 filter_step.innovations,
                 bound.marginalised,
-                bound.angular_states,
+                bound.space,
             ),
             (_settings(sampler), _settings(sampler.proposal)),
             tuple([submodel.structure for submodel in bound.submodels]),

@@ -11,7 +11,6 @@ from ..inspection.packing import Key
 from ..numerics.errors import require_choice, require_count
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.weights import moments
 from ..restorable import Restorable
 from ..smc.particle_filter import ParticleFilter
 from ..smc.smoothing import backward_paths
@@ -82,7 +81,7 @@ class FixedLagSmoother(Restorable):
             random = Random.like(series.y, generator)
             paths = backward_paths(bound, batched, steps, count, self.method, random)
             equal = torch.full_like(paths[0, ..., 0], 1 / count)
-            mean, covariance = moments(paths[0], equal, bound.angular_states)
+            mean, covariance = bound.space.moments(paths[0], equal)
         if not series.batched:
             mean, covariance, paths = mean[0], covariance[0], paths[:, 0]
         stored = given.get(Key.PLAIN, given or mean.new_zeros(len(window), 1, 0))

@@ -9,7 +9,7 @@ from torch import Tensor
 from ..numerics.eigen import eigh
 from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import choose, finite, identity, wrap
+from ..numerics.tensors import choose, finite, identity
 from ..statespace.bound_model import Parents
 from ..statespace.inputs import Inputs
 from ..statespace.observations import Frame, Frames
@@ -90,16 +90,16 @@ def _from_logs(logs: Tensor, z: Tensor, fit: Tensor) -> tuple[Tensor, Tensor]:
 
 def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor]) -> Link:
     """Regress R steps, given the Gaussians before them and at them. The logs are of the latter."""
-    density, angular = bound.sensor.kind is not Update, bound.angular_states
+    density, space = bound.sensor.kind is not Update, bound.space
     z, fit = _design(bound.dimension, density, frame.y.device)
     before, now = (
-        wrap(mean[:, None] + z @ root.mT, angular).to(frame.y)
+        space.retract(mean[:, None], z @ root.mT).to(frame.y)
         for mean, root in zip(means, roots, strict=True)
     )
     random = Random.like(frame.y, private_generator(frame.y))
     prepared = bound.prepare_update(Parents(before), frame, len(z), random)
     fields = prepared.problem.fields
-    shift, gain, errors = _line(wrap(fields.mean - means[1][:, None], angular), z)
+    shift, gain, errors = _line(space.difference(fields.mean, means[1][:, None]), z)
     noise = (fields.factor.double() @ fields.factor.double().mT).mean(1) + errors @ errors.mT
     problem = prepared.problem.with_fields(
         mean=now, factor=fields.factor[:1, :1], whitener=fields.whitener.mean(1, keepdim=True)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import semidefinite_cholesky
-from ..numerics.tensors import choose, finite, identity, wrap
+from ..numerics.tensors import choose, finite, identity
 from ..statespace.inputs import Inputs
 from ..update.twist import Twist
 from ..update.whitened import Update
@@ -88,7 +88,7 @@ def _links(steps: Link) -> Link:
 
 def _filtered(links: Link, about: Gaussians, start: Gaussians, bound: Any, dtype: Any) -> Gaussians:
     """Return the regressed model's filter, from a start that has seen the first observation."""
-    shift = wrap(start.mean[:1] - about.mean[:1], bound.angular_states)[..., None]
+    shift = bound.space.difference(start.mean[:1], about.mean[:1])[..., None]
     first = _each(lambda x: torch.zeros_like(x[:1]), links)
     first = first._replace(shift=shift, noise=start.root[:1] @ start.root[:1].mT)
     found = _running(_joined, _each(lambda *parts: torch.cat(parts), first, links))

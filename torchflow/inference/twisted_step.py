@@ -1,6 +1,7 @@
 """A step whose target is the filtering law times a twist. ``docs/method.md`` has the weights.
 
-Angles are carried as they were drawn, since a twist is not periodic. The model gets them wrapped.
+Particles keep the coordinates that they were drawn in, since a twist is not periodic. The model
+gets their canonical ones.
 """
 
 from dataclasses import dataclass, replace
@@ -11,7 +12,6 @@ from torch import Tensor
 from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
 from ..proposals.gaussian import FittedProposal
 from ..smc.particle_step import FilterStep
 from ..smc.weighted_particles import WeightedParticles
@@ -28,15 +28,15 @@ class TwistedStep(FilterStep):
     def _prepare_update(
         self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
     ) -> PreparedUpdate:
-        angular, twist = self.bound.angular_states, Twist.unpacked(frame.inputs[Key.TWIST])
-        wrapped = parents and replace(parents, particles=wrap(parents.particles, angular))
+        space, twist = self.bound.space, Twist.unpacked(frame.inputs[Key.TWIST])
+        wrapped = parents and replace(parents, particles=space.canonical(parents.particles))
         prepared = super()._prepare_update(wrapped, frame, random, steer)
         problem, mean = prepared.problem, prepared.problem.fields.mean
         if problem.push or problem.drawn:  # only a start can be, and it has no twist
             return prepared
-        if angular:  # of the means that are whole turns apart, take the nearest to the twist
-            offset = mean.detach() - twist.centre
-            problem = problem.with_fields(mean=mean + (wrap(offset, angular) - offset).to(mean))
+        if space.curved:  # of the ways to write the mean, take the nearest to the twist
+            nearest = twist.centre + space.difference(mean.detach(), twist.centre)
+            problem = problem.with_fields(mean=mean + (nearest - mean.detach()).to(mean))
         moved, factor, gain = twist.times(problem.fields.mean, problem.fields.factor)
         twisted = problem.with_fields(mean=moved.to(mean), factor=factor.to(mean))
         gain = (gain if parents is None else gain - self._log_before(parents, frame)).to(mean)

@@ -13,7 +13,6 @@ from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.errors import require_count
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
 from ..proposals import LaplaceProposal
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.inputs import Inputs
@@ -82,7 +81,7 @@ class TwistedLoop:
         shares.append(whole - sum(shares))
         last, columns = _pooled(runs, torch.stack(shares, 1), self.loop.keep_history, random)
         if "particles" in columns:
-            columns["particles"] = wrap(columns["particles"], self.bound.angular_states)
+            columns["particles"] = self.bound.space.canonical(columns["particles"])
         return last, columns
 
     def _is_sound(self, run: Run, pilot: Run) -> Tensor:

@@ -77,16 +77,6 @@ def identity(size: int, like: Tensor) -> Tensor:
     return torch.eye(size, dtype=like.dtype, device=like.device)
 
 
-def wrap(values: Tensor, angular: Sequence[int]) -> Tensor:
-    """Wrap the listed components of the last axis into [-π, π]."""
-    if not angular:
-        return values
-    turns = torch.zeros_like(values)
-    for index in angular:
-        turns[..., index] = (values.detach()[..., index] / math.tau).round()
-    return torch.sub(values, turns, alpha=math.tau)
-
-
 def choose(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     """Return ``torch.where`` for a condition on the leading axes."""
     extra = chosen.ndim - condition.ndim

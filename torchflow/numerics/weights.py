@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from .collectives import in_python, peak, products, scatter, total
-from .tensors import finite, surely, wrap
+from .collectives import in_python, peak, total
+from .tensors import finite, surely
 
 
 def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -25,27 +25,6 @@ def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 def effective_size(weights: Tensor) -> Tensor:
     """Return the effective sample size of normalised weights, in particles."""
     return total(weights.detach().square(), -1).reciprocal()
-
-
-def centre(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Return a constant point ``(B, 1, d)`` at the mean, and the offsets from it; angles wrap."""
-    weights, fixed = weights.detach().unsqueeze(2), particles.detach()
-    point = products(weights, fixed)
-    if angular:
-        circular = torch.atan2(*(products(weights, x) for x in (fixed.sin(), fixed.cos()))).unbind(
-            -1
-        )
-        parts = enumerate(point.unbind(-1))
-        point = torch.stack([circular[i] if i in angular else part for i, part in parts], -1)
-    return point, wrap(particles - point, angular)
-
-
-def moments(particles: Tensor, weights: Tensor, angular: tuple[int, ...]) -> tuple[Tensor, Tensor]:
-    """Return the mean ``(B, d)`` and covariance ``(B, d, d)`` of ``particles (B, N, d)``."""
-    point, offsets = centre(particles, weights, angular)  # large values would swamp their spread
-    weights = weights.unsqueeze(2)
-    shift = products(weights, offsets)
-    return wrap(point + shift, angular).squeeze(1), scatter(weights, offsets) - shift.mT * shift
 
 
 @torch.no_grad()

@@ -9,8 +9,7 @@ from torch import Tensor
 from ..core.state import FilterState
 from ..numerics.collectives import in_python
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity, wrap
-from ..numerics.weights import moments
+from ..numerics.tensors import identity
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.observations import Frame
 from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
@@ -39,16 +38,15 @@ def innovation_of(
     total = torch.cat(weights, 1).sum(1, keepdim=True)
     known = seen & (total > 0)
     weights = [part / total.clamp_min(1e-30) for part in weights]
-    sensor = bound.submodels[0].sensor
-    angular, means = (sensor.additive or sensor).angular, torch.cat([o.mean for o in outlooks], 1)
-    mean, covariance = moments(means, torch.cat(weights, 1), angular)
+    space, means = bound.submodels[0].observation_space, torch.cat([o.mean for o in outlooks], 1)
+    mean, covariance = space.moments(means, torch.cat(weights, 1))
     for outlook, part in zip(outlooks, weights, strict=True):
         share = part.sum(1, keepdim=True)
         noise = outlook.noise(part / share.clamp_min(1e-30))
         covariance = covariance + share[..., None] * (
             noise.diag_embed() if noise.ndim == 2 else noise
         )
-    innovation = wrap(torch.where(seen, y, 0) - mean, angular)
+    innovation = space.difference(torch.where(seen, y, 0), mean)
     both = known[:, :, None] & known[:, None]
     return torch.where(known, innovation, math.nan), torch.where(both, covariance, math.nan)
 

@@ -13,7 +13,7 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity, wrap
+from ..numerics.tensors import identity
 from ..statespace.bound_model import Parents
 from ..statespace.inputs import Inputs
 from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
@@ -68,7 +68,7 @@ def distances(submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random:
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
     alive, first = (outlook.alive | y.isnan()[:, None]).all(2), outlook.mean[:, :1].double()
-    offsets = wrap(outlook.mean - first, sensor.angular) * alive[..., None]
+    offsets = sensor.space.difference(outlook.mean, first) * alive[..., None]
     weights = alive / alive.sum(1, keepdim=True)
     count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
@@ -76,7 +76,7 @@ def distances(submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random:
     spreads = shares.sqrt() * (offsets[:, :count] - centre), offsets[:, count:] / (_RADIUS * 2**0.5)
     noise = outlook.noise(weights).double()
     reading = read(y, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
-    residual = wrap(reading.y[:, None] - first - centre, sensor.angular)
+    residual = sensor.space.difference(reading.y[:, None], first + centre)
     columns = torch.where(reading.observed[..., None], torch.cat([residual, *spreads], 1).mT, 0)
     whitener = reading.whitener
     columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns

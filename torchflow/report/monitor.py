@@ -8,17 +8,17 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..numerics.errors import require_count
-from ..numerics.tensors import wrap
+from ..numerics.spaces import Space
 from ..statespace.conversion import to_tensor
 
 _FLUSH_SECONDS = 2.0
 _FIRST = "accuracy"  # TensorBoard lists groups of tags by the alphabet
 
 
-def squared_error(mean: Tensor, truth: Tensor, angular: tuple[int, ...]) -> Tensor:
+def squared_error(mean: Tensor, truth: Tensor, space: Space) -> Tensor:
     """Return the squared distance over the leading components that ``truth`` has."""
-    size = truth.shape[-1]
-    return wrap(mean[..., :size] - truth, [i for i in angular if i < size]).square().sum(-1)
+    whole = torch.cat([truth, mean[..., truth.shape[-1] :]], -1)
+    return space.difference(mean, whole).square().sum(-1)
 
 
 class TensorBoardMonitor:
@@ -56,7 +56,7 @@ class TensorBoardMonitor:
         scalars = {"ess": state.ess, "log_likelihood": state.log_likelihood, **state.diagnostics}
         if (truth := self._truth_at(state)) is not None:
             scalars["rmse"] = (
-                squared_error(state.mean.to(truth), truth, state.angular).nanmean().sqrt()
+                squared_error(state.mean.to(truth), truth, state.space).nanmean().sqrt()
             )
         for name, values in scalars.items():
             if (finite := values[values.isfinite()]).numel():

@@ -14,8 +14,6 @@ from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
-from ..numerics.weights import moments
 from ..proposals import BootstrapProposal, Proposal
 from ..proposals.choice import proposal_for, unnamed
 from ..proposals.flow.base import Flow
@@ -147,8 +145,8 @@ def importance_sample(
         zero = torch.zeros_like(weighted.ess)
         diagnostics = {name: weighted.diagnostics.get(name, zero) for name in sampler.reports}
         proposal.review(shares_of(diagnostics, count))
-        particles = wrap(weighted.states, bound.angular_states)
-        mean, covariance = moments(particles, weighted.weights, bound.angular_states)
+        particles = bound.space.canonical(weighted.states)
+        mean, covariance = bound.space.moments(particles, weighted.weights)
     row = slice(None) if series.batched else 0
     times, states, weights = [part[:, row] for part in path] or (None, None, None)
     return ImportanceSample(

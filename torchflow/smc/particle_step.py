@@ -10,8 +10,8 @@ from torch import Tensor
 from ..core.state import FilterState
 from ..numerics.collectives import in_python, take, total
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose, wrap
-from ..numerics.weights import effective_size, moments
+from ..numerics.tensors import choose
+from ..numerics.weights import effective_size
 from ..observers.alarms import Alarms
 from ..observers.innovations import innovation_of
 from ..proposals import BootstrapProposal
@@ -104,7 +104,7 @@ class FilterStep:
         if mixing:
             in_python("transport resampling")
             due = resampler.due(log_weights.exp())
-            moved = transported(particles, log_weights, state.angular)
+            moved = transported(particles, log_weights, self.bound.space)
             parents = Parents(torch.where(due[..., None], moved, particles))
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
@@ -131,8 +131,8 @@ class FilterStep:
         modes: Tensor | None,
         roots: Tensor | None,
     ) -> FilterState:
-        angular, zero = self.bound.angular_states, torch.zeros_like(weighted.ess)
-        particles, gain = wrap(weighted.states, angular), weighted.log_evidence
+        space, zero = self.bound.space, torch.zeros_like(weighted.ess)
+        particles, gain = space.canonical(weighted.states), weighted.log_evidence
         if frame.blank is not None:
             gain = torch.where(frame.blank, 0, gain)
         so_far, compensation = gain, zero
@@ -140,7 +140,7 @@ class FilterStep:
             added = gain - before.compensation
             so_far = before.log_likelihood + added
             compensation = (so_far - before.log_likelihood - added).detach()
-        mean, covariance = moments(particles, weighted.weights, angular)
+        mean, covariance = space.moments(particles, weighted.weights)
         if roots is not None:
             inner = total(weighted.weights[..., None, None] * (roots @ roots.mT))
             covariance = covariance + within(inner, self.bound.marginalised, self.bound.dimension)
@@ -161,7 +161,7 @@ class FilterStep:
             ancestors=ancestors,
             modes=modes,
             mode_probabilities=probabilities,
-            angular=angular,
+            angular=space.curved,
             log_likelihoods=gain,
             marginalised=self.bound.marginalised,
             roots=roots,

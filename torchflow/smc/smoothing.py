@@ -16,7 +16,7 @@ from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
 from ..numerics.randomness import Random
-from ..numerics.tensors import pick, wrap
+from ..numerics.tensors import pick
 from ..statespace.bound_model import BoundModel, Parents
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.transition_density import AdditiveDensity, DistributionDensity
@@ -102,7 +102,7 @@ def _earlier(
         prior = submodel.prior(parents, inputs, step, x.shape[:2], None)
         own = side_by_side(roots.new_zeros(len(bound.marginalised), bound.dimension), roots)
         joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
-        shift, root = conditioned(joint, wrap(later - prior.mean, bound.angular_states))
+        shift, root = conditioned(joint, bound.space.difference(later, prior.mean))
         moved = placed(picked(x, bound.marginalised) + shift, bound.marginalised, x)
         options.append(whole_states(Parents(moved, None, root), bound.marginalised, random))
     return options[0] if modes is None else pick(options, modes)

@@ -10,6 +10,7 @@ from ..inspection.packing import Given
 from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
+from ..numerics.spaces import Space
 from ..update.batch import UpdateBatch
 from ..update.model_traits import ModelTraits
 from .observations import Frame, Series
@@ -60,7 +61,7 @@ class BoundModel(Protocol):
     knows_shape: bool  # or else it takes the data's word for that
     support: str  # words for where observations may lie
     modes: int  # 0 for a model without any
-    angular_states: tuple[int, ...]
+    space: Space  # of the state
     marginalised: tuple[int, ...]  # the components that particles carry as Gaussians
     checks: Checks
 

@@ -15,14 +15,14 @@ from ..kernels import Runner
 from ..numerics.collectives import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
+from ..numerics.spaces import EUCLIDEAN
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.marginal import Components, Marginals, widened
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Update, unit_reading
 from .bound_model import Parents, PreparedUpdate
-from .conversion import components_within
+from .conversion import space_of
 from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
 from .initial_state import initial_state_of
@@ -60,10 +60,11 @@ class BoundStateSpaceModel:
         self.cache = cache = FunctionCache(model, example_of(inputs), runner, self.checks)
         self.start = initial_state_of(model, initial, model.like)
         state, self.dimension = self.start.state, len(self.start.state)
-        self.angular_states = components_within("angular_states", model.angular_states, len(state))
-        self.dynamics = dynamics_of(cache, model, state, self.angular_states)
+        self.space = space_of(model, "states", len(state))
+        self.dynamics = dynamics_of(cache, model, state, self.space)
         self.sensor = sensor = sensor_of(cache, model, state, series)
         self.shape, self.support, self.admit = sensor.shape, sensor.support, sensor.admit
+        self.observation_space = (sensor.additive or sensor).space
         self.knows_shape = sensor.can_draw
         self._batch = series.y.shape[1] if series else 1
         self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
@@ -94,7 +95,7 @@ class BoundStateSpaceModel:
         return (
             *kinds,
             self.marginalised and self._sees_linear,
-            (self.sensor.additive or self.sensor).angular,
+            self.observation_space,
             *laws,
             *families,
         )
@@ -109,7 +110,7 @@ class BoundStateSpaceModel:
         return ModelTraits(
             squares=gaussian,
             linear=gaussian
-            and not self.sensor.angular
+            and not self.sensor.space.curved
             and all(f.linear for f in functions)
             or (len(self.marginalised) == self.dimension and not self.start.push),
             differentiable=gaussian or all(function.curved for function in functions),
@@ -171,7 +172,7 @@ class BoundStateSpaceModel:
             return prior
         f, rows = self.dynamics.mean.taking(inputs, x)
         fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
-        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, (), self.cache.runner)
+        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
         factor, spread = widened(moving, parents.roots, self.marginalised)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
@@ -196,7 +197,7 @@ class BoundStateSpaceModel:
             push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
         function, inputs = function.taking(given, refuge)
         fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
-        options = sensor.angular, self.cache.runner, sensor.kind, push, prior.drawn
+        options = sensor.space, self.cache.runner, sensor.kind, push, prior.drawn
         problem = UpdateBatch(fields, shape, function, *options)
         weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
@@ -218,7 +219,7 @@ class BoundStateSpaceModel:
         if parents.roots is None:
             return [self.dynamics.transition(parents.particles, inputs, step)]
         prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
-        return [AdditiveDensity(prior.mean, prior.factor, prior.alive, None, self.angular_states)]
+        return [AdditiveDensity(prior.mean, prior.factor, prior.alive, None, self.space)]
 
     def draw(
         self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
@@ -230,7 +231,7 @@ class BoundStateSpaceModel:
         else:
             prior = self.prior(parents, inputs, step, shape, random)
         x = prior.mean + draw_noise(prior.factor, prior.dof, shape, random)
-        x = wrap(x, self.angular_states)
+        x = self.space.canonical(x)
         if prior.alive is not None:
             self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
         return Parents(x), self.sensor.draw(x, inputs, step, random)

@@ -25,6 +25,7 @@ from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
+from ..numerics.spaces import Space
 from ..numerics.tensors import as_list, as_usual, choose, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
@@ -138,8 +139,8 @@ def _unless_all(alive: Tensor) -> Tensor | None:
 class AdditiveTransition(TransitionModel):
     """x = f(parent) + noise."""
 
-    def __init__(self, cache: FunctionCache, f: UserFunction, model: Any, angular: Any) -> None:
-        self.cache, self.f, self.angular = cache, f, angular
+    def __init__(self, cache: FunctionCache, f: UserFunction, model: Any, space: Space) -> None:
+        self.cache, self.f, self.space = cache, f, space
         covariance = model.transition_cov
         if is_function(covariance):
             covariance = cache.function("transition_cov", covariance, f.state)
@@ -166,7 +167,7 @@ class AdditiveTransition(TransitionModel):
 
     def transition(self, parents: Tensor, inputs: Given, step: int) -> AdditiveDensity:
         prior = self.prior(parents, inputs, step)
-        return AdditiveDensity(prior.mean, prior.factor, prior.alive, prior.dof, self.angular)
+        return AdditiveDensity(prior.mean, prior.factor, prior.alive, prior.dof, self.space)
 
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
         covariance = self.noise.function if self.factor is None else None
@@ -241,9 +242,9 @@ def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Ten
 class DistributionTransition(TransitionModel):
     """x ~ f(parent)."""
 
-    def __init__(self, cache: FunctionCache, f: UserFunction, angular: tuple[int, ...]) -> None:
+    def __init__(self, cache: FunctionCache, f: UserFunction, space: Space) -> None:
         assert f.family is not None
-        self.cache, self.f, self.family, self.angular = cache, f, f.family, angular
+        self.cache, self.f, self.family, self.space = cache, f, f.family, space
         self.gaussian = is_gaussian(f.family.skeleton)
         if not self.gaussian:
             self.push = Push.through(f.family, f.example, (f,))
@@ -268,9 +269,9 @@ class DistributionTransition(TransitionModel):
     def transition(self, parents: Tensor, inputs: Given, step: int) -> Any:
         rows, alive = law_parameters(self.cache, self.f, parents, inputs, step)
         if not self.gaussian:
-            return DistributionDensity(self.family, rows, alive, self.angular)
+            return DistributionDensity(self.family, rows, alive, self.space)
         prior = gaussian_prior(self.family.from_rows(rows), rows.shape[:2])
-        return AdditiveDensity(prior.mean, prior.factor, alive, None, self.angular)
+        return AdditiveDensity(prior.mean, prior.factor, alive, None, self.space)
 
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
         return gaussian_moments(self.cache, self.f) if self.gaussian else None
@@ -284,9 +285,7 @@ def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:
     return Prior(mean, as_matrix(root.reshape(*leading, size, *[size] * (not diagonal)), 2))
 
 
-def dynamics_of(
-    cache: FunctionCache, model: Any, state: Tensor, angular: tuple[int, ...]
-) -> TransitionModel:
+def dynamics_of(cache: FunctionCache, model: Any, state: Tensor, space: Space) -> TransitionModel:
     """Return the law that a model's ``transition`` and its companions describe."""
     covariance = getattr(model, "transition_cov", None)
     size: Any = getattr(model, "transition_noise", None) if covariance is None else None
@@ -303,14 +302,12 @@ def dynamics_of(
                 "transition returns a tensor, so its noise is missing. Pass transition_cov or "
                 "transition_noise, or return a Distribution."
             )
-        return AdditiveTransition(cache, f, model, angular)
+        return AdditiveTransition(cache, f, model, space)
     extras = {"transition_cov": covariance, "transition_dof": model.transition_dof}
     for name, value in (extras | ({"transition_noise": size} if f.family else {})).items():
         if value is not None:
             source = "returns a Distribution" if f.family else "takes noise"
             raise ValueError(f"transition {source}, which sets its noise. Remove {name}.")
     return (
-        DistributionTransition(cache, f, angular)
-        if f.family
-        else SimulatorTransition(cache, f, size)
+        DistributionTransition(cache, f, space) if f.family else SimulatorTransition(cache, f, size)
     )

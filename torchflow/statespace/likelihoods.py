@@ -15,7 +15,7 @@ from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
-from ..numerics.tensors import finite, identity, wrap
+from ..numerics.tensors import finite, identity
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
@@ -68,7 +68,7 @@ class VaryingNoiseObservation(_ScoringObservation):
     """
 
     def __init__(self, plain: AdditiveObservation, batch: int) -> None:
-        h, noise, angular = plain.function, plain.noise, plain.angular
+        h, noise, space = plain.function, plain.noise, plain.space
         super().__init__(plain.cache, h.shape, batch)
         self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
         self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
@@ -80,7 +80,7 @@ class VaryingNoiseObservation(_ScoringObservation):
 
         def call(x: Tensor, given: Given) -> Tensor:
             seen, covariance = given[Key.SEEN].flatten(), covariance_of(x, given)
-            offset = wrap(given[Key.Y].flatten() - h(x, given).flatten(), angular)
+            offset = space.difference(given[Key.Y].flatten(), h(x, given).flatten())
             covariance = covariance.reshape(flat_shape(covariance.shape, h.shape))
             residual, log_scale = _whitened(torch.where(seen, offset, 0), covariance, seen)
             count = seen.sum(dtype=x.dtype)
@@ -91,7 +91,7 @@ class VaryingNoiseObservation(_ScoringObservation):
                 return torch.cat([residual, (2 * (log_scale + _OFFSET * h.width)).sqrt()[None]])
             return -log_scale - residual.square().sum() / 2
 
-        self.examine(call, (h, covariance_of, angular), h.state)
+        self.examine(call, (h, covariance_of, space), h.state)
 
 
 def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:

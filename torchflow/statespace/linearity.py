@@ -14,7 +14,7 @@ def _obstacle(submodel: Any, states: Components) -> str | None:
     parts, sensor = submodel.dynamics.gaussian_functions(), submodel.sensor
     if parts is None:
         return "transition's noise is not added and Gaussian"
-    if set(states) & set(submodel.angular_states):
+    if set(states) & set(submodel.space.curved):
         return "angular_states has one of them, and an angle wraps"
     if NONLINEAR in degrees_of(parts[0], states):
         return "transition is not linear in them"
@@ -23,7 +23,7 @@ def _obstacle(submodel: Any, states: Components) -> str | None:
     degrees = degrees_of(sensor.function, states)
     if sensor.kind is not Update and max(degrees) >= LINEAR:
         return f"{sensor.function.name} depends on them, and its noise is not added and Gaussian"
-    if NONLINEAR in degrees or any(degrees[index] == LINEAR for index in sensor.angular):
+    if NONLINEAR in degrees or any(degrees[index] == LINEAR for index in sensor.space.curved):
         return "observation is not linear in them, or its noise depends on them"
     return None
 

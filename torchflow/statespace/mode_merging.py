@@ -7,7 +7,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..inspection.packing import Given, Key
-from ..numerics.tensors import pick, wrap
+from ..numerics.spaces import EUCLIDEAN, Space
+from ..numerics.tensors import pick
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.density import DensityUpdate
 from ..update.whitened import Fields, Reading, Update, unit_reading
@@ -22,12 +23,12 @@ def _own(given: Given, mode: int) -> Given:
     return given | marked
 
 
-def _log_likelihood(value: Tensor, given: Given, mode: int, angular: tuple[int, ...]) -> Tensor:
+def _log_likelihood(value: Tensor, given: Given, mode: int, space: Space) -> Tensor:
     """Return what ``Update`` makes of a function's value, for one particle."""
     y, observed, whitener, constant = (
         given["reading", mode, k] for k in range(len(Reading._fields))
     )
-    offset = torch.where(observed, wrap(y - value, angular), 0)
+    offset = torch.where(observed, space.difference(y, value), 0)
     residual = whitener * offset if whitener.ndim == 1 else whitener @ offset
     return (constant - residual.square().sum() / 2)[None]
 
@@ -56,7 +57,7 @@ def merged(
             given |= {("reading", mode, k): v for k, v in enumerate(option.problem.fields[2:6])}
     sensors = [problem.observation.original for problem in problems]
     pushes = [problem.push and problem.push.function.original for problem in problems]
-    sizes, kinds = [p.dimension for p in problems], [(p.kind, p.angular) for p in problems]
+    sizes, kinds = [p.dimension for p in problems], [(p.kind, p.space) for p in problems]
     dimension = next((push.width for push in pushes if push), sizes[0])
 
     def in_force(z: Tensor, given: Given, mode: int) -> Tensor:
@@ -65,10 +66,10 @@ def merged(
 
     def observe(z: Tensor, given: Given) -> Tensor:
         outputs = []
-        for mode, (h, (kind, angular)) in enumerate(zip(sensors, kinds, strict=True)):
+        for mode, (h, (kind, space)) in enumerate(zip(sensors, kinds, strict=True)):
             value = h(in_force(z, given, mode), _own(given, mode)).reshape(-1)
             plain = alike or kind is not Update
-            outputs.append(value if plain else _log_likelihood(value, given, mode, angular))
+            outputs.append(value if plain else _log_likelihood(value, given, mode, space))
         return pick(outputs, given[Key.MODE])
 
     def state(z: Tensor, given: Given) -> Tensor:
@@ -84,7 +85,7 @@ def merged(
         columns = [c._replace(**unit_reading(1, like)._asdict()) for c in columns]
     columns = [column._replace(inputs=like.new_zeros(1, 1, 0)) for column in columns]
     fields = Fields(*(pick(column, modes) for column in zip(*columns, strict=True)))
-    kind, angular = kinds[0] if alike else (DensityUpdate, ())
+    kind, space = kinds[0] if alike else (DensityUpdate, EUCLIDEAN)
     example = like.new_zeros(max(sizes)) if any(pushes) else sensors[0].state
     own = {key: value for key, value in given.items() if key not in cache.inputs}
     common = (*sensors, *pushes, *kinds), example, own
@@ -95,4 +96,4 @@ def merged(
         push = Pushforward(pushing, next(p.push.refuge for p in problems if p.push))
     fields, drawn = fields._replace(inputs=inputs), all(problem.drawn for problem in problems)
     runner, shape = problems[0].runner, problems[0].shape
-    return UpdateBatch(fields, shape, function, angular, runner, kind, push, drawn), given
+    return UpdateBatch(fields, shape, function, space, runner, kind, push, drawn), given

@@ -6,7 +6,7 @@ from ..inspection.packing import Given
 from ..inspection.user_function import UserFunction
 from ..numerics.guards import warn_if_coarse
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
+from ..numerics.spaces import EUCLIDEAN, Space
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
@@ -23,7 +23,7 @@ class ObservationModel:
         shape: That of one observation.
         given: An example of what ``read`` gives, beside the inputs.
         additive: The sensor that it is made from, if it rewrites one.
-        angular: The entries of the function that wrap.
+        space: The space that the function's values are in.
         dof: Degrees of freedom that the update must draw a scale for.
         straight: Whether the noise is added to a linear function.
         can_draw: Whether it is more than a score, and so knows the shape of an observation.
@@ -37,7 +37,7 @@ class ObservationModel:
     given: Given = {}
     tensors: list[Tensor] = []
     additive: "AdditiveObservation | None" = None
-    angular: tuple[int, ...] = ()
+    space = EUCLIDEAN
     dof: Tensor | None = None
     straight = can_draw = False
     joint, support = 1, "its density's support"
@@ -77,12 +77,10 @@ class AdditiveObservation(ObservationModel):
 
     can_draw = True
 
-    def __init__(
-        self, cache: FunctionCache, h: UserFunction, noise: Noise, angular: tuple[int, ...]
-    ) -> None:
-        self.cache, self.function, self.noise, self.angular = cache, h, noise, angular
+    def __init__(self, cache: FunctionCache, h: UserFunction, noise: Noise, space: Space) -> None:
+        self.cache, self.function, self.noise, self.space = cache, h, noise, space
         self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
-        self.straight = h.linear and not angular
+        self.straight = h.linear and not space.curved
         if noise.fixed is not None:
             self.complete = read(noise.fixed.new_zeros(1, 1, h.width), noise.fixed)
         self.tensors = [*noise.tensors, *(self.complete or ())]
@@ -95,7 +93,7 @@ class AdditiveObservation(ObservationModel):
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
         y, root, alive = self.moments(x, inputs, step)
         self.cache.checks.require(alive.all((1, 2)), step, "the model returned NaN or infinity.")
-        return wrap(y + draw_noise(root, self.dof, x.shape[:2], random), self.angular)
+        return self.space.retract(y, draw_noise(root, self.dof, x.shape[:2], random))
 
     def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...]:
         y, alive = self.cache.apply(self.function, finite_entries, x, inputs)

@@ -7,7 +7,6 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from ..numerics.tensors import wrap
 from .bound_model import Parents
 from .bound_state_space import BoundStateSpaceModel
 from .function_cache import finite_rows
@@ -54,7 +53,7 @@ def next_states(
         made = submodel.cache.derived(name, "alone", push.call, push.parts, push.noise, push.given)
         states, works = submodel.cache.apply(made, finite_rows, states, inputs | prior.given)
         alive = works if alive is None else alive & works
-    return wrap(states, submodel.angular_states), alive
+    return submodel.space.canonical(states), alive
 
 
 def outlook_of(

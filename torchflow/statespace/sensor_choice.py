@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..inspection.arguments import parameters_of
 from ..numerics.errors import AccuracyWarning
-from .conversion import components_within
+from .conversion import space_of
 from .distributions import is_gaussian, unwrapped
 from .function_cache import FunctionCache
 from .likelihoods import DistributionObservation, LogDensityObservation, VaryingNoiseObservation
@@ -41,8 +41,7 @@ def sensor_of(
             return DistributionObservation(cache, h, batch)
         name, (h, covariance) = "observation's covariance", gaussian_moments(cache, h)
     noise = Noise(cache, name, covariance, h.shape, True, model.observation_dof)
-    angular = components_within("angular_observations", model.angular_observations, h.width)
-    sensor = AdditiveObservation(cache, h, noise, angular)
+    sensor = AdditiveObservation(cache, h, noise, space_of(model, "observations", h.width))
     return (
         sensor
         if noise.fixed is not None or covariance.constant

@@ -106,13 +106,13 @@ class BoundSwitchingModel:
             for mode in model.modes
         ]
         kinds = {
-            (s.dimension, s.shape, s.angular_states, s.sensor.angular, s.start.state.dtype)
+            (s.dimension, s.shape, s.space.curved, s.sensor.space.curved, s.start.state.dtype)
             for s in submodels
         }
         if len(kinds) > 1:
             raise ValueError(f"All modes need the same sizes, angles and dtype; got {kinds}.")
         first, self.modes = submodels[0], len(submodels)
-        self.dimension, self.angular_states = first.dimension, first.angular_states
+        self.dimension, self.space = first.dimension, first.space
         self.shape, self.support = first.shape, first.support
         self.knows_shape = any(bound.knows_shape for bound in submodels)
         self.initial, self.chain = model.log_chances()

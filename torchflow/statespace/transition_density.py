@@ -10,7 +10,8 @@ from ..inspection.family import Family
 from ..inspection.vmap_adapter import Batchable
 from ..numerics.collectives import take
 from ..numerics.linalg import log_diagonal
-from ..numerics.tensors import has_values, identity, wrap
+from ..numerics.spaces import EUCLIDEAN, Space
+from ..numerics.tensors import has_values, identity
 from .distributions import log_density, unwrapped
 
 
@@ -23,7 +24,7 @@ class AdditiveDensity:
         factor: The lower factor of the covariance or scale matrix.
         alive: False where the transition function failed.
         dof: Degrees of freedom; None for a Gaussian.
-        angular: Components that wrap.
+        space: The space that states are in.
         log_chance: The log probability of switching to the mode that this law belongs to.
     """
 
@@ -31,7 +32,7 @@ class AdditiveDensity:
     factor: Tensor
     alive: Tensor | None = None
     dof: Tensor | None = None
-    angular: tuple[int, ...] = ()
+    space: Space = EUCLIDEAN
     log_chance: Tensor | None = None
 
     @property
@@ -49,7 +50,7 @@ class AdditiveDensity:
 
         size = states.shape[-1]
         inverse = torch.linalg.solve_triangular(self.factor, identity(size, states), upper=False)
-        offsets = wrap(states[:, :, None] - chosen(self.mean), self.angular)
+        offsets = self.space.difference(states[:, :, None], chosen(self.mean))
         distance = torch.einsum("...ij,...j->...i", chosen(inverse), offsets).square().sum(-1)
         constant = -log_diagonal(self.factor)
         if self.alive is not None:
@@ -69,7 +70,7 @@ class DistributionDensity:
     family: Family
     rows: Tensor
     alive: Tensor | None
-    angular: tuple[int, ...]
+    space: Space
     log_chance: Tensor | None = None
 
     @property
@@ -80,7 +81,7 @@ class DistributionDensity:
             t.bijective for t in law.transforms
         ):
             return type(law).log_prob is TransformedDistribution.log_prob
-        periodic = isinstance(law, VonMises) or not self.angular
+        periodic = isinstance(law, VonMises) or not self.space.curved
         return type(law).log_prob is Distribution.log_prob or not periodic
 
     def log_density(self, states: Tensor, parents: Tensor) -> Tensor:

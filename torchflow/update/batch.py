@@ -12,6 +12,7 @@ from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.routes import is_small
 from ..numerics.collectives import take
+from ..numerics.spaces import Space
 from .whitened import Fields, Update
 
 
@@ -42,6 +43,7 @@ class UpdateBatch:
     P = B N rows.
 
     Attributes:
+        space: The space that the observation function's values are in.
         kind: What the observation function's value means.
         push: If the updates are of a simulator's noise, what makes states of it.
         drawn: Whether each prior is a point, so that there is nothing to propose.
@@ -50,7 +52,7 @@ class UpdateBatch:
     fields: Fields
     shape: tuple[int, int]
     observation: UserFunction
-    angular: tuple[int, ...]
+    space: Space
     runner: Runner
     kind: type[Update] = Update
     push: Pushforward | None = None
@@ -69,7 +71,7 @@ class UpdateBatch:
     @property
     def linear(self) -> bool:
         """Whether the posterior is exactly Gaussian."""
-        return self.observation.linear and not self.angular and self.kind is Update
+        return self.observation.linear and not self.space.curved and self.kind is Update
 
     @property
     def fused(self) -> bool:
@@ -120,13 +122,13 @@ class UpdateBatch:
         return self.runner.repeat(kernel, *self.rows, *fixed, *carried)
 
     def _kernel(self, function: Any, order: int, arbitrary: int, options: dict[str, Any]) -> Kernel:
-        split, observation, angular = len(self.fields), self.observation, self.angular
+        split, observation, space = len(self.fields), self.observation, self.space
 
         def work(*tensors: Tensor) -> tuple[Tensor, ...]:
-            update = self.kind(Fields(*tensors[:split]), observation, angular)
+            update = self.kind(Fields(*tensors[:split]), observation, space)
             return function(update, *tensors[split:], **options)
 
-        key = function, self.kind, bool(observation.kinks), angular, tuple(options.items())
+        key = function, self.kind, bool(observation.kinks), space, tuple(options.items())
         d = self.dimension
         m = observation.width if self.kind is Update else d
         products = d * m * (d + min(m, d)) if order else d * d + m

@@ -69,7 +69,7 @@ def _collapse(update: Update, x: Tensor, linear: Components, seen: bool) -> tupl
         shift, root = conditioned(ordered, picked(x - fields.mean, drawn))
         mean = mean + shift
     x = placed(mean, linear, x)
-    there = type(update)(fields._replace(mean=x), update.observation, update.angular)
+    there = type(update)(fields._replace(mean=x), update.observation, update.space)
     if not seen:
         return x, root, there.log_likelihood(there.origin)
     residual, slope = there.linearise(there.origin, whitened=False)

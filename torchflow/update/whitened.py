@@ -1,7 +1,7 @@
 """One whitened Bayesian update per particle.
 
 The state is x = mean + factor @ u with u ~ N(0, I), and the whitened residual is standard normal.
-Missing entries, angles and points where the model fails are dealt with here, once.
+Missing entries, and points where the model fails, are dealt with here, once.
 """
 
 import math
@@ -14,7 +14,8 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import Rows, outside
 from ..numerics.linalg import cholesky, log_diagonal, squared_norm, times
-from ..numerics.tensors import choose, finite, identity, wrap
+from ..numerics.spaces import Space
+from ..numerics.tensors import choose, finite, identity
 from . import derivatives
 
 
@@ -82,8 +83,8 @@ class Update:
     at once have shape ``(K, P, d)``, and their results that axis too.
     """
 
-    def __init__(self, fields: Fields, observation: UserFunction, angular: tuple[int, ...]) -> None:
-        self.fields, self.observation, self.angular = fields, observation, angular
+    def __init__(self, fields: Fields, observation: UserFunction, space: Space) -> None:
+        self.fields, self.observation, self.space = fields, observation, space
         self.factor = fields.factor.tril()
         self.dimension = fields.mean.shape[-1]
 
@@ -152,7 +153,7 @@ class Update:
         return tuple(output.transpose(0, 1) for output in found)
 
     def _residual(self, prediction: Tensor) -> Tensor:
-        return self._whiten(wrap(self.fields.y - prediction, self.angular)[..., None])[..., 0]
+        return self._whiten(self.space.difference(self.fields.y, prediction)[..., None])[..., 0]
 
     def _whiten(self, matrix: Tensor) -> Tensor:
         whitener = self.fields.whitener
