@@ -7,8 +7,7 @@ from torch import Tensor
 
 from ..numerics.randomness import Random
 from ..smc.resampling import systematic
-from ..smc.smoothing import whole_states
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel
 from ..statespace.inputs import Inputs, each_step
 from .state import FilterState
 
@@ -39,8 +38,8 @@ def simulate_on(
     bound: BoundModel, state: FilterState, inputs: Inputs, steps: int, random: Random
 ) -> Forecast:
     """Draw a path from each of N equally likely particles of a batched state."""
-    now = Parents.of(state).take(systematic(state.log_weights.detach().exp(), random))
-    now = Parents(whole_states(now, state.marginalised, random), now.modes)
+    now = bound.cloud_for(state).take(systematic(state.log_weights.detach().exp(), random))
+    now = now.drawn(random)
     shape, draws = now.particles.shape[:2], []
     for step, given in enumerate(each_step(inputs, steps), state.step + 1):
         now, y = bound.draw(now, given, step, shape, random)

@@ -1,14 +1,15 @@
 """States on their way into a run, and results on their way out."""
 
 from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from ..numerics.randomness import Random
 from ..observers.alarms import ALARMS
 from ..smc.particle_step import FilterStep
-from ..smc.smoothing import whole_states
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel
+from ..statespace.cloud import PARTS
 from ..statespace.observations import Series
 from .result import HISTORY, SUMMARY, Columns, FilterResult
 from .state import FilterState
@@ -44,12 +45,10 @@ def resumed(
     """Return a caller's state for a run. If other states were marginalised, they are drawn."""
     shape = (series.y.shape[1], count) if series.batched else (count,)
     source = f"this filter and observations of shape {series.given}"
-    state, size = converted(state, series.y, bound, shape, source), len(bound.marginalised)
-    if state.marginalised == bound.marginalised:
-        return state
-    particles = whole_states(Parents.of(state), state.marginalised, random)
-    roots = particles.new_zeros(*particles.shape[:2], size, size) if size else None
-    return replace(state, particles=particles, roots=roots, marginalised=bound.marginalised)
+    state = converted(state, series.y, bound, shape, source)
+    cloud = bound.cloud_for(state).marginalising(bound.marginalised, random)
+    parts: dict[str, Any] = dict.fromkeys(PARTS) | cloud.named()
+    return replace(state, marginalised=cloud.marginalised, **parts)
 
 
 def no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:

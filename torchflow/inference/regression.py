@@ -10,7 +10,7 @@ from ..numerics.eigen import eigh
 from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import choose, finite, identity
-from ..statespace.bound_model import Parents
+from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.observations import Frame, Frames
 from ..update.whitened import Update
@@ -97,7 +97,7 @@ def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor])
         for mean, root in zip(means, roots, strict=True)
     )
     random = Random.like(frame.y, private_generator(frame.y))
-    prepared = bound.prepare_update(Parents(before), frame, len(z), random)
+    prepared = bound.prepare_update(Cloud(before), frame, len(z), random)
     fields = prepared.problem.fields
     shift, gain, errors = _line(space.difference(fields.mean, means[1][:, None]), z)
     noise = (fields.factor.double() @ fields.factor.double().mT).mean(1) + errors @ errors.mT

@@ -15,7 +15,8 @@ from ..numerics.randomness import Random
 from ..proposals.gaussian import FittedProposal
 from ..smc.particle_step import FilterStep
 from ..smc.weighted_particles import WeightedParticles
-from ..statespace.bound_model import Parents, PreparedUpdate
+from ..statespace.bound_model import PreparedUpdate
+from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from ..update.marginal import Marginals, placed
 from ..update.twist import Twist
@@ -26,7 +27,7 @@ class TwistedStep(FilterStep):
     """Each frame's inputs have its twist, the one before, and perhaps a fit of its likelihood."""
 
     def _prepare_update(
-        self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
+        self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         space, twist = self.bound.space, Twist.unpacked(frame.inputs[Key.TWIST])
         wrapped = parents and replace(parents, particles=space.canonical(parents.particles))
@@ -41,7 +42,7 @@ class TwistedStep(FilterStep):
         twisted = problem.with_fields(mean=moved.to(mean), factor=factor.to(mean))
         gain = (gain if parents is None else gain - self._log_before(parents, frame)).to(mean)
         marginals: Any = prepared.marginals
-        weighs = not (steer and len(self.bound.marginalised) < self.bound.dimension)
+        weighs = not prepared.needs_proposal
         return replace(
             prepared,
             problem=twisted,
@@ -50,29 +51,33 @@ class TwistedStep(FilterStep):
             and _Untwisted(problem, marginals.linear, marginals.seen, twisted if weighs else None),
         )
 
-    def _log_before(self, parents: Parents, frame: Frame) -> Tensor:
+    def _log_before(self, parents: Cloud, frame: Frame) -> Tensor:
         """Return the log of the twist that the parents have, averaged over any marginals."""
-        twist, x, roots = Twist.unpacked(frame.inputs[Key.BEFORE]), parents.particles, parents.roots
-        if roots is None:
+        twist, x, factors = (
+            Twist.unpacked(frame.inputs[Key.BEFORE]),
+            parents.particles,
+            parents.covariance_factors,
+        )
+        if factors is None:
             return twist.log(x)
-        blank = roots.new_zeros(*x.shape, roots.shape[-1])
-        return twist.times(x, placed(roots, self.bound.marginalised, blank, -2))[2]
+        blank = factors.new_zeros(*x.shape, factors.shape[-1])
+        return twist.times(x, placed(factors, self.bound.marginalised, blank, -2))[2]
 
     def _propose(
-        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, steer: bool, random: Random
-    ) -> tuple[WeightedParticles, Tensor | None]:
+        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, random: Random
+    ) -> tuple[WeightedParticles, Cloud]:
         step = self
         if frame.step and Key.FIT in frame.inputs:
             fitted = FittedProposal(frame.inputs[Key.FIT])
             step = replace(self, sampler=replace(self.sampler, proposal=fitted))
-        return FilterStep._propose(step, prepared, carried, frame, steer, random)
+        return FilterStep._propose(step, prepared, carried, frame, random)
 
     def _summarise(
         self, weighted: WeightedParticles, before: FilterState | None, frame: Frame, *rest: Any
     ) -> FilterState:
         """A twist changes the evidence of a step that observes nothing, too."""
         after = super()._summarise(weighted, before, replace(frame, blank=None), *rest)
-        return replace(after, particles=weighted.states)
+        return replace(after, particles=rest[-1].particles)
 
 
 @dataclass(frozen=True)

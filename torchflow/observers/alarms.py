@@ -16,7 +16,8 @@ from ..inspection.packing import Layout
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
 from ..smc.resampling import invert_cdf
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel
+from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, example_of
 from ..statespace.linearity import noiseless_states
 from ..update.marginal import picked
@@ -137,10 +138,10 @@ class Alarms:
         return _running_mean(scores, y.new_zeros(y.shape[1]) if carried is None else carried)
 
 
-def _probes(clouds: Columns) -> Parents:
+def _probes(clouds: Columns) -> Cloud:
     """Return equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""
     flat: Any = {k: clouds[k].detach().flatten(0, 1) if k in clouds else None for k in _CLOUD}
     weights, batch = flat.pop("log_weights").exp(), clouds["log_weights"].shape[1]
     positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=weights.device) / _PROBES
-    chosen = Parents(**flat).take(invert_cdf(weights, positions[None]))
+    chosen = Cloud.of(flat, ()).take(invert_cdf(weights, positions[None]))
     return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))

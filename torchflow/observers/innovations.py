@@ -10,7 +10,8 @@ from ..core.state import FilterState
 from ..numerics.collectives import in_python
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel
+from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
 
@@ -26,7 +27,7 @@ def innovation_of(
     """Integrate over each particle's prior by cubature, which is exact for a linear sensor."""
     in_python("innovations")
     y, seen = frame.y, ~frame.y.isnan()
-    parents = None if before is None else Parents.of(before)
+    parents = None if before is None else Cloud.of(vars(before), before.marginalised)
     log_weights = bound.log_chances(parents, (len(y), count))
     log_weights = log_weights + (0 if before is None else before.log_weights[..., None])
     outlooks, weights = [], []
@@ -52,7 +53,7 @@ def innovation_of(
 
 
 def _outlook(
-    submodel: Any, parents: Parents | None, frame: Frame, count: int, random: Random
+    submodel: Any, parents: Cloud | None, frame: Frame, count: int, random: Random
 ) -> PredictedObservation:
     size, batch = noise_size(submodel, parents), len(frame.y)
     axes = math.sqrt(size) * identity(size, frame.y)

@@ -14,7 +14,7 @@ from ..inspection.packing import Given
 from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
-from ..statespace.bound_model import Parents
+from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
 from ..update.whitened import read
@@ -31,7 +31,7 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
 
 
 def _outlook(
-    submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random
+    submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
 ) -> PredictedObservation | None:
     """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
@@ -55,7 +55,7 @@ def _outlook(
     )
 
 
-def distances(submodel: Any, probes: Parents, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
+def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
     """Return squared Mahalanobis distances ``(B T,)``, given equally likely parents ``(B T, K)``.
 
     They are NaN where there is nothing to go by.

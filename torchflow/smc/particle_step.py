@@ -3,21 +3,22 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..core.state import FilterState
-from ..numerics.collectives import in_python, take, total
+from ..numerics.collectives import in_python, take
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
 from ..numerics.weights import effective_size
 from ..observers.alarms import Alarms
 from ..observers.innovations import innovation_of
 from ..proposals import BootstrapProposal
-from ..statespace.bound_model import BoundModel, Parents, PreparedUpdate
+from ..statespace.bound_model import BoundModel, PreparedUpdate
+from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
-from ..update.marginal import within
 from ..update.sample import Sample
 from .lookahead import lookahead_chances
 from .optimal_transport import transported
@@ -52,46 +53,40 @@ class FilterStep:
         prepared = self._prepare_update(parents, frame, random, steer)
         if prepared.log_weights is not None:
             log_weights = log_weights + prepared.log_weights
-        weighted, roots = self._propose(prepared, log_weights, frame, steer, random)
+        weighted, cloud = self._propose(prepared, log_weights, frame, random)
         require_weight(self.bound, prepared.problem, weighted, frame.step)
-        modes = prepared.modes
-        if weighted.sources is not None:
-            ancestors, modes = (
-                x if x is None else take(x, weighted.sources) for x in (ancestors, modes)
-            )
+        if weighted.sources is not None and ancestors is not None:
+            ancestors = take(ancestors, weighted.sources)
         weighted.diagnostics.update(notes)
-        after = self._summarise(weighted, state, frame, ancestors, modes, roots)
+        after = self._summarise(weighted, state, frame, ancestors, cloud)
         if self.innovations:
             found = innovation_of(self.bound, state, frame, self.count, random)
             after.innovation, after.innovation_cov = found
         return after
 
     def _prepare_update(
-        self, parents: Parents | None, frame: Frame, random: Random, steer: bool = True
+        self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         return self.bound.prepare_update(parents, frame, self.count, random, steer)
 
     def _propose(
-        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, steer: bool, random: Random
-    ) -> tuple[WeightedParticles, Tensor | None]:
-        """Return the weighted particles, and the roots of any marginals."""
-        problem, marginals, linear = prepared.problem, prepared.marginals, self.bound.marginalised
-        if frame.idle or (marginals and not (steer and len(linear) < self.bound.dimension)):
-            sample, roots = predict(problem, random.normal(problem.count, problem.dimension)), None
-            if marginals:  # the drawn components come from their prior, so this is their weight
-                states, roots, evidence = marginals(sample.states.unflatten(0, problem.shape))
-                sample = Sample(states.flatten(0, 1), evidence.flatten())
-            return self.sampler.diagnose(gather(problem, sample, carried)), roots
-        weighted = self.sampler(problem, carried, random, frame.blank)
-        if marginals:
-            states, roots, _ = marginals(weighted.states, weighted.sources)
-            return replace(weighted, states=states), roots
-        size = len(linear)  # a start that is not Gaussian has been drawn whole
-        return weighted, carried.new_zeros(*problem.shape, size, size) if linear else None
+        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, random: Random
+    ) -> tuple[WeightedParticles, Cloud]:
+        """Return the weighted particles, and the cloud that they make."""
+        problem = prepared.problem
+        if prepared.needs_proposal and not frame.idle:
+            weighted = self.sampler(problem, carried, random, frame.blank)
+            return weighted, prepared.cloud(weighted.states, weighted.sources)[0]
+        sample = predict(problem, random.normal(problem.count, problem.dimension))
+        cloud, evidence = prepared.cloud(sample.states.unflatten(0, problem.shape))
+        if evidence is not None:
+            sample = Sample(cloud.particles.flatten(0, 1), evidence.flatten())
+        weighted = self.sampler.diagnose(gather(problem, sample, carried))
+        return weighted, replace(cloud, particles=weighted.states)
 
     def _choose_parents(
         self, state: FilterState | None, frame: Frame, random: Random
-    ) -> tuple[Parents | None, Tensor, Tensor | None, dict[str, Tensor]]:
+    ) -> tuple[Cloud | None, Tensor, Tensor | None, dict[str, Tensor]]:
         """Return the parents, their log weights, their indices, and diagnostics."""
         resampler, shape = self.sampler.resampler, (len(frame.y), self.count)
         mixing = resampler.gradient == "transport"
@@ -105,11 +100,13 @@ class FilterStep:
             in_python("transport resampling")
             due = resampler.due(log_weights.exp())
             moved = transported(particles, log_weights, self.bound.space)
-            parents = Parents(torch.where(due[..., None], moved, particles))
+            parents = Cloud(torch.where(due[..., None], moved, particles))
             return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
         chances, notes = None, {}
         if self.lookahead:
-            prepare_update = partial(self._prepare_update, Parents.of(state), frame, random)
+            prepare_update = partial(
+                self._prepare_update, Cloud.of(vars(state), state.marginalised), frame, random
+            )
             chances = (
                 log_weights.detach()
                 if frame.idle
@@ -117,7 +114,7 @@ class FilterStep:
             )
             notes = {"first_stage_ess": effective_size(chances.exp())}
         ancestors, log_weights, due = resampler(log_weights, random, chances)
-        parents = Parents.of(state).take(ancestors)
+        parents = Cloud.of(vars(state), state.marginalised).take(ancestors)
         if resampler.gradient == "detach":
             parents = parents.apply(lambda values: choose(due, values.detach(), values))
         return parents, log_weights, ancestors, notes
@@ -128,11 +125,13 @@ class FilterStep:
         before: FilterState | None,
         frame: Frame,
         ancestors: Tensor | None,
-        modes: Tensor | None,
-        roots: Tensor | None,
+        cloud: Cloud,
     ) -> FilterState:
         space, zero = self.bound.space, torch.zeros_like(weighted.ess)
-        particles, gain = space.canonical(weighted.states), weighted.log_evidence
+        cloud, gain = (
+            replace(cloud, particles=space.canonical(cloud.particles)),
+            weighted.log_evidence,
+        )
         if frame.blank is not None:
             gain = torch.where(frame.blank, 0, gain)
         so_far, compensation = gain, zero
@@ -140,29 +139,17 @@ class FilterStep:
             added = gain - before.compensation
             so_far = before.log_likelihood + added
             compensation = (so_far - before.log_likelihood - added).detach()
-        mean, covariance = space.moments(particles, weighted.weights)
-        if roots is not None:
-            inner = total(weighted.weights[..., None, None] * (roots @ roots.mT))
-            covariance = covariance + within(inner, self.bound.marginalised, self.bound.dimension)
-        probabilities = None
-        if modes is not None:
-            each = modes[..., None] == torch.arange(self.bound.modes, device=modes.device)
-            probabilities = total(weighted.weights[..., None] * each)
+        made: dict[str, Any] = cloud.named() | self.bound.summary(cloud, weighted.weights)
         return FilterState(
             frame.step,
-            particles,
-            weighted.log_weights,
-            mean,
-            covariance,
+            log_weights=weighted.log_weights,
             ess=weighted.ess,
             log_likelihood=so_far,
             compensation=compensation,
             diagnostics={name: weighted.diagnostics.get(name, zero) for name in self.reports},
             ancestors=ancestors,
-            modes=modes,
-            mode_probabilities=probabilities,
             angular=space.curved,
             log_likelihoods=gain,
             marginalised=self.bound.marginalised,
-            roots=roots,
+            **made,
         )

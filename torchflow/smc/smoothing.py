@@ -17,10 +17,11 @@ from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
 from ..numerics.randomness import Random
 from ..numerics.tensors import pick
-from ..statespace.bound_model import BoundModel, Parents
+from ..statespace.bound_model import BoundModel
+from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.transition_density import AdditiveDensity, DistributionDensity
-from ..update.marginal import conditioned, drawn_whole, picked, placed, side_by_side
+from ..update.marginal import conditioned, picked, placed, side_by_side
 from .resampling import invert_cdf
 
 _MCMC_OFFERS = 8
@@ -77,17 +78,9 @@ def _mcmc(
     return parents
 
 
-def whole_states(particles: Parents, linear: tuple[int, ...], random: Random) -> Tensor:
-    """Return the particles, with any marginalised components drawn."""
-    if particles.roots is None:
-        return particles.particles
-    noise = random.normal(*particles.roots.shape[:-1])
-    return drawn_whole(particles.particles, particles.roots, linear, noise)
-
-
 def _earlier(
     bound: BoundModel,
-    parents: Parents,
+    parents: Cloud,
     later: Tensor,
     modes: Tensor | None,
     inputs: Given,
@@ -95,16 +88,16 @@ def _earlier(
     random: Random,
 ) -> Tensor:
     """Return the parents, with any marginalised components drawn given the state that follows."""
-    if (roots := parents.roots) is None:
+    if (factors := parents.covariance_factors) is None:
         return parents.particles
     options, x = [], parents.particles
     for submodel in bound.submodels:
         prior = submodel.prior(parents, inputs, step, x.shape[:2], None)
-        own = side_by_side(roots.new_zeros(len(bound.marginalised), bound.dimension), roots)
+        own = side_by_side(factors.new_zeros(len(bound.marginalised), bound.dimension), factors)
         joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
         shift, root = conditioned(joint, bound.space.difference(later, prior.mean))
         moved = placed(picked(x, bound.marginalised) + shift, bound.marginalised, x)
-        options.append(whole_states(Parents(moved, None, root), bound.marginalised, random))
+        options.append(Cloud(moved, None, root, bound.marginalised).drawn(random).particles)
     return options[0] if modes is None else pick(options, modes)
 
 
@@ -135,13 +128,13 @@ def backward_paths(
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
     path, fell_back = (
-        [whole_states(Parents.of(last).take(index), bound.marginalised, random)],
+        [bound.cloud_for(last).take(index).drawn(random).particles],
         False,
     )
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
-        parents, modes = Parents.of(before), Parents.of(after).take(index).modes
+        parents, modes = bound.cloud_for(before), bound.cloud_for(after).take(index).modes
         laws = [] if method == "ancestral" else bound.transitions(parents, given[t], after.step)
         singular = any(law.singular for law in laws) or not laws
         if method == "exact" and not singular:

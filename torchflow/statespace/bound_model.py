@@ -1,49 +1,37 @@
 """What filters and smoothers see of a model that has been made ready for one run."""
 
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any
 
 from torch import Tensor
 
 from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
+from ..kernels import Runner
 from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.spaces import Space
 from ..update.batch import UpdateBatch
 from ..update.model_traits import ModelTraits
+from .cloud import Cloud
 from .observations import Frame, Series
 
 
 @dataclass(frozen=True)
-class Parents:
-    """The particles ``(B, N, d)`` that a step starts from, with any modes and marginals' roots."""
-
-    particles: Tensor
-    modes: Tensor | None = None
-    roots: Tensor | None = None
-
-    @classmethod
-    def of(cls, state: Any) -> "Parents":
-        """Return a filter state's."""
-        return cls(state.particles, state.modes, state.roots)
-
-    def apply(self, function: Callable[[Tensor], Tensor]) -> "Parents":
-        """Return them with ``function`` applied to each tensor."""
-        parts: list[Any] = [x if x is None else function(x) for x in vars(self).values()]
-        return Parents(*parts)
-
-    def take(self, indices: Tensor) -> "Parents":
-        """Return the particles ``indices (B, M)``."""
-        return self.apply(lambda values: take(values, indices))
-
-
-@dataclass(frozen=True)
 class PreparedUpdate:
-    """A step's updates, what their function is given, and the weights and modes of any draws.
+    """One step's updates, ready for a proposal, and the way back from its states to a cloud.
 
-    ``marginals`` finishes the update of any marginalised components, as ``Marginals`` does.
+    Attributes:
+        problem: Each particle's prior and observation.
+        given: What the observation function gets beside the state.
+        log_weights: Those of the draws that were made to prepare it, shape ``(B, N)``.
+        modes: The mode that each particle drew.
+        marginals: Gives marginalised components their exact Gaussians, as ``Marginals`` does.
+        marginalised: The components that the next cloud is to marginalise.
+        needs_proposal: False if states are to come from the prior, and ``cloud`` weights them.
     """
 
     problem: UpdateBatch
@@ -51,56 +39,120 @@ class PreparedUpdate:
     log_weights: Tensor | None = None
     modes: Tensor | None = None
     marginals: Callable[..., list[Tensor]] | None = None
+    marginalised: tuple[int, ...] = ()
+    needs_proposal: bool = True
+
+    def cloud(self, states: Tensor, sources: Tensor | None = None) -> tuple[Cloud, Tensor | None]:
+        """Return the cloud of these states, and log p(y | what was drawn) if any is marginalised.
+
+        Args:
+            states: Shape ``(B, N, d)``.
+            sources: Which update each state came from, if the proposal resampled them.
+        """
+        modes = self.modes if self.modes is None or sources is None else take(self.modes, sources)
+        if self.marginals:
+            states, factors, evidence = self.marginals(states, sources)
+            return Cloud(states, modes, factors, self.marginalised), evidence
+        size = len(self.marginalised)  # a start that is not Gaussian has been drawn whole
+        zeros = states.new_zeros(*states.shape[:2], size, size) if size else None
+        return Cloud(states, modes, zeros, self.marginalised), None
 
 
-class BoundModel(Protocol):
-    """All that filters and smoothers see of a model."""
+class BoundModel(ABC):
+    """A model whose functions have been examined, and whose covariances have been factorised.
+
+    Attributes:
+        dimension: The size d of the state.
+        space: The space that states are in.
+        shape: The shape of one observation.
+        knows_shape: False if the model can only score observations, and takes the data's shape.
+        support: Words for where observations may lie, for error messages.
+        modes: The number of modes; 0 for a model that does not switch.
+        marginalised: The components that particles carry as Gaussians.
+        checks: Where steps note the conditions that must hold.
+    """
 
     dimension: int
-    shape: tuple[int, ...]  # of one observation
-    knows_shape: bool  # or else it takes the data's word for that
-    support: str  # words for where observations may lie
-    modes: int  # 0 for a model without any
-    space: Space  # of the state
-    marginalised: tuple[int, ...]  # the components that particles carry as Gaussians
+    space: Space
+    shape: tuple[int, ...]
+    knows_shape: bool
+    support: str
+    modes: int = 0
+    marginalised: tuple[int, ...] = ()
     checks: Checks
 
     @property
     def submodels(self) -> list[Any]:
-        """The bound model of each mode; or this one alone."""
-
-    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
-        """Return the log probability ``(B, N, submodels)`` of each coming next."""
+        """The bound model of each mode; or this model alone, if it does not switch."""
+        return [self]
 
     @property
+    def runner(self) -> Runner:
+        """What evaluates the model's functions, eagerly or compiled."""
+        return self.submodels[0].cache.runner
+
+    @property
+    def functions(self) -> list[UserFunction]:
+        """The user's functions that have been examined so far, and those made from them."""
+        return [function for submodel in self.submodels for function in submodel.cache.functions]
+
+    @property
+    @abstractmethod
     def tensors(self) -> list[Tensor]:
-        """Every tensor that a step reads."""
+        """Every tensor of the model that a run reads."""
 
     @property
+    @abstractmethod
     def lasting(self) -> list[Tensor]:
-        """Those that steps after the first do."""
+        """The tensors of the model that are still read after the first step."""
 
+    def cloud(self, named: Mapping[Any, Any]) -> Cloud:
+        """Pick the cloud out of tensors that a step on this model has made."""
+        return Cloud.of(named, self.marginalised)
+
+    def cloud_for(self, state: Any) -> Cloud:
+        """Return the cloud of a ``FilterState``, or refuse one that is of another kind of model."""
+        if (state.modes is not None) != bool(self.modes):
+            has, lacks = ("model", "state") if self.modes else ("state", "model")
+            raise ValueError(f"The {has} has modes, and the {lacks} has none.")
+        return Cloud.of(vars(state), state.marginalised)
+
+    def summary(self, cloud: Cloud, weights: Tensor) -> dict[str, Tensor]:
+        """Return what a result reports of a cloud with normalised ``weights (B, N)``."""
+        mean, covariance = cloud.moments(weights, self.space)
+        return {"mean": mean, "covariance": covariance}
+
+    @abstractmethod
+    def log_chances(self, parents: Cloud | None, shape: tuple[int, int]) -> Tensor:
+        """Return the log probability ``(B, N, submodels)`` that each submodel moves next."""
+
+    @abstractmethod
     def traits(self, starting: bool) -> ModelTraits:
-        """Return what a proposal must be able to do, in a run that has a first step or not."""
+        """Return what decides on a proposal, for a run that is ``starting`` or that goes on."""
 
+    @abstractmethod
     def prepare_update(
-        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+        self, parents: Cloud | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> PreparedUpdate:
-        """Return the updates for ``count`` particles per sequence. No parents at the first step.
+        """Return the updates of ``count`` particles per sequence. The first step has no parents.
 
         Unless the proposal is to ``steer`` a simulator's noise, the simulator is simply run.
         """
 
-    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
-        """Return the law of the next state given each parent, for each mode."""
+    @abstractmethod
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
+        """Return the density of the next state given each parent, for each submodel."""
 
+    @abstractmethod
     def draw(
-        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Parents, Tensor]:
+        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Cloud, Tensor]:
         """Simulate the next state of each of ``(B, N)`` parents, and an observation of it."""
 
+    @abstractmethod
     def admit(self, series: Series) -> None:
         """Refuse observations that the model cannot take."""
 
+    @abstractmethod
     def inspect(self, series: Series, derivatives: bool) -> None:
         """Look, before a first step, for faults that would otherwise pass silently."""

@@ -18,10 +18,11 @@ from ..numerics.randomness import Random
 from ..numerics.spaces import EUCLIDEAN
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
-from ..update.marginal import Components, Marginals, widened
+from ..update.marginal import Marginals, widened
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Update, unit_reading
-from .bound_model import Parents, PreparedUpdate
+from .bound_model import BoundModel, PreparedUpdate
+from .cloud import Cloud
 from .conversion import space_of
 from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
@@ -39,11 +40,8 @@ def _log_of(alive: Tensor, like: Tensor) -> Tensor:
     return torch.where(alive, like.new_zeros(()), -torch.inf)
 
 
-class BoundStateSpaceModel:
+class BoundStateSpaceModel(BoundModel):
     """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
-
-    modes = 0
-    marginalised: Components = ()
 
     def __init__(
         self,
@@ -63,17 +61,16 @@ class BoundStateSpaceModel:
         self.space = space_of(model, "states", len(state))
         self.dynamics = dynamics_of(cache, model, state, self.space)
         self.sensor = sensor = sensor_of(cache, model, state, series)
-        self.shape, self.support, self.admit = sensor.shape, sensor.support, sensor.admit
+        self.shape, self.support = sensor.shape, sensor.support
         self.observation_space = (sensor.additive or sensor).space
         self.knows_shape = sensor.can_draw
         self._batch = series.y.shape[1] if series else 1
         self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
 
-    @property
-    def submodels(self) -> list[Any]:
-        return [self]
+    def admit(self, series: Series) -> None:
+        self.sensor.admit(series)
 
-    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
+    def log_chances(self, parents: Cloud | None, shape: tuple[int, int]) -> Tensor:
         return self.start.state.new_zeros(*shape, 1)
 
     @property
@@ -161,27 +158,27 @@ class BoundStateSpaceModel:
         return self._composed[law, tolerant]
 
     def prior(
-        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random | None
+        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random | None
     ) -> Prior:
         """Return each particle's prior. Given ``random``, noise is not left to be steered."""
         if parents is None:
             return self.start.prior(None, inputs, step, shape, random)
         x = parents.particles
         prior = self.dynamics.prior(x, inputs, step, shape, random)
-        if parents.roots is None:
+        if parents.covariance_factors is None:
             return prior
         f, rows = self.dynamics.mean.taking(inputs, x)
         fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
         moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
-        factor, spread = widened(moving, parents.roots, self.marginalised)
+        factor, spread = widened(moving, parents.covariance_factors, self.marginalised)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
-    def law(self, parents: Parents | None) -> TransitionModel:
+    def law(self, parents: Cloud | None) -> TransitionModel:
         """Return the law of the state that follows these parents."""
         return self.start if parents is None else self.dynamics
 
     def prepare_update(
-        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+        self, parents: Cloud | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         law, shape = self.law(parents), (len(frame.y), count)
         source = None if steer and not law.drawn else random
@@ -204,26 +201,24 @@ class BoundStateSpaceModel:
         if sensor.dof is not None or prior.dof is not None:
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
-        prepared = PreparedUpdate(problem, given, sum(weights[1:], weights[0]) if weights else None)
-        if self.marginalised and not push:
-            return replace(
-                prepared, marginals=Marginals(problem, self.marginalised, self._sees_linear)
-            )
-        return prepared
+        gained, exact = sum(weights[1:], weights[0]) if weights else None, self.marginalised
+        marginals = Marginals(problem, exact, self._sees_linear) if exact and not push else None
+        needs_proposal = not marginals or (steer and len(exact) < self.dimension)
+        return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
 
     @cached_property
     def _sees_linear(self) -> bool:
         return is_observed(self, self.marginalised)
 
-    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
-        if parents.roots is None:
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
+        if parents.covariance_factors is None:
             return [self.dynamics.transition(parents.particles, inputs, step)]
         prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
         return [AdditiveDensity(prior.mean, prior.factor, prior.alive, None, self.space)]
 
     def draw(
-        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Parents, Tensor]:
+        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Cloud, Tensor]:
         if parents is None and (count := self.start.sizes[1]):  # from the model's own particles
             cloud = self.start.prior(None, inputs, step, (shape[0], count), random).mean
             chosen = random.categorical(cloud.new_zeros(*shape, count))
@@ -234,7 +229,7 @@ class BoundStateSpaceModel:
         x = self.space.canonical(x)
         if prior.alive is not None:
             self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
-        return Parents(x), self.sensor.draw(x, inputs, step, random)
+        return Cloud(x), self.sensor.draw(x, inputs, step, random)
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:

@@ -19,8 +19,9 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
-from .bound_model import BoundModel, Parents
+from .bound_model import BoundModel
 from .bound_state_space import BoundStateSpaceModel
+from .cloud import Cloud
 from .conversion import component_numbers, to_tensor
 from .covariances import factorise
 from .initial_state import StoredDistribution, initial_roots
@@ -119,7 +120,7 @@ class Model(Restorable):
             bound, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
             if not bound.knows_shape:
                 raise ValueError(CANNOT_SIMULATE)
-            now: Parents | None = None
+            now: Cloud | None = None
             states = self.like.new_empty(steps, batch, bound.dimension)
             observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)

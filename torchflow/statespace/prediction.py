@@ -7,8 +7,8 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
-from .bound_model import Parents
 from .bound_state_space import BoundStateSpaceModel
+from .cloud import Cloud
 from .function_cache import finite_rows
 
 
@@ -27,7 +27,7 @@ class PredictedObservation(NamedTuple):
         return (weights.view(*weights.shape, *[1] * (squares.ndim - 2)) * squares).sum(1)
 
 
-def noise_size(submodel: BoundStateSpaceModel, parents: Parents | None) -> int:
+def noise_size(submodel: BoundStateSpaceModel, parents: Cloud | None) -> int:
     """Return how many normal numbers make the next state."""
     push = submodel.law(parents).push
     return len(push.noise) if push else submodel.dimension
@@ -35,7 +35,7 @@ def noise_size(submodel: BoundStateSpaceModel, parents: Parents | None) -> int:
 
 def next_states(
     submodel: BoundStateSpaceModel,
-    parents: Parents | None,
+    parents: Cloud | None,
     noise: Tensor,
     inputs: Given,
     step: int,

@@ -9,14 +9,15 @@ from torch import Tensor, nn
 
 from ..inspection.packing import Given
 from ..kernels import Runner
-from ..numerics.collectives import take
+from ..numerics.collectives import take, total
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
 from ..update.linear import approximate_evidence
 from ..update.model_traits import ModelTraits
-from .bound_model import BoundModel, Parents, PreparedUpdate
+from .bound_model import BoundModel, PreparedUpdate
 from .bound_state_space import BoundStateSpaceModel
+from .cloud import Cloud
 from .conversion import to_tensor
 from .function_cache import FunctionCache
 from .inputs import Inputs
@@ -87,10 +88,8 @@ class SwitchingModel(Model):
         return self._simulate(steps, batch_size, inputs, generator)
 
 
-class BoundSwitchingModel:
-    """The modes' models, bound. Each step poses all their updates, and draws among them."""
-
-    marginalised: tuple[int, ...] = ()
+class BoundSwitchingModel(BoundModel):
+    """The modes' models, bound. Each step prepares all their updates, and draws among them."""
 
     def __init__(
         self,
@@ -101,7 +100,7 @@ class BoundSwitchingModel:
         initial: Any,
     ) -> None:
         self.checks = Checks()
-        self.submodels = submodels = [
+        self._submodels = submodels = [
             BoundStateSpaceModel(mode, inputs, runner, series, initial, self.checks)
             for mode in model.modes
         ]
@@ -119,6 +118,10 @@ class BoundSwitchingModel:
         self.cache = FunctionCache(model, first.cache.inputs, runner, self.checks)
 
     @property
+    def submodels(self) -> list[Any]:
+        return self._submodels
+
+    @property
     def tensors(self) -> list[Tensor]:
         return [self.initial, self.chain, *(t for bound in self.submodels for t in bound.tensors)]
 
@@ -131,15 +134,21 @@ class BoundSwitchingModel:
         alike = len({(s.sensor.kind, s.sensor.function.width) for s in self.submodels}) == 1
         return traits if alike else traits._replace(squares=False, linear=False)
 
+    def summary(self, cloud: Cloud, weights: Tensor) -> dict[str, Tensor]:
+        assert cloud.modes is not None
+        each = cloud.modes[..., None] == torch.arange(self.modes, device=weights.device)
+        probabilities = total(weights[..., None] * each)
+        return super().summary(cloud, weights) | {"mode_probabilities": probabilities}
+
     def admit(self, series: Series) -> None:
         for bound in self.submodels:
             bound.admit(series)
 
-    def log_chances(self, parents: Parents | None, shape: tuple[int, int]) -> Tensor:
+    def log_chances(self, parents: Cloud | None, shape: tuple[int, int]) -> Tensor:
         return self.initial.expand(*shape, -1) if parents is None else self.chain[parents.modes]
 
     def prepare_update(
-        self, parents: Parents | None, frame: Frame, count: int, random: Random, steer: bool = True
+        self, parents: Cloud | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         options = [
             bound.prepare_update(parents, frame, count, random, steer) for bound in self.submodels
@@ -162,9 +171,11 @@ class BoundSwitchingModel:
             return [pick(x, own) for x in zip(*(p(states, sources) for p in parts), strict=True)]
 
         whole = len(parts) == len(options)
-        return PreparedUpdate(problem, given, log_weights, modes, marginals if whole else None)
+        needs_proposal = any(option.needs_proposal for option in options)
+        rest = marginals if whole else None, self.marginalised, needs_proposal
+        return PreparedUpdate(problem, given, log_weights, modes, *rest)
 
-    def transitions(self, parents: Parents, inputs: Given, step: int) -> list[Any]:
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
         chances = self.chain[parents.modes].unbind(-1)
         return [
             replace(bound.transitions(parents, inputs, step)[0], log_chance=chance)
@@ -172,15 +183,15 @@ class BoundSwitchingModel:
         ]
 
     def draw(
-        self, parents: Parents | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Parents, Tensor]:
+        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Cloud, Tensor]:
         modes = random.categorical(self.log_chances(parents, shape))
         draws = [bound.draw(parents, inputs, step, shape, random) for bound in self.submodels]
         states = pick([states.particles for states, _ in draws], modes)
-        return Parents(states, modes), pick([y for _, y in draws], modes)
+        return Cloud(states, modes), pick([y for _, y in draws], modes)
 
     def inspect(self, series: Series, derivatives: bool) -> None:
-        functions = [function for bound in self.submodels for function in bound.cache.functions]
+        functions = self.functions
         for bound in self.submodels:
             bound.cache.functions = functions  # inputs are in use if any mode takes them
             bound.inspect(series, derivatives=True)

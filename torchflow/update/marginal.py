@@ -1,7 +1,7 @@
 """States that each particle carries as a Gaussian. ``docs/method.md`` has the mathematics.
 
-A particle holds their mean among its other components, and a root S of their covariance. Roots are
-never squared, so a vague start costs half as many digits as it would in a covariance.
+A particle holds their mean among its other components, and a factor S of their covariance S Sᵀ.
+Factors are never multiplied out, so a vague start costs half as many digits as in a covariance.
 """
 
 import math
@@ -48,14 +48,14 @@ def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     return times(factor[..., known:, :known], solve(head, offset)), factor[..., known:, known:]
 
 
-def _widen(update: Update, roots: Tensor, linear: Components) -> tuple[Tensor, Tensor]:
-    spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ roots
+def _widen(update: Update, factors: Tensor, linear: Components) -> tuple[Tensor, Tensor]:
+    spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ factors
     return triangle(side_by_side(update.factor, spread)), spread
 
 
-def widened(dynamics: UpdateBatch, roots: Tensor, linear: Components) -> list[Tensor]:
+def widened(dynamics: UpdateBatch, factors: Tensor, linear: Components) -> list[Tensor]:
     """Return the factor of Q + F S Sᵀ Fᵀ, and F S, for updates whose function is f."""
-    found = dynamics.map(_widen, as_rows(roots, dynamics.shape), linear=linear)
+    found = dynamics.map(_widen, as_rows(factors, dynamics.shape), linear=linear)
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 
@@ -95,15 +95,10 @@ class Marginals:
     seen: bool
 
     def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
-        """Return states ``(B, N, d)``, roots, and log p(y | the other components)."""
+        """Return states ``(B, N, d)``, factors, and log p(y | the other components)."""
         problem = self.problem if sources is None else self.problem.resampled(sources)
         found = problem.map(_collapse, states.flatten(0, 1), linear=self.linear, seen=self.seen)
         return [part.unflatten(0, problem.shape) for part in found]
-
-
-def drawn_whole(states: Tensor, roots: Tensor, linear: Components, noise: Tensor) -> Tensor:
-    """Return states in which the marginalised components are draws, given normal noise."""
-    return placed(picked(states, linear) + (roots * noise[..., None, :]).sum(-1), linear, states)
 
 
 def within(covariance: Tensor, linear: Components, size: int) -> Tensor:

@@ -1,0 +1,78 @@
+"""A cloud of particles, with whatever else each of them carries from step to step."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor
+
+from ..numerics.collectives import take, total
+from ..numerics.randomness import Random
+from ..numerics.spaces import Space
+from ..update.marginal import Components, picked, placed, within
+
+PARTS = "particles", "modes", "roots"  # what states and results call a cloud's three tensors
+
+
+@dataclass(frozen=True)
+class Cloud:
+    """N particles for each of B sequences, without their weights.
+
+    Attributes:
+        particles: Shape ``(B, N, d)``.
+        modes: Each particle's mode, shape ``(B, N)``, if the model switches between modes.
+        covariance_factors: For each particle, a matrix S of shape ``(k, k)`` such that S Sᵀ is the
+            covariance of its marginalised components.
+        marginalised: The k components for which a particle holds the mean of a Gaussian.
+    """
+
+    particles: Tensor
+    modes: Tensor | None = None
+    covariance_factors: Tensor | None = None
+    marginalised: Components = ()
+
+    @classmethod
+    def of(cls, named: Mapping[Any, Any], marginalised: Components) -> "Cloud":
+        """Pick a cloud out of tensors that are named as a ``FilterState`` names them."""
+        particles, modes, factors = PARTS
+        return cls(named[particles], named.get(modes), named.get(factors), marginalised)
+
+    def named(self) -> dict[str, Tensor]:
+        """Return the cloud's tensors under the names that a ``FilterState`` has for them."""
+        tensors = self.particles, self.modes, self.covariance_factors
+        return {name: x for name, x in zip(PARTS, tensors, strict=True) if x is not None}
+
+    def apply(self, function: Callable[[Tensor], Tensor]) -> "Cloud":
+        """Return the cloud with ``function`` applied to each of its tensors."""
+        return Cloud.of({k: function(v) for k, v in self.named().items()}, self.marginalised)
+
+    def take(self, indices: Tensor) -> "Cloud":
+        """Return the cloud of the particles ``indices (B, M)``."""
+        return self.apply(lambda values: take(values, indices))
+
+    def drawn(self, random: Random) -> "Cloud":
+        """Return the cloud with a draw in place of each Gaussian, so that its states are whole."""
+        if (factors := self.covariance_factors) is None:
+            return self
+        spread = (factors * random.normal(*factors.shape[:-1])[..., None, :]).sum(-1)
+        draws = picked(self.particles, self.marginalised) + spread
+        return Cloud(placed(draws, self.marginalised, self.particles), self.modes)
+
+    def marginalising(self, components: Components, random: Random) -> "Cloud":
+        """Return the cloud in the form that marginalises these components, and no others.
+
+        If that is a change, states are drawn whole, and the new Gaussians have no width.
+        """
+        if components == self.marginalised:
+            return self
+        whole, size = self.drawn(random), len(components)
+        zeros = whole.particles.new_zeros(*whole.particles.shape[:2], size, size) if size else None
+        return replace(whole, covariance_factors=zeros, marginalised=components)
+
+    def moments(self, weights: Tensor, space: Space) -> tuple[Tensor, Tensor]:
+        """Return the state's mean ``(B, d)`` and covariance, by normalised ``weights (B, N)``."""
+        mean, covariance = space.moments(self.particles, weights)
+        if (factors := self.covariance_factors) is None:
+            return mean, covariance
+        inner = total(weights[..., None, None] * (factors @ factors.mT))
+        return mean, covariance + within(inner, self.marginalised, mean.shape[-1])
