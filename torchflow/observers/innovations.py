@@ -9,11 +9,11 @@ from torch import Tensor
 from ..core.state import FilterState
 from ..numerics.collectives import in_python
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity
+from ..numerics.sigma_points import sigma_points
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
-from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
+from ..statespace.prediction import noise_size, predict_observations
 
 NO_PREDICTION = (
     "innovations need a predicted observation, which observation_log_prob does not give. "
@@ -30,20 +30,20 @@ def innovation_of(
     parents = None if before is None else Cloud.of(vars(before), before.marginalised)
     log_weights = bound.log_chances(parents, (len(y), count))
     log_weights = log_weights + (0 if before is None else before.log_weights[..., None])
-    outlooks, weights = [], []
+    predictions, weights = [], []
     for submodel, chances in zip(bound.submodels, log_weights.exp().unbind(-1), strict=True):
-        outlooks.append(outlook := _outlook(submodel, parents, frame, count, random))
-        points = outlook.mean.shape[1] // count
-        alive = (outlook.alive | ~seen[:, None]).all(2)
+        predictions.append(predicted := _predicted(submodel, parents, frame, count, random))
+        points = predicted.mean.shape[1] // count
+        alive = (predicted.alive | ~seen[:, None]).all(2)
         weights.append(chances.repeat_interleave(points, 1) * alive / points)
     total = torch.cat(weights, 1).sum(1, keepdim=True)
     known = seen & (total > 0)
     weights = [part / total.clamp_min(1e-30) for part in weights]
-    space, means = bound.submodels[0].observation_space, torch.cat([o.mean for o in outlooks], 1)
+    space, means = bound.submodels[0].observation_space, torch.cat([p.mean for p in predictions], 1)
     mean, covariance = space.moments(means, torch.cat(weights, 1))
-    for outlook, part in zip(outlooks, weights, strict=True):
+    for predicted, part in zip(predictions, weights, strict=True):
         share = part.sum(1, keepdim=True)
-        noise = outlook.noise(part / share.clamp_min(1e-30))
+        noise = predicted.noise(part / share.clamp_min(1e-30))
         covariance = covariance + share[..., None] * (
             noise.diag_embed() if noise.ndim == 2 else noise
         )
@@ -52,19 +52,12 @@ def innovation_of(
     return torch.where(known, innovation, math.nan), torch.where(both, covariance, math.nan)
 
 
-def _outlook(
+def _predicted(
     submodel: Any, parents: Cloud | None, frame: Frame, count: int, random: Random
-) -> PredictedObservation:
+) -> Any:
     size, batch = noise_size(submodel, parents), len(frame.y)
-    axes = math.sqrt(size) * identity(size, frame.y)
-    if parents is None and submodel.start.sizes[1]:  # the caller's own particles
-        noise = axes.new_zeros(batch, count, size)
-    else:
-        noise = torch.cat([axes, -axes]).repeat(batch, count, 1)
+    noise = sigma_points(size, frame.y)[0].repeat(batch, count, 1)
+    if parents is None and submodel.start.sizes[1]:  # the caller's own particles have no noise
+        noise = noise.new_zeros(batch, count, size)
     parents = parents and parents.apply(lambda values: values.repeat_interleave(2 * size, 1))
-    states, alive = next_states(submodel, parents, noise, frame.inputs, frame.step, random)
-    if outlook := outlook_of(submodel, states, alive, frame.inputs, frame.step):
-        return outlook
-    draws = submodel.sensor.draw(states, frame.inputs, frame.step, random)
-    alive = draws.isfinite() if alive is None else alive[..., None]
-    return PredictedObservation(draws, draws.new_zeros(1, 1, draws.shape[2]), alive)
+    return predict_observations(submodel, parents, noise, frame.inputs, frame.step, random, True)

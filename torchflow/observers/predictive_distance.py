@@ -13,13 +13,13 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
-from ..numerics.tensors import identity
+from ..numerics.sigma_points import sigma_points
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
-from ..statespace.prediction import PredictedObservation, next_states, noise_size, outlook_of
+from ..statespace.prediction import PredictedObservation, noise_size, predict_observations
 from ..update.whitened import read
 
-_RADIUS = math.sqrt(3)
+_REACH = 3  # of the sigma points
 
 
 def _spread_out(inputs: Inputs, points: int) -> Given:
@@ -30,13 +30,13 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
     }
 
 
-def _outlook(
+def _predicted(
     submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
 ) -> PredictedObservation | None:
     """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
-    axes = _RADIUS * identity(size := noise_size(submodel, probes), probes.particles)
-    noise, points = torch.cat([axes.new_zeros(count, size), axes, -axes]), count + 2 * size
+    axes, _ = sigma_points(size := noise_size(submodel, probes), probes.particles, _REACH)
+    noise, points = torch.cat([axes.new_zeros(count, size), axes]), count + 2 * size
 
     def spread(values: Tensor) -> Tensor:
         copies = values[:, :1].expand(-1, 2 * size, *values.shape[2:])
@@ -44,14 +44,14 @@ def _outlook(
 
     noise, given = noise.repeat(steps, 1).expand(batch, -1, -1), _spread_out(inputs, points)
     with submodel.cache.aside(compiled=steps == 1 or steps >= 8):
-        states = next_states(submodel, probes.apply(spread), noise, given, 0, random)
-        if (outlook := outlook_of(submodel, *states, given, 0)) is None:
-            return None
+        predicted = predict_observations(submodel, probes.apply(spread), noise, given, 0, random)
+    if predicted is None:
+        return None
     return PredictedObservation._make(
         x
         if x.shape[:2] == (1, 1)
         else x.expand(batch, noise.shape[1], *x.shape[2:]).reshape(rows, points, *x.shape[2:])
-        for x in outlook
+        for x in predicted
     )
 
 
@@ -60,21 +60,24 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
 
     They are NaN where there is nothing to go by.
     """
-    outlook, y = (
-        _outlook(submodel, probes, y, inputs, random),
+    predicted, y = (
+        _predicted(submodel, probes, y, inputs, random),
         y.transpose(0, 1).flatten(0, 1).double(),
     )
-    if outlook is None:
+    if predicted is None:
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
-    alive, first = (outlook.alive | y.isnan()[:, None]).all(2), outlook.mean[:, :1].double()
-    offsets = sensor.space.difference(outlook.mean, first) * alive[..., None]
+    alive, first = (predicted.alive | y.isnan()[:, None]).all(2), predicted.mean[:, :1].double()
+    offsets = sensor.space.difference(predicted.mean, first) * alive[..., None]
     weights = alive / alive.sum(1, keepdim=True)
     count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
     centre = (shares * offsets[:, :count]).sum(1, keepdim=True)
-    spreads = shares.sqrt() * (offsets[:, :count] - centre), offsets[:, count:] / (_RADIUS * 2**0.5)
-    noise = outlook.noise(weights).double()
+    spreads = (
+        shares.sqrt() * (offsets[:, :count] - centre),
+        offsets[:, count:] / (2 * _REACH) ** 0.5,
+    )
+    noise = predicted.noise(weights).double()
     reading = read(y, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
     residual = sensor.space.difference(reading.y[:, None], first + centre)
     columns = torch.where(reading.observed[..., None], torch.cat([residual, *spreads], 1).mT, 0)

@@ -9,6 +9,7 @@ from ..kernels.kernel import kept
 from ..numerics.errors import require_count
 from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve, squared_norm, times
 from ..numerics.randomness import Random
+from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose, finite, identity
 from ..update.batch import UpdateBatch, as_rows
 from ..update.linear import exact_update
@@ -103,12 +104,10 @@ class ExtendedProposal(GaussianProposal):
 
 def _unscented(update: Update) -> Fit:
     size = update.dimension
-    radius = math.sqrt(max(size, 3))  # matches the fourth moment where no weight turns negative
-    axes = radius * identity(size, update.origin)
-    points = torch.cat([update.origin, axes, -axes])
+    axes, side = sigma_points(size, update.origin, max(size, 3))  # no weight turns negative
+    points = torch.cat([update.origin, axes])
     residuals, valid = update.residual(points[:, None])
     residuals = residuals.movedim(0, -1)  # a column for each point
-    side = 1 / (2 * radius**2)
     weights = torch.cat(
         [axes.new_full((1,), 1 - 2 * size * side), axes.new_full((2 * size,), side)]
     )

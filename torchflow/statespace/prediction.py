@@ -33,17 +33,19 @@ def noise_size(submodel: BoundStateSpaceModel, parents: Cloud | None) -> int:
     return len(push.noise) if push else submodel.dimension
 
 
-def next_states(
+def predict_observations(
     submodel: BoundStateSpaceModel,
     parents: Cloud | None,
     noise: Tensor,
     inputs: Given,
     step: int,
     random: Random,
-) -> tuple[Tensor, Tensor | None]:
-    """Return the states that ``noise (B, K, k)`` leads to, and which are valid.
+    or_draw: bool = False,
+) -> PredictedObservation | None:
+    """Return the observation's moments at the states that ``noise (B, K, k)`` leads parents to.
 
-    A law that cannot be steered ignores the noise, and draws.
+    Dynamics that cannot be steered ignore the noise, and draw. If the observation's law has no
+    moments, the result is None, or with ``or_draw`` a draw from it.
     """
     law = submodel.law(parents)
     prior = submodel.prior(parents, inputs, step, noise.shape[:2], random if law.drawn else None)
@@ -53,16 +55,13 @@ def next_states(
         made = submodel.cache.derived(name, "alone", push.call, push.parts, push.noise, push.given)
         states, works = submodel.cache.apply(made, finite_rows, states, inputs | prior.given)
         alive = works if alive is None else alive & works
-    return submodel.space.canonical(states), alive
-
-
-def outlook_of(
-    submodel: BoundStateSpaceModel, states: Tensor, alive: Tensor | None, inputs: Given, step: int
-) -> PredictedObservation | None:
-    """Return the observation's moments at these states; None if the sensor has none."""
-    if (found := submodel.sensor.moments(states, inputs, step)) is None:
+    states = submodel.space.canonical(states)
+    if (moments := submodel.sensor.moments(states, inputs, step)) is None and or_draw:
+        draws = submodel.sensor.draw(states, inputs, step, random)
+        moments = draws, draws.new_zeros(1, 1, draws.shape[2]), draws.isfinite()
+    if moments is None:
         return None
-    mean, root, defined = found
+    mean, root, defined = moments
     return PredictedObservation(
         mean, root, defined if alive is None else defined & alive[..., None]
     )
