@@ -5,8 +5,9 @@ it says that an entry is nonlinear.
 """
 
 from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext
 from functools import reduce
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
@@ -18,9 +19,12 @@ from ..numerics.internals import (
     storage_of,
     transformed,
     untransformed,
+    unwatched,
 )
 from ..numerics.tensors import has_values, map_tensors, tensors_in
-from .user_function import UserFunction
+
+if TYPE_CHECKING:
+    from .user_function import UserFunction
 
 # An entry is always zero; another constant; set by other arguments; or depends on the chosen ones.
 ZERO, CONSTANT, GIVEN, LINEAR, NONLINEAR = range(5)
@@ -34,7 +38,9 @@ _MONOTONE = frozenset(
 _PRODUCTS = frozenset("mul mm mv bmm dot".split())
 _WITH_BIAS: dict[str, Any] = {"addmm": torch.mm, "addmv": torch.mv}
 _LINEAR_IN = {"linalg_solve_triangular": 1, "_linalg_solve_ex": 1, "convolution": 0}
-_SHAPE_ONLY = frozenset("zeros_like ones_like full_like new_zeros new_ones new_full".split())
+SHAPE_ONLY = frozenset(
+    "zeros_like ones_like full_like empty_like new_zeros new_ones new_full".split()
+)
 
 _known: dict[Hashable, list[int]] = {}
 
@@ -61,21 +67,25 @@ def _product(op: Callable[..., Tensor], a: Tensor, b: Tensor) -> Tensor:
 
 
 class _Shadows(DispatchMode):
-    """Keeps a degree for each entry of each storage, so that views need no rules."""
+    """Keeps a degree for each entry of each storage, so that views need no rules.
 
-    def __init__(self) -> None:
+    With ``read_zeros``, a zero in a small tensor without gradients is taken to stay zero.
+    """
+
+    def __init__(self, read_zeros: bool) -> None:
         super().__init__()
-        self.trusting = not transformed()  # there, a tensor that will be varied may look fixed
+        self.read_zeros = read_zeros
         self.storages: dict[int, tuple[Tensor, Tensor]] = {}
 
     def of(self, value: Any, fresh: bool = False) -> Tensor:
         if not isinstance(value, Tensor):
-            return torch.full((), float(value != 0), dtype=torch.float32, device="cpu")
+            degree = ZERO if value == 0 and self.read_zeros else CONSTANT
+            return torch.full((), degree, dtype=torch.float32, device="cpu")
         value = torch.func.debug_unwrap(value)
         if storage_of(value) not in self.storages:
             size = value.untyped_storage().nbytes() // value.element_size()
             degrees = torch.full((size,), float(GIVEN), dtype=torch.float32, device="cpu")
-            if self.trusting and not fresh and _is_fixed(value):
+            if self.read_zeros and not fresh and _is_fixed(value):
                 degrees = (value.as_strided((size,), (1,), 0) != 0).to(degrees)
             self.storages[storage_of(value)] = value, degrees
         degrees = self.storages[storage_of(value)][1]
@@ -83,19 +93,24 @@ class _Shadows(DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         kwargs, name = kwargs or {}, op.overloadpacket.__name__.rstrip("_")
-        tensors = tensors_in((args, kwargs))
-        operands = [self.of(tensor) for tensor in tensors]
-        if op.is_view or name in ("_unsafe_view", "lift_fresh") or name in _SHAPE_ONLY:
-            return op(*args, **kwargs)
+        with unwatched():  # degrees are real numbers, even if the function's tensors are fake
+            found = self._degrees(op, name, args, kwargs)
+        result = op(*args, **kwargs)
+        with unwatched():
+            for output in tensors_in(result) if found is not None else ():
+                self.of(output, True).copy_(found if output.is_floating_point() else _bent(found))
+        return result
+
+    def _degrees(self, op: Any, name: str, args: Any, kwargs: Any) -> Any:
+        """Return the degrees of an operation's results, or None if they need no record."""
+        operands = [self.of(tensor) for tensor in tensors_in((args, kwargs))]
+        if op.is_view or name in ("_unsafe_view", "lift_fresh") or name in SHAPE_ONLY:
+            return None
         highest = max((float(d.max()) for d in operands if d.numel()), default=ZERO)
         if highest <= CONSTANT and not mutates(op):
-            return op(*args, **kwargs)
+            return None
         degrees = self._rule(op, name, args, kwargs, operands)
-        result = op(*args, **kwargs)
-        for output in tensors_in(result):
-            found = _bent(self.of(1) * highest) if degrees is None else degrees
-            self.of(output, fresh=True).copy_(found if output.is_floating_point() else _bent(found))
-        return result
+        return _bent(self.of(1) * highest) if degrees is None else degrees
 
     def _rule(self, op: Any, name: str, args: Any, kwargs: Any, operands: Any) -> Tensor | None:
         of = self.of
@@ -138,30 +153,42 @@ class _Shadows(DispatchMode):
         return _by_level(reaches)
 
 
-def degrees_of(function: UserFunction, states: Sequence[int], key: Hashable = None) -> list[int]:
-    """Return the degree of each entry, in some components of the state and in one given tensor."""
-    if not SEES_OPERATIONS:
+def degrees_of(
+    function: "UserFunction", states: Sequence[int], key: Hashable = None, read_zeros: bool = True
+) -> list[int]:
+    """Return the degree of each entry of a function's value.
+
+    Args:
+        function: The examined function.
+        states: The components of the state in which to find the degrees.
+        key: The name of a given tensor that counts with those components.
+        read_zeros: Whether a constant that is zero, as in a sparse matrix, cuts a dependence.
+    """
+    if not SEES_OPERATIONS or (transformed() and untransformed is nullcontext):
         return [NONLINEAR] * function.width
-    fixed = [] if transformed() else [t for t in function.captured if _is_fixed(t)]
+    read_zeros &= not transformed()  # there, a tensor that will be varied may look fixed
+    fixed = [t for t in function.captured if read_zeros and _is_fixed(t)]
     values = tuple([t.detach().cpu().contiguous().numpy().tobytes() for t in fixed])
-    question = function.signature, function.layout, values, tuple(states), key
+    question = function.signature, function.layout, values, tuple(states), key, read_zeros
     if question not in _known:
         if len(_known) >= _CACHE_SIZE:
             _known.clear()
-        _known[question] = _measure(function, list(states), key)
+        _known[question] = _measure(function, list(states), key, read_zeros)
     return _known[question]
 
 
 @torch.no_grad()
-def _measure(function: UserFunction, states: list[int], key: Hashable) -> list[int]:
+def _measure(
+    function: "UserFunction", states: list[int], key: Hashable, read_zeros: bool
+) -> list[int]:
     example = function.layout.unpack(function.row[0], [tensor[0] for tensor in function.apart])
     state, given = function.state.clone(), {k: value.clone() for k, value in example.items()}
-    shadows = _Shadows()
-    with untransformed():
+    shadows = _Shadows(read_zeros)
+    with untransformed(), unwatched():
         for name, value in given.items():
             shadows.of(value, fresh=True).fill_(LINEAR if name == key else GIVEN)
         shadows.of(state, fresh=True)[states] = LINEAR
     with shadows:
         output = function(state, given)
-    with untransformed():
+    with untransformed(), unwatched():
         return shadows.of(output).long().flatten().tolist()

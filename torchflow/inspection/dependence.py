@@ -1,4 +1,4 @@
-"""Watch a function's operations, and how each result depends on the state."""
+"""Watch a function's operations, and which of their results depend on the state."""
 
 import traceback
 import uuid
@@ -10,8 +10,7 @@ from torch import Tensor
 
 from ..numerics.internals import SEES_OPERATIONS, DispatchMode, mutates, storage_of
 from ..numerics.tensors import has_values, tensors_in
-
-CONSTANT, LINEAR, NONLINEAR = range(3)
+from .degrees import SHAPE_ONLY
 
 _KINKED = frozenset(
     "relu leaky_relu _prelu_kernel hardtanh hardsigmoid hardswish hardshrink softshrink threshold "
@@ -19,18 +18,13 @@ _KINKED = frozenset(
     "sort topk floor ceil round trunc frac remainder fmod floor_divide gt ge lt le heaviside "
     "searchsorted bucketize grid_sampler_2d grid_sampler_3d max_pool2d_with_indices".split()
 )
-_ADDITIVE = frozenset(
-    "add sub rsub neg sum mean cumsum cat stack clone copy _unsafe_view flip roll repeat".split()
-)
-_PRODUCTS = frozenset("mul mm mv bmm dot addmm addmv".split())
+_PRODUCTS = frozenset("mm mv bmm dot addmm addmv".split())
 _LOOKUPS = frozenset("index index_select gather".split())
-_LINEAR_IN_FIRST = _LOOKUPS | {"div"}
 _PARTIAL = frozenset("sqrt rsqrt log log2 log10 log1p xlogy asin acos acosh atanh logit".split())
 _NOT_NEGATIVE = frozenset("exp abs relu softplus sigmoid sqrt linalg_vector_norm".split())
 _HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.numerics.spaces"
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
-_SHAPE_ONLY = frozenset("zeros_like ones_like full_like empty_like new_zeros new_ones".split())
 
 
 def _is_harmless() -> bool:
@@ -46,7 +40,7 @@ def _is_harmless() -> bool:
 
 
 class DependenceTracker(DispatchMode):
-    """Notes each operation, and how its result depends on the state.
+    """Notes each operation, and whether its result depends on the state.
 
     Attributes:
         captured: The tensors that were read, but neither given nor made.
@@ -62,7 +56,7 @@ class DependenceTracker(DispatchMode):
     def __init__(self, state: Tensor, *others: Tensor) -> None:
         super().__init__()
         self.seen = {id(t): (i, t) for i, t in enumerate((state, *others))}
-        self.degrees = {storage_of(state): LINEAR}
+        self.dependent = {storage_of(state)}
         self.trace: list[Hashable] = []
         self.captured: list[Tensor] = []
         self.kinks: set[str] = set()
@@ -75,8 +69,9 @@ class DependenceTracker(DispatchMode):
             self.reads_values = self.mutates = self.partial = True
             self.trace, self.kinks = [uuid.uuid4()], {"operations that cannot be seen"}
 
-    def degree(self, tensor: Tensor) -> int:
-        return self.degrees.get(storage_of(tensor), CONSTANT if SEES_OPERATIONS else NONLINEAR)
+    def depends(self, tensor: Tensor) -> bool:
+        """Return whether a tensor may depend on the state."""
+        return storage_of(tensor) in self.dependent or not SEES_OPERATIONS
 
     def note_call(self, arguments: Any, result: Any) -> None:
         """Find the captured tensors from a call in Python, where operations cannot be seen."""
@@ -110,25 +105,27 @@ class DependenceTracker(DispatchMode):
             self.trace.append(repr(result.tolist()) if has_values(result) else None)
         else:
             self.trace.append((op.__name__, self.describe((args, tuple(kwargs.items())), operands)))
-        degree = CONSTANT if op.is_view else self.combine(op, operands, kwargs)
-        self.calls += bool(degree)
+        name = op.overloadpacket.__name__
+        dependent = not (op.is_view or name in SHAPE_ONLY) and any(map(self.depends, operands))
+        if dependent:
+            self.calls += 1
+            self.note_kinks(op)
         if not op.is_view:
             self.note_effects(op, operands, result)
-        if degree and isinstance(result, Tensor):
-            self.note_domain(op.overloadpacket.__name__, args, result)
+        if dependent and isinstance(result, Tensor):
+            self.note_domain(name, args, result)
         for output in result if isinstance(result, list | tuple) else (result,):
             if isinstance(output, Tensor):
                 self.seen.setdefault(id(output), (len(self.seen), output))
-                if degree:
+                if dependent:
                     self.footprint += output.numel()
                     self.shapes.add(tuple(output.shape[1:]))
-                    exact = degree if output.is_floating_point() else NONLINEAR
-                    self.degrees[storage_of(output)] = max(exact, self.degree(output))
+                    self.dependent.add(storage_of(output))
         return result
 
     def note_effects(self, op: Any, operands: list[Tensor], result: Any) -> None:
         name, size = op.overloadpacket.__name__, getattr(result, "numel", int)()
-        if name in _PRODUCTS and name != "mul":
+        if name in _PRODUCTS:
             self.work += _PRODUCT_WORK * size * operands[-2].shape[-1]
         else:
             read = operands[name in _LOOKUPS :]
@@ -151,17 +148,6 @@ class DependenceTracker(DispatchMode):
         change = self.not_negative.add if name in _NOT_NEGATIVE or square or summed else None
         (change or self.not_negative.discard)(storage_of(result))
 
-    def combine(self, op: Any, operands: list[Tensor], kwargs: dict[str, Any]) -> int:
-        degrees = [self.degree(operand) for operand in operands]
-        name = op.overloadpacket.__name__.rstrip("_")
-        if not any(degrees) or name in _SHAPE_ONLY:
-            return CONSTANT
-        if name in _KINKED and not _is_harmless():
+    def note_kinks(self, op: Any) -> None:
+        if (name := op.overloadpacket.__name__.rstrip("_")) in _KINKED and not _is_harmless():
             self.kinks.add(name)
-        if name in _ADDITIVE or name == "_to_copy" or (name == "where" and not degrees[0]):
-            return max(degrees)
-        if name in _PRODUCTS and not all(degrees[-2:] if len(degrees) > 1 else [False]):
-            return max(degrees)
-        if name in _LINEAR_IN_FIRST and not any(degrees[1:]) and not kwargs.get("rounding_mode"):
-            return degrees[0]
-        return NONLINEAR

@@ -10,7 +10,7 @@ import math
 import threading
 from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import torch
@@ -20,7 +20,8 @@ from torch.distributions import Distribution
 from ..numerics.internals import transformed
 from ..numerics.tensors import is_at_hand
 from .captured_tensors import CallWatcher
-from .dependence import CONSTANT, LINEAR, DependenceTracker
+from .degrees import LINEAR, degrees_of
+from .dependence import DependenceTracker
 from .family import Family, as_row, take_apart
 from .gradient_path import gradient_path
 from .model_errors import explain
@@ -112,8 +113,7 @@ class UserFunction:
         self.sources = [*self.captured, *(whole for whole, _ in self.slices.values())]
         described = self.state.shape, record.trace, returned, path
         self.signature = hashlib.sha256(repr(described).encode()).digest()
-        self.kinks, degree = sorted(record.kinks), record.degree(output)
-        self.constant, self.linear = degree == CONSTANT, degree <= LINEAR
+        self.kinks, self.constant = sorted(record.kinks), not record.depends(output)
         self.partial = record.partial
         self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
         self.mutates, self.shapes, self.example = record.mutates, record.shapes, output.detach()[0]
@@ -139,6 +139,14 @@ class UserFunction:
         with suppress(RuntimeError):
             torch.func.grad(examine)(self.state[None])
         return any(found)
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether it is linear in the state, whatever values its tensors may take."""
+        if self.original is not self:
+            return self.original.linear
+        everything = range(len(self.state))
+        return self.constant or max(degrees_of(self, everything, read_zeros=False)) <= LINEAR
 
     @property
     def traced(self) -> bool:

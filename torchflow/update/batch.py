@@ -71,7 +71,7 @@ class UpdateBatch:
     @property
     def linear(self) -> bool:
         """Whether the posterior is exactly Gaussian."""
-        return self.observation.linear and not self.space.curved and self.kind is Update
+        return self.kind is Update and not self.space.curved and self.observation.linear
 
     @property
     def fused(self) -> bool:
