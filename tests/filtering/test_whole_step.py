@@ -10,10 +10,10 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from torchflow.core import whole_step
+from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
 from torchflow.kernels.scanning import recorder
 from torchflow.observers.alarms import Alarms
-from torchflow.smc.particle_step import FilterStep
 
 from ..support import NAN, tensor, walk
 

@@ -14,27 +14,44 @@ from torch import Tensor
 from ..numerics.gradients import first_order_only, partial_gradients
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, fork_generator
+from ..numerics.tensors import map_tensors, tensors_in
 
 Stretch = Callable[[Sequence[Tensor], Random, bool], tuple[Tensor, ...]]
 
 _NO_SECOND = "Second derivatives need eager mode, without checkpoint_every."
+_PLACE = torch.empty(0, device="cpu")  # stands for a tensor in a tree, so that none is kept alive
 
 
 def checkpoint(
-    stretch: Stretch, arguments: Sequence[Tensor], captured: Sequence[Tensor], random: Random
-) -> tuple[Tensor, ...]:
-    """Return ``stretch(arguments, random, False)``. Going back calls it again, with True.
+    work: Callable[[Any, Random, bool], Any],
+    arguments: Any,
+    captured: Sequence[Tensor],
+    random: Random,
+) -> Any:
+    """Return ``work(arguments, random, False)``, with no graph. ``backward`` calls it with True.
 
     Args:
-        stretch: The work.
-        arguments: Its differentiable arguments.
-        captured: The other tensors that it reads.
+        work: A function from one tree of tensors to another.
+        arguments: The tree that it is given.
+        captured: The other tensors that it reads, and that may need gradients.
         random: The source of noise, which is rewound for the second call.
     """
     if random.generator is None:
         random = replace(random, generator=fork_generator(random.device))
-    sources = {id(tensor): tensor for tensor in captured if tensor.requires_grad}
-    return _Recomputed.apply(stretch, random, len(arguments), *arguments, *sources.values())
+    trees = {"arguments": map_tensors(lambda _: _PLACE, arguments)}
+
+    def filled(name: str, tensors: Sequence[Tensor]) -> Any:
+        leaves = iter(tensors)
+        return map_tensors(lambda _: next(leaves), trees[name])
+
+    def stretch(tensors: Sequence[Tensor], random: Random, again: bool) -> tuple[Tensor, ...]:
+        results = work(filled("arguments", tensors), random, again)
+        trees["results"] = map_tensors(lambda _: _PLACE, results)
+        return tuple(leaf.clone() for leaf in tensors_in(results))
+
+    given, sources = tensors_in(arguments), {id(t): t for t in captured if t.requires_grad}
+    found = _Recomputed.apply(stretch, random, len(given), *given, *sources.values())
+    return filled("results", found)
 
 
 class _Recomputed(torch.autograd.Function):

@@ -34,9 +34,10 @@ class Diagnosed:
         )
 
 
-def shares_of(diagnostics: dict[str, Tensor], count: int) -> dict[str, float]:
-    """Return the mean of each counted diagnostic per particle, in one host synchronisation."""
-    means = torch.stack([*diagnostics.values()]).reshape(len(diagnostics), -1).mean(1) / count
-    return dict(
-        zip(diagnostics, as_list(means) if has_values(means) else [0] * len(means), strict=True)
-    )
+def means_of(diagnostics: dict[str, Tensor]) -> dict[str, float]:
+    """Return the mean of each of some tensors of one shape, in one host synchronisation."""
+    columns = [*diagnostics.values()]
+    if not columns or not has_values(columns[0]):
+        return dict.fromkeys(diagnostics, 0.0)
+    means = torch.stack(columns).reshape(len(columns), -1).mean(1)
+    return dict(zip(diagnostics, as_list(means), strict=True))

@@ -1,170 +1,287 @@
-"""The loop over time: in blocks, between which errors are raised and graphs may be cut."""
+"""The driver: it runs any step over a series, and shows what the step makes to the observers."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
+from ..inspection.packing import Layout
 from ..kernels.faults import Fault, deferred
 from ..numerics.internals import transformed
-from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, map_tensors, tensors_in
-from ..observers.alarms import must_go_singly
-from ..smc.particle_step import FilterStep
-from ..statespace.inputs import Inputs, during
-from ..statespace.observations import Frames
+from ..numerics.precision import full_precision
+from ..numerics.randomness import Random, private_generator
+from ..numerics.tensors import Columns, has_values
+from ..observers.base import Observer
+from ..statespace.inputs import Inputs, during, example_of
+from ..statespace.observations import Frames, Series
 from .checkpointing import checkpoint
-from .result import Columns, everything_in, kept_of, state_after
+from .diagnostics import means_of
+from .monitoring import Monitor, changes_model
+from .result import FilterResult
 from .state import FilterState
+from .state_conversion import as_given, converted, result_of, state_of, tensors_of
+from .step import TOTALS, FilterStep, Outcome
 from .whole_step import WholeStep
 
-_BLOCK = 256
-_MOST_HELD = 2**20  # entries of the particles of steps that wait for their alarms
-_CARRIED = "particles", "log_weights", "log_likelihood", "roots"
-_STEADY = "ess", "compensation", "suspicion"
-_PLACE = torch.empty(0, device="cpu")
+_BLOCK = 256  # steps, after which errors are read from the device
+_MOST_HELD = 2**20  # entries of the carried states that wait for the observers
 
-
-def _joined(parts: list[Columns]) -> Columns:
-    return {k: torch.cat([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
+Progress = tuple[Outcome, Columns]  # the last step's outcome, and every step's report (T, B, ...)
 
 
 @dataclass
-class TimeLoop:
-    """Runs a filter step over a series, and stacks what it keeps.
+class Run:
+    """A filter's step and observers, bound to a series. Calling it filters the series.
 
     Attributes:
-        watch: Is shown each state, and returns the step for the model as it then is.
-        fusing: Whether the run is one that repays compiling its step whole.
-        whole: That step, once there is one.
+        owner: The filter.
+        step: Its rule for one observation.
+        series: The observations and inputs.
+        observers: What reads the steps' outcomes.
+        truncate: The number of steps after which gradients through the carried state are cut.
+        checkpoint_every: The number of steps that ``backward`` recomputes at a time.
+        long: Whether there are steps enough, in this call or later ones, to compile one whole.
+        rebind: Prepares the run afresh, for the model as it then is.
+        monitor: Is shown each state, while a call lasts.
+        recomputes: Whether this call keeps no graph, for ``checkpoint_every``.
+        whole: The compiled step, once it has been asked for.
     """
 
-    filter_step: FilterStep
-    model: nn.Module
-    keep_history: bool
+    owner: nn.Module
+    step: FilterStep
+    series: Series
+    observers: list[Observer]
     truncate: int | None
     checkpoint_every: int | None
-    watch: Callable[[FilterState], FilterStep] | None
-    fusing: bool
+    long: bool
+    rebind: Callable[[], "Run"]
+    monitor: Monitor | None = None
+    recomputes: bool = False
     whole: WholeStep | None = None
 
     def __call__(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
-    ) -> tuple[FilterState, Columns]:
-        """Filter ``y (T, B, m)``, T > 0. Return the last state and columns ``(T, B, ...)``."""
-        recompute = self.checkpoint_every and torch.is_grad_enabled() and not transformed()
-        starts = {*range(0, len(y), self.checkpoint_every or _BLOCK)}
-        starts = starts.union(range(0, len(y), self.truncate or len(y)))
-        blocks = []
-        for start, stop in zip(sorted(starts), [*sorted(starts)[1:], len(y)], strict=True):
-            if state is not None and start and self.truncate and start % self.truncate == 0:
-                state = replace(state.detach(), log_likelihood=state.log_likelihood)
-            run = self._recomputed_block if recompute else self._block
-            state, columns = run(state, y[start:stop], during(inputs, start, stop), random)
-            blocks.append(columns)
-        assert state is not None
-        return state, _joined(blocks)
-
-    def _block(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
-    ) -> tuple[FilterState, Columns]:
-        """Read a device's faults at the end. After one, go again, and read each as it comes."""
-        bound, found = self.filter_step.bound, None
-        runner = bound.submodels[0].cache.runner
-        if runner.compiled and has_values(y) and not (runner.is_native(y) or self.watch):
-            try:
-                with random.rewound_on_error(), deferred():
-                    found = self._steps(state, y, inputs, random)
-            except Fault:
-                bound.checks.pending.clear()
-        found = found or self._steps(state, y, inputs, random)
-        self.filter_step.bound.checks.settle()
-        return found
-
-    def _steps(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
-    ) -> tuple[FilterState, Columns]:
-        """Take as many steps at a time as memory allows, and then look at them together."""
-        rows = y.shape[1] * (
-            self.filter_step.count * self.filter_step.bound.dimension + 32 * y.shape[2]
-        )
-        length = 1 if self.watch or must_go_singly(inputs) else max(1, _MOST_HELD // rows)
-        steps, start = Frames(y, inputs, 0 if state is None else state.step + 1), 0
-        kept = []
-        while start < len(y):
-            stop = min(start + length, len(y))
-            if self.fusing:
-                stop = min(stop, steps.end_of_stretch(start)) if state else 1
-            for made in self._advance(state, steps, start, stop, random):
-                state = self._judged(state, made, steps, start)
-                start += len(made["ess"])
-                kept.append(kept_of(made, self.keep_history))
-            if self.watch and state:
-                self.filter_step.bound.checks.settle()
-                self.filter_step = self.watch(state)
-        assert state is not None
-        return state, _joined(kept)
-
-    def _advance(
-        self, state: FilterState | None, steps: Frames, start: int, stop: int, random: Random
-    ) -> list[Columns]:
-        """Return everything that some steps make, in parts."""
-        if state is not None and self.fusing:
-            if self.whole is None or self.whole.filter_step is not self.filter_step:
-                self.whole = WholeStep(self.filter_step)
-            some = *steps.between(start, stop), steps.kind(start, stop)
-            if parts := self.whole(state, *some, random, self.keep_history):
-                return parts
-            self.fusing = not self.whole.hopeless
-        rows = []
-        for t in range(start, stop):
-            rows.append(everything_in(state := self.filter_step(state, steps[t], random)))
-        if len(rows) == 1:
-            return [{name: value[None] for name, value in rows[0].items()}]
-        return [{name: torch.stack([row[name] for row in rows]) for name in rows[0]}]
-
-    def _judged(
-        self, before: FilterState | None, made: Columns, steps: Frames, start: int
-    ) -> FilterState:
-        """Add the alarms to some steps' columns if they lack them. Return the state after them."""
-        first, count = steps.first_step + start, len(made["ess"])
-        if "lost" not in made:
-            made |= self.filter_step.alarms(
-                before, made, *steps.between(start, start + count), first
+        self,
+        generator: torch.Generator | None,
+        state: FilterState | None = None,
+        monitor: Monitor | None = None,
+    ) -> FilterResult:
+        """Filter the series, from the model's start or from where ``state`` left off."""
+        series, self.monitor = self.series, monitor
+        with full_precision(series.y.device):
+            random = Random.like(series.y, generator)
+            state = state and self._converted(state)
+            carried = self._resume(state, random) if state else None
+            if not len(series.y):
+                return result_of(state, self._no_steps(carried), series.batched)
+            last, columns = self.loop(carried, series.y, series.inputs, random)
+            self.review(
+                means_of({k: columns[k] for k in self.diagnostics}), columns, series.first_step
             )
-        return state_after(made, first + count - 1, self.filter_step.bound)
+            state = self._state(last, series.first_step + len(series.y) - 1)
+            return result_of(state, columns, series.batched)
 
-    def _recomputed_block(
-        self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random
-    ) -> tuple[FilterState, Columns]:
-        layout: dict[str, Any] = {}
-        parameters = [id(parameter) for parameter in self.model.parameters()]
-        before = state and state.detach()
+    @property
+    def diagnostics(self) -> list[str]:
+        """The names of the counts that the step and the observers report, and later review."""
+        parts: list[Any] = [self.step, *self.observers]
+        return [name for part in parts for name in part.diagnostics]
 
-        def stretch(arguments: Sequence[Tensor], random: Random, again: bool) -> tuple[Tensor, ...]:
-            if parameters != [id(parameter) for parameter in self.model.parameters()]:
+    def review(self, means: dict[str, float], columns: Columns, first_step: int) -> None:
+        """Let the step and the observers warn, given the diagnostics and their ``means``."""
+        self.step.review(means)
+        for observer in self.observers:
+            observer.review(means, columns, first_step)
+
+    def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
+        """Filter ``y (T, B, m)``, T > 0, in blocks between which graphs may be cut or dropped."""
+        runner, truncate = self.step.bound.runner, self.truncate or len(y)
+        on_device = runner.compiled and has_values(y) and not runner.is_native(y)
+        work = Run._deferring_faults if on_device and not self.monitor else Run._steps
+        starts = {*range(0, len(y), self.checkpoint_every or _BLOCK), *range(0, len(y), truncate)}
+        self.recomputes = (
+            bool(self.checkpoint_every) and torch.is_grad_enabled() and not transformed()
+        )
+        blocks = []
+        for start, stop in pairwise([*sorted(starts), len(y)]):
+            if carried and start and start % truncate == 0:
+                carried = {k: v if k in TOTALS else v.detach() for k, v in carried.items()}
+            frames = Frames(
+                y[start:stop], during(inputs, start, stop), self.series.first_step + start
+            )
+            if self.recomputes:
+                last, columns = self._recomputed(work, carried, frames, random)
+            else:
+                last, columns = work(self, carried, frames, random)
+            carried = last.carried
+            blocks.append(columns)
+        return last, _joined(blocks)
+
+    def _steps(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
+        """Take as many steps at a time as memory allows, and then observe them together."""
+        start, reports = 0, []
+        while start < len(frames.y):
+            stop = min(start + self._stretch(carried, frames), len(frames.y))
+            parts, waiting = None, self.observers
+            if carried and (whole := self._whole_step()):
+                stop = min(stop, frames.end_of_stretch(start))
+                if parts := whole(carried, frames, start, stop, random):
+                    waiting = whole.waiting
+            if not parts:
+                outcomes: list[Outcome] = []
+                for t in range(start, stop):
+                    before = outcomes[-1].carried if outcomes else carried
+                    outcomes.append(self.step(before, frames[t], random))
+                parts = [_stacked(outcomes)]
+            for made in parts:
+                last, report = self._observe(waiting, carried, made, frames, start)
+                carried, start = last.carried, start + len(report["ess"])
+                reports.append(report)
+            if self.monitor:
+                carried = self._show(self.monitor, last, frames.first_step + start - 1, random)
+                last = last._replace(carried=carried)
+        self.step.bound.checks.settle()
+        return last, _joined(reports)
+
+    def _stretch(self, carried: Columns | None, frames: Frames) -> int:
+        """Return how many steps may be taken before the observers see them."""
+        if carried is None or self.monitor:
+            return 1
+        large = Layout.of(example_of(frames.inputs)).apart if frames.inputs else ()
+        if any(len(frames.inputs[slot.key]) > 1 for slot in large):  # too large to lay side by side
+            return 1
+        entries = max(tensor.numel() for tensor in carried.values()) + 32 * frames.y[0].numel()
+        return max(1, _MOST_HELD // entries)
+
+    def _whole_step(self) -> WholeStep | None:
+        """Return the compiled step, unless Python is to run the time loop."""
+        if not self.step.bound.runner.compiled:
+            return None
+        if self.whole is None or self.whole.step is not self.step:
+            self.whole = WholeStep(self.step, self.observers, self.series.y, self.long)
+        return None if self.whole.obstacle else self.whole
+
+    def _observe(
+        self,
+        observers: list[Observer],
+        before: Columns | None,
+        made: Outcome,
+        frames: Frames,
+        start: int,
+    ) -> Progress:
+        """Show observers the stacked outcomes of some steps. Return the last, and what is kept."""
+        (carried, report), stop = made, start + len(made.report["ess"])
+        kept = {k: v for k, v in report.items() if k not in self.step.per_particle}
+        for observer in observers:
+            data = *frames.between(start, stop), frames.first_step + start
+            found = observer(before, carried | report, *data)
+            carried = carried | {name: found.pop(name) for name in observer.carries}
+            kept |= found
+        report = {k: v for k, v in (report | kept).items() if k not in carried}
+        return Outcome(_last_row(carried), _last_row(report)), kept
+
+    def _show(self, monitor: Monitor, last: Outcome, step: int, random: Random) -> Columns:
+        """Give the monitor its turn, and follow any change to the model. Return what to carry."""
+        self.step.bound.checks.settle()
+        state, model = self._state(last, step), self.owner.get_submodule("model")
+        if changes_model(monitor, as_given(state, self.series.batched), model):
+            fresh = self.rebind()
+            if self.recomputes or fresh.step.bound.marginalised != self.step.bound.marginalised:
+                raise ValueError(
+                    f"At step {step} the monitor changed the model, which checkpoint_every "
+                    "or marginalise cannot follow. Call pf.step in a loop, and change it there."
+                )
+            self.step, self.observers = fresh.step, fresh.observers
+        return self._resume(state, random)
+
+    def _deferring_faults(
+        self, carried: Columns | None, frames: Frames, random: Random
+    ) -> Progress:
+        """Read a device's faults at the end. After one, go again, and read each as it comes."""
+        with suppress(Fault), random.rewound_on_error(), deferred():
+            return self._steps(carried, frames, random)
+        self.step.bound.checks.pending.clear()
+        return self._steps(carried, frames, random)
+
+    def _recomputed(
+        self, work: Callable[..., Progress], carried: Columns | None, frames: Frames, random: Random
+    ) -> Progress:
+        """Do a block's ``work`` without a graph, and again in ``backward``."""
+        parameters, first_step = [*map(id, self.owner.parameters())], frames.first_step
+
+        def block(arguments: Any, random: Random, again: bool) -> Progress:
+            if parameters != [*map(id, self.owner.parameters())]:
                 raise RuntimeError(
                     "checkpoint_every runs the model again in backward(), but its parameters have "
                     "been swapped since. Do not combine it with functional_call."
                 )
-            given = dict(zip(inputs, arguments[1:], strict=False))
-            carried: dict[str, Any] = dict(zip(_CARRIED, arguments[1 + len(given) :], strict=False))
-            loop = replace(self, watch=None) if again else self
-            after, columns = loop._block(
-                before and replace(before, **carried), arguments[0], given, random
-            )
-            tensors = {k: v for k, v in vars(after).items() if isinstance(v, Tensor | dict)}
-            layout["nest"] = map_tensors(lambda _: _PLACE, (tensors, columns))
-            layout["plain"] = {k: v for k, v in vars(after).items() if k not in tensors}
-            return tuple(leaf.clone() for leaf in tensors_in((tensors, columns)))
+            run = replace(self, monitor=None) if again else self
+            carried, y, inputs = arguments
+            return work(run, carried, Frames(y, inputs, first_step), random)
 
-        carried = [x for name in _CARRIED if (x := getattr(state, name, None)) is not None]
-        arguments = [y, *inputs.values(), *carried]
-        leaves = iter(checkpoint(stretch, arguments, self.filter_step.bound.tensors, random))
-        tensors, columns = map_tensors(lambda _: next(leaves), layout["nest"])
-        after = FilterState(**tensors, **layout["plain"])
-        fixed = {name: getattr(after, name).detach() for name in _STEADY}
-        steady = {k: v.detach() for k, v in columns.items() if k == "ess" or k in after.diagnostics}
-        return replace(after, diagnostics=after.detach().diagnostics, **fixed), columns | steady
+        captured = [*self.step.bound.tensors, *self.step.contents().tensors]
+        last, columns = checkpoint(block, (carried, frames.y, frames.inputs), captured, random)
+        notes = [name for observer in self.observers for name in observer.carries]
+        constant = {"ess", "compensation", *self.diagnostics, *notes}
+        carried, report, columns = (
+            {k: v.detach() if k in constant else v for k, v in part.items()}
+            for part in (*last, columns)
+        )
+        return Outcome(carried, report), columns
+
+    def _converted(self, state: FilterState) -> FilterState:
+        series, step = self.series, self.step
+        count = step.count if step.per_particle else state.log_weights.shape[-1]
+        shape = *series.y.shape[1:2] * series.batched, count, step.bound.dimension
+        return converted(
+            state, series.y, shape, f"this filter and observations of shape {series.given}"
+        )
+
+    def _resume(self, state: FilterState, random: Random) -> Columns:
+        """Return all that is carried, by the step, the driver and the observers, of a state."""
+        tensors = tensors_of(state)
+        carried = self.step.resume(state, random) | {name: tensors[name] for name in TOTALS}
+        for observer in self.observers:
+            carried |= observer.resume(tensors)
+        return carried
+
+    def _state(self, last: Outcome, step: int) -> FilterState:
+        return state_of(last.carried | last.report, step, self.step.bound)
+
+    @torch.no_grad()
+    def _no_steps(self, carried: Columns | None) -> Columns:
+        """Return the columns of a run on no observations. A blank row shows what they would be."""
+        y, bound = self.series.y, self.step.bound
+        blank = y.new_full((1, y.shape[1], torch.Size(bound.shape).numel()), torch.nan)
+        inputs = {key: value[None] for key, value in example_of(self.series.inputs).items()}
+        random = Random(y.dtype, y.device, private_generator(y))
+        with bound.checks.set_aside():
+            run = replace(self, monitor=None, long=False, whole=None)
+            columns = run._steps(carried, Frames(blank, inputs, self.series.first_step), random)[1]
+        return {name: column[:0] for name, column in columns.items()}
+
+
+def _stacked(outcomes: list[Outcome]) -> Outcome:
+    """Return the outcomes of some steps as one, whose tensors have a first axis for the steps."""
+
+    def stack(rows: tuple[Columns, ...]) -> Columns:
+        if len(rows) == 1:
+            return {name: value[None] for name, value in rows[0].items()}
+        return _joined(rows, torch.stack)
+
+    return Outcome(*map(stack, zip(*outcomes, strict=True)))
+
+
+def _joined(parts: Any, join: Callable[[list[Tensor]], Tensor] = torch.cat) -> Columns:
+    """Join dicts of tensors along their first axis."""
+    if odd := {name for part in parts[1:] for name in part.keys() ^ parts[0].keys()}:
+        raise ValueError(f"Every step must report the same names, but only some report {odd}.")
+    return {k: join([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
+
+
+def _last_row(columns: Columns) -> Columns:
+    """Return the last step's tensors, with no tie to the memory of the others."""
+    return {name: v[-1].clone() if len(v) > 1 else v[0] for name, v in columns.items()}

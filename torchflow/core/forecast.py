@@ -1,15 +1,20 @@
 """What comes after a filter's state, if nothing more is observed."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..kernels import Runner
+from ..numerics.errors import require_count
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..smc.resampling import systematic
-from ..statespace.bound_model import BoundModel
-from ..statespace.inputs import Inputs, each_step
+from ..numerics.weights import invert_cdf
+from ..statespace.inputs import each_step, prepare_inputs
+from ..statespace.model import Model
 from .state import FilterState
+from .state_conversion import converted
 
 
 @dataclass
@@ -35,19 +40,32 @@ torch.serialization.add_safe_globals([Forecast])
 
 
 def simulate_on(
-    bound: BoundModel, state: FilterState, inputs: Inputs, steps: int, random: Random
+    model: Model,
+    runner: Runner,
+    state: FilterState,
+    steps: int,
+    inputs: Any,
+    generator: torch.Generator | None,
 ) -> Forecast:
-    """Draw a path from each of N equally likely particles of a batched state."""
-    now = bound.cloud_for(state).take(systematic(state.log_weights.detach().exp(), random))
-    now = now.drawn(random)
-    shape, draws = now.particles.shape[:2], []
-    for step, given in enumerate(each_step(inputs, steps), state.step + 1):
-        now, y = bound.draw(now, given, step, shape, random)
-        draws.append((now.particles, y))
-    bound.checks.settle()
-    states, observations = (torch.stack(part) for part in zip(*draws, strict=True))
-    equal = states.new_full((steps * shape[0], shape[1]), 1 / shape[1])
-    summary = bound.space.moments(states.flatten(0, 1), equal)
-    mean, covariance = (part.unflatten(0, (steps, -1)) for part in summary)
-    shaped = observations.unflatten(3, bound.shape) if bound.knows_shape else None
-    return Forecast(mean, covariance, states, shaped)
+    """Draw a path of ``steps`` steps from each of N equally likely particles of a state."""
+    like, shape, steps = model.like, state.log_weights.shape, require_count("steps", steps)
+    batch = shape[0] if shape[1:] else None
+    with full_precision(like.device):
+        inputs = prepare_inputs(inputs, steps, batch, like, state.step + 1)
+        bound, random = model.bind(inputs, runner), Random.like(like, generator)
+        state = converted(state, like, (*shape, bound.dimension), "this filter's forecasts")
+        weights, count = state.log_weights.detach().exp(), shape[-1]
+        strata = torch.arange(count, device=like.device) + random.uniform(len(weights), 1).double()
+        now = bound.cloud_for(state).take(invert_cdf(weights, strata / count)).drawn(random)
+        draws = []
+        for step, given in enumerate(each_step(inputs, steps), state.step + 1):
+            now, y = bound.draw(now, given, step, (len(weights), count), random)
+            draws.append((now.particles, y))
+        bound.checks.settle()
+        states, observations = (torch.stack(part) for part in zip(*draws, strict=True))
+        equal = states.new_full((steps * len(weights), count), 1 / count)
+        moments = bound.space.moments(states.flatten(0, 1), equal)
+    parts = [*(part.unflatten(0, (steps, -1)) for part in moments), states]
+    parts += [observations.unflatten(3, bound.shape)] if bound.knows_shape else []
+    mean, covariance, states, *drawn = (part if batch else part[:, 0] for part in parts)
+    return Forecast(mean, covariance, states, drawn[0] if drawn else None)

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..numerics.spaces import Space
 from ..numerics.tensors import has_values
-from ..smc.resampling import running_total
+from ..numerics.weights import running_total
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed
 

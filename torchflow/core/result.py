@@ -13,38 +13,6 @@ from .diagnostics import Diagnosed
 from .quantiles import quantiles
 from .state import FilterState
 
-SUMMARY: tuple[str, ...] = "mean", "covariance", "ess", "log_likelihoods", "mode_probabilities"
-SUMMARY += "innovation", "innovation_cov"
-HISTORY = "particles", "log_weights", "ancestors", "modes", "roots"
-_RUNNING = "log_likelihood", "compensation", "suspicion", "varied"
-_MADE = *SUMMARY, *HISTORY, *_RUNNING
-
-Columns = dict[str, Tensor]
-
-
-def everything_in(state: FilterState) -> Columns:
-    """Return what a step has made."""
-    return {k: v for k in _MADE if (v := getattr(state, k)) is not None} | state.diagnostics
-
-
-def state_after(columns: Columns, step: int, bound: Any) -> FilterState:
-    """Return the state in the last row of ``everything_in`` some steps, with no tie to the rest."""
-    last: dict[str, Any] = {k: v[-1].clone() if len(v) > 1 else v[0] for k, v in columns.items()}
-    return state_of(last, step, bound)
-
-
-def state_of(last: dict[str, Any], step: int, bound: Any) -> FilterState:
-    """Return the state of which this is ``everything_in`` it."""
-    named = {name: last.pop(name) for name in _MADE if name in last}
-    kinds = {"angular": bound.space.curved, "marginalised": bound.marginalised}
-    return FilterState(step, diagnostics=last, **named, **kinds)
-
-
-def kept_of(columns: Columns, keep_history: bool) -> Columns:
-    """Return those that a result has."""
-    dropped = _RUNNING if keep_history else _RUNNING + HISTORY
-    return {name: column for name, column in columns.items() if name not in dropped}
-
 
 def trace_back(
     particles: Sequence[Tensor] | Tensor, ancestors: Sequence[Tensor] | Tensor, last: Tensor

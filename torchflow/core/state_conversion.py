@@ -1,75 +1,70 @@
-"""States on their way into a run, and results on their way out."""
+"""Between the flat, batched tensors that the driver works on, and a caller's states and results."""
 
-from dataclasses import replace
+from dataclasses import fields
 from typing import Any
 
 from torch import Tensor
 
-from ..numerics.randomness import Random
-from ..observers.alarms import ALARMS
-from ..smc.particle_step import FilterStep
+from ..numerics.tensors import Columns
 from ..statespace.bound_model import BoundModel
-from ..statespace.cloud import PARTS
-from ..statespace.observations import Series
-from .result import HISTORY, SUMMARY, Columns, FilterResult
+from .result import FilterResult
 from .state import FilterState
+
+_IN_STATES = frozenset(field.name for field in fields(FilterState))
+_IN_RESULTS = frozenset(field.name for field in fields(FilterResult))
+
+
+def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
+    """Return the state that holds all that a step has carried and reported."""
+    known: dict[str, Any] = {name: v for name, v in named.items() if name in _IN_STATES}
+    diagnostics = {name: v for name, v in named.items() if name not in _IN_STATES}
+    known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
+    return FilterState(step, diagnostics=diagnostics, **known)
+
+
+def tensors_of(state: FilterState) -> Columns:
+    """Return a state's tensors under the names that ``state_of`` took them by. Some may be None."""
+    return vars(state)
+
+
+def form_of(state: FilterState) -> Any:
+    """Return what two states must share, beside their shapes, to serve one compiled step."""
+    return state.marginalised, state.modes is None
 
 
 def as_given(state: FilterState, batched: bool) -> FilterState:
-    """Return a state with a batch axis only if the caller's data had one."""
+    """Return a batched state with its batch axis only if the caller's data had one."""
     return state if batched else state.apply(lambda tensor: tensor[0])
 
 
-def converted(
-    state: FilterState, like: Tensor, bound: BoundModel, shape: tuple[int, ...], source: str
-) -> FilterState:
-    """Check that a caller's state has ``([B], N)`` particles. Give it a batch axis and dtype."""
-    expected = (*shape, bound.dimension)
-    if state.particles.shape != expected or (state.modes is not None) != bool(bound.modes):
+def converted(state: FilterState, like: Tensor, shape: tuple[int, ...], user: str) -> FilterState:
+    """Return a caller's state with a batch axis, and the dtype and device of ``like``.
+
+    Args:
+        state: The caller's state.
+        like: A tensor of the model.
+        shape: The shape ``([B], N, d)`` that its particles must have.
+        user: Words for what needs that shape, for the error message.
+    """
+    if state.particles.shape != shape:
         raise ValueError(
-            f"state has particles of shape {tuple(state.particles.shape)}, but {source} need "
-            f"{expected}, {'with' if bound.modes else 'without'} modes."
+            f"state has particles of shape {tuple(state.particles.shape)}, but {user} need {shape}."
         )
 
     def convert(tensor: Tensor) -> Tensor:
         tensor = tensor.to(like if tensor.is_floating_point() else like.device)
         tensor = tensor.clone() if tensor.is_inference() else tensor
-        return tensor if len(shape) > 1 else tensor[None]
+        return tensor if len(shape) > 2 else tensor[None]
 
     return state.apply(convert)
 
 
-def resumed(
-    state: FilterState, series: Series, bound: BoundModel, count: int, random: Random
-) -> FilterState:
-    """Return a caller's state for a run. If other states were marginalised, they are drawn."""
-    shape = (series.y.shape[1], count) if series.batched else (count,)
-    source = f"this filter and observations of shape {series.given}"
-    state = converted(state, series.y, bound, shape, source)
-    cloud = bound.cloud_for(state).marginalising(bound.marginalised, random)
-    parts: dict[str, Any] = dict.fromkeys(PARTS) | cloud.named()
-    return replace(state, marginalised=cloud.marginalised, **parts)
-
-
-def no_steps(filter_step: FilterStep, y: Tensor, history: bool) -> Columns:
-    """Return the columns of a run on no observations."""
-    size, count, width = filter_step.bound.dimension, filter_step.count, y.shape[2]
-    shapes: dict[str, tuple[int, ...]] = {"mean": (size,), "covariance": (size, size)}
-    shapes |= dict.fromkeys(("ess", "log_likelihoods", *filter_step.reports, *ALARMS), ())
-    if filter_step.innovations:
-        shapes |= {"innovation": (width,), "innovation_cov": (width, width)}
-    if history:
-        shapes |= {"particles": (count, size), "log_weights": (count,), "ancestors": (count,)}
-    if history and (linear := len(filter_step.bound.marginalised)):
-        shapes["roots"] = count, linear, linear
-    return {name: y.new_zeros(*y.shape[:2], *shape) for name, shape in shapes.items()}
-
-
-def result_of(state: FilterState | None, columns: Columns, series: Series) -> FilterResult:
-    """Return what the caller gets."""
-    total = series.y.new_zeros(series.y.shape[1]) if state is None else state.log_likelihood
-    if not series.batched:
+def result_of(last: FilterState | None, columns: Columns, batched: bool) -> FilterResult:
+    """Return the result of a run, given its last state and its columns ``(T, B, ...)``."""
+    total = last.log_likelihood if last else columns["log_likelihoods"].sum(0)
+    if not batched:
         total, columns = total[0], {name: column[:, 0] for name, column in columns.items()}
-    named = {name: columns.pop(name) for name in SUMMARY + HISTORY if name in columns}
-    last = state and as_given(state, series.batched)
-    return FilterResult(log_likelihood=total, diagnostics=columns, state=last, **named)
+    known: dict[str, Any] = {name: v for name, v in columns.items() if name in _IN_RESULTS}
+    diagnostics = {name: v for name, v in columns.items() if name not in _IN_RESULTS}
+    state = last and as_given(last, batched)
+    return FilterResult(log_likelihood=total, diagnostics=diagnostics, state=state, **known)

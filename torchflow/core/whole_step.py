@@ -1,204 +1,225 @@
-"""The filter's step, compiled whole, so that many steps run without returning to Python."""
+"""A filter's step, compiled whole, so that many steps run without returning to Python."""
 
 import logging
-from collections.abc import Hashable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
+from ..kernels import Runner
 from ..kernels.faults import Fault
-from ..kernels.first_use import Outcome, compare
+from ..kernels.first_use import compare
 from ..kernels.routes import is_small
 from ..kernels.runner import remembered
 from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
-from ..numerics.collectives import CannotRecord
-from ..numerics.internals import transformed
+from ..numerics.collectives import CannotRecord, take
+from ..numerics.internals import transformed, version_of
 from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import has_values
-from ..observers.alarms import listening
-from ..smc.particle_step import FilterStep
-from ..statespace.inputs import Inputs, during
-from ..statespace.observations import Frame
-from .result import Columns, everything_in
-from .state import FilterState
+from ..numerics.tensors import Columns, has_values
+from ..observers.base import Observer
+from ..statespace.inputs import during
+from ..statespace.observations import Frame, Frames
+from .step import FilterStep, Outcome
 
-_PARTICLES = "particles", "log_weights", "ancestors", "modes", "roots"
-_CARRIED = "particles", "log_weights", "modes", "roots", "log_likelihood", "compensation"
-_JUDGING = "suspicion", "varied"
+FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
 _CHECKED = 32  # particles, on first use
 _WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
 _log = logging.getLogger("torchflow")
 
 
-def _settings(part: Any) -> tuple[type, str]:
-    public = {k: v for k, v in vars(part).items() if k[0] != "_" and not isinstance(v, nn.Module)}
-    return type(part), repr(public)
+def last_obstacle(runner: Runner) -> str | None:
+    """Return what kept a filter's last run from being compiled whole, if anything did."""
+    return runner.memo.get(WholeStep)
 
 
-def _layout(tensors: Any, skip: int = 0) -> Hashable:
+def _layout(tensors: Iterable[Tensor], skip: int = 0) -> Hashable:
     return tuple([(tensor.shape[skip:], tensor.dtype) for tensor in tensors])
 
 
 class WholeStep:
-    """Runs stretches of steps for one bound model, where they can be compiled."""
+    """Runs stretches of steps as one call of compiled code, with the observers that allow of it.
 
-    def __init__(self, filter_step: FilterStep) -> None:
-        bound, sampler = filter_step.bound, filter_step.sampler
-        self.scans: dict[tuple[Any, ...], Scan | None] = {}
-        self.filter_step, self.runner = filter_step, bound.submodels[0].cache.runner
-        self.held = list({id(tensor): tensor for tensor in bound.lasting}.values())
+    Args:
+        step: The step.
+        observers: Its observers.
+        y: The run's observations, shape ``(T, B, m)``.
+        long: Whether there are steps enough to repay compiling.
+
+    Attributes:
+        obstacle: Why Python must run the time loop; None as long as nothing says that it must.
+        waiting: The observers that are not compiled in, and must be shown the steps afterwards.
+        held: The tensors that the step reads without being given them.
+        key: All that decides the step's operations. Steps with equal keys share their code.
+        scans: The compiled code for each kind of step, such as those with gaps or with gradients.
+    """
+
+    def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
+        self.step, self.runner = step, step.bound.runner
+        self.scans: dict[tuple[Hashable, ...], Scan] = {}
+        self.obstacle = self.runner.memo[WholeStep] = self._circumstance(y, long)
+        if not self.obstacle:  # what follows from the call itself is not worth logging
+            self._note(step.obstacle(y.shape[1]))
+        if self.obstacle:
+            return
+        self.compiled = [o for o in observers if o.compilable and step.per_particle]
+        self.waiting = [observer for observer in observers if observer not in self.compiled]
+        contents = step.contents()
+        if contents.unknown:
+            self._note(
+                f"the filter holds a {contents.unknown.__name__}, whose changes cannot be seen"
+            )
+        read = [*step.bound.lasting, *contents.tensors]
+        self.held = list({id(tensor): tensor for tensor in read}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
         self.key: Hashable = (
-            type(filter_step).__name__,
-            (
-                filter_step.lookahead,
-                filter_step.innovations,
-                bound.marginalised,
-                bound.space,
-            ),
-            (_settings(sampler), _settings(sampler.proposal)),
-            tuple([submodel.structure for submodel in bound.submodels]),
-            (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in bound.lasting]),
+            (contents.structure, step.bound.structure, *[o.structure for o in self.compiled]),
+            (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in read]),
         )
 
-    def __call__(
-        self,
-        state: FilterState,
-        y: Tensor,
-        inputs: Inputs,
-        kind: Frame,
-        random: Random,
-        history: bool,
-    ) -> list[Columns] | None:
-        """Return the columns of ``y (T, B, m)`` in parts, or None if Python must run it.
+    def _circumstance(self, y: Tensor, long: bool) -> str | None:
+        if not self.runner.is_native(y):
+            return "only the native back end compiles whole steps"
+        if transformed() or not has_values(y):
+            return "a torch.func transform, or tensors without values"
+        return None if long else f"a call of fewer than {FEWEST_STEPS} steps"
 
-        They include any alarms that are light, and may then have only the last particles.
+    def _note(self, obstacle: str | None) -> None:
+        self.obstacle = self.runner.memo[WholeStep] = obstacle
+        if obstacle:
+            _log.info("Python runs the time loop: %s", obstacle)
+
+    def __call__(
+        self, before: Columns, frames: Frames, start: int, stop: int, random: Random
+    ) -> list[Outcome] | None:
+        """Return the stacked outcomes of some steps, in parts; or None if Python must take them.
+
+        If no observer is waiting, what is per particle may be that of each part's last step alone.
 
         Args:
-            state: That before the first of these steps.
-            y: Either each row is idle, or none is.
-            inputs: Theirs.
-            kind: The first of the frames, with ``gaps`` set if any has one.
-            random: It is left as it was if None is returned.
-            history: Whether each step's particles are wanted.
+            before: The carried state before the steps.
+            frames: The data. Of the steps from ``start`` to ``stop``, all are idle or none is.
+            start: The index of the first step among the frames.
+            stop: The index after the last.
+            random: The source of noise. It is left as it was if None is returned.
         """
-        batch, count = state.log_weights.shape
-        usable = self.runner.is_native(y) and has_values(y) and not transformed()
-        if not usable or self.filter_step.sampler.in_parts(batch * count):
-            return None
-        carried, given = self._carried(state), [y, *inputs.values()]
+        (y, inputs), kind = frames.between(start, stop), frames.kind(start, stop)
+        theirs = {name for observer in self.waiting for name in observer.carries}
+        carried = {name: value for name, value in before.items() if name not in theirs}
+        given, sizes = [y, *inputs.values()], (y.shape[1], self.step.count)
         wanted = torch.is_grad_enabled() and any(
             tensor.requires_grad for tensor in (*carried.values(), *given, *self.held)
         )
-        history |= listening() and "suspicion" not in carried
-        with torch.set_grad_enabled(wanted):
-            key = kind.gaps, kind.idle, wanted, *carried, *inputs, _layout(given, 2)
-            if (scan := self._scan(key, state, kind)) is None:
+        parts: list[Outcome] = []
+        with torch.set_grad_enabled(wanted), suppress(Fault), random.rewound_on_error():
+            shapes = [
+                (k, _layout([v], 1 + (k in self.step.per_particle))) for k, v in carried.items()
+            ]
+            key = kind.gaps, kind.idle, wanted, *shapes, *inputs, _layout(given, 2)
+            if (scan := self._scan(key, carried, kind)) is None:
                 return None
-            parts, length = (
-                list[Columns](),
-                max(1, int(_WORK_PER_CALL / (scan.cost * batch * count))),
-            )
-            try:
-                with random.rewound_on_error():
-                    for start in range(0, len(y), length):
-                        if parts:
-                            carried = {name: parts[-1][name][-1] for name in carried}
-                        if len(y) > length:
-                            given = [y[start : start + length]]
-                            given += during(inputs, start, start + length).values()
-                        noise = random.ahead(len(given[0]), scan.noise_size(batch, count))
-                        parts.append(scan(carried, given, self.held, noise, history))
-            except Fault:  # Python finds the step, and the error
-                return None
-        return parts
+            length = max(1, int(_WORK_PER_CALL / (scan.cost * sizes[0] * sizes[1])))
+            for first in range(0, len(y), length):
+                if parts:
+                    carried = {name: column[-1] for name, column in parts[-1].carried.items()}
+                if len(y) > length:
+                    given = [
+                        y[first : first + length],
+                        *during(inputs, first, first + length).values(),
+                    ]
+                noise = random.ahead(len(given[0]), scan.noise_size(*sizes))
+                made = scan(carried, given, self.held, noise, history=bool(self.waiting))
+                parts.append(Outcome({name: made.pop(name) for name in carried}, made))
+            return parts
+        return None  # after a fault, Python finds the step and the error
 
-    def _carried(self, state: FilterState) -> Columns:
-        alarms = self.filter_step.alarms
-        judging = listening() and alarms.light and state.suspicion is not None
-        judging = judging and (state.varied is not None or not alarms.still)
-        names = _CARRIED + _JUDGING[: judging + (judging and bool(alarms.still))]
-        return {name: value for name in names if (value := getattr(state, name)) is not None}
+    def scan_for(self, gaps: bool, idle: bool) -> Scan | None:
+        """Return the code that has been used for such steps without gradients, if any has."""
+        kind = gaps, idle, False
+        return next((scan for key, scan in self.scans.items() if key[:3] == kind), None)
 
-    def _scan(self, key: tuple[Any, ...], state: FilterState, kind: Frame) -> Scan | None:
+    def _scan(self, key: tuple[Hashable, ...], carried: Columns, kind: Frame) -> Scan | None:
         if key not in self.scans:
-            whole = self.key, key, "varied" in key and self.filter_step.alarms.still
             try:
-                self.scans[key] = remembered(whole, lambda: self._compile(state, kind))
+                found = remembered((self.key, key), lambda: self._compile(carried, kind))
             except Fault:
-                return None
+                raise
             except Exception as error:
                 self.runner.give_up(error)
                 return None
+            if isinstance(found, str):
+                self._note(found)
+                return None
+            self.scans[key] = found
         return self.scans[key]
 
-    def judging_scan(self, gaps: bool, idle: bool) -> Scan | None:
-        """Return one that it has used for such steps, with the alarms and without gradients."""
-        kind, scans = (gaps, idle, False), self.scans.items()
-        return next((scan for key, scan in scans if key[:3] == kind and "suspicion" in key), None)
+    def _one_step(
+        self, kind: Frame, carried: Columns, given: list[Tensor], random: Random
+    ) -> Columns:
+        """Return all that a step and its compiled observers make, given y and the inputs."""
+        y, inputs = given[0], dict(zip(kind.inputs, given[1:], strict=True))
+        frame = replace(kind, y=y, inputs=inputs, blank=y.isnan().all(1) if kind.gaps else None)
+        count = carried["log_weights"].shape[1] if self.step.per_particle else 1
+        after, report = replace(self.step, count=count)(carried, frame, random)
+        made = after | report
+        for observer in self.compiled:
+            stacked = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
+            found = observer(carried, stacked[0], y[None], stacked[1], 0)
+            made |= {name: column[0] for name, column in found.items()}
+        return made
 
-    @property
-    def hopeless(self) -> bool:
-        """Whether a step has been found that cannot be compiled."""
-        return None in self.scans.values()
-
-    def _compile(self, state: FilterState, kind: Frame) -> Scan | None:
-        """Trace on one particle. Then compare with the step itself, on a few."""
-        submodels = self.filter_step.bound.submodels
-        if large := [
-            f for submodel in submodels for f in submodel.cache.functions if not is_small(f)
-        ]:
-            _log.info("Python runs the time loop: torch evaluates %s", large[0].name)
-            return None
-        small = {name: value[:1] for name, value in self._carried(state.detach()).items()}
-        order = small["log_weights"][0].argsort(descending=True)[:_CHECKED]
-        small = {k: v[:, order] if k in _PARTICLES else v for k, v in small.items()}
-        small["log_weights"] = small["log_weights"].log_softmax(-1)
-        rows = [x.detach()[:1] for x in (kind.y, *kind.inputs.values())]
-
-        def step(carried: dict[str, Any], given: list[Tensor], random: Random) -> Columns:
-            blank = given[0].isnan().all(1) if kind.gaps else None
-            inputs = dict(zip(kind.inputs, given[1:], strict=True))
-            frame = replace(kind, y=given[0], inputs=inputs, blank=blank)
-            filter_step = replace(self.filter_step, count=carried["log_weights"].shape[1])
-            made = everything_in(filter_step(before := replace(state, **carried), frame, random))
-            if "suspicion" not in carried:
-                return made
-            stacked: Any = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
-            alarms = self.filter_step.alarms(before, stacked[0], frame.y[None], stacked[1], 0)
-            return made | {name: column[0] for name, column in alarms.items()}
+    def _compile(self, carried: Columns, kind: Frame) -> Scan | str:
+        """Record the step, and compare with the step itself. Return the code, or an obstacle."""
+        if large := [function for function in self.step.bound.functions if not is_small(function)]:
+            return f"torch evaluates {large[0].name}"
+        each, step = self.step.per_particle, partial(self._one_step, kind)
+        small = {name: _ends(value) for name, value in carried.items()}
+        rows = [_ends(x) for x in (kind.y, *kind.inputs.values())]
+        if each:  # those of most weight, since the others may have failed
+            order = small["log_weights"].argsort(descending=True)[:, :_CHECKED]
+            small = {k: take(v, order) if k in each else v for k, v in small.items()}
+            small["log_weights"] = small["log_weights"].log_softmax(-1)
 
         def seeded() -> Random:
             return Random(kind.y.dtype, kind.y.device, private_generator(kind.y))
 
-        def python() -> Outcome:
-            with self.filter_step.bound.checks.set_aside():
-                return _outcome(step(small, rows, seeded()))
+        def python() -> Columns:
+            with self.step.bound.checks.set_aside():
+                return _comparable(step(small, rows, seeded()))
 
+        marks = self._marks()
         try:
             expected = python()  # it also examines the functions that are made on first use
         except Exception as error:  # the model's own, which the real step will raise
             raise Fault from error
-        one = {k: v[:, :1] if k in _PARTICLES else v for k, v in small.items()}
+        if marks != self._marks():
+            return "the step changes the filter's own attributes or buffers"
+        one = {k: v[:, :1] if k in each else v for k, v in small.items()}
         try:
-            scan = Scan(partial(step, random=seeded()), one, rows, self.held, _PARTICLES)
+            scan = Scan(partial(step, random=seeded()), one, rows, self.held, each)
         except (CannotRecord, Unsupported) as reason:
-            _log.info("Python runs the time loop: %s", reason)
-            return None
+            return str(reason)
         with torch.no_grad(), suppress(Fault):
-            noise = seeded().ahead(1, scan.noise_size(1, len(order)))
+            noise = seeded().ahead(1, scan.noise_size(2, order.shape[1] if each else 1))
             found = scan(small, [row[None] for row in rows], self.held, noise, True)
-            compare(_outcome(found), expected, python, "a whole step")
+            compare(_comparable(found), expected, python, "a whole step")
         return scan
 
+    def _marks(self) -> Hashable:
+        contents = self.step.contents()
+        return contents.structure, *[(id(t), version_of(t)) for t in contents.tensors]
 
-def _outcome(columns: Columns) -> Outcome:
+
+def _ends(values: Tensor) -> Tensor:
+    """Return the first sequence and the last. With two, a step that mixes them is found out."""
+    return torch.cat([values[:1], values[-1:]]).detach()
+
+
+def _comparable(columns: Columns) -> Columns:
     """The compensation is nothing but rounding, and a failed particle's log weight is -inf."""
     kept = {name: column for name, column in columns.items() if name != "compensation"}
     kept["log_weights"] = kept["log_weights"].exp()
-    return {f"value of {name}": column.detach().reshape(1, -1) for name, column in kept.items()}
+    return {f"value of {name}": column.detach().reshape(2, -1) for name, column in kept.items()}

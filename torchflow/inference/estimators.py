@@ -1,27 +1,23 @@
 """The filter's likelihood at other values of a model's tensors: one set at a time, or a batch."""
 
-import copy
 import logging
 import math
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import shares_of
-from ..core.driver import TimeLoop
-from ..core.state_conversion import result_of
+from ..core.driver import Run
+from ..core.filter import prepare_run, with_model
 from ..numerics.errors import SequenceError, first_line
-from ..numerics.internals import replace_submodule
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
 from ..smc.particle_filter import ParticleFilter
-from ..smc.smoothing import backward_paths, states_in
+from ..smc.smoothing import smoothed_paths
 from ..statespace.parameter_batches import ParameterBatch, Swapper, Values
-from .twisting import twisted, twisted_run
+from .twisting import twisted
 
 _log = logging.getLogger("torchflow")
 
@@ -54,12 +50,20 @@ class Estimator:
         """Estimate at one set of values, which has no leading axis. A failure is raised."""
         return Swapper(self.pf.model).run(values, self._filter)
 
+    def prepare(self, pf: ParticleFilter, y: Any, inputs: Any) -> Run:
+        """Return a run without alarms: a poor value loses the track, and is rejected for it."""
+        return prepare_run(pf, y, inputs, initial=self.initial, history=self.paths, quiet=True)
+
+    def estimate(self, run: Run) -> tuple[Tensor, Tensor | None]:
+        """Return each sequence's log-likelihood, and if wanted its path ``(T, [B], d)``."""
+        result = run(generator := self.random.generator)
+        paths = smoothed_paths(run, result, 1, "ancestral", generator) if self.paths else None
+        return result.log_likelihood, None if paths is None else paths[..., 0, :]
+
     def _filter(self) -> Estimates:
-        pf, given = self.pf, (self.y, self.inputs, self.random.generator)
-        run = partial(twisted_run, pf) if self.twist else pf
-        result = run(*given, keep_history=self.paths, initial=self.initial)
-        path = pf._paths(result, *given, self.initial, 1, "ancestral") if self.paths else None
-        return Estimates(result.log_likelihood.sum(), None if path is None else path[..., 0, :])
+        run = self.prepare(self.pf, self.y, self.inputs)
+        totals, paths = self.estimate(twisted(run) if self.twist else run)
+        return Estimates(totals.sum(), paths)
 
     def batched(self, values: Values) -> "BatchEstimator | None":
         """Return the estimator for batches like this one, if the model allows of one."""
@@ -74,22 +78,14 @@ class BatchEstimator:
     """Filters a copy of the data for each set of values, as one batch. The model is bound once."""
 
     def __init__(self, single: Estimator, values: Values) -> None:
-        pf, inputs, initial = single.pf, single.inputs, single.initial
-        self.paths, self.random, self.safe = single.paths, single.random, values
-        self.pf = twin = copy.copy(pf)
+        pf, self.single, self.safe = single.pf, single, values
+        alone = single.prepare(pf, single.y, single.inputs)
         with full_precision(pf.model.like.device):
-            series, bound = pf._prepare(single.y, inputs, initial=initial)
-            self.batched, self.spread = (
-                series.batched,
-                ParameterBatch(pf.model, bound, series, values),
-            )
-            replace_submodule(twin, "model", self.spread.model(values, initial))
-            twin._runner = copy.copy(pf._runner)
-            self.series, bound = twin._prepare(*self.spread.data(values), initial=initial)
-            step = twin._step_for(self.series, bound, self.paths, starting=True)
-        fusing = pf._runner.is_native(self.series.y)
-        loop = TimeLoop(step, twin.model, self.paths, None, None, None, fusing)
-        self.loop = twisted(loop) if single.twist else loop
+            self.spread = ParameterBatch(pf.model, alone.step.bound, alone.series, values)
+            twin = with_model(pf, self.spread.model(values, single.initial))
+        run = single.prepare(twin, *self.spread.data(values))
+        run = replace(run, truncate=None, checkpoint_every=None, long=True)
+        self.series, self.run = run.series, twisted(run) if single.twist else run
 
     def __call__(self, values: Values) -> Estimates:
         """Estimate at each set of values along the leading axis.
@@ -97,7 +93,7 @@ class BatchEstimator:
         A set that fails is taken out, and the others run again on the same noise. New noise would
         bias them, since a second try is then given only to those that had not yet failed.
         """
-        assert (generator := self.random.generator) is not None
+        assert (generator := self.single.random.generator) is not None
         before = generator.get_state()
         flat = torch.cat([value.reshape(len(value), -1) for value in values.values()], 1)
         failed = ~flat.isfinite().all(1)
@@ -112,17 +108,15 @@ class BatchEstimator:
                 generator.set_state(before)
 
     def _filter(self, values: Values, failed: Tensor) -> Estimates:
-        y, step, spread = self.series.y, self.loop.filter_step, self.spread
+        y, spread = self.series.y, self.spread
         if failed.any():
             values = {name: choose(failed, self.safe[name], v) for name, v in values.items()}
             y = y.masked_fill(failed.repeat_interleave(spread.batch)[:, None], math.nan)
-        inputs = spread.revalue(step.bound, self.series.inputs, values)
-        last, columns = self.loop(None, y, inputs, self.random)
-        self.pf.proposal.review(shares_of({k: columns[k] for k in step.reports}, step.count))
-        totals = last.log_likelihood.view(len(failed), -1).sum(1).masked_fill(failed, math.nan)
-        if not self.paths:
-            return Estimates(totals, None)
-        states = states_in(result_of(last, columns, self.series), batched=True)
-        paths = backward_paths(step.bound, states, inputs, 1, "ancestral", self.random)[:, :, 0]
-        paths = paths.unflatten(1, (len(failed), -1)).transpose(0, 1)
-        return Estimates(totals, paths if self.batched else paths[:, :, 0])
+        inputs = spread.revalue(self.run.step.bound, self.series.inputs, values)
+        self.run.series = replace(self.series, y=y, inputs=inputs)
+        totals, paths = self.single.estimate(self.run)
+        totals = totals.view(len(failed), -1).sum(1).masked_fill(failed, math.nan)
+        if paths is not None:
+            paths = paths.unflatten(1, (len(failed), -1)).transpose(0, 1)
+            paths = paths if spread.series.batched else paths[:, :, 0]
+        return Estimates(totals, paths)

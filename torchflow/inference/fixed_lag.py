@@ -6,13 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.filter import prepare_run
 from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.errors import require_choice, require_count
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..restorable import Restorable
-from ..smc.particle_filter import ParticleFilter
+from ..smc.particle_filter import ParticleFilter, require_particle_filter
 from ..smc.smoothing import backward_paths
 
 
@@ -52,6 +53,7 @@ class FixedLagSmoother(Restorable):
 
     def __init__(self, particle_filter: ParticleFilter, lag: int, *, method: str = "mcmc") -> None:
         super().__init__()
+        require_particle_filter(particle_filter, "FixedLagSmoother")
         require_choice("method", method, ("exact", "mcmc"))
         self.filter, self.lag, self.method = particle_filter, require_count("lag", lag, 0), method
 
@@ -70,7 +72,10 @@ class FixedLagSmoother(Restorable):
             earlier = state.window if state else []
             before = earlier[-1] if earlier else None
             newest = self.filter.step(y, before, inputs, generator, initial=initial)
-            series, bound = self.filter._prepare(y, inputs, online=True, initial=initial)
+            run = prepare_run(
+                self.filter, y, inputs, after=newest, initial=initial, online=True, quiet=True
+            )
+            series, bound = run.series, run.step.bound
             window = [*earlier, newest][-self.lag - 1 :]
             given = {key: value[:, :, 0] for key, value in series.inputs.items()}
             if state:

@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
+from ..core.filter import prepare_run
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
 from ..numerics.tensors import choose, identity
-from ..observers.alarms import silenced
-from ..smc.particle_filter import ParticleFilter
+from ..smc.particle_filter import ParticleFilter, require_particle_filter
 from .estimators import Estimator
 
 _TARGET_ACCEPTANCE = 0.25
@@ -181,18 +181,16 @@ def pmmh(
         paths: Keep a path of the states with each draw. The two are a joint posterior draw.
         twist: Estimate as ``twisted_log_likelihood`` does, with new pilots for each value.
     """
+    require_particle_filter(particle_filter, "pmmh")
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
-    traits = pf._prepare(y, inputs, initial=initial)[1].traits(starting=True)
-    pf._choose_proposal(traits)
-    _require_unbiased(pf, traits.linear, allow_bias)
+    bound = prepare_run(pf, y, inputs, initial=initial, quiet=True).step.bound
+    _require_unbiased(pf, bound.traits(starting=True).linear, allow_bias)
     space, chains = _Space(pf, priors), require_count("chains", chains)
     own = generator or fork_generator(like.device)
     random, steps = Random.like(like, own), trange(total, disable=not progress)
-    with silenced():  # a poor value loses the track, and is rejected for it
-        estimator = Estimator(pf, y, inputs, initial, paths, random, twist)
-        estimate = _Posterior(space, estimator, chains)
-        rows = list(_walk(estimate, chains, steps, warmup, random))
+    estimator = Estimator(pf, y, inputs, initial, paths, random, twist)
+    rows = list(_walk(_Posterior(space, estimator, chains), chains, steps, warmup, random))
     stats = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
     values, kept = space.decode(stats.pop("point").flatten(0, 1))[0], stats.pop("path")
     posterior = {name: value.unflatten(0, (chains, -1)).cpu() for name, value in values.items()}

@@ -9,11 +9,11 @@ from typing import Any
 
 from torch import Tensor
 
-from ..core.state import FilterState
+from ..core.step import Outcome
 from ..inspection.packing import Key
 from ..numerics.randomness import Random
 from ..proposals.gaussian import FittedProposal
-from ..smc.particle_step import FilterStep
+from ..smc.particle_step import ParticleStep
 from ..smc.weighted_particles import WeightedParticles
 from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
@@ -23,15 +23,15 @@ from ..update.twist import Twist
 
 
 @dataclass(frozen=True)
-class TwistedStep(FilterStep):
+class TwistedStep(ParticleStep):
     """Each frame's inputs have its twist, the one before, and perhaps a fit of its likelihood."""
 
-    def _prepare_update(
+    def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         space, twist = self.bound.space, Twist.unpacked(frame.inputs[Key.TWIST])
         wrapped = parents and replace(parents, particles=space.canonical(parents.particles))
-        prepared = super()._prepare_update(wrapped, frame, random, steer)
+        prepared = super().prepare_update(wrapped, frame, random, steer)
         problem, mean = prepared.problem, prepared.problem.fields.mean
         if problem.push or problem.drawn:  # only a start can be, and it has no twist
             return prepared
@@ -63,21 +63,19 @@ class TwistedStep(FilterStep):
         blank = factors.new_zeros(*x.shape, factors.shape[-1])
         return twist.times(x, placed(factors, self.bound.marginalised, blank, -2))[2]
 
-    def _propose(
-        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, random: Random
+    def propose(
+        self, prepared: PreparedUpdate, log_weights: Tensor, frame: Frame, random: Random
     ) -> tuple[WeightedParticles, Cloud]:
         step = self
         if frame.step and Key.FIT in frame.inputs:
             fitted = FittedProposal(frame.inputs[Key.FIT])
             step = replace(self, sampler=replace(self.sampler, proposal=fitted))
-        return FilterStep._propose(step, prepared, carried, frame, random)
+        return ParticleStep.propose(step, prepared, log_weights, frame, random)
 
-    def _summarise(
-        self, weighted: WeightedParticles, before: FilterState | None, frame: Frame, *rest: Any
-    ) -> FilterState:
+    def outcome(self, weighted: WeightedParticles, cloud: Cloud, frame: Frame) -> Outcome:
         """A twist changes the evidence of a step that observes nothing, too."""
-        after = super()._summarise(weighted, before, replace(frame, blank=None), *rest)
-        return replace(after, particles=rest[-1].particles)
+        carried, report = super().outcome(weighted, cloud, replace(frame, blank=None))
+        return Outcome(carried | {"particles": cloud.particles}, report)
 
 
 @dataclass(frozen=True)

@@ -1,18 +1,20 @@
 """The log-likelihood from a filter that pilot runs have twisted towards the later data."""
 
-from dataclasses import fields, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.driver import TimeLoop
-from ..core.result import Columns, FilterResult
-from ..core.state import FilterState
+from ..core.driver import Progress, Run
+from ..core.filter import prepare_run
+from ..core.result import FilterResult
 from ..inspection.packing import Key
 from ..numerics.errors import require_count
 from ..numerics.randomness import Random
+from ..numerics.tensors import Columns
+from ..observers.history import History
+from ..observers.innovations import Innovations
 from ..proposals import LaplaceProposal
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.inputs import Inputs
@@ -26,16 +28,18 @@ _MARGIN = 1.5  # by which a twisted run's log-likelihood may fall short of a ste
 _EXACT = 1e-4  # the roughness below which a twist is kept, however lucky the plain pilot was
 _UNTRIED = 0.2  # the first run's share of the estimate. A bad twist all but wastes it.
 
-Run = tuple[FilterState, Columns]
 
-
-def _moments(run: Run, like: Tensor) -> Gaussians:
+def _moments(run: Progress, like: Tensor) -> Gaussians:
     return Gaussians.of(run[1]["mean"], run[1]["covariance"], like.dtype)
 
 
-def _pooled(runs: list[Run], shares: Tensor, paths: bool, random: Random) -> Run:
+def _total(run: Progress) -> Tensor:
+    return run[0].carried["log_likelihood"]
+
+
+def _pooled(runs: list[Progress], shares: Tensor, paths: bool, random: Random) -> Progress:
     """Mix the likelihoods by ``shares (B, K)``. Paths are of a run that is drawn by its part."""
-    totals = torch.stack([last.log_likelihood for last, _ in runs], 1) + shares.log()
+    totals = torch.stack([*map(_total, runs)], 1) + shares.log()
     last, columns = runs[-1]
     if paths:
         drawn = random.categorical(totals.detach())
@@ -44,27 +48,27 @@ def _pooled(runs: list[Run], shares: Tensor, paths: bool, random: Random) -> Run
             name: torch.stack([each[name] for _, each in runs], 1)[:, drawn, sequences]
             for name in columns
         }
-    return replace(last, log_likelihood=totals.logsumexp(1)), columns
+    return last._replace(carried=last.carried | {"log_likelihood": totals.logsumexp(1)}), columns
 
 
-class TwistedLoop:
-    """Stands in for a time loop. Only the likelihood and the ancestral paths keep their meaning."""
+@dataclass(kw_only=True)
+class TwistedRun(Run):
+    """A run that is made of others. Only its likelihood and ancestral paths keep their meaning.
 
-    def __init__(self, loop: TimeLoop, refinements: int) -> None:
-        self.loop, self.refinements, self.filter_step = loop, refinements, loop.filter_step
-        step = replace(loop.filter_step, innovations=False)
-        self.bound: Any = step.bound
-        looking = replace(step, lookahead=step.sampler.resampler.gradient != "transport")
-        self.pilot = replace(loop, filter_step=looking, keep_history=False)
-        settings = {f.name: getattr(step, f.name) for f in fields(step)}
-        self.twisted = replace(loop, filter_step=TwistedStep(**settings))
+    Attributes:
+        pilot: A run with look-ahead, to which the first twist is fitted.
+        twisted: A run whose step takes its twist from the inputs.
+        refinements: How often the twist is fitted.
+    """
 
-    def __call__(self, state: FilterState | None, y: Tensor, inputs: Inputs, random: Random) -> Run:
-        if len(y) < 2:
-            return self.loop(state, y, inputs, random)
+    pilot: Run
+    twisted: Run
+    refinements: int
+
+    def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
         with torch.no_grad():
-            pilot = self.pilot(None, y, inputs, random)
-        runs: list[Run] = []
+            pilot = self.pilot.loop(None, y, inputs, random)
+        runs: list[Progress] = []
         trusted = whole = y.new_ones(y.shape[1])
         shares = [_UNTRIED * whole]
         about = start = _moments(pilot, y)
@@ -74,52 +78,62 @@ class TwistedLoop:
                 about = _moments(runs[-1], y)
             with torch.no_grad():
                 sweeps = _SWEEPS if runs else _FIRST_SWEEPS
-                fit = fit_twists(self.bound, y, inputs, about, start, sweeps)
-            runs.append(self.twisted(state, y, inputs | self._given(fit, whole, y), random))
+                fit = fit_twists(self.step.bound, y, inputs, about, start, sweeps)
+            runs.append(self.twisted.loop(None, y, inputs | self._given(fit, whole, y), random))
             trusted = trusted * self._is_sound(runs[-1], pilot)
-        runs.append(self.twisted(state, y, inputs | self._given(fit, trusted, y), random))
+        runs.append(self.twisted.loop(None, y, inputs | self._given(fit, trusted, y), random))
         shares.append(whole - sum(shares))
-        last, columns = _pooled(runs, torch.stack(shares, 1), self.loop.keep_history, random)
-        if "particles" in columns:
-            columns["particles"] = self.bound.space.canonical(columns["particles"])
+        paths = any(isinstance(observer, History) for observer in self.observers)
+        last, columns = _pooled(runs, torch.stack(shares, 1), paths, random)
+        if paths:
+            columns["particles"] = self.step.bound.space.canonical(columns["particles"])
         return last, columns
 
-    def _is_sound(self, run: Run, pilot: Run) -> Tensor:
+    def _is_sound(self, run: Progress, pilot: Progress) -> Tensor:
         """Judge each sequence's twist. One that misses evidence gives low estimates."""
-        last, columns = run
-        shortfall = pilot[0].log_likelihood - last.log_likelihood
-        near = shortfall < _MARGIN + 2 * self._roughness(pilot[1])
-        stages = [self._roughness(columns, k) for k in ("ess", "first_stage_ess") if k in columns]
+        near = _total(pilot) - _total(run) < _MARGIN + 2 * self._roughness(pilot[1]["ess"])
+        stages = [self._roughness(run[1][k]) for k in ("ess", "first_stage_ess") if k in run[1]]
         return near | (sum(stages) < _EXACT)
 
-    def _roughness(self, columns: Columns, name: str = "ess") -> Tensor:
-        """Return the log-likelihood's variance, as far as each step's own weights show it."""
-        return (1 / columns[name] - 1 / self.filter_step.count).sum(0)
+    def _roughness(self, ess: Tensor) -> Tensor:
+        """Return the log-likelihood's variance, as far as each step's ``ess (T, B)`` shows it."""
+        return (1 / ess - 1 / self.step.count).sum(0)
 
     def _given(self, fit: Fit, power: Tensor, like: Tensor) -> Inputs:
+        """Return the inputs that tell a twisted step its twist, raised to a ``power (B,)``."""
+        step: Any = self.step
         twists = fit.later.to_the(power.double()).packed()
         given: Inputs = {Key.TWIST: twists, Key.BEFORE: twists.roll(1, 0)}
-        laplace = isinstance(self.filter_step.sampler.proposal, LaplaceProposal)
-        if laplace and self.bound.sensor.kind is not Update:  # its heavy tails would cost more
+        laplace = isinstance(step.sampler.proposal, LaplaceProposal)
+        if laplace and step.bound.sensor.kind is not Update:  # its heavy tails would cost more
             given[Key.FIT] = fit.own.packed()
         return {key: value.detach().to(like)[:, :, None] for key, value in given.items()}
 
 
-def twisted(loop: TimeLoop, refinements: int = REFINEMENTS) -> TimeLoop | TwistedLoop:
-    """Return a loop that twists, or the same one where that is impossible or needless."""
-    bound: Any = loop.filter_step.bound
+def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
+    """Return a particle filter's run twisted, or as it is where that is impossible or needless."""
+    step: Any = run.step
+    bound = step.bound
     if bound.modes or bound.dynamics.push or bound.dynamics.drawn:
-        loop.filter_step.sampler.proposal.warn_once(
+        step.sampler.proposal.warn_once(
             "This model cannot be twisted, so it gets the plain estimate. Twisting needs dynamics "
             "that add Gaussian or Student-t noise, and no modes."
         )
-        return loop
+        return run
     exact = len(bound.marginalised) == bound.dimension and not (
         bound.start.push or bound.start.drawn
     )
-    return loop if exact or not refinements else TwistedLoop(loop, refinements)
+    if exact or not refinements or len(run.series.y) < 2:
+        return run
+    run = replace(run, observers=[o for o in run.observers if not isinstance(o, Innovations)])
+    pilot = replace(
+        run, step=replace(step, lookahead=not step.sampler.resampler.mixes), observers=[]
+    )
+    steered = replace(run, step=TwistedStep(**vars(step)))
+    return TwistedRun(**vars(run), pilot=pilot, twisted=steered, refinements=refinements)
 
 
+@torch.compiler.disable
 def twisted_run(
     pf: ParticleFilter,
     y: Any,
@@ -127,11 +141,9 @@ def twisted_run(
     generator: torch.Generator | None,
     refinements: int = REFINEMENTS,
     keep_history: bool = False,
-    initial: Any = None,
 ) -> FilterResult:
     """Return a result whose likelihood is the twisted one."""
-    around = partial(twisted, refinements=refinements)
-    return pf._filter(y, inputs, generator, None, None, initial, keep_history, False, around=around)
+    return twisted(prepare_run(pf, y, inputs, history=keep_history), refinements)(generator)
 
 
 def twisted_log_likelihood(

@@ -1,5 +1,6 @@
 """Tell in a few microseconds that nothing in a fingerprint has changed, values included."""
 
+from dataclasses import is_dataclass
 from itertools import chain
 from operator import is_
 from types import FunctionType
@@ -20,6 +21,10 @@ def _bytes_of(tensor: Tensor) -> Any:
     return tensor.detach().as_strided((span,), (1,)).view(torch.uint8).numpy()
 
 
+def _has_attributes(part: object) -> bool:
+    return isinstance(part, type) or is_dataclass(part)
+
+
 class ChangeGuard:
     """Looks again at whatever can change, through live views. ``others`` are not looked into."""
 
@@ -33,7 +38,7 @@ class ChangeGuard:
                 self.views += part.keys(), part.values()
             elif isinstance(part, list | set):
                 self.views.append(part)
-            elif isinstance(part, nn.Module | Tensor) or (isinstance(part, type) and inside(part)):
+            elif isinstance(part, nn.Module | Tensor) or (_has_attributes(part) and inside(part)):
                 own = vars(part).values()
                 self.views += own, *(v for v in own if isinstance(v, dict | set) and not v)
         self.filled = [view for view in self.views if len(view)]

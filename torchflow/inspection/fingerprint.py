@@ -8,6 +8,7 @@ import dis
 import functools
 from collections import OrderedDict
 from collections.abc import Iterable
+from dataclasses import is_dataclass
 from types import BuiltinFunctionType, CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -17,12 +18,8 @@ from torch import Tensor, nn
 from ..numerics.internals import GLOBAL_HOOKS, storage_of, version_of
 
 _MOST_PARTS = 3000
-_PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
-_FIXED_PACKAGES = frozenset(("torch", "math", "builtins"))
-_FIXED_MODULES = frozenset(
-    f"torchflow.{name}"
-    for name in ("restorable", "statespace.model", "statespace.switching", "statespace.covariances")
-)
+PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
+_FIXED_PACKAGES = frozenset(("torch", "torchflow", "math", "builtins"))
 _UNKNOWABLE = frozenset("globals eval exec open input __import__".split())
 _EMPTY_AT_FIRST = frozenset(k for k, v in vars(nn.Module()).items() if isinstance(v, dict | set))
 _BOOKKEEPING = frozenset(("__annotations__", "__dict__", "__weakref__", "__init__"))
@@ -38,7 +35,7 @@ class Fingerprint:
         pending = [root, *GLOBAL_HOOKS, torch.get_default_dtype()]
         while pending:
             part = pending.pop()
-            if type(part) in _PLAIN:
+            if type(part) in PLAIN:
                 self.marks.append(repr(part) if part == 0 else (type(part), part))  # -0.0 too
                 continue
             if type(part) is MethodType:  # made anew at each access
@@ -91,14 +88,24 @@ def inside(part: Any) -> Iterable[object] | None:
     if type(part) in (tuple, list, set):
         return part
     if isinstance(part, nn.Module):
-        return [type(part), *(v for k, v in vars(part).items() if k not in _EMPTY_AT_FIRST or v)]
+        notes = getattr(type(part), "_bookkeeping", ())  # attributes that decide no result
+        held = [
+            v for k, v in vars(part).items() if k not in notes and (k not in _EMPTY_AT_FIRST or v)
+        ]
+        return [type(part), *held]
+    if is_dataclass(part) and type(part).__module__.startswith("torchflow."):
+        return [type(part), *vars(part).values()]
+    if isinstance(part, property):
+        return [part.fget]
+    if isinstance(part, staticmethod | classmethod):
+        return [part.__func__]
     if isinstance(part, functools.partial):
         return [part.func, part.args, part.keywords]
     if not isinstance(part, ModuleType | type | FunctionType | BuiltinFunctionType):
         return None
     home = part.__name__ if isinstance(part, ModuleType) else part.__module__ or ""
     wraps = isinstance(part, FunctionType) and part.__closure__  # as vmap's result does
-    if not wraps and (home.partition(".")[0] in _FIXED_PACKAGES or home in _FIXED_MODULES):
+    if not wraps and home.partition(".")[0] in _FIXED_PACKAGES:
         return []
     if isinstance(part, type):
         return [*part.__bases__, *(v for k, v in vars(part).items() if k not in _BOOKKEEPING)]

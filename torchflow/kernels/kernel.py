@@ -61,9 +61,10 @@ class Kernel:
 
     def eager(self, *rows: Tensor) -> Rows:
         """Evaluate in torch."""
-        if self.user.needs_all_rows(rows[0]):
+        size = CHUNK_ENTRIES // self.footprint
+        if max([row.shape[0] for row in rows]) <= size or self.user.needs_all_rows(rows[0]):
             return self.function(*rows)
-        return in_chunks(self.function, rows, CHUNK_ENTRIES // self.footprint)
+        return in_chunks(self.function, rows, size)
 
 
 class Detour(Protocol):

@@ -11,6 +11,8 @@ from torch import Tensor
 from .collectives import current
 from .internals import is_fake, transformed
 
+Columns = dict[Any, Tensor]  # named tensors: those of one step, or of several along a first axis
+
 _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
 
 

@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from .collectives import in_python, peak, total
+from .collectives import current, peak, total
 from .tensors import finite, surely
 
 
@@ -27,6 +27,26 @@ def effective_size(weights: Tensor) -> Tensor:
     return total(weights.detach().square(), -1).reciprocal()
 
 
+def running_total(weights: Tensor) -> Tensor:
+    """Return the cumulative sum of weights of at most 1, in float64, up to a common factor.
+
+    On CUDA it is taken over integers, since that of floats is not deterministic there.
+    """
+    if weights.is_cpu:
+        return weights.cumsum(-1, dtype=torch.float64)
+    return (weights.double() * (2**62 // weights.shape[-1])).long().cumsum(-1).double()
+
+
+def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
+    """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
+    if current.recorder:
+        return current.recorder.search(weights, positions)
+    cdf = running_total(weights)
+    mass = cdf[..., -1:]
+    targets = torch.minimum(positions * mass, mass * (1 - 2**-52))
+    return torch.searchsorted(cdf, targets, right=True).clamp_max(weights.shape[-1] - 1)
+
+
 @torch.no_grad()
 def pareto_k(log_weights: Tensor) -> Tensor:
     """Estimate the tail index of the weights along the last axis.
@@ -39,7 +59,6 @@ def pareto_k(log_weights: Tensor) -> Tensor:
     Args:
         log_weights: Shape ``(..., N)`` with N at least 25; need not be normalised.
     """
-    in_python("pareto_k")
     count = log_weights.shape[-1]
     if count < 25:
         raise ValueError(f"Pareto k needs at least 25 particles, not {count}.")

@@ -5,7 +5,7 @@ import warnings
 from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
-from ..numerics.tensors import as_list, has_values
+from ..numerics.tensors import as_list
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import linear_states, noiseless_states
 
@@ -22,7 +22,7 @@ def _lost(bound: BoundModel) -> tuple[str, str]:
 
 
 def _collapsed(bound: BoundModel) -> tuple[str, str]:
-    states = tuple(k for k in noiseless_states(bound.submodels) if k not in bound.marginalised)
+    states = noiseless_states(bound)
     linear = set(states) <= set(linear_states(bound.submodels, "auto"))
     return (
         f"a state without noise, among components {states}, has collapsed onto few values, so its "
@@ -31,22 +31,16 @@ def _collapsed(bound: BoundModel) -> tuple[str, str]:
     )
 
 
-def warn_of(
-    bound: BoundModel, columns: dict[str, Tensor], first_step: int, given: frozenset[str]
-) -> frozenset[str]:
-    """Warn of each alarm that is raised and has not been ``given``. Return those that now have."""
-    for name, explain in ("lost", _lost), ("collapsed", _collapsed):
-        raised = columns[name]
-        if name in given or not has_values(raised) or not raised.any():
-            continue
-        step, sequence = as_list(raised.nonzero()[0])
-        (fault, cure), others = explain(bound), int(raised.any(0).sum()) - 1
-        also = f", as in {others} other sequence(s)" * bool(others)
-        warnings.warn(
-            f"At step {first_step + step}, sequence {sequence}{also}, {fault}. {cure}. "
-            f"The diagnostic `{name}` marks the steps.",
-            AccuracyWarning,
-            stacklevel=2,
-        )
-        given |= {name}
-    return given
+def warn_of(alarm: str, bound: BoundModel, raised: Tensor, first_step: int) -> None:
+    """Warn of the first step at which an alarm is ``raised``, of shape ``(T, B)`` or ``([B])``."""
+    raised = raised if raised.ndim == 2 else raised.view(1, -1)
+    step, sequence = as_list(raised.nonzero()[0])
+    fault, cure = {"lost": _lost, "collapsed": _collapsed}[alarm](bound)
+    others = int(raised.any(0).sum()) - 1
+    also = f", as in {others} other sequence(s)" * bool(others)
+    warnings.warn(
+        f"At step {first_step + step}, sequence {sequence}{also}, {fault}. {cure}. "
+        f"The diagnostic `{alarm}` marks the steps.",
+        AccuracyWarning,
+        stacklevel=2,
+    )

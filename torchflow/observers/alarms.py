@@ -1,46 +1,27 @@
 """The diagnostics ``lost`` and ``collapsed``. ``docs/accuracy.md`` says how well they work."""
 
 import math
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.result import Columns
-from ..core.state import FilterState
-from ..inspection.packing import Layout
 from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import has_values
-from ..smc.resampling import invert_cdf
+from ..numerics.tensors import Columns, has_values
+from ..numerics.weights import invert_cdf
 from ..statespace.bound_model import BoundModel
-from ..statespace.cloud import Cloud
-from ..statespace.inputs import Inputs, example_of
+from ..statespace.cloud import PARTS, Cloud
+from ..statespace.inputs import Inputs
 from ..statespace.linearity import noiseless_states
 from ..update.marginal import picked
+from .alarm_warnings import warn_of
+from .base import Observer
 from .predictive_distance import distances
-
-ALARMS = "lost", "collapsed"
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
-_LIGHT = 2500
-_CLOUD = "particles", "log_weights", "modes", "roots"
-
-_silent = ContextVar("silent", default=False)
-
-
-@contextmanager
-def silenced() -> Iterator[None]:
-    """Raise no alarms, and spend no time on them."""
-    token = _silent.set(True)
-    try:
-        yield
-    finally:
-        _silent.reset(token)
+_MOST_COMPILED = 2500  # rough operations per step, beyond which judging is left to torch
+_WEIGHTED = *PARTS, "log_weights"
 
 
 def _scores(distance: Tensor, entries: Tensor) -> Tensor:
@@ -68,80 +49,90 @@ def _are_few(values: Tensor) -> Tensor:
     return (~repeated).sum(-1) <= _FEW
 
 
-def must_go_singly(inputs: Inputs) -> bool:
-    """Return whether steps cannot be judged together, since a large input differs between them."""
-    return any(len(inputs[slot.key]) > 1 for slot in Layout.of(example_of(inputs)).apart)
+def _varied(particles: Tensor) -> Tensor:
+    """Return which components ``(B, d)`` have many values among ``particles (B, N, d)``."""
+    return _distinct(particles.detach()) > max(_FEW, particles.shape[1] // 2)
 
 
-def listening() -> bool:
-    """Return whether alarms are wanted."""
-    return not _silent.get()
+class Alarms(Observer):
+    """Reports the steps at which the track is ``lost``, or a state has ``collapsed``, and warns.
 
-
-class Alarms:
-    """Judges the steps of a bound model.
-
-    Attributes:
-        still: The components that no noise reaches, and that are not marginalised.
-        light: Whether judging a step takes few enough operations to be compiled with it.
+    Args:
+        bound: The model.
+        warned: The alarms that have been warned of, and are not again. It adds to the set.
+        long: Whether there are steps enough to repay compiling what judges them.
     """
 
-    def __init__(self, bound: BoundModel) -> None:
-        self.bound, size, width = bound, bound.dimension, math.prod(bound.shape)
-        self.light = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2) <= _LIGHT
+    diagnostics = "lost", "collapsed"
 
-    @cached_property
-    def still(self) -> tuple[int, ...]:
-        bound = self.bound
-        states = noiseless_states(bound.submodels) if has_values(bound.tensors[0]) else ()
-        return tuple(index for index in states if index not in bound.marginalised)
+    def __init__(self, bound: BoundModel, warned: set[str], long: bool) -> None:
+        self.bound, self.warned, size, width = (
+            bound,
+            warned,
+            bound.dimension,
+            math.prod(bound.shape),
+        )
+        work = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2)
+        self.compilable, self.long = work <= _MOST_COMPILED, long
+        self.noiseless = noiseless_states(bound) if has_values(bound.tensors[0]) else ()
+        self.carries = ("suspicion", "varied") if self.noiseless else ("suspicion",)
+
+    @property
+    def structure(self) -> Any:
+        return type(self), self.noiseless
+
+    def resume(self, state: Columns) -> Columns:
+        fresh = {
+            "suspicion": lambda: torch.zeros_like(state["ess"]),
+            "varied": lambda: _varied(state["particles"]),
+        }
+        return {k: fresh[k]() if state.get(k) is None else state[k] for k in self.carries}
 
     @torch.no_grad()
     def __call__(
-        self, before: FilterState | None, made: Columns, y: Tensor, inputs: Inputs, step: int
+        self, before: Columns | None, made: Columns, y: Tensor, inputs: Inputs, step: int
     ) -> Columns:
-        """Return the alarms of some steps, with each one's ``suspicion`` and ``varied``."""
         zeros = torch.zeros_like(made["ess"])
-        found = dict.fromkeys((*ALARMS, "suspicion"), zeros)
-        if not listening():
-            return found
-        if before or len(y) > 1:
+        found = dict.fromkeys((*self.diagnostics, "suspicion"), zeros)
+        if before:
             suspicion = self._suspicion(before, made, y.detach(), inputs, step).mT
             found |= {"lost": (suspicion > _LIMIT).to(zeros), "suspicion": suspicion.to(zeros)}
-        if self.still:
-            if (varied := before.varied if before else None) is None:
-                first = before.particles if before else made["particles"][0]
-                varied = _distinct(first.detach()) > max(_FEW, first.shape[1] // 2)
-            few = _are_few(picked(_probes(made).particles, self.still).mT).transpose(0, 1)
-            found["collapsed"] = (few & picked(varied, self.still)).any(2).to(zeros)
+        if self.noiseless:
+            varied = before["varied"] if before else _varied(made["particles"][0])
+            few = _are_few(picked(self._probes(made).particles, self.noiseless).mT).transpose(0, 1)
+            found["collapsed"] = (few & picked(varied, self.noiseless)).any(2).to(zeros)
             found["varied"] = varied.expand(len(y), -1, -1)
         return found
 
+    def review(self, means: dict[str, float], columns: Columns, first_step: int) -> None:
+        for name in self.diagnostics:
+            if means[name] and name not in self.warned:
+                self.warned.add(name)
+                warn_of(name, self.bound, columns[name], first_step)
+
     def _suspicion(
-        self, before: FilterState | None, made: Columns, y: Tensor, inputs: Inputs, step: int
+        self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int
     ) -> Tensor:
-        clouds = {
-            k: torch.cat([getattr(before, k)[None] if before else made[k][:1], made[k][:-1]])
-            for k in _CLOUD
-            if k in made
-        }
-        parents = _probes(clouds).apply(lambda values: values.flatten(0, 1))
+        """Return the running mean ``(B, T)`` of how far observations lay from their predictions."""
+        clouds = {k: torch.cat([before[k][None], made[k][:-1]]) for k in _WEIGHTED if k in made}
+        parents = self._probes(clouds).apply(lambda values: values.flatten(0, 1))
         random = Random(y.dtype, y.device, private_generator(y, step))
-        found = torch.stack(
-            [distances(m, parents, y, inputs, random) for m in self.bound.submodels]
-        )
+        found = []
+        for submodel in self.bound.submodels:
+            with submodel.cache.aside(compiled=self.long):
+                found.append(distances(submodel, parents, y, inputs, random))
         entries = (y == y).sum(2).mT
-        scores = _scores(found.amin(0).view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
-        if before is None:  # the first step has no parents
-            scores[:, 0] = torch.nan
-        carried = before.suspicion if before else None
-        return _running_mean(scores, y.new_zeros(y.shape[1]) if carried is None else carried)
+        scores = (
+            _scores(torch.stack(found).amin(0).view(entries.shape), entries)
+            .clamp(-_CAP, _CAP)
+            .detach()
+        )
+        return _running_mean(scores, before["suspicion"])
 
-
-def _probes(clouds: Columns) -> Cloud:
-    """Return equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""
-    flat: Any = {k: clouds[k].detach().flatten(0, 1) if k in clouds else None for k in _CLOUD}
-    weights, batch = flat.pop("log_weights").exp(), clouds["log_weights"].shape[1]
-    positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=weights.device) / _PROBES
-    chosen = Cloud.of(flat, ()).take(invert_cdf(weights, positions[None]))
-    return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))
+    def _probes(self, clouds: Columns) -> Cloud:
+        """Draw equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""
+        flat = {k: clouds[k].detach().flatten(0, 1) for k in _WEIGHTED if k in clouds}
+        (cloud, log_weights), batch = self.bound.parents(flat), clouds["log_weights"].shape[1]
+        positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=log_weights.device) / _PROBES
+        chosen = cloud.take(invert_cdf(log_weights.exp(), positions[None]))
+        return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))

@@ -1,4 +1,4 @@
-"""An observation less its prediction, and the covariance of that."""
+"""The observer behind ``innovations=True``."""
 
 import math
 from typing import Any
@@ -6,30 +6,51 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.state import FilterState
-from ..numerics.collectives import in_python
-from ..numerics.randomness import Random
+from ..numerics.randomness import Random, private_generator
 from ..numerics.sigma_points import sigma_points
+from ..numerics.tensors import Columns
 from ..statespace.bound_model import BoundModel
-from ..statespace.cloud import Cloud
+from ..statespace.cloud import PARTS, Cloud
+from ..statespace.inputs import Inputs, each_step
 from ..statespace.observations import Frame
 from ..statespace.prediction import noise_size, predict_observations
-
-NO_PREDICTION = (
-    "innovations need a predicted observation, which observation_log_prob does not give. "
-    "Pass an observation= that returns a Distribution, or read log_likelihoods."
-)
+from .base import Observer
 
 
-def innovation_of(
-    bound: BoundModel, before: FilterState | None, frame: Frame, count: int, random: Random
+class Innovations(Observer):
+    """Reports each observation less its prediction, and the covariance of that difference."""
+
+    def __init__(self, bound: BoundModel) -> None:
+        if not bound.knows_shape:
+            raise ValueError(
+                "innovations need a predicted observation, which observation_log_prob does not "
+                "give. Pass an observation= that returns a Distribution, or read log_likelihoods."
+            )
+        self.bound = bound
+
+    def __call__(
+        self, before: Columns | None, made: Columns, y: Tensor, inputs: Inputs, step: int
+    ) -> Columns:
+        clouds = {k: made[k].unbind() for k in (*PARTS, "log_weights") if k in made}
+        count, found = made["log_weights"].shape[2], []
+        for t, given in enumerate(each_step(inputs, len(y))):
+            random = Random(y.dtype, y.device, private_generator(y, step + t))
+            found.append(
+                _innovation(self.bound, before, Frame(step + t, y[t], given), count, random)
+            )
+            before = {name: rows[t] for name, rows in clouds.items()}
+        innovation, covariance = (torch.stack(part) for part in zip(*found, strict=True))
+        return {"innovation": innovation, "innovation_cov": covariance}
+
+
+def _innovation(
+    bound: BoundModel, before: Columns | None, frame: Frame, count: int, random: Random
 ) -> tuple[Tensor, Tensor]:
     """Integrate over each particle's prior by cubature, which is exact for a linear sensor."""
-    in_python("innovations")
     y, seen = frame.y, ~frame.y.isnan()
-    parents = None if before is None else Cloud.of(vars(before), before.marginalised)
-    log_weights = bound.log_chances(parents, (len(y), count))
-    log_weights = log_weights + (0 if before is None else before.log_weights[..., None])
+    parents, log_weights = bound.parents(before) if before else (None, y.new_zeros(len(y), count))
+    count = log_weights.shape[1]
+    log_weights = log_weights[..., None] + bound.log_chances(parents, (len(y), count))
     predictions, weights = [], []
     for submodel, chances in zip(bound.submodels, log_weights.exp().unbind(-1), strict=True):
         predictions.append(predicted := _predicted(submodel, parents, frame, count, random))

@@ -43,8 +43,7 @@ def _predicted(
         return torch.cat([values, copies], 1).view(batch, -1, *values.shape[2:])
 
     noise, given = noise.repeat(steps, 1).expand(batch, -1, -1), _spread_out(inputs, points)
-    with submodel.cache.aside(compiled=steps == 1 or steps >= 8):
-        predicted = predict_observations(submodel, probes.apply(spread), noise, given, 0, random)
+    predicted = predict_observations(submodel, probes.apply(spread), noise, given, 0, random)
     if predicted is None:
         return None
     return PredictedObservation._make(

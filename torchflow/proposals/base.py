@@ -18,14 +18,17 @@ class Proposal(Restorable):
         reports: The names of its diagnostics.
         unbiased: Whether the evidence is unbiased for every observation function.
         stochastic: Whether it draws random numbers along the way, as resample-move needs.
+        steers: False if it draws from the prior, so that a simulator may simply be run.
+        needs_derivatives: Whether it must differentiate the observation function.
         any_density: Whether it serves log-likelihoods that are not sums of squares.
         named: False for one that the filter chose, and may choose again.
     """
 
     reports: tuple[str, ...] = ()
     unbiased = True
-    stochastic = any_density = False
-    named = True
+    stochastic = any_density = needs_derivatives = False
+    named = steers = True
+    _bookkeeping = ("_warned",)
 
     def __init__(self) -> None:
         super().__init__()

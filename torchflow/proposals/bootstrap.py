@@ -16,7 +16,7 @@ def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 class BootstrapProposal(Proposal):
     """Draw from the prior and weight by the likelihood. It takes no derivatives."""
 
-    any_density = True
+    any_density, steers = True, False
 
     def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         states, log_weights = problem.map(_weigh, start, order=0)

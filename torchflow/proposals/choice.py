@@ -25,10 +25,12 @@ def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
 
 
 def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
-    if issubclass(kind, BootstrapProposal):
+    if not kind.steers:
         return None
     if traits.discrete:
         return "its transition's draws have no derivative"
+    if not kind.needs_derivatives:
+        return None
     if not traits.differentiable:
         return "its log density has no second derivative in the state"
     return None if traits.squares or kind.any_density else "its observations are not Gaussian"
@@ -53,7 +55,7 @@ def proposal_for(proposal: Proposal, traits: ModelTraits, flowing: bool) -> Prop
         raise ValueError(
             f"{name} cannot serve this model: {obstacle}. Use {' or '.join(able)}, or name none."
         )
-    if traits.drawn and not isinstance(proposal, BootstrapProposal):
+    if traits.drawn and proposal.steers:
         proposal.warn_once(
             f"The transition's distribution has no icdf, so {name} draws from it as "
             "BootstrapProposal does. To let it steer, write the transition with transition_noise."

@@ -55,6 +55,7 @@ class GaussianProposal(Proposal):
     """Draws from a fitted Gaussian, mixed with the prior."""
 
     reports = ("fallbacks",)
+    needs_derivatives = True
 
     def fit(self, problem: UpdateBatch) -> tuple[Tensor, ...]:
         """Return a ``Fit`` for each row."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.collectives import in_python, take
+from ..numerics.collectives import take
 from ..numerics.randomness import Random
 from ..proposals.flow.base import Flow, Span, arrive
 from ..proposals.flow.grid import geometric_grid, information
@@ -26,7 +26,6 @@ def anneal(
     random: Random,
 ) -> WeightedParticles:
     """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each."""
-    in_python("annealing")
     batch, count = shape = problem.shape
     resampler = replace(resampler, threshold=_THRESHOLD)
     # A sequence's particles stop at the same times, or their weights could not be compared.

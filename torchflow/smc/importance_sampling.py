@@ -1,6 +1,5 @@
 """One update on its own: the paper's Algorithm 1."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -8,21 +7,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.diagnostics import Diagnosed, shares_of
-from ..kernels import Runner
-from ..numerics.errors import require_count
-from ..numerics.guards import require_memory
+from ..core.diagnostics import Diagnosed
+from ..core.filter import prepare_run
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..proposals import BootstrapProposal, Proposal
-from ..proposals.choice import proposal_for, unnamed
+from ..proposals import Proposal
+from ..proposals.choice import proposal_for
 from ..proposals.flow.base import Flow
+from ..statespace.bound_model import PreparedUpdate
+from ..statespace.cloud import Cloud
 from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
-from ..statespace.observations import Frames
-from .resampling import Resampler
-from .sampler import ImportanceSampler, require_weight
-from .weighted_particles import gather
+from ..statespace.observations import Frame
+from .particle_filter import ParticleFilter
+from .particle_step import ParticleStep
+from .weighted_particles import WeightedParticles, gather
 
 
 @dataclass(repr=False)
@@ -91,10 +90,7 @@ def importance_sample(
         prior_draws: With ``keep_path``, the standard normal draws ``(N, d)`` to start from.
         compiled: Run as ``ParticleFilter.compile`` would.
     """
-    count = require_count("num_particles", num_particles)
-    proposal = unnamed() if proposal is None else proposal
-    sampler = ImportanceSampler(proposal, Resampler(), moves, annealing, pareto_k)
-    if keep_path and (moves or annealing or not isinstance(proposal, Flow)):
+    if keep_path and (moves or annealing or not isinstance(proposal, Flow | None)):
         raise ValueError("keep_path needs a flow, without moves or annealing.")
     if prior_draws is not None and not keep_path:
         raise ValueError("prior_draws is for drawing paths. Pass keep_path=True.")
@@ -114,59 +110,42 @@ def importance_sample(
             )
         except ValueError as error:
             raise ValueError(str(error).replace("initial_", "prior_")) from None
-    with full_precision(model.like.device):
-        series, bound = model.prepare(y, inputs, Runner(compiled), online=True)
-        traits, random = bound.traits(starting=True), Random.like(model.like, generator)
-        proposal = proposal_for(proposal, traits, keep_path or bool(annealing))
-        sampler, shape = replace(sampler, proposal=proposal), (series.y.shape[1], count)
-        width = series.y.shape[2]
-        entries = math.prod(shape) * sampler.entries(bound.dimension, width, traits.linear)
-        require_memory(
-            entries, model.like, f"{math.prod(shape):,} particles", "Lower num_particles."
-        )
-        bound.inspect(series, not isinstance(proposal, BootstrapProposal))
-        frame = Frames(series.y, series.inputs, 0)[0]
-        prepared = bound.prepare_update(None, frame, count, random)
-        problem, carried = prepared.problem, frame.y.new_full(shape, -math.log(count))
-        if prepared.log_weights is not None:
-            carried = carried + prepared.log_weights
-        path: list[Tensor] = []
-        if keep_path and isinstance(proposal, Flow):
-            start = random.normal(*shape, bound.dimension)
-            if prior_draws is not None:
-                start = _given_draws(prior_draws, start)
-            sample = proposal.flow(problem, start.flatten(0, 1), random, trace=True)
-            weighted = sampler.diagnose(gather(problem, sample, carried))
-            path = [part.unflatten(1, shape) for part in sample.path or ()]
-        else:
-            weighted = sampler(problem, carried, random, frame.blank)
-        require_weight(bound, problem, weighted, 0)
-        bound.checks.settle()
-        zero = torch.zeros_like(weighted.ess)
-        diagnostics = {name: weighted.diagnostics.get(name, zero) for name in sampler.reports}
-        proposal.review(shares_of(diagnostics, count))
-        particles = bound.space.canonical(weighted.states)
-        mean, covariance = bound.space.moments(particles, weighted.weights)
-    row = slice(None) if series.batched else 0
-    times, states, weights = [part[:, row] for part in path] or (None, None, None)
-    return ImportanceSample(
-        particles[row],
-        weighted.log_weights[row],
-        mean[row],
-        covariance[row],
-        weighted.ess[row],
-        weighted.log_evidence[row],
-        {name: value[row] for name, value in diagnostics.items()},
-        states,
-        times,
-        weights,
+    pf = ParticleFilter(
+        model, proposal, num_particles, moves=moves, annealing=annealing, pareto_k=pareto_k
     )
+    run = prepare_run(pf.compile() if compiled else pf, y, inputs, online=True, quiet=True)
+    path: list[Tensor] = []
+    if keep_path:
+        flow = proposal_for(pf.proposal, run.step.bound.traits(starting=True), flowing=True)
+        if isinstance(flow, Flow) and isinstance(run.step, ParticleStep):
+            sampler = replace(run.step.sampler, proposal=flow)
+            run.step = _PathStep(run.step.bound, num_particles, sampler, False, prior_draws, path)
+    state = run(generator).state
+    assert state is not None
+    times, states, weights = [x if run.series.batched else x[:, 0] for x in path] or (None,) * 3
+    summary = state.mean, state.covariance, state.ess, state.log_likelihood, state.diagnostics
+    return ImportanceSample(state.particles, state.log_weights, *summary, states, times, weights)
 
 
-def _given_draws(draws: Any, start: Tensor) -> Tensor:
-    draws = to_tensor("prior_draws", draws, start)
-    if draws.shape != start.shape[1:]:
-        raise ValueError(
-            f"prior_draws has shape {tuple(draws.shape)}, not {tuple(start.shape[1:])}."
-        )
-    return draws.expand_as(start)
+@dataclass(frozen=True)
+class _PathStep(ParticleStep):
+    """A first step whose flow starts at any given ``draws``, and leaves its way in ``path``."""
+
+    draws: Any
+    path: list[Tensor]
+
+    def propose(
+        self, prepared: PreparedUpdate, log_weights: Tensor, frame: Frame, random: Random
+    ) -> tuple[WeightedParticles, Cloud]:
+        problem, flow = prepared.problem, self.sampler.proposal
+        assert isinstance(flow, Flow)
+        start = random.normal(*problem.shape, problem.dimension)
+        if self.draws is not None:
+            draws, shape = to_tensor("prior_draws", self.draws, start), tuple(start.shape[1:])
+            if draws.shape != shape:
+                raise ValueError(f"prior_draws has shape {tuple(draws.shape)}, not {shape}.")
+            start = draws.expand_as(start)
+        sample = flow.flow(problem, start.flatten(0, 1), random, trace=True)
+        self.path.extend(part.unflatten(1, problem.shape) for part in sample.path or ())
+        weighted = self.sampler.diagnose(gather(problem, sample, log_weights))
+        return weighted, Cloud(weighted.states)

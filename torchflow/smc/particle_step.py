@@ -1,22 +1,20 @@
-"""One step of the filter: choose parents, prepare their updates, propose, and weight."""
+"""One step of the particle filter: choose parents, prepare their updates, propose, and weight."""
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
 
 import torch
 from torch import Tensor
 
 from ..core.state import FilterState
-from ..numerics.collectives import in_python, take
+from ..core.step import FilterStep, Outcome
+from ..numerics.collectives import take
 from ..numerics.randomness import Random
-from ..numerics.tensors import choose
+from ..numerics.tensors import Columns, choose
 from ..numerics.weights import effective_size
-from ..observers.alarms import Alarms
-from ..observers.innovations import innovation_of
-from ..proposals import BootstrapProposal
-from ..statespace.bound_model import BoundModel, PreparedUpdate
+from ..observers.history import HISTORY
+from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from ..update.sample import Sample
@@ -27,129 +25,110 @@ from .weighted_particles import WeightedParticles, gather
 
 
 @dataclass(frozen=True)
-class FilterStep:
-    """The filter's settings, bound to a model. All tensors have a batch axis."""
+class ParticleStep(FilterStep):
+    """It carries a weighted cloud of ``count`` particles for each sequence.
 
-    bound: BoundModel
+    Attributes:
+        sampler: The proposal and the resampler, with any moves or annealing.
+        lookahead: Whether parents are chosen by how well they explain the next observation.
+    """
+
     sampler: ImportanceSampler
-    count: int
     lookahead: bool
-    innovations: bool
+
+    per_particle = HISTORY
+
+    def start(self, frame: Frame, random: Random) -> Outcome:
+        equal = frame.y.new_full((len(frame.y), self.count), -math.log(self.count))
+        report = {"first_stage_ess": effective_size(equal.exp())} if self.lookahead else {}
+        if not self.sampler.resampler.mixes:
+            report["ancestors"] = torch.arange(self.count, device=equal.device).expand_as(equal)
+        return self._take_in(None, equal, report, frame, random)
+
+    def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
+        cloud, log_weights = self.bound.cloud(carried), carried["log_weights"]
+        resampler, chances, report = self.sampler.resampler, None, {}
+        if self.lookahead:
+            prepare = partial(self.prepare_update, cloud, frame, random)
+            chances = (
+                log_weights.detach() if frame.idle else lookahead_chances(log_weights, prepare)
+            )
+            report["first_stage_ess"] = effective_size(chances.exp())
+        if resampler.mixes:
+            due = resampler.due(log_weights.exp())
+            moved = transported(cloud.particles, log_weights, self.bound.space)
+            parents = Cloud(torch.where(due[..., None], moved, cloud.particles))
+            log_weights = torch.where(due, -math.log(self.count), log_weights)
+        else:
+            report["ancestors"], log_weights, due = resampler(log_weights, random, chances)
+            parents = cloud.take(report["ancestors"])
+            if resampler.gradient == "detach":
+                parents = parents.apply(lambda values: choose(due, values.detach(), values))
+        return self._take_in(parents, log_weights, report, frame, random)
+
+    def resume(self, state: FilterState, random: Random) -> Columns:
+        cloud = self.bound.cloud_for(state).marginalising(self.bound.marginalised, random)
+        return cloud.named() | {"log_weights": state.log_weights}
 
     @property
-    def reports(self) -> tuple[str, ...]:
-        """The names of the diagnostics."""
-        return self.sampler.reports + (("first_stage_ess",) if self.lookahead else ())
+    def diagnostics(self) -> tuple[str, ...]:
+        return self.sampler.reports + ("first_stage_ess",) * self.lookahead
 
-    @cached_property
-    def alarms(self) -> Alarms:
-        """What judges the steps."""
-        return Alarms(self.bound)
+    def review(self, means: dict[str, float]) -> None:
+        self.sampler.proposal.review({name: mean / self.count for name, mean in means.items()})
 
-    def __call__(self, state: FilterState | None, frame: Frame, random: Random) -> FilterState:
-        """Take in one frame. The first is an observation of the initial state."""
-        parents, log_weights, ancestors, notes = self._choose_parents(state, frame, random)
-        steer = not (frame.idle or isinstance(self.sampler.proposal, BootstrapProposal))
-        prepared = self._prepare_update(parents, frame, random, steer)
-        if prepared.log_weights is not None:
-            log_weights = log_weights + prepared.log_weights
-        weighted, cloud = self._propose(prepared, log_weights, frame, random)
-        require_weight(self.bound, prepared.problem, weighted, frame.step)
-        if weighted.sources is not None and ancestors is not None:
-            ancestors = take(ancestors, weighted.sources)
-        weighted.diagnostics.update(notes)
-        after = self._summarise(weighted, state, frame, ancestors, cloud)
-        if self.innovations:
-            found = innovation_of(self.bound, state, frame, self.count, random)
-            after.innovation, after.innovation_cov = found
-        return after
+    def obstacle(self, batch: int) -> str | None:
+        return self.sampler.obstacle(batch * self.count)
 
-    def _prepare_update(
+    def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
     ) -> PreparedUpdate:
+        """Return each particle's prior and likelihood. The first step has no parents."""
         return self.bound.prepare_update(parents, frame, self.count, random, steer)
 
-    def _propose(
-        self, prepared: PreparedUpdate, carried: Tensor, frame: Frame, random: Random
+    def propose(
+        self, prepared: PreparedUpdate, log_weights: Tensor, frame: Frame, random: Random
     ) -> tuple[WeightedParticles, Cloud]:
-        """Return the weighted particles, and the cloud that they make."""
+        """Draw and weight new particles, on top of their parents' ``log_weights (B, N)``."""
         problem = prepared.problem
         if prepared.needs_proposal and not frame.idle:
-            weighted = self.sampler(problem, carried, random, frame.blank)
+            weighted = self.sampler(problem, log_weights, random, frame.blank)
             return weighted, prepared.cloud(weighted.states, weighted.sources)[0]
         sample = predict(problem, random.normal(problem.count, problem.dimension))
         cloud, evidence = prepared.cloud(sample.states.unflatten(0, problem.shape))
         if evidence is not None:
             sample = Sample(cloud.particles.flatten(0, 1), evidence.flatten())
-        weighted = self.sampler.diagnose(gather(problem, sample, carried))
+        weighted = self.sampler.diagnose(gather(problem, sample, log_weights))
         return weighted, replace(cloud, particles=weighted.states)
 
-    def _choose_parents(
-        self, state: FilterState | None, frame: Frame, random: Random
-    ) -> tuple[Cloud | None, Tensor, Tensor | None, dict[str, Tensor]]:
-        """Return the parents, their log weights, their indices, and diagnostics."""
-        resampler, shape = self.sampler.resampler, (len(frame.y), self.count)
-        mixing = resampler.gradient == "transport"
-        if state is None:
-            equal = frame.y.new_full(shape, -math.log(self.count))
-            themselves = torch.arange(self.count, device=equal.device).expand(shape)
-            notes = {"first_stage_ess": effective_size(equal.exp())} if self.lookahead else {}
-            return None, equal, None if mixing else themselves, notes
-        particles, log_weights = state.particles, state.log_weights
-        if mixing:
-            in_python("transport resampling")
-            due = resampler.due(log_weights.exp())
-            moved = transported(particles, log_weights, self.bound.space)
-            parents = Cloud(torch.where(due[..., None], moved, particles))
-            return parents, torch.where(due, -math.log(self.count), log_weights), None, {}
-        chances, notes = None, {}
-        if self.lookahead:
-            prepare_update = partial(
-                self._prepare_update, Cloud.of(vars(state), state.marginalised), frame, random
-            )
-            chances = (
-                log_weights.detach()
-                if frame.idle
-                else lookahead_chances(log_weights, prepare_update)
-            )
-            notes = {"first_stage_ess": effective_size(chances.exp())}
-        ancestors, log_weights, due = resampler(log_weights, random, chances)
-        parents = Cloud.of(vars(state), state.marginalised).take(ancestors)
-        if resampler.gradient == "detach":
-            parents = parents.apply(lambda values: choose(due, values.detach(), values))
-        return parents, log_weights, ancestors, notes
+    def outcome(self, weighted: WeightedParticles, cloud: Cloud, frame: Frame) -> Outcome:
+        """Return the weighted cloud to carry, and its moments, ESS and evidence to report."""
+        cloud = replace(cloud, particles=self.bound.space.canonical(cloud.particles))
+        gain = weighted.log_evidence
+        report = self.bound.summary(cloud, weighted.weights) | {"ess": weighted.ess}
+        report["log_likelihoods"] = (
+            gain if frame.blank is None else torch.where(frame.blank, 0, gain)
+        )
+        return Outcome(cloud.named() | {"log_weights": weighted.log_weights}, report)
 
-    def _summarise(
+    def _take_in(
         self,
-        weighted: WeightedParticles,
-        before: FilterState | None,
+        parents: Cloud | None,
+        log_weights: Tensor,
+        notes: Columns,
         frame: Frame,
-        ancestors: Tensor | None,
-        cloud: Cloud,
-    ) -> FilterState:
-        space, zero = self.bound.space, torch.zeros_like(weighted.ess)
-        cloud, gain = (
-            replace(cloud, particles=space.canonical(cloud.particles)),
-            weighted.log_evidence,
-        )
-        if frame.blank is not None:
-            gain = torch.where(frame.blank, 0, gain)
-        so_far, compensation = gain, zero
-        if before is not None:  # Kahan's sum, since float32 runs may be very long
-            added = gain - before.compensation
-            so_far = before.log_likelihood + added
-            compensation = (so_far - before.log_likelihood - added).detach()
-        made: dict[str, Any] = cloud.named() | self.bound.summary(cloud, weighted.weights)
-        return FilterState(
-            frame.step,
-            log_weights=weighted.log_weights,
-            ess=weighted.ess,
-            log_likelihood=so_far,
-            compensation=compensation,
-            diagnostics={name: weighted.diagnostics.get(name, zero) for name in self.reports},
-            ancestors=ancestors,
-            angular=space.curved,
-            log_likelihoods=gain,
-            marginalised=self.bound.marginalised,
-            **made,
-        )
+        random: Random,
+    ) -> Outcome:
+        """Update weighted parents by an observation. ``notes`` report how they were chosen."""
+        steer = self.sampler.proposal.steers and not frame.idle
+        prepared = self.prepare_update(parents, frame, random, steer)
+        if prepared.log_weights is not None:
+            log_weights = log_weights + prepared.log_weights
+        weighted, cloud = self.propose(prepared, log_weights, frame, random)
+        require_weight(self.bound, prepared.problem, weighted, frame.step)
+        if weighted.sources is not None and "ancestors" in notes:
+            notes["ancestors"] = take(notes["ancestors"], weighted.sources)
+        carried, report = self.outcome(weighted, cloud, frame)
+        zero = torch.zeros_like(weighted.ess)
+        counts = {name: weighted.diagnostics.get(name, zero) for name in self.diagnostics}
+        return Outcome(carried, report | counts | notes)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..numerics.collectives import in_python, take
+from ..numerics.collectives import take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.weights import normalise
@@ -27,7 +27,6 @@ def resample_move(
     random: Random,
 ) -> WeightedParticles:
     """Resample what ``proposal`` made from ``start``, then try ``moves`` new flows each."""
-    in_python("moves")
     sources, log_weights, _ = resampler(weighted.log_weights, random)
     states, gained = take(weighted.states, sources), take(settle(problem, sample)[1], sources)
     start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)

@@ -6,33 +6,14 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.collectives import count_of, current, in_python, log_count, numbering, take, total
+from ..numerics.collectives import count_of, current, log_count, numbering, take, total
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.tensors import surely
+from ..numerics.weights import invert_cdf, running_total
 
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
-
-
-def running_total(weights: Tensor) -> Tensor:
-    """Return the cumulative sum of weights of at most 1, in float64, up to a common factor.
-
-    On CUDA it is taken over integers, since that of floats is not deterministic there.
-    """
-    if weights.is_cpu:
-        return weights.cumsum(-1, dtype=torch.float64)
-    return (weights.double() * (2**62 // weights.shape[-1])).long().cumsum(-1).double()
-
-
-def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
-    """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
-    if current.recorder:
-        return current.recorder.search(weights, positions)
-    cdf = running_total(weights)
-    mass = cdf[..., -1:]
-    targets = torch.minimum(positions * mass, mass * (1 - 2**-52))
-    return torch.searchsorted(cdf, targets, right=True).clamp_max(weights.shape[-1] - 1)
 
 
 def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
@@ -65,7 +46,6 @@ def multinomial(weights: Tensor, random: Random) -> Tensor:
 
 def residual(weights: Tensor, random: Random) -> Tensor:
     """The whole part of each particle's expected offspring, and the rest at random."""
-    in_python("residual resampling")
     expected = weights.double() * weights.shape[-1]
     whole = expected.floor()
     filled = whole.long().cumsum(-1)
@@ -97,6 +77,11 @@ class Resampler:
                 "ess_threshold is a share of the particles, from 0 (never resample) to 1 (always); "
                 f"got {self.threshold!r}."
             )
+
+    @property
+    def mixes(self) -> bool:
+        """Whether new particles are blends of the old ones, so that they have no ancestors."""
+        return self.gradient == "transport"
 
     def due(self, weights: Tensor) -> Tensor:
         """Return which sequences to resample, shape ``(B, 1)``. Equal weights are left alone."""

@@ -11,7 +11,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import finite
 from ..numerics.weights import pareto_k
 from ..proposals import BootstrapProposal, Proposal
-from ..proposals.flow.base import Flow
+from ..proposals.flow.base import MOST_ROWS, Flow
 from ..statespace.bound_model import BoundModel
 from ..update.batch import UpdateBatch
 from ..update.density import IMPOSSIBLE
@@ -22,7 +22,6 @@ from .resample_move import resample_move
 from .resampling import Resampler
 from .weighted_particles import WeightedParticles, gather
 
-_PART = 2**14
 NO_WEIGHT = (
     "every particle has weight zero. The model returned NaN or infinity for all of them, "
     "or the observation is too far from them for this dtype."
@@ -85,14 +84,14 @@ class ImportanceSampler:
 
     def entries(self, dimension: int, width: int, linear: bool) -> int:
         """Return a lower bound on the numbers held per particle."""
-        plain = linear or isinstance(self.proposal, BootstrapProposal)
+        plain = linear or not self.proposal.needs_derivatives
         return 7 * (dimension + 2) + (0 if plain else 2 * dimension * min(width, dimension) + 40)
 
     def __call__(
         self, problem: UpdateBatch, carried: Tensor, random: Random, blank: Tensor | None = None
     ) -> WeightedParticles:
         """Update particles of log weights ``carried (B, N)``; ``blank`` sequences only predict."""
-        if problem.drawn and not isinstance(self.proposal, BootstrapProposal):
+        if problem.drawn and self.proposal.steers:
             plain = replace(self, proposal=BootstrapProposal(), moves=0, annealing=0)
             return plain(problem, carried, random, blank)
         if self.annealing and isinstance(self.proposal, Flow) and not problem.linear:
@@ -101,7 +100,7 @@ class ImportanceSampler:
             )
             return self.diagnose(weighted)
         start = random.normal(problem.count, problem.dimension)
-        sample = self._propose(problem, start, random)
+        sample = self.proposal(problem, start, random)
         if blank is not None:
             prior = predict(problem, start)
             rows = blank.repeat_interleave(problem.shape[1])
@@ -116,20 +115,18 @@ class ImportanceSampler:
             weighted = resample_move(weighted, problem, start, sample, *parts)
         return weighted
 
-    def in_parts(self, rows: int) -> bool:
-        """Return whether a CPU takes so many in parts. Huge temporaries cost a fault per page."""
-        return rows > _PART and isinstance(self.proposal, Flow)
-
-    def _propose(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
-        if problem.linear or not (start.is_cpu and self.in_parts(len(start))):
-            return self.proposal(problem, start, random)
-        split = torch.arange(len(start), device=start.device).split(_PART)
-        parts = [self.proposal(problem.subset(rows), start[rows], random) for rows in split]
-        return Sample(
-            torch.cat([part.states for part in parts]),
-            torch.cat([part.log_weights for part in parts]),
-            {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
-        )
+    def obstacle(self, rows: int = 0) -> str | None:
+        """Return what keeps a step on so many particles in all from being compiled whole."""
+        obstacles = {
+            "moves": self.moves,
+            "annealing": self.annealing,
+            "pareto_k": self.pareto_k,
+            "residual resampling": self.resampler.scheme == "residual",
+            "transport resampling": self.resampler.mixes,
+            f"a flow on more than {MOST_ROWS:,} particles": rows > MOST_ROWS
+            and isinstance(self.proposal, Flow),
+        }
+        return ", ".join(name for name, applies in obstacles.items() if applies) or None
 
     def diagnose(self, weighted: WeightedParticles) -> WeightedParticles:
         """Add the tail diagnostic, if it was asked for."""

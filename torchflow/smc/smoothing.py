@@ -7,7 +7,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from ..core.result import HISTORY, FilterResult
+from ..core.driver import Run
+from ..core.result import FilterResult
 from ..core.state import FilterState
 from ..inspection.packing import Given
 from ..kernels.kernel import CHUNK_ENTRIES
@@ -15,14 +16,16 @@ from ..numerics.collectives import take
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
+from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import pick
+from ..numerics.weights import invert_cdf
+from ..observers.history import HISTORY
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.transition_density import AdditiveDensity, DistributionDensity
 from ..update.marginal import conditioned, picked, placed, side_by_side
-from .resampling import invert_cdf
 
 _MCMC_OFFERS = 8
 
@@ -101,16 +104,23 @@ def _earlier(
     return options[0] if modes is None else pick(options, modes)
 
 
-def states_in(result: FilterResult, batched: bool) -> list[FilterState]:
-    """Return a result's history as states, with a batch axis, as far as smoothing reads them."""
-    if result.state is None:
-        return []
-    kept = {k: v for k in (*HISTORY, "mean") if (v := getattr(result, k)) is not None}
-    kept, first = {k: v if batched else v[:, None] for k, v in kept.items()}, result.state.step + 1
-    return [
-        replace(result.state, step=first + t, **{name: v[t] for name, v in kept.items()})
-        for t in range(-len(result.mean), 0)
-    ]
+def smoothed_paths(
+    run: Run, result: FilterResult, count: int, method: str, generator: torch.Generator | None
+) -> Tensor:
+    """Return ``count`` paths ``(T, [B], M, d)`` through the history in the result of a run."""
+    series, bound = run.series, run.step.bound
+    paths = series.y.new_zeros(0, series.y.shape[1], count, bound.dimension)
+    if result.state is not None:
+        kept = {k: v for k in (*HISTORY, "mean") if (v := getattr(result, k)) is not None}
+        kept = {name: v if series.batched else v[:, None] for name, v in kept.items()}
+        states = [
+            replace(result.state, step=t, **{name: v[t] for name, v in kept.items()})
+            for t in range(len(series.y))
+        ]
+        with full_precision(series.y.device):
+            random = Random.like(series.y, generator)
+            paths = backward_paths(bound, states, series.inputs, count, method, random)
+    return paths if series.batched else paths[:, 0]
 
 
 def backward_paths(

@@ -1,8 +1,9 @@
 """What filters and smoothers see of a model that has been made ready for one run."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable, Hashable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 from torch import Tensor
@@ -106,15 +107,31 @@ class BoundModel(ABC):
     def lasting(self) -> list[Tensor]:
         """The tensors of the model that are still read after the first step."""
 
+    @property
+    def structure(self) -> Hashable:
+        """What decides a step's operations on this model, apart from the shapes of its tensors."""
+        return tuple([submodel.structure for submodel in self.submodels])
+
     def cloud(self, named: Mapping[Any, Any]) -> Cloud:
         """Pick the cloud out of tensors that a step on this model has made."""
-        return Cloud.of(named, self.marginalised)
+        cloud = Cloud.of(named, self.marginalised)
+        if cloud.covariance_factors is None or self.marginalised:
+            return cloud
+        return replace(cloud, marginalised=tuple(range(self.dimension)))  # a Gaussian filter's
+
+    def parents(self, named: Mapping[Any, Any]) -> tuple[Cloud, Tensor]:
+        """Return a step's cloud in a form that this model can move on, and its log weights."""
+        cloud, log_weights = self.cloud(named), named["log_weights"]
+        if cloud.marginalised == self.marginalised:
+            return cloud, log_weights
+        points = 2 * len(cloud.marginalised)
+        return cloud.as_sigma_points(), log_weights.repeat_interleave(points, 1) - math.log(points)
 
     def cloud_for(self, state: Any) -> Cloud:
         """Return the cloud of a ``FilterState``, or refuse one that is of another kind of model."""
         if (state.modes is not None) != bool(self.modes):
-            has, lacks = ("model", "state") if self.modes else ("state", "model")
-            raise ValueError(f"The {has} has modes, and the {lacks} has none.")
+            wanted = "with" if self.modes else "without"
+            raise ValueError(f"state is of another model: this one needs particles {wanted} modes.")
         return Cloud.of(vars(state), state.marginalised)
 
     def summary(self, cloud: Cloud, weights: Tensor) -> dict[str, Tensor]:

@@ -84,14 +84,13 @@ class BoundStateSpaceModel(BoundModel):
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        """What sets a step's operations, apart from the tensors' shapes."""
         parts, functions = (self.dynamics, self.sensor), self.cache.functions
         laws = [(f.name, f.signature, f.layout) for f in functions]
         families = [f.family.description for f in functions if f.family]
         kinds = [(type(part), len(part.tensors)) for part in parts]
         return (
             *kinds,
-            self.marginalised and self._sees_linear,
+            (self.space, self.marginalised, self.marginalised and self._sees_linear),
             self.observation_space,
             *laws,
             *families,

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics.collectives import take, total
 from ..numerics.randomness import Random
+from ..numerics.sigma_points import sigma_points
 from ..numerics.spaces import Space
 from ..update.marginal import Components, picked, placed, within
 
@@ -68,6 +69,14 @@ class Cloud:
         whole, size = self.drawn(random), len(components)
         zeros = whole.particles.new_zeros(*whole.particles.shape[:2], size, size) if size else None
         return replace(whole, covariance_factors=zeros, marginalised=components)
+
+    def as_sigma_points(self) -> "Cloud":
+        """Return 2k equally likely particles for each Gaussian, with its mean and covariance."""
+        assert (factors := self.covariance_factors) is not None
+        points, _ = sigma_points(len(self.marginalised), factors)
+        means = self.particles[:, :, None]
+        moved = picked(means, self.marginalised) + points @ factors.mT
+        return Cloud(placed(moved, self.marginalised, means).flatten(1, 2))
 
     def moments(self, weights: Tensor, space: Space) -> tuple[Tensor, Tensor]:
         """Return the state's mean ``(B, d)`` and covariance, by normalised ``weights (B, N)``."""

@@ -55,9 +55,9 @@ def is_observed(submodel: Any, states: Components) -> bool:
     return max(degrees_of(submodel.sensor.function, states)) >= LINEAR
 
 
-def noiseless_states(submodels: Sequence[Any]) -> Components:
-    """Return the components that no noise reaches, not even through others."""
-    size = submodels[0].dimension
+def noiseless_states(bound: Any) -> Components:
+    """Return the drawn components of a bound model that no noise reaches, even through others."""
+    size, submodels = bound.dimension, bound.submodels
     noisy = {index for submodel in submodels for index in submodel.dynamics.noisy(size)}
     while 0 < len(noisy) < size:
         degrees = [degrees_of(submodel.dynamics.f, sorted(noisy)) for submodel in submodels]
@@ -65,4 +65,4 @@ def noiseless_states(submodels: Sequence[Any]) -> Components:
         if reached <= noisy:
             break
         noisy |= reached
-    return tuple(index for index in range(size) if index not in noisy)
+    return tuple(index for index in range(size) if index not in noisy.union(bound.marginalised))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+import torch
 from torch import Tensor
 
 
@@ -20,3 +21,12 @@ class Sample:
     log_weights: Tensor
     diagnostics: dict[str, Tensor] = field(default_factory=dict)
     path: tuple[Tensor, Tensor, Tensor] | None = None
+
+    @classmethod
+    def joined(cls, parts: "list[Sample]") -> "Sample":
+        """Return the samples of consecutive batches of rows as one."""
+        return cls(
+            torch.cat([part.states for part in parts]),
+            torch.cat([part.log_weights for part in parts]),
+            {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
+        )

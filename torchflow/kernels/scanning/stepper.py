@@ -41,12 +41,12 @@ class Stepper:
         self.table, names = self.sequencer.table(self.known, self.sizes[1]), self.sequencer.names
         self.slots = [(k, 4 * names.index(key)) for k, key in enumerate(keys) if key in names]
 
-    def __call__(self, state: object, given: Sequence[Tensor], random: Random) -> Named | None:
+    def __call__(self, state: Named, given: Sequence[Tensor], random: Random) -> Named | None:
         """Return the results; or None, with nothing drawn, for an unusual state or a fault."""
         results = {name: torch.empty_like(like) for name, like in self.likes.items()}
         tensors = [*results.values()]
         for name, shape, dtype in self.carried:
-            tensor = getattr(state, name)
+            tensor = state.get(name)
             if type(tensor) is not Tensor or tensor.shape != shape or tensor.dtype != dtype:
                 return None
             if tensor.requires_grad or not tensor.is_cpu:

@@ -14,6 +14,8 @@ from ...update.whitened import Update
 from ..base import Proposal
 from .grid import information
 
+MOST_ROWS = 2**14  # that a CPU flows at a time: huge temporaries cost a fault for each page
+
 
 @dataclass(frozen=True)
 class Span:
@@ -64,6 +66,8 @@ def arrive(
 class Flow(Proposal):
     """A proposal that can be stopped at any pseudo-time."""
 
+    needs_derivatives = True
+
     def transport(self, problem: UpdateBatch, u: Tensor, span: Span, random: Random) -> Transport:
         """Carry ``u (P, d)`` across ``span``."""
         raise NotImplementedError
@@ -73,7 +77,10 @@ class Flow(Proposal):
             sample = exact_update(problem, start)
             sample.diagnostics["steps"] = torch.ones_like(sample.log_weights)
             return sample
-        return self.flow(problem, start, random)
+        if len(start) <= MOST_ROWS or not start.is_cpu:
+            return self.flow(problem, start, random)
+        split = torch.arange(len(start), device=start.device).split(MOST_ROWS)
+        return Sample.joined([self.flow(problem.subset(k), start[k], random) for k in split])
 
     def flow(
         self, problem: UpdateBatch, start: Tensor, random: Random, trace: bool = False

@@ -1,0 +1,245 @@
+"""The base of every filter: the calls that users make, each handed to the one driver."""
+
+import copy
+from dataclasses import replace
+from itertools import chain
+from typing import Any, Self
+
+import torch
+
+from ..kernels import Runner
+from ..numerics.errors import require_count
+from ..numerics.internals import replace_submodule
+from ..numerics.precision import full_precision
+from ..observers.alarms import Alarms
+from ..observers.base import Observer
+from ..observers.history import History
+from ..observers.innovations import Innovations
+from ..restorable import Restorable
+from ..statespace.model import Model
+from ..statespace.observations import Series
+from .driver import Run
+from .forecast import Forecast, simulate_on
+from .monitoring import Monitor
+from .online import Online
+from .result import FilterResult
+from .state import FilterState
+from .step import FilterStep
+from .whole_step import FEWEST_STEPS, last_obstacle
+
+
+class Filter(Restorable):
+    """The base of every filter.
+
+    Args:
+        model: The system. The filter follows its dtype and device.
+        keep_history: Keep every step's particles and weights in the result.
+        truncate: Cut gradients through the carried state after this many steps.
+        checkpoint_every: Keep no graph, and recompute this many steps at a time in ``backward``.
+        innovations: Report each observation less its prediction, and the covariance of that.
+        alarms: Report the diagnostics ``lost`` and ``collapsed``, and warn when one is raised.
+    """
+
+    _bookkeeping = ("_runner",)
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        keep_history: bool = False,
+        truncate: int | None = None,
+        checkpoint_every: int | None = None,
+        innovations: bool = False,
+        alarms: bool = True,
+    ) -> None:
+        super().__init__()
+        if not isinstance(model, Model):
+            raise TypeError(
+                f"model must be a StateSpaceModel or SwitchingModel, not {type(model).__name__}."
+            )
+        self.model, self.keep_history = model, keep_history
+        self.truncate, self.checkpoint_every = (
+            None if steps is None else require_count(name, steps)
+            for name, steps in (("truncate", truncate), ("checkpoint_every", checkpoint_every))
+        )
+        self.innovations, self.alarms = innovations, alarms
+        self._runner = Runner()
+
+    def compile(self, backend: str | None = None) -> Self:  # type: ignore[override]
+        """Run as compiled code from now on, with the same results, and return the filter.
+
+        Printing the filter then shows whether its whole step is compiled, and if not, why not.
+
+        Args:
+            backend: "native", the default on a CPU, or "drjit", the default on CUDA.
+        """
+        self._runner = Runner(True, backend)
+        return self
+
+    @torch.compiler.disable
+    def forward(
+        self,
+        y: Any,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+        monitor: Monitor | None = None,
+        *,
+        state: FilterState | None = None,
+        keep_history: bool | None = None,
+        initial: Any = None,
+    ) -> FilterResult:
+        """Filter whole sequences.
+
+        Args:
+            y: Shape ``(T, [B], m)``, or ``(T, [B], ...)`` for images, with NaN where missing.
+            inputs: Shape ``(T, [B], k)``; or a dict, each of shape ``(T or 1, [B or 1], ...)``.
+            generator: The source of noise; torch's global one by default.
+            monitor: A function that is called with the ``FilterState`` after each step.
+            state: Where an earlier call left off. Without it, ``y[0]`` observes the initial state.
+            keep_history: Overrides the filter's setting of that name.
+            initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
+                Like that start, it plays no part once there is a ``state``.
+        """
+        history = self.keep_history if keep_history is None else keep_history
+        run = prepare_run(self, y, inputs, after=state, initial=initial, history=history)
+        return run(generator, state, monitor)
+
+    @torch.compiler.disable
+    def step(
+        self,
+        y: Any,
+        state: FilterState | None = None,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+        monitor: Monitor | None = None,
+        *,
+        initial: Any = None,
+    ) -> FilterState:
+        """Take in one observation, and return the next state. The given ``state`` is not changed.
+
+        Args:
+            y: Shape ``([B], m)``, with NaN where missing.
+            state: What the last call returned; None for the first observation.
+            inputs: This step's inputs, of shape ``([B], k)``, or a dict of them.
+            generator: The source of noise; torch's global one by default.
+            monitor: A function that is called with the new state.
+            initial: Overrides the model's start, if ``state`` is None.
+        """
+        memo = self._runner.memo
+        kept = memo.pop(Online, None) if initial is None else None  # no other thread has it now
+        if kept and (after := kept.step(y, state, inputs, generator)):
+            memo[Online] = kept
+            if monitor:
+                monitor(after)
+            return after
+        run = prepare_run(self, y, inputs, after=state, initial=initial, online=True)
+        after = run(generator, state, monitor).state
+        assert after is not None
+        if initial is None:
+            memo[Online] = Online.after(run, after, kept)
+        return after
+
+    @torch.compiler.disable
+    def forecast(
+        self,
+        state: FilterState,
+        steps: int,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Forecast:
+        """Predict the states and observations that follow a state, if nothing more is observed.
+
+        Args:
+            state: Where to go on from, such as ``result.state``.
+            steps: How many steps ahead to look.
+            inputs: The inputs of those steps, shape ``(steps, [B], k)``, or a dict of them.
+            generator: The source of noise; torch's global one by default.
+        """
+        found = simulate_on(self.model, self._runner, _checked(state), steps, inputs, generator)
+        if state.marginalised and found.observations is not None:  # no need to estimate moments
+            unseen = torch.full_like(found.observations.select(state.mean.ndim, 0), torch.nan)
+            exact = self(unseen, inputs, generator, state=state, keep_history=False)
+            found = replace(found, mean=exact.mean, covariance=exact.covariance)
+        return found
+
+    def extra_repr(self) -> str:
+        if not self._runner.compiled:
+            return ""
+        if obstacle := self._obstacle() or last_obstacle(self._runner):
+            return f"compiled in part, since Python runs the time loop: {obstacle}"
+        return "compiled"
+
+    def _obstacle(self) -> str | None:
+        """Return the option that keeps the whole step from being compiled, if there is one."""
+        return None
+
+    def _bind(
+        self, y: Any, inputs: Any, history: bool, **options: Any
+    ) -> tuple[Series, FilterStep]:
+        """Read the data, and return them with the step. ``options`` are for ``model.prepare``."""
+        raise NotImplementedError
+
+
+def _checked(state: Any) -> FilterState:
+    if not isinstance(state, FilterState):
+        raise TypeError(f"Pass a state, such as result.state, not a {type(state).__name__}.")
+    return state
+
+
+def prepare_run(
+    owner: Filter,
+    y: Any,
+    inputs: Any,
+    *,
+    after: FilterState | None = None,
+    initial: Any = None,
+    online: bool = False,
+    history: bool = False,
+    quiet: bool = False,
+) -> Run:
+    """Bind a filter to its data. Every way of running a filter begins here.
+
+    Args:
+        owner: The filter.
+        y: The observations, as the user gave them.
+        inputs: The inputs, as the user gave them.
+        after: The state that the run is to go on from; None if it begins at the model's start.
+        initial: Overrides the model's start.
+        online: Whether the data are those of one step, without a time axis.
+        history: Whether the result is to have every step's particles.
+        quiet: Leave out alarms and innovations, whatever the filter's settings.
+    """
+    first_step = 0 if after is None else _checked(after).step + 1
+
+    def bind() -> Run:
+        with full_precision(owner.model.like.device):
+            options = {"first_step": first_step, "online": online, "initial": initial}
+            series, step = owner._bind(y, inputs, history, **options)
+            long = online or len(series.y) >= FEWEST_STEPS
+            observers: list[Observer] = [History()] * history
+            if owner.innovations and not quiet:
+                observers.append(Innovations(step.bound))
+            if owner.alarms and not quiet:
+                observers.append(Alarms(step.bound, _warned(owner, step, first_step), long))
+        return Run(
+            owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, bind
+        )
+
+    return bind()
+
+
+def _warned(owner: Filter, step: FilterStep, first_step: int) -> set[str]:
+    """Return the alarms not to warn of again: each run gets a warning once, as does a training."""
+    warned = owner._runner.memo.setdefault(Alarms, set())
+    tensors = chain(step.bound.tensors, owner.parameters()) if warned and not first_step else None
+    if tensors and not any(tensor.requires_grad for tensor in tensors):
+        warned.clear()
+    return warned
+
+
+def with_model(owner: Filter, model: Model) -> Any:
+    """Return a filter with the same parts and settings, for another model."""
+    twin = copy.copy(owner)
+    replace_submodule(twin, "model", model)
+    twin._runner = copy.copy(owner._runner)
+    return twin

@@ -1,0 +1,93 @@
+"""The step: all that the driver needs to know of a filter."""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple
+
+import torch
+
+from ..inspection.contents import Contents
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns
+from ..statespace.bound_model import BoundModel
+from ..statespace.observations import Frame
+from .state import FilterState
+
+TOTALS = "log_likelihood", "compensation"  # what the driver adds to each step's carried state
+
+
+class Outcome(NamedTuple):
+    """What a step makes. Each tensor has a leading axis for the sequences.
+
+    Attributes:
+        carried: The state that the next step is given. It includes a weighted cloud.
+        report: What goes into the result: ``mean``, ``covariance``, ``ess``, the step's own
+            ``log_likelihoods``, and any diagnostics.
+    """
+
+    carried: Columns
+    report: Columns
+
+
+@dataclass(frozen=True)
+class FilterStep(ABC):
+    """A filter's rule for taking in one observation, bound to a model for one run.
+
+    Whatever its other fields hold, however deeply, counts as part of the step: tensors get
+    gradients, and everything else decides which compiled code it may share.
+
+    Attributes:
+        bound: The model.
+        count: The number of particles in the tensors that are ``per_particle``; 1 if none is.
+        per_particle: The names of the tensors whose particles meet only through
+            ``numerics.collectives``. Compiled code then serves any number of particles.
+    """
+
+    bound: BoundModel
+    count: int
+
+    per_particle: ClassVar[tuple[str, ...]] = ()
+
+    @abstractmethod
+    def start(self, frame: Frame, random: Random) -> Outcome:
+        """Take in the first observation, which is of the initial state."""
+
+    @abstractmethod
+    def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
+        """Move the carried state on by one step, and take in that step's observation."""
+
+    @abstractmethod
+    def resume(self, state: FilterState, random: Random) -> Columns:
+        """Return the carried state from which to go on, given a batched ``FilterState``."""
+
+    @property
+    def diagnostics(self) -> tuple[str, ...]:
+        """The names of the reported counts, which have no gradient and which ``review`` gets."""
+        return ()
+
+    def review(self, means: dict[str, float]) -> None:  # noqa: B027
+        """Warn about a run, given the mean of each diagnostic over its steps and sequences."""
+
+    def obstacle(self, batch: int) -> str | None:
+        """Return what keeps this step from being compiled whole, if that is known beforehand."""
+        return None
+
+    def without_model(self) -> Any:
+        """Return the step's own parts and settings, apart from its model and its size."""
+        return replace(self, bound=None, count=0)  # type: ignore[arg-type]
+
+    def contents(self) -> Contents:
+        """Return the tensors that the step holds beside its model's, and its structure."""
+        return Contents(self.without_model())
+
+    def __call__(self, before: Columns | None, frame: Frame, random: Random) -> Outcome:
+        """Start or advance, and add the step's log-likelihood to the running total."""
+        if before is None:
+            carried, report = self.start(frame, random)
+            total, compensation = report["log_likelihoods"], torch.zeros_like(report["ess"])
+        else:  # Kahan's sum, since float32 runs may be very long
+            carried, report = self.advance(before, frame, random)
+            added = report["log_likelihoods"] - before["compensation"]
+            total = before["log_likelihood"] + added
+            compensation = (total - before["log_likelihood"] - added).detach()
+        return Outcome(carried | {"log_likelihood": total, "compensation": compensation}, report)
