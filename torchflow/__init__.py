@@ -1,6 +1,7 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
 from . import models, old_paths
+from .core.filter import Filter
 from .core.forecast import Forecast
 from .core.result import FilterResult
 from .core.state import FilterState
@@ -34,6 +35,7 @@ __all__ = [
     "Chains",
     "CompileWarning",
     "ExtendedProposal",
+    "Filter",
     "FilterResult",
     "FilterState",
     "FixedLagSmoother",

@@ -7,6 +7,7 @@ from torch.distributions import Gumbel
 import torchflow
 from experiments.training import load_checkpoint
 
+from ..manual import CubatureFilter
 from ..support import NAN, STORED, assert_near, modular, tensor, walk
 
 
@@ -24,6 +25,12 @@ def test_stored_filter_states_go_on_with_marginalised_states():
     assert old.roots is None and new.marginalised == (0,) and new.suspicion is not None
     assert_near(pf.step(NAN, old).roots, [1] * 8, 1e-12)
     assert_near(pf.step(NAN, new).covariance, 1.6, 1e-12)
+
+
+def test_stored_state_of_format_3_with_a_carried_tree():
+    state = torch.load(STORED / "state-3.pt", weights_only=True)
+    assert_near(torch.cat([x.flatten() for x in state.carried]), [1.4, 0.6], 1e-12)
+    assert_near(CubatureFilter(walk()).step(NAN, state).covariance, 1.6, 1e-12)
 
 
 def test_stored_smoother_state_of_format_1():

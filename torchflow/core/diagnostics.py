@@ -5,7 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.tensors import as_list, has_values
+from ..numerics.tensors import as_list, has_values, tensors_in
 
 
 def _brief(value: Any) -> str:
@@ -13,6 +13,8 @@ def _brief(value: Any) -> str:
         return f"<shape {tuple(value.shape)}>"
     if isinstance(value, Diagnosed):
         return f"<{type(value).__name__}>"
+    if isinstance(value, tuple) and tensors_in(value):
+        return f"({', '.join(map(_brief, value))})"
     return f"<{', '.join(value)}>" if isinstance(value, dict) else repr(value)
 
 

@@ -222,7 +222,11 @@ class Run:
             carried, y, inputs = arguments
             return work(run, carried, Frames(y, inputs, first_step), random)
 
-        captured = [*self.step.bound.tensors, *self.step.contents().tensors]
+        captured = [
+            *self.step.bound.tensors,
+            *self.step.contents().tensors,
+            *self.owner.parameters(),
+        ]
         last, columns = checkpoint(block, (carried, frames.y, frames.inputs), captured, random)
         notes = [name for observer in self.observers for name in observer.carries]
         constant = {"ess", "compensation", *self.diagnostics, *notes}

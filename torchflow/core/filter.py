@@ -6,6 +6,7 @@ from itertools import chain
 from typing import Any, Self
 
 import torch
+from torch import Tensor
 
 from ..kernels import Runner
 from ..numerics.errors import require_count
@@ -16,6 +17,7 @@ from ..observers.base import Observer
 from ..observers.history import History
 from ..observers.innovations import Innovations
 from ..restorable import Restorable
+from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from .driver import Run
@@ -23,13 +25,19 @@ from .forecast import Forecast, simulate_on
 from .monitoring import Monitor
 from .online import Online
 from .result import FilterResult
+from .row import Row
 from .state import FilterState
 from .step import FilterStep
+from .user_step import UserStep
 from .whole_step import FEWEST_STEPS, last_obstacle
 
 
 class Filter(Restorable):
-    """The base of every filter.
+    """The base of every filter. To write your own, define ``start`` and ``advance``.
+
+    Those two work on one step of a batch of sequences. This class gives them whole sequences with
+    or without a batch axis, online use, forecasts, checkpoints, compilation and monitors.
+    ``docs/writing-parts.md`` has an example.
 
     Args:
         model: The system. The filter follows its dtype and device.
@@ -64,6 +72,30 @@ class Filter(Restorable):
         )
         self.innovations, self.alarms = innovations, alarms
         self._runner = Runner()
+
+    def start(self, row: Row) -> tuple[Any, dict[str, Tensor]]:
+        """Take in the first observation, which is of the initial state. Return as ``advance`` does.
+
+        Args:
+            row: The observations of B sequences, and the model. ``row.prior(N)`` and
+                ``row.draw(N)`` give the initial state.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define start(self, row).")
+
+    def advance(self, carried: Any, row: Row) -> tuple[Any, dict[str, Tensor]]:
+        """Move the estimate on by one step, and take in that step's observation.
+
+        Args:
+            carried: What the last step returned to be carried.
+            row: The observations of B sequences, and the model.
+
+        Returns:
+            The state to carry, and a dict to report. The state is a tensor, or tuples and dicts of
+            tensors. The report has this step's ``log_likelihood (B,)``; either ``mean (B, d)`` and
+            ``covariance (B, d, d)``, or ``particles (B, N, d)`` and any ``log_weights (B, N)``; and
+            any diagnostics. Every tensor has a first axis of length B.
+        """
+        raise NotImplementedError(f"{type(self).__name__} must define advance(self, carried, row).")
 
     def compile(self, backend: str | None = None) -> Self:  # type: ignore[override]
         """Run as compiled code from now on, with the same results, and return the filter.
@@ -177,7 +209,14 @@ class Filter(Restorable):
         self, y: Any, inputs: Any, history: bool, **options: Any
     ) -> tuple[Series, FilterStep]:
         """Read the data, and return them with the step. ``options`` are for ``model.prepare``."""
-        raise NotImplementedError
+        series, bound = self.model.prepare(y, inputs, self._runner, **options)
+        if not isinstance(bound, BoundStateSpaceModel):
+            raise TypeError(
+                f"{type(self).__name__} cannot serve a SwitchingModel. Use ParticleFilter."
+            )
+        if not series.first_step:  # inputs that the model ignores may be for the filter itself
+            bound.inspect(replace(series, inputs={}), derivatives=False)
+        return series, UserStep(bound, 1, self)
 
 
 def _checked(state: Any) -> FilterState:

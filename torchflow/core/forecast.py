@@ -16,6 +16,8 @@ from ..statespace.model import Model
 from .state import FilterState
 from .state_conversion import converted
 
+_PATHS_OF_A_GAUSSIAN = 100  # for a filter that has no particles to count
+
 
 @dataclass
 class Forecast:
@@ -55,6 +57,7 @@ def simulate_on(
         bound, random = model.bind(inputs, runner), Random.like(like, generator)
         state = converted(state, like, (*shape, bound.dimension), "this filter's forecasts")
         weights, count = state.log_weights.detach().exp(), shape[-1]
+        count = _PATHS_OF_A_GAUSSIAN if count == 1 and state.carried is not None else count
         strata = torch.arange(count, device=like.device) + random.uniform(len(weights), 1).double()
         now = bound.cloud_for(state).take(invert_cdf(weights, strata / count)).drawn(random)
         draws = []

@@ -75,7 +75,10 @@ class FilterResult(Diagnosed):
         if self.particles is None:
             raise ValueError("paths() needs the history. Pass keep_history=True.")
         if self.ancestors is None:
-            raise ValueError("Transport resampling mixes particles, so they have no paths.")
+            raise ValueError(
+                "These particles have no ancestors, and so no paths. Transport resampling mixes "
+                "them, and a filter of your own reports none."
+            )
         if self.roots is not None:
             raise ValueError(
                 "Particles hold only the filtered means of marginalised states. Use pf.smooth()."

@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 
 from ..numerics.spaces import Space, space_with
-from ..numerics.tensors import identity
+from ..numerics.tensors import identity, map_tensors
 from .diagnostics import Diagnosed
 from .quantiles import quantiles
 
-FORMAT = 2  # format 1 lacks the fields from ``log_likelihoods`` on
+FORMAT = 3  # format 2 lacks ``carried``, and format 1 all the fields from ``log_likelihoods`` on
 
 
 @dataclass(repr=False)
@@ -42,6 +42,7 @@ class FilterState(Diagnosed):
         roots: For each particle, S such that S Sᵀ is that Gaussian's covariance.
         suspicion: How far recent observations have been from their predictions.
         varied: Which components have had many values among the particles.
+        carried: For a user's own filter, the tree of tensors that its ``advance`` is given next.
     """
 
     step: int
@@ -64,6 +65,7 @@ class FilterState(Diagnosed):
     roots: Tensor | None = None
     suspicion: Tensor | None = None
     varied: Tensor | None = None
+    carried: Any = None
 
     @property
     def space(self) -> Space:
@@ -86,11 +88,10 @@ class FilterState(Diagnosed):
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
         """Return the state with ``function`` applied to each tensor."""
-        changes: dict[str, Any] = {
-            k: function(v) for k, v in vars(self).items() if isinstance(v, Tensor)
+        trees = {
+            k: v for k, v in vars(self).items() if isinstance(v, Tensor | dict) or k == "carried"
         }
-        diagnostics = {name: function(value) for name, value in self.diagnostics.items()}
-        return replace(self, diagnostics=diagnostics, **changes)
+        return replace(self, **map_tensors(function, trees))
 
     def detach(self) -> "FilterState":
         """Return the same state, cut from the graph."""

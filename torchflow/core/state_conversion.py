@@ -6,25 +6,55 @@ from typing import Any
 from torch import Tensor
 
 from ..numerics.tensors import Columns
+from ..observers.alarms import Alarms
 from ..statespace.bound_model import BoundModel
 from .result import FilterResult
 from .state import FilterState
 
 _IN_STATES = frozenset(field.name for field in fields(FilterState))
 _IN_RESULTS = frozenset(field.name for field in fields(FilterResult))
+RESERVED = (
+    _IN_STATES | _IN_RESULTS | {*Alarms.diagnostics}
+)  # names that no other diagnostic can have
+
+
+def flat_carried(tree: Any, path: tuple[Any, ...] = ("carried",)) -> Columns:
+    """Return the tensors in a user's carried state, each under its path in the tree."""
+    if isinstance(tree, Tensor):
+        return {path: tree}
+    named = type(tree) is dict and all(isinstance(key, str) for key in tree)
+    if not (named or type(tree) in (tuple, list)) or not tree:
+        raise TypeError(
+            "A carried state must be a tensor, or plain tuples and dicts of tensors with strings "
+            f"for keys, and none of them empty. At {path} it has {tree!r}."
+        )
+    parts = tree.items() if named else enumerate(tree)
+    return {k: v for key, part in parts for k, v in flat_carried(part, (*path, key)).items()}
+
+
+def carried_in(named: Columns, path: tuple[Any, ...] = ("carried",)) -> Any:
+    """Return the tree that ``flat_carried`` took apart; None if there is none."""
+    if path in named:
+        return named[path]
+    depth = len(path)
+    keys = [k[depth] for k in named if isinstance(k, tuple) and k[:depth] == path]
+    parts = {key: carried_in(named, (*path, key)) for key in dict.fromkeys(keys)}
+    return (tuple(parts[k] for k in sorted(parts)) if 0 in parts else parts) or None
 
 
 def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
     """Return the state that holds all that a step has carried and reported."""
     known: dict[str, Any] = {name: v for name, v in named.items() if name in _IN_STATES}
-    diagnostics = {name: v for name, v in named.items() if name not in _IN_STATES}
+    diagnostics = {k: v for k, v in named.items() if k not in known and isinstance(k, str)}
+    if len(known) + len(diagnostics) < len(named):
+        known["carried"] = carried_in(named)
     known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
     return FilterState(step, diagnostics=diagnostics, **known)
 
 
 def tensors_of(state: FilterState) -> Columns:
     """Return a state's tensors under the names that ``state_of`` took them by. Some may be None."""
-    return vars(state)
+    return vars(state) if state.carried is None else vars(state) | flat_carried(state.carried)
 
 
 def form_of(state: FilterState) -> Any:

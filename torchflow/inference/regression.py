@@ -13,6 +13,7 @@ from ..numerics.tensors import choose, finite, identity
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.observations import Frame, Frames
+from ..update.linear import at_prior_mean
 from ..update.whitened import Update
 
 _MOST_HELD = 2**22  # entries of the values at all points
@@ -51,10 +52,6 @@ def _design(size: int, quadratic: bool, device: torch.device) -> tuple[Tensor, T
 
 def _residual(update: Update) -> tuple[Tensor, Tensor]:
     return update.residual(update.origin)
-
-
-def _log_density(update: Update) -> tuple[Tensor]:
-    return (update.log_likelihood(update.origin),)
 
 
 def _line(values: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -105,7 +102,7 @@ def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor])
         mean=now, factor=fields.factor[:1, :1], whitener=fields.whitener.mean(1, keepdim=True)
     )
     if density:
-        (logs,) = problem.map(_log_density, order=0)
+        (logs,) = problem.map(at_prior_mean, order=0)
         slope, curvature = _from_logs(logs.view(problem.shape), z, fit)
     else:
         residuals, valid = (x.unflatten(0, problem.shape) for x in problem.map(_residual, order=0))

@@ -26,7 +26,8 @@ def parameters_of(function: Callable[..., Any]) -> list[Parameter]:
     return [p for p in parameters if p.kind is not p.VAR_KEYWORD]
 
 
-def _inputs(given: Given) -> Tensor | Given | None:
+def inputs_in(given: Given) -> Tensor | Given | None:
+    """Return the user's own inputs among what is given: one tensor, a dict of them, or None."""
     if Key.PLAIN in given:
         return given[Key.PLAIN]
     return {key: value for key, value in given.items() if isinstance(key, str)} or None
@@ -62,7 +63,7 @@ class Callee:
                 self.noise_by_name = False
 
     def __call__(self, state: Tensor, given: Given) -> Any:
-        inputs, noise = _inputs(given), given.get(Key.NOISE)
+        inputs, noise = inputs_in(given), given.get(Key.NOISE)
         known = {"x": state, "u": inputs, "y": given.get(Key.Y), "n": noise}
         named = {"noise": noise} if self.noise_by_name else {}
         try:

@@ -1,7 +1,7 @@
 """The tensors that an object can reach, and a description of everything else in it."""
 
 from collections.abc import Hashable
-from types import MethodType
+from types import CodeType, MethodType
 from typing import Any
 
 from torch import Tensor, nn
@@ -14,17 +14,23 @@ _HOLDERS = Tensor, nn.Module, list, tuple, dict
 class Contents:
     """Looks through attributes, containers, closures and the globals that functions name.
 
+    Args:
+        root: The object.
+        left_out: Parts of it that are not to be looked into.
+
     Attributes:
         tensors: Those that it found, in an order that follows from ``structure``.
         structure: Equal for two objects that differ at most in the values of those tensors.
+        names: The attributes and globals that its functions mention.
         unknown: The type of a part that cannot be described, which makes ``structure`` worthless.
     """
 
-    def __init__(self, root: object) -> None:
+    def __init__(self, root: object, *left_out: object) -> None:
         self.tensors: list[Tensor] = []
+        self.names: set[str] = set()
         self.unknown: type | None = None
         marks: list[Hashable] = []
-        seen: dict[int, tuple[int, object]] = {}  # holding a part keeps its id from being reused
+        seen = {id(part): (k, part) for k, part in enumerate(left_out)}  # holding keeps ids unique
         pending: list[Any] = [root]
         while pending:
             part = pending.pop()
@@ -44,6 +50,9 @@ class Contents:
         if isinstance(part, Tensor):
             self.tensors += [part] * bool(part.numel())
             return part.shape, part.dtype, part.requires_grad
+        if isinstance(part, CodeType):
+            self.names.update(part.co_names, [x for x in part.co_consts if isinstance(x, str)])
+            pending += [x for x in part.co_consts if isinstance(x, CodeType)]
         if (inner := inside(part)) is None:
             self.unknown = self.unknown or type(part)
             held = part if isinstance(part, list | tuple) else getattr(part, "__dict__", {})

@@ -15,6 +15,7 @@ from torch import Tensor
 
 class _Current(threading.local):
     recorder: Any = None
+    of_particle: Any = None  # the same, if it is recording one particle on behalf of all
 
 
 current = _Current()
@@ -27,11 +28,13 @@ class CannotRecord(Exception):
 @contextmanager
 def recorded_by(recorder: Any) -> Iterator[None]:
     """In this thread, hand these operations to a recorder, or to torch if that is None."""
-    before, current.recorder = current.recorder, recorder
+    before = current.recorder, current.of_particle
+    current.recorder = recorder
+    current.of_particle = recorder if recorder and recorder.one_particle else None
     try:
         yield
     finally:
-        current.recorder = before
+        current.recorder, current.of_particle = before
 
 
 def in_python(reason: str) -> None:
@@ -42,44 +45,46 @@ def in_python(reason: str) -> None:
 
 def count_of(weights: Tensor) -> Any:
     """Return N, the length of the last axis."""
-    return current.recorder.count(weights.dtype) if current.recorder else weights.shape[-1]
+    return current.of_particle.count(weights.dtype) if current.of_particle else weights.shape[-1]
 
 
 def log_count(weights: Tensor) -> Any:
     """Return log N."""
-    return count_of(weights).log() if current.recorder else math.log(weights.shape[-1])
+    return count_of(weights).log() if current.of_particle else math.log(weights.shape[-1])
 
 
 def numbering(weights: Tensor) -> Tensor:
     """Return each particle's own index."""
-    if current.recorder:
-        return current.recorder.numbering()
+    if current.of_particle:
+        return current.of_particle.numbering()
     return torch.arange(weights.shape[-1], device=weights.device)
 
 
 def total(values: Tensor, axis: int = 1, dtype: torch.dtype | None = None) -> Tensor:
     """Add up along the particles' axis."""
-    if current.recorder:
-        return current.recorder.total(values.to(dtype or values.dtype)).squeeze(axis)
+    if current.of_particle:
+        return current.of_particle.total(values.to(dtype or values.dtype)).squeeze(axis)
     return values.sum(axis, dtype=dtype)
 
 
 def peak(values: Tensor) -> Tensor:
     """Return the greatest along the last axis, which is kept. It has no gradient."""
     values = values.detach()
-    return current.recorder.peak(values) if current.recorder else values.amax(-1, keepdim=True)
+    return (
+        current.of_particle.peak(values) if current.of_particle else values.amax(-1, keepdim=True)
+    )
 
 
 def products(a: Tensor, b: Tensor) -> Tensor:
     """Return aᵀ b for ``(B, N, ·)``. For single columns ``bmm`` is several times slower."""
-    if current.recorder:
+    if current.of_particle:
         return total(a[..., None] * b[..., None, :])
     return (a * b).sum(1, keepdim=True) if b.shape[2] == 1 else torch.bmm(a.mT, b)
 
 
 def scatter(weights: Tensor, offsets: Tensor) -> Tensor:
     """Return the weighted sum of the outer products of ``offsets (B, N, d)``, exactly symmetric."""
-    if current.recorder:
+    if current.of_particle:
         lower = total(((weights * offsets)[..., None] * offsets[..., None, :]).tril())
     else:
         lower = products(weights * offsets, offsets).tril()
@@ -88,15 +93,15 @@ def scatter(weights: Tensor, offsets: Tensor) -> Tensor:
 
 def first(values: Tensor) -> Tensor:
     """Return the first particle of ``(B, N, d)``, with its axis."""
-    if current.recorder:
+    if current.of_particle:
         return total(torch.where(numbering(values) == 0, values, 0))[:, None]
     return values[:, :1]
 
 
 def take(values: Tensor, indices: Tensor) -> Tensor:
     """Pick ``indices (B, M)`` along the particle axis of ``values (B, N, ...)``."""
-    if current.recorder:
-        return current.recorder.take(values, indices)
+    if current.of_particle:
+        return current.of_particle.take(values, indices)
     trailing = values.shape[2:]
     return values.gather(
         1, indices.view(*indices.shape, *[1] * len(trailing)).expand(-1, -1, *trailing)
@@ -108,4 +113,4 @@ def unless(done: Tensor, work: Callable[..., Any], *rows: Tensor) -> Any:
 
     A compiled step skips it if all are.
     """
-    return current.recorder.unless(done, work, rows) if current.recorder else work(*rows)
+    return current.of_particle.unless(done, work, rows) if current.of_particle else work(*rows)

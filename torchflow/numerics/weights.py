@@ -39,8 +39,8 @@ def running_total(weights: Tensor) -> Tensor:
 
 def invert_cdf(weights: Tensor, positions: Tensor) -> Tensor:
     """Return the particle at each position in [0, 1). None of weight zero is ever returned."""
-    if current.recorder:
-        return current.recorder.search(weights, positions)
+    if current.of_particle:
+        return current.of_particle.search(weights, positions)
     cdf = running_total(weights)
     mass = cdf[..., -1:]
     targets = torch.minimum(positions * mass, mass * (1 - 2**-52))

@@ -1,5 +1,6 @@
 """The particle filter as a module."""
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -152,6 +153,11 @@ class ParticleFilter(Filter):
     def _bind(
         self, y: Any, inputs: Any, history: bool, **options: Any
     ) -> tuple[Series, ParticleStep]:
+        if (type(self).start, type(self).advance) != (Filter.start, Filter.advance):
+            message = (
+                "ParticleFilter never calls start or advance. To write a step, subclass Filter."
+            )
+            warnings.warn(message, stacklevel=2)
         options["marginalise"] = self._marginalised()
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         traits = bound.traits(starting=not series.first_step)

@@ -24,7 +24,7 @@ def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
 def systematic(weights: Tensor, random: Random) -> Tensor:
     """One position in each of N strata, all at the same offset. They are counted, not sought."""
     offset = random.uniform(weights.shape[0], 1, per_sequence=True).clamp_max(1 - 1e-6)
-    if current.recorder:
+    if current.of_particle:
         return _in_strata(weights, offset)
     cdf, count = running_total(weights), weights.shape[-1]
     below = (cdf / cdf[:, -1:]).mul_(count).sub_(offset).ceil_()  # positions up to each one's end

@@ -1,5 +1,6 @@
 """A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
 
+import math
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -18,6 +19,7 @@ from ..numerics.randomness import Random
 from ..numerics.spaces import EUCLIDEAN
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
+from ..update.linear import at_prior_mean
 from ..update.marginal import Marginals, widened
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Update, unit_reading
@@ -32,7 +34,7 @@ from .linearity import is_observed
 from .noise import draw_noise
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
-from .student_t import draw_scales
+from .student_t import draw_scales, log_student
 from .transition_density import AdditiveDensity
 
 
@@ -182,28 +184,49 @@ class BoundStateSpaceModel(BoundModel):
         law, shape = self.law(parents), (len(frame.y), count)
         source = None if steer and not law.drawn else random
         prior, sensor = self.prior(parents, frame.inputs, frame.step, shape, source), self.sensor
-        push, refuge = None, parents.particles if parents else prior.mean
-        (reading, given), function = sensor.read(frame), sensor.function
-        if partly := frame.gaps and function.partial and frame.y.shape[1] > 1:
-            function = self._tolerant
-            given = {Key.SEEN: ~frame.y.isnan()[:, None]} | given
-        if prior.given:
-            (function, state), given = self._compose(law, partly), given | prior.given
-            spare = parents.particles if parents else self.start.state[None, None]
-            push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
-        function, inputs = function.taking(given, refuge)
-        fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
-        options = sensor.space, self.cache.runner, sensor.kind, push, prior.drawn
-        problem = UpdateBatch(fields, shape, function, *options)
+        problem, given = self._updates(prior, parents, frame, shape)
         weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
         if sensor.dof is not None or prior.dof is not None:
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
         gained, exact = sum(weights[1:], weights[0]) if weights else None, self.marginalised
-        marginals = Marginals(problem, exact, self._sees_linear) if exact and not push else None
+        marginals = (
+            Marginals(problem, exact, self._sees_linear) if exact and not problem.push else None
+        )
         needs_proposal = not marginals or (steer and len(exact) < self.dimension)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
+
+    def _updates(
+        self, prior: Prior, parents: Cloud | None, frame: Frame, shape: tuple[int, int]
+    ) -> tuple[UpdateBatch, Given]:
+        """Return the updates of priors by an observation, and what their function is given."""
+        sensor, push, refuge = self.sensor, None, parents.particles if parents else prior.mean
+        (reading, given), function = sensor.read(frame), sensor.function
+        if partly := frame.gaps and function.partial and frame.y.shape[1] > 1:
+            function = self._tolerant
+            given = {Key.SEEN: ~frame.y.isnan()[:, None]} | given
+        if prior.given:
+            (function, state), given = self._compose(self.law(parents), partly), given | prior.given
+            spare = parents.particles if parents else self.start.state[None, None]
+            push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
+        function, inputs = function.taking(given, refuge)
+        fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
+        options = sensor.space, self.cache.runner, sensor.kind, push, prior.drawn
+        return UpdateBatch(fields, shape, function, *options), given
+
+    def log_likelihood(self, states: Tensor, frame: Frame) -> Tensor:
+        """Return log p(y | x), shape ``(B, N)``, of a step's y at ``states (B, N, d)``."""
+        problem, _ = self._updates(Prior.at(states), None, frame, (len(states), states.shape[1]))
+        gaussian = problem.map(at_prior_mean, order=0)[0].view(problem.shape)
+        if (dof := self.sensor.dof) is None:
+            return gaussian
+        peak, count = (
+            problem.fields.log_constant,
+            problem.fields.observed.sum(-1, dtype=states.dtype),
+        )
+        log_scale = peak + count * math.log(math.tau) / 2
+        return log_scale + log_student(2 * (peak - gaussian), count, dof)
 
     @cached_property
     def _sees_linear(self) -> bool:
@@ -218,6 +241,13 @@ class BoundStateSpaceModel(BoundModel):
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
     ) -> tuple[Cloud, Tensor]:
+        x, _ = self.draw_states(parents, inputs, step, shape, random)
+        return Cloud(x), self.sensor.draw(x, inputs, step, random)
+
+    def draw_states(
+        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
+    ) -> tuple[Tensor, Prior]:
+        """Return the next state of each of ``(B, N)`` parents, and the prior that it came from."""
         if parents is None and (count := self.start.sizes[1]):  # from the model's own particles
             cloud = self.start.prior(None, inputs, step, (shape[0], count), random).mean
             chosen = random.categorical(cloud.new_zeros(*shape, count))
@@ -228,7 +258,7 @@ class BoundStateSpaceModel(BoundModel):
         x = self.space.canonical(x)
         if prior.alive is not None:
             self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
-        return Cloud(x), self.sensor.draw(x, inputs, step, random)
+        return x, prior
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:

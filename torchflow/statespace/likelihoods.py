@@ -24,6 +24,7 @@ from .function_cache import FunctionCache
 from .noise import flat_shape
 from .observation_models import AdditiveObservation, ObservationModel
 from .observations import Frame, Series
+from .student_t import log_student
 
 _OFFSET = 50.0  # added to each log standard deviation, to keep their sum positive
 _HALF_LOG_TAU = math.log(math.tau) / 2
@@ -85,7 +86,7 @@ class VaryingNoiseObservation(_ScoringObservation):
             residual, log_scale = _whitened(torch.where(seen, offset, 0), covariance, seen)
             count = seen.sum(dtype=x.dtype)
             if Key.DOF in given:
-                return _log_student(residual, count, given[Key.DOF]) - log_scale
+                return log_student(residual.square().sum(), count, given[Key.DOF]) - log_scale
             log_scale = log_scale + count * _HALF_LOG_TAU
             if squares:
                 return torch.cat([residual, (2 * (log_scale + _OFFSET * h.width)).sqrt()[None]])
@@ -104,11 +105,6 @@ def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor,
     lopsided = ((covariance - covariance.mT).square() / (sizes[:, None] * sizes).square()).sum()
     root = cholesky(torch.where((lopsided * 1e8).int() == 0, covariance, math.nan))
     return solve(root, offset), log_diagonal(root)
-
-
-def _log_student(residual: Tensor, count: Tensor, dof: Tensor) -> Tensor:
-    constant = ((dof + count) / 2).lgamma() - (dof / 2).lgamma() - count / 2 * (math.pi * dof).log()
-    return constant - (dof + count) / 2 * (residual.square().sum() / dof).log1p()
 
 
 class DistributionObservation(_ScoringObservation):

@@ -1,5 +1,7 @@
 """Student-t noise as a Gaussian whose precision is scaled by a Gamma(ν/2, ν/2) draw."""
 
+import math
+
 import torch
 from torch import Tensor
 
@@ -18,6 +20,12 @@ _UNINFORMED_SHARE = 0.1  # of choices ignore the linearised evidence, in case it
 def student_scale(dof: Tensor, count: int, random: Random) -> Tensor:
     """Return factors that turn Gaussian draws into Student-t draws."""
     return (dof / 2 / random.gamma((dof / 2).expand(count))).sqrt()
+
+
+def log_student(square: Tensor, count: Tensor, dof: Tensor) -> Tensor:
+    """Return the standard Student-t log density of ``count`` entries, of length² ``square``."""
+    constant = ((dof + count) / 2).lgamma() - (dof / 2).lgamma() - count / 2 * (math.pi * dof).log()
+    return constant - (dof + count) / 2 * (square / dof).log1p()
 
 
 def _log_gamma_density(value: Tensor, shape: Tensor, rate: Tensor) -> Tensor:

@@ -59,7 +59,8 @@ def _gauss_newton(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
     return posterior.mean, torch.where(update.residual(u)[1], evidence, -torch.inf)
 
 
-def _at_prior_mean(update: Update) -> tuple[Tensor]:
+def at_prior_mean(update: Update) -> tuple[Tensor]:
+    """Return the log-likelihood of each row's prior mean."""
     return (update.log_likelihood(update.origin),)
 
 
@@ -75,7 +76,7 @@ def approximate_evidence(problem: UpdateBatch, iterations: int = 3) -> Tensor:
     if problem.linear:
         evidence = exact_update(problem, u).log_weights
     elif is_rough(problem):
-        (evidence,) = problem.map(_at_prior_mean, order=0)
+        (evidence,) = problem.map(at_prior_mean, order=0)
     elif problem.kind is not Update:
         (evidence,) = problem.map(laplace_evidence, find_mode(problem, 2 * iterations), order=2)
     else:

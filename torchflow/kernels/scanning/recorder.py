@@ -14,7 +14,7 @@ from torch import Tensor
 
 from ...inspection.captured_tensors import StandIns
 from ...numerics.collectives import CannotRecord, recorded_by
-from ...numerics.internals import unwatched
+from ...numerics.internals import CHECKS, is_validation, unwatched
 from ..tracing.program import ZERO
 from ..tracing.tracer import Tracer
 from ..tracing.values import Values
@@ -24,11 +24,20 @@ _MOST_OPERATIONS = 20_000
 
 
 class _StandIns(StandIns):
-    active = True
+    """It also sees to what a user's part of a step may do above the recorded operations."""
+
+    def __init__(self, held: Sequence[Tensor], recorder: "Recorder") -> None:
+        super().__init__(held, {})
+        self.active, self.recorder = True, recorder
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if not self.active:
             return op(*args, **(kwargs or {}))
+        if op in CHECKS and is_validation():
+            self.recorder.assume(args[0])
+            return True
+        if op in (Tensor.tolist, Tensor.numpy, Tensor.__array__, Tensor.item, Tensor.__bool__):
+            raise CannotRecord("the step reads a tensor's entries in Python")
         return super().__torch_function__(op, types, args, kwargs)
 
 
@@ -37,13 +46,16 @@ class Recorder:
 
     Args:
         held: The tensors that the step reads without being given them.
+        one_particle: Whether the step is shown one particle for all. Otherwise any particles that
+            it has are ordinary axes of its sequence's tensors, and are unrolled.
 
     Attributes:
         draws: How many normal numbers each draw has, and whether for each particle.
     """
 
-    def __init__(self, held: Sequence[Tensor]) -> None:
-        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), _StandIns(held, {})
+    def __init__(self, held: Sequence[Tensor], one_particle: bool) -> None:
+        self.one_particle = one_particle
+        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), _StandIns(held, self)
         self.schedule, self.draws = Schedule(self.tracer.program), list[tuple[int, bool]]()
         for index, tensor in enumerate(self.stand_ins.tensors):
             self.schedule.program.tables.add(self.given(tensor, ("held", index)))
@@ -95,6 +107,7 @@ class Recorder:
 
     def normal(self, shape: Sequence[int], varying: bool) -> Tensor:
         """Return the next standard normal draws."""
+        varying &= self.one_particle
         draws = torch.full(shape, 0.5, dtype=torch.float32, device="cpu")
         self.given(draws, ("noise", len(self.draws)), varying)
         self.draws.append((draws.numel(), varying))

@@ -16,7 +16,7 @@ from ..stage import NO_SECOND
 from ..tracing.trace import example_row
 from .recorder import Recorder
 
-Named = dict[str, Tensor]
+Named = dict[Any, Tensor]
 Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
 
@@ -28,7 +28,7 @@ class Scan:
         carried: Examples for one sequence and one particle.
         given: Examples of what each step is given for a sequence.
         held: What else it reads.
-        varying: The names of what has a particles' axis.
+        varying: The names of what has a particles' axis. There may be none.
 
     Attributes:
         cost: Roughly the operations for a particle and step.
@@ -42,7 +42,7 @@ class Scan:
         held: Sequence[Tensor],
         varying: Collection[str],
     ) -> None:
-        self.carried, self.varying, recorder = list(carried), varying, Recorder(held)
+        self.carried, self.varying, recorder = list(carried), varying, Recorder(held, bool(varying))
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
@@ -132,7 +132,7 @@ class Scan:
     ) -> tuple[Named, dict[Any, Place]]:
         """Return the results, and the places of all that the steps read."""
         sources = dict(zip(self.sources, tensors, strict=True))
-        steps, (batch, count) = noise.shape[0], sources["before", self._cloud].shape[:2]
+        steps, (batch, count) = noise.shape[0], self._sizes(sources)
         results, reads, writes = {}, {}, {}
         for key, tensor in sources.items():
             if key[0] == "held":
@@ -160,9 +160,10 @@ class Scan:
             raise Fault
         return results, reads
 
-    @property
-    def _cloud(self) -> str:
-        return next(name for name in self.carried if name in self.varying)
+    def _sizes(self, sources: dict[Key, Tensor]) -> tuple[int, int]:
+        """Return the numbers of sequences and of particles."""
+        clouds = [sources["before", name] for name in self.carried if name in self.varying]
+        return len(sources["before", self.carried[0]]), clouds[0].shape[1] if clouds else 1
 
     def gradients(
         self, reads: dict[Any, Place], steps: int, tensors: Sequence[Tensor], seeds: Named
@@ -170,7 +171,7 @@ class Scan:
         """Return the gradient of each of the tensors."""
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
-        batch, count = sources["before", self._cloud].shape[:2]
+        batch, count = self._sizes(sources)
         for name in self.seeded:
             shape = *[count] * (name in self.varying), *self.kinds[name][0]
             zeros = place_of(torch.zeros(shape, dtype=self.kinds[name][1], device="cpu"), 0)
