@@ -16,6 +16,7 @@ from .proposals import (
     ExtendedProposal,
     FlowProposal,
     LaplaceProposal,
+    Proposal,
     UnbiasedFlowProposal,
     UnscentedProposal,
 )
@@ -46,6 +47,7 @@ __all__ = [
     "LaplaceProposal",
     "LearnableCovariance",
     "ParticleFilter",
+    "Proposal",
     "StateSpaceModel",
     "SwitchingModel",
     "TensorBoardMonitor",

@@ -79,6 +79,8 @@ class BatchEstimator:
 
     def __init__(self, single: Estimator, values: Values) -> None:
         pf, self.single, self.safe = single.pf, single, values
+        if pf.proposal.is_users:
+            raise ValueError("the proposal may read the inputs, which a batch of chains rewrites")
         alone = single.prepare(pf, single.y, single.inputs)
         with full_precision(pf.model.like.device):
             self.spread = ParameterBatch(pf.model, alone.step.bound, alone.series, values)

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
@@ -177,8 +178,10 @@ class ParticleFilter(Filter):
             f"{step.count:,} particles × {batch:,} sequence(s) × {size} dimension(s)",
             "Lower num_particles or the batch size, or filter fewer steps at a time.",
         )
-        if not series.first_step:
-            bound.inspect(series, chosen.needs_derivatives)
+        if not series.first_step:  # inputs that the model ignores may be for a user's proposal
+            bound.inspect(
+                replace(series, inputs={}) if chosen.is_users else series, chosen.needs_derivatives
+            )
         return series, step
 
 

@@ -212,7 +212,7 @@ class BoundStateSpaceModel(BoundModel):
             push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
         function, inputs = function.taking(given, refuge)
         fields = Fields(prior.mean, prior.factor, *reading, inputs, refuge)
-        options = sensor.space, self.cache.runner, sensor.kind, push, prior.drawn
+        options = sensor.space, self.cache.runner, sensor.kind, push, prior.drawn, frame
         return UpdateBatch(fields, shape, function, *options), given
 
     def log_likelihood(self, states: Tensor, frame: Frame) -> Tensor:

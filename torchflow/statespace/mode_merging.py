@@ -95,5 +95,5 @@ def merged(
         pushing = cache.derived("transition", first, state, *common).taking(given, like)[0]
         push = Pushforward(pushing, next(p.push.refuge for p in problems if p.push))
     fields, drawn = fields._replace(inputs=inputs), all(problem.drawn for problem in problems)
-    runner, shape = problems[0].runner, problems[0].shape
-    return UpdateBatch(fields, shape, function, space, runner, kind, push, drawn), given
+    runner, shape, frame = problems[0].runner, problems[0].shape, problems[0].frame
+    return UpdateBatch(fields, shape, function, space, runner, kind, push, drawn, frame), given

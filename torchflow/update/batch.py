@@ -47,6 +47,7 @@ class UpdateBatch:
         kind: What the observation function's value means.
         push: If the updates are of a simulator's noise, what makes states of it.
         drawn: Whether each prior is a point, so that there is nothing to propose.
+        frame: The step's data as the user gave them, for a proposal that reads them itself.
     """
 
     fields: Fields
@@ -57,6 +58,7 @@ class UpdateBatch:
     kind: type[Update] = Update
     push: Pushforward | None = None
     drawn: bool = False
+    frame: Any = None
 
     @property
     def count(self) -> int:

@@ -17,6 +17,8 @@ IMPOSSIBLE = -1e30  # the log of a density of zero; -inf is kept for where the m
 class DensityUpdate(Update):
     """An update whose function returns log p(y | x)."""
 
+    slope_order = 2
+
     def log_likelihood(self, u: Tensor) -> Tensor:
         trouble, value = self._evaluate(derivatives.values, u)
         value = torch.where(finite(trouble), value[..., 0], trouble)
@@ -28,6 +30,9 @@ class DensityUpdate(Update):
         valid = finite(trouble)
         half = self._along_u(self._along_u(choose(valid, second, 0)).mT) / -2
         return times(self.factor.mT, choose(valid, slope, 0)), half + half.mT
+
+    def slope(self, u: Tensor) -> Tensor:
+        return self.expand(u)[0]
 
     def linearise(self, u: Tensor, whitened: bool = True) -> tuple[Tensor, Tensor]:
         """Return c and J such that JᵀJ = |∇²ℓ|, and -|c - J u|² / 2 has the slope of ℓ."""

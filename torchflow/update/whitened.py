@@ -83,6 +83,8 @@ class Update:
     at once have shape ``(K, P, d)``, and their results that axis too.
     """
 
+    slope_order = 1  # the highest derivative that ``slope`` takes
+
     def __init__(self, fields: Fields, observation: UserFunction, space: Space) -> None:
         self.fields, self.observation, self.space = fields, observation, space
         self.factor = fields.factor.tril()
@@ -117,6 +119,11 @@ class Update:
         slope = choose(valid, slope, 0)
         jacobian = self._along_u(slope) if whitened else slope
         return choose(valid, residual, 0) + times(jacobian, u), jacobian
+
+    def slope(self, u: Tensor) -> Tensor:
+        """Return the gradient of the log-likelihood in u, or zero where the model fails."""
+        target, jacobian = self.linearise(u)
+        return times(jacobian.mT, target - times(jacobian, u))
 
     def steepness(self, u: Tensor, target: Tensor, jacobian: Tensor) -> Tensor:
         """Return how far the observation outweighs the prior, given the linearisation at u."""
