@@ -85,6 +85,10 @@ class BatchEstimator:
         with full_precision(pf.model.like.device):
             self.spread = ParameterBatch(pf.model, alone.step.bound, alone.series, values)
             twin = with_model(pf, self.spread.model(values, single.initial))
+        if callable(choose_ancestors := pf.resampling) and not alone.series.batched:
+            twin.resampling = lambda rows, g: torch.stack(
+                [choose_ancestors(row, g) for row in rows]
+            )
         run = single.prepare(twin, *self.spread.data(values))
         run = replace(run, truncate=None, checkpoint_every=None, long=True)
         self.series, self.run = run.series, twisted(run) if single.twist else run

@@ -91,17 +91,21 @@ class Random:
             )
         return cls(tensor.dtype, device, generator)
 
+    @property
+    def source(self) -> torch.Generator:
+        """The generator that is drawn from: the caller's, or else torch's own for the device."""
+        if self.generator is None and self.device.type == "cuda":
+            return torch.cuda.default_generators[self.device.index]
+        return self.generator or torch.default_generator
+
     @contextmanager
     def rewound_on_error(self) -> Iterator[None]:
         """If an error is raised, undo what has been drawn meanwhile."""
-        generator = self.generator or torch.default_generator
-        if self.generator is None and self.device.type == "cuda":
-            generator = torch.cuda.default_generators[self.device.index]
-        before = generator.get_state()
+        before = self.source.get_state()
         try:
             yield
         except Exception:
-            generator.set_state(before)
+            self.source.set_state(before)
             raise
 
     def in_torch(self) -> AbstractContextManager[Any]:

@@ -22,6 +22,7 @@ from .particle_step import ParticleStep
 from .resampling import Resampler
 from .sampler import ImportanceSampler
 from .smoothing import smoothed_paths
+from .user_resampling import Choose, UserScheme
 
 
 class ParticleFilter(Filter):
@@ -32,7 +33,9 @@ class ParticleFilter(Filter):
         proposal: How particles take in an observation. By default the one that suits the model,
             which is ``FlowProposal()`` for Gaussian noise. After a call, the attribute shows it.
         num_particles: Particles per sequence.
-        resampling: "systematic", "stratified", "multinomial" or "residual".
+        resampling: "systematic", "stratified", "multinomial" or "residual"; or a function
+            ``choose(log_weights, generator)`` that returns ancestors, both of shape ``([B], N)``.
+            It must pick each particle N times its weight on average.
         ess_threshold: Resample when the ESS is below this share of the particles: 1 is always.
         resampling_gradient: "stop", "detach", "soft" or "transport".
         lookahead: Choose ancestors by how well they explain the next observation.
@@ -54,7 +57,7 @@ class ParticleFilter(Filter):
         proposal: Proposal | None = None,
         num_particles: int = 100,
         *,
-        resampling: str = "systematic",
+        resampling: str | Choose = "systematic",
         ess_threshold: float = 1.0,
         resampling_gradient: str = "stop",
         lookahead: bool = False,
@@ -132,8 +135,11 @@ class ParticleFilter(Filter):
     def _obstacle(self) -> str | None:
         return self._sampler().obstacle()
 
-    def _sampler(self) -> ImportanceSampler:
-        resampler = Resampler(self.resampling, self.ess_threshold, self.resampling_gradient)
+    def _sampler(self, batched: bool = True) -> ImportanceSampler:
+        scheme = (
+            UserScheme(self.resampling, batched) if callable(self.resampling) else self.resampling
+        )
+        resampler = Resampler(scheme, self.ess_threshold, self.resampling_gradient)
         inherited = self._marginalised() or self.lookahead or isinstance(self.model, SwitchingModel)
         if resampler.mixes and inherited:
             raise ValueError(
@@ -166,7 +172,9 @@ class ParticleFilter(Filter):
             chosen := proposal_for(self.proposal, traits, bool(self.annealing))
         ) is not self.proposal:
             self.proposal = chosen
-        step = ParticleStep(bound, self.num_particles, self._sampler(), self.lookahead)
+        step = ParticleStep(
+            bound, self.num_particles, self._sampler(series.batched), self.lookahead
+        )
         (steps, batch, width), size = series.y.shape, bound.dimension
         each = (
             step.sampler.entries(size, width, traits.linear) + self.innovations * 4 * size * width

@@ -12,6 +12,7 @@ from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.tensors import surely
 from ..numerics.weights import invert_cdf, running_total
+from .user_resampling import UserScheme
 
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
 
@@ -63,12 +64,16 @@ SCHEMES: dict[str, Callable[[Tensor, Random], Tensor]] = {
 class Resampler:
     """A scheme, the share of N below which the ESS triggers it, and its kind of gradient."""
 
-    scheme: str = "systematic"
+    scheme: str | UserScheme = "systematic"
     threshold: float = 1.0
     gradient: str = "stop"
 
     def __post_init__(self) -> None:
-        require_choice("resampling", self.scheme, SCHEMES)
+        if not isinstance(self.scheme, UserScheme) and self.scheme not in [*SCHEMES]:
+            raise ValueError(
+                f"resampling must be one of {', '.join(SCHEMES)}, or a function "
+                f"choose(log_weights, generator), not {self.scheme!r}."
+            )
         require_choice(
             "resampling_gradient", self.gradient, ("stop", "detach", "soft", "transport")
         )
@@ -109,7 +114,10 @@ class Resampler:
             smooth = (log_chances + gradient_only(log_weights)).exp()
             chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count_of(chances)
             log_chances = chances.log()
-        ancestors = SCHEMES[self.scheme](chances.detach(), random)
+        if isinstance(self.scheme, str):
+            ancestors = SCHEMES[self.scheme](chances.detach(), random)
+        else:
+            ancestors = self.scheme(log_chances.detach(), random)
         old = take(log_weights, ancestors)
         fresh = old - (old.detach() if plain else take(log_chances, ancestors))
         fresh = fresh - log_count(fresh)

@@ -122,6 +122,7 @@ class ImportanceSampler:
             "annealing": self.annealing,
             "pareto_k": self.pareto_k,
             "residual resampling": self.resampler.scheme == "residual",
+            "a resampling function": not isinstance(self.resampler.scheme, str),
             "transport resampling": self.resampler.mixes,
             f"a flow on more than {MOST_ROWS:,} particles": rows > MOST_ROWS
             and isinstance(self.proposal, Flow),

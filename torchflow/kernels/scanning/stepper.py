@@ -55,7 +55,7 @@ class Stepper:
         tensors += [tensor.contiguous() for tensor in given]
         for index, slot in self.slots:
             self.table[slot] = tensors[index].data_ptr()
-        generator = random.generator or torch.default_generator
+        generator = random.source
         before = generator.get_state()
         self.noise.normal_(generator=generator)
         if self.sequencer.run(self.table, 1, *self.sizes, reverse=False):
