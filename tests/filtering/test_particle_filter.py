@@ -131,11 +131,6 @@ def test_simulate_has_the_models_moments():
     [
         ({"moves": 1}, "diffusion"),
         ({"annealing": 1, "proposal": torchflow.ExtendedProposal()}, "must be a flow"),
-        (
-            {"annealing": 1, "moves": 1, "proposal": torchflow.UnbiasedFlowProposal()},
-            "one or the other",
-        ),
-        ({"lookahead": True, "resampling_gradient": "transport"}, "ancestors"),
         ({"num_particles": 0}, "num_particles"),
         ({"ess_threshold": 50}, "share"),
         ({"resampling": "lucky"}, "systematic"),

@@ -126,9 +126,7 @@ def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
     if exact or not refinements or len(run.series.y) < 2:
         return run
     run = replace(run, observers=[o for o in run.observers if not isinstance(o, Innovations)])
-    pilot = replace(
-        run, step=replace(step, lookahead=not step.sampler.resampler.mixes), observers=[]
-    )
+    pilot = replace(run, step=replace(step, lookahead=True), observers=[])
     steered = replace(run, step=TwistedStep(**vars(step)))
     return TwistedRun(**vars(run), pilot=pilot, twisted=steered, refinements=refinements)
 

@@ -1,6 +1,8 @@
 """Annealing: stop the flow part-way, resample if the ESS has fallen, and go on."""
 
 from dataclasses import replace
+from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from ..proposals.flow.grid import geometric_grid, information
 from ..update.batch import UpdateBatch
 from ..update.sample import Sample
 from .resampling import Resampler
-from .weighted_particles import WeightedParticles, gather
+from .weighted_particles import Drawn, gather
 
 _THRESHOLD = 0.5  # share of N
 
@@ -24,20 +26,20 @@ def anneal(
     resampler: Resampler,
     stops: int,
     random: Random,
-) -> WeightedParticles:
+) -> Drawn:
     """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each."""
     batch, count = shape = problem.shape
     resampler = replace(resampler, threshold=_THRESHOLD)
     # A sequence's particles stop at the same times, or their weights could not be compared.
     sharpness = information(problem).view(shape).log().mean(1).exp().repeat_interleave(count)
     times = geometric_grid(sharpness, stops + 1)
+    spans = [Span(sharpness, begin, end, parts=stops + 1) for begin, end in pairwise(times)]
     u = random.normal(problem.count, problem.dimension)
     earned = log_volume = u.new_zeros(len(u))
     start, log_evidence, resamples = u, u.new_zeros(batch), u.new_zeros(batch)
     sources = torch.arange(count, device=u.device).expand(shape)
     totals: dict[str, Tensor] = {}
-    for stage in range(stops + 1):
-        span = Span(sharpness, times[stage], times[stage + 1], parts=stops + 1)
+    for stage, span in enumerate(spans):
         moved = flow.transport(problem, u, span, random)
         u, log_volume = moved.u, log_volume + moved.log_volume
         states, weight = problem.map(arrive, start, u, log_volume, span.end, order=0)
@@ -56,4 +58,19 @@ def anneal(
                 for rows in (start, u, log_volume, weight)
             )
     diagnostics = {**weighted.diagnostics, "resamples": resamples}
-    return replace(weighted, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources)
+    weighted = replace(
+        weighted, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources
+    )
+    return Drawn(weighted, problem, start, Sample(states, weight), partial(_unbroken, flow, spans))
+
+
+def _unbroken(
+    flow: Flow, spans: list[Span], problem: UpdateBatch, start: Tensor, random: Random
+) -> Sample:
+    """Flow through the same stages without resampling, as an offer for resample-move."""
+    u, log_volume = start, start.new_zeros(len(start))
+    for span in spans:
+        moved = flow.transport(problem, u, span, random)
+        u, log_volume = moved.u, log_volume + moved.log_volume
+    states, log_weights = problem.map(arrive, start, u, log_volume, spans[-1].end, order=0)
+    return Sample(states, log_weights)

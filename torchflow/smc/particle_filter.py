@@ -140,10 +140,10 @@ class ParticleFilter(Filter):
             UserScheme(self.resampling, batched) if callable(self.resampling) else self.resampling
         )
         resampler = Resampler(scheme, self.ess_threshold, self.resampling_gradient)
-        inherited = self._marginalised() or self.lookahead or isinstance(self.model, SwitchingModel)
-        if resampler.mixes and inherited:
+        if resampler.mixes and isinstance(self.model, SwitchingModel):
             raise ValueError(
-                "marginalise, lookahead and modes need ancestors, which transport resampling lacks."
+                "Transport resampling averages particles, and modes have no average: they need "
+                "ancestors. Use another resampling_gradient."
             )
         return ImportanceSampler(
             self.proposal, resampler, self.moves, self.annealing, self.pareto_k

@@ -11,7 +11,7 @@ from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
 from ..numerics.collectives import take
 from ..numerics.randomness import Random
-from ..numerics.tensors import Columns, choose
+from ..numerics.tensors import Columns
 from ..numerics.weights import effective_size
 from ..observers.history import HISTORY
 from ..statespace.bound_model import PreparedUpdate
@@ -55,15 +55,14 @@ class ParticleStep(FilterStep):
             )
             report["first_stage_ess"] = effective_size(chances.exp())
         if resampler.mixes:
-            due = resampler.due(log_weights.exp())
-            moved = transported(cloud.particles, log_weights, self.bound.space)
-            parents = Cloud(torch.where(due[..., None], moved, cloud.particles))
-            log_weights = torch.where(due, -math.log(self.count), log_weights)
+            due = resampler.due((log_weights if chances is None else chances).exp())
+            moved, fresh = transported(cloud, log_weights, chances, self.bound.space)
+            parents, log_weights = cloud.unless(due, moved), torch.where(due, fresh, log_weights)
         else:
             report["ancestors"], log_weights, due = resampler(log_weights, random, chances)
             parents = cloud.take(report["ancestors"])
             if resampler.gradient == "detach":
-                parents = parents.apply(lambda values: choose(due, values.detach(), values))
+                parents = parents.unless(due, parents.apply(Tensor.detach))
         return self._take_in(parents, log_weights, report, frame, random)
 
     def resume(self, state: FilterState, random: Random) -> Columns:

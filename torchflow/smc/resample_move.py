@@ -3,30 +3,22 @@
 from dataclasses import replace
 
 import torch
-from torch import Tensor
 
 from ..numerics.collectives import take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.weights import normalise
-from ..proposals.base import Proposal
-from ..update.batch import UpdateBatch
-from ..update.sample import Sample
 from .resampling import Resampler
-from .weighted_particles import WeightedParticles, settle
+from .weighted_particles import Drawn, WeightedParticles, settle
 
 
 def resample_move(
-    weighted: WeightedParticles,
-    problem: UpdateBatch,
-    start: Tensor,
-    sample: Sample,
-    proposal: Proposal,
-    resampler: Resampler,
-    moves: int,
-    random: Random,
+    drawn: Drawn, resampler: Resampler, moves: int, random: Random
 ) -> WeightedParticles:
-    """Resample what ``proposal`` made from ``start``, then try ``moves`` new flows each."""
+    """Resample the drawn particles, and then offer each of them ``moves`` new flows."""
+    weighted, problem, start, sample, propose = drawn
+    if resampler.mixes:  # the next step's transport resamples, and weighted particles can move too
+        resampler = replace(resampler, threshold=0)
     sources, log_weights, _ = resampler(weighted.log_weights, random)
     states, gained = take(weighted.states, sources), take(settle(problem, sample)[1], sources)
     start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)
@@ -34,11 +26,11 @@ def resample_move(
     for _ in range(moves):
         if problem.linear:  # every prior draw earns the same weight, so a fresh one will do
             start = random.normal(*start.shape)
-        offered, offered_gain = settle(problem, proposal(problem, start, random))
+        offered, offered_gain = settle(problem, propose(problem, start, random))
         accept = random.uniform(*problem.shape).log() < offered_gain - gained
         states = torch.where(accept[..., None], offered, states)
         gained, accepted = torch.where(accept, offered_gain, gained), accepted + accept
-    if resampler.gradient == "stop":  # the weight's gradient must be that of the path now held
+    if resampler.gradient in ("stop", "transport"):  # a weight gets its new path's gradient
         log_weights = log_weights + gradient_only(gained) - gradient_only(first)
     log_weights, leftover, weights = normalise(log_weights)
     return replace(
@@ -48,5 +40,5 @@ def resample_move(
         weights=weights,
         log_evidence=weighted.log_evidence + leftover,
         diagnostics={**weighted.diagnostics, "acceptance": accepted.mean(1) / moves},
-        sources=sources,
+        sources=sources if weighted.sources is None else take(weighted.sources, sources),
     )

@@ -20,7 +20,7 @@ from ..update.whitened import Update
 from .annealing import anneal
 from .resample_move import resample_move
 from .resampling import Resampler
-from .weighted_particles import WeightedParticles, gather
+from .weighted_particles import Drawn, WeightedParticles, gather
 
 NO_WEIGHT = (
     "every particle has weight zero. The model returned NaN or infinity for all of them, "
@@ -67,14 +67,6 @@ class ImportanceSampler:
             )
         if self.annealing and not isinstance(self.proposal, Flow):
             raise ValueError("annealing stops a flow part-way, so the proposal must be a flow.")
-        if self.annealing and self.moves:
-            raise ValueError(
-                "moves repeat a whole flow, which annealing breaks up. Use one or the other."
-            )
-        if (self.moves or self.annealing) and self.resampler.gradient == "transport":
-            raise ValueError(
-                "moves and annealing need ancestors, which transport resampling lacks."
-            )
 
     @property
     def reports(self) -> tuple[str, ...]:
@@ -95,25 +87,15 @@ class ImportanceSampler:
             plain = replace(self, proposal=BootstrapProposal(), moves=0, annealing=0)
             return plain(problem, carried, random, blank)
         if self.annealing and isinstance(self.proposal, Flow) and not problem.linear:
-            weighted = anneal(
-                problem, carried, self.proposal, self.resampler, self.annealing, random
-            )
-            return self.diagnose(weighted)
-        start = random.normal(problem.count, problem.dimension)
-        sample = self.proposal(problem, start, random)
-        if blank is not None:
-            prior = predict(problem, start)
-            rows = blank.repeat_interleave(problem.shape[1])
-            sample = Sample(
-                torch.where(rows[:, None], prior.states, sample.states),
-                torch.where(rows, 0, sample.log_weights),
-                {name: values * ~rows for name, values in sample.diagnostics.items()},
-            )
-        weighted = self.diagnose(gather(problem, sample, carried))
-        if self.moves:
-            parts = self.proposal, self.resampler, self.moves, random
-            weighted = resample_move(weighted, problem, start, sample, *parts)
-        return weighted
+            drawn = anneal(problem, carried, self.proposal, self.resampler, self.annealing, random)
+        else:
+            start = random.normal(problem.count, problem.dimension)
+            sample = self.proposal(problem, start, random)
+            if blank is not None:
+                sample = _unless_blank(sample, predict(problem, start), blank)
+            drawn = Drawn(gather(problem, sample, carried), problem, start, sample, self.proposal)
+        weighted = self.diagnose(drawn.weighted)
+        return resample_move(drawn, self.resampler, self.moves, random) if self.moves else weighted
 
     def obstacle(self, rows: int = 0) -> str | None:
         """Return what keeps a step on so many particles in all from being compiled whole."""
@@ -134,6 +116,16 @@ class ImportanceSampler:
         if self.pareto_k:
             weighted.diagnostics["pareto_k"] = pareto_k(weighted.log_weights)
         return weighted
+
+
+def _unless_blank(sample: Sample, prior: Sample, blank: Tensor) -> Sample:
+    """Return the sample, with the prior's draws for sequences that are ``blank (B,)``."""
+    rows = blank.repeat_interleave(len(sample.states) // len(blank))
+    return Sample(
+        torch.where(rows[:, None], prior.states, sample.states),
+        torch.where(rows, 0, sample.log_weights),
+        {name: values * ~rows for name, values in sample.diagnostics.items()},
+    )
 
 
 def predict(problem: UpdateBatch, start: Tensor) -> Sample:

@@ -1,12 +1,15 @@
 """Weighted particles in the course of an update."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from ..numerics.collectives import count_of, total
+from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
 from ..update.batch import UpdateBatch
@@ -35,6 +38,24 @@ class WeightedParticles:
     ess: Tensor
     diagnostics: dict[str, Tensor]
     sources: Tensor | None = None
+
+
+class Drawn(NamedTuple):
+    """Weighted particles, with what it takes to propose each of them again.
+
+    Attributes:
+        weighted: The particles.
+        problem: Each particle's update.
+        start: The standard normal draw that each began at, shape ``(P, d)``.
+        sample: Where each arrived, and the weight that its whole way earned.
+        propose: Makes another such sample, given updates, their starts and a source of noise.
+    """
+
+    weighted: WeightedParticles
+    problem: UpdateBatch
+    start: Tensor
+    sample: Sample
+    propose: Callable[[UpdateBatch, Tensor, Random], Sample]
 
 
 def settle(problem: UpdateBatch, sample: Sample) -> tuple[Tensor, Tensor]:

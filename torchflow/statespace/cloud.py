@@ -7,9 +7,11 @@ from typing import Any
 from torch import Tensor
 
 from ..numerics.collectives import take, total
+from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.spaces import Space
+from ..numerics.tensors import choose
 from ..update.marginal import Components, picked, placed, within
 
 PARTS = "particles", "modes", "roots"  # what states and results call a cloud's three tensors
@@ -50,6 +52,20 @@ class Cloud:
     def take(self, indices: Tensor) -> "Cloud":
         """Return the cloud of the particles ``indices (B, M)``."""
         return self.apply(lambda values: take(values, indices))
+
+    def blended(self, shares: Tensor, particles: Tensor) -> "Cloud":
+        """Return the cloud of ``particles`` that are averages of these, by ``shares (B, N, N)``."""
+        assert self.modes is None, "modes have no average"
+        if (factors := self.covariance_factors) is not None:
+            covariances = shares @ (factors @ factors.mT).flatten(2)
+            factors = semidefinite_cholesky(covariances.view(factors.shape))
+        return Cloud(particles, None, factors, self.marginalised)
+
+    def unless(self, condition: Tensor, other: "Cloud") -> "Cloud":
+        """Return the cloud, with the ``other`` in its place where ``condition (B, 1)`` holds."""
+        others = other.named()
+        parts = {name: choose(condition, others[name], x) for name, x in self.named().items()}
+        return Cloud.of(parts, self.marginalised)
 
     def drawn(self, random: Random) -> "Cloud":
         """Return the cloud with a draw in place of each Gaussian, so that its states are whole."""

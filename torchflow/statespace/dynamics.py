@@ -21,6 +21,7 @@ from ..inspection.family import Family
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..inspection.vmap_adapter import Batchable
+from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
@@ -230,6 +231,7 @@ def law_parameters(
 
 def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Tensor, Tensor | None]:
     """Return draws, reparameterised if possible; else with each independent part's score."""
+    in_python("a distribution that can only be drawn from")
     with random.in_torch():
         draws = law.rsample(shape) if law.has_rsample else law.sample(shape)
     if law.has_rsample or not (torch.is_grad_enabled() or transformed()):

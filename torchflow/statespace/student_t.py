@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.collectives import in_python
 from ..numerics.eigen import eigh
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
@@ -97,6 +98,7 @@ def draw_scales(
     problem: UpdateBatch, noise_dof: Tensor | None, prior_dof: Tensor | None, random: Random
 ) -> tuple[UpdateBatch, Tensor]:
     """Draw each particle's scales. Return the updates with Gaussian noise, and log weights."""
+    in_python("Student-t noise")
     fields = problem.fields
     if problem.kind is Update:
         noise, prior, log_weights = _chosen(problem, noise_dof, prior_dof, random)
