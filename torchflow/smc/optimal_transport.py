@@ -34,7 +34,7 @@ def transported(
     advice = "Lower num_particles, or use another resampling_gradient."
     require_memory(kept * batch * count**2, log_weights, f"{count}² transport costs", advice)
     mean = space.mean(cloud.particles, log_weights.exp())[:, None]
-    offsets = space.difference(cloud.particles, mean.detach())
+    offsets = space.difference(cloud.particles, mean)
     units = offsets * (offsets.var(1, correction=0, keepdim=True) + 1e-20).rsqrt()
     cost = (units.square().sum(-1, keepdim=True) - 2 * units @ units.mT) / size
     rows = weights = log_weights.clamp_min(-1e4)[:, :, None]
