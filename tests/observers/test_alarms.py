@@ -11,8 +11,8 @@ import torchflow
 from experiments.common import seeded
 from experiments.kalman import Linear
 
+from ..smc.test_marginalising import TREND
 from ..support import NAN, assert_near, copies, tensor, walk
-from .test_marginalising import TREND
 
 pytestmark = pytest.mark.filterwarnings("error::torchflow.AccuracyWarning")
 RAMP = torch.arange(0, 60, 2.0)[:, None]
