@@ -1,1 +1,0 @@
-"""The drawings of ``paper_figures``, each a function that returns a figure."""
