@@ -8,7 +8,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.kalman import Linear
 
 ROOT = Path(__file__).resolve().parents[1]
 STORED = ROOT / "tests" / "stored"

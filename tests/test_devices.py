@@ -7,7 +7,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchflow
 from experiments.common import seeded
-from experiments.launches import Operations
+from experiments.speed.launches import Operations
 from torchflow.numerics import tensors
 
 from .support import NAN, tensor, walk

@@ -10,7 +10,7 @@ from tqdm import trange
 
 import torchflow
 
-from .common import Experiment, mean_and_error, options, seeded, timed
+from ..common import Experiment, mean_and_error, options, seeded, timed
 
 STARTS = [
     [12, 6, 0.001, 0.001],
@@ -162,7 +162,3 @@ def main(argv: list[str] | None = None) -> None:
         rows.append((name, count, *errors, sum(sizes) / runs, sum(seconds) / runs))
     header = "Filter", "Particles", "OMAT of the mean, m", "Aligned", "ESS", "Seconds per step"
     experiment.table("Acoustic tracking", header, rows + PUBLISHED)
-
-
-if __name__ == "__main__":
-    main()

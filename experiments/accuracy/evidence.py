@@ -9,8 +9,8 @@ from tqdm import tqdm
 
 import torchflow
 
-from .cases import CASES, Case
-from .common import Experiment, options, timed
+from ..common import Experiment, options, timed
+from ..exact.cases import CASES, Case
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -85,7 +85,3 @@ def main(argv: list[str] | None = None) -> None:
         ("Setting", *cases, "Geometric mean"),
         rows,
     )
-
-
-if __name__ == "__main__":
-    main()

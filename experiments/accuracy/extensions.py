@@ -8,10 +8,10 @@ from torch.distributions import LogNormal
 
 import torchflow
 
-from .cases import CASES
-from .common import Experiment, error, mean_and_error, options, seeded, timed
-from .kalman import Linear
-from .paper_tables import scenario
+from ..common import Experiment, error, mean_and_error, options, seeded, timed
+from ..exact.cases import CASES
+from ..exact.kalman import Linear
+from ..replication.paper_tables import scenario
 
 
 def chain_speed(experiment: Experiment, proposal: Any, count: int, noise: float) -> list[float]:
@@ -141,7 +141,3 @@ def main(argv: list[str] | None = None) -> None:
         for s in ("open", "rugged")
     ]
     experiment.table("Resample-move at γ = 0.3", ("Setting", "Acceptance rate", "Published"), rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -15,10 +15,10 @@ from torch import Tensor
 import torchflow
 from torchflow import BootstrapProposal, FlowProposal, UnbiasedFlowProposal
 
-from . import labyrinth
-from .common import Experiment, options, seeded
-from .paper_tables import scenario
-from .training import read_columns
+from .. import labyrinth
+from ..common import Experiment, options, seeded
+from ..learning.training import read_columns
+from ..replication.paper_tables import scenario
 
 WINDOW, LOST, GOOD = 10, 5.0, 2.5
 FILTERS = [
@@ -100,7 +100,3 @@ def main(argv: list[str] | None = None) -> None:
         groups = [[flag for ratio, flag in runs if low < ratio <= high] for low, high in bounds]
         rows.append([name, *(f"{sum(group):.0f} of {len(group)}" for group in groups)])
     experiment.table("Runs that were flagged", ("Model", "Lost", "Between", "Good"), rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -8,9 +8,9 @@ import torch
 
 import torchflow
 
-from .common import Experiment, error, options, seeded
-from .measuring import in_turns
-from .paper_tables import scenario
+from ..common import Experiment, error, options, seeded
+from ..replication.paper_tables import scenario
+from ..speed.measuring import in_turns
 
 PROPOSALS: dict[str, Any] = {
     "flow": torchflow.FlowProposal,
@@ -45,7 +45,3 @@ def main(argv: list[str] | None = None) -> None:
         rows.append([name, *pairs, *ratios])
     header = "Proposal", "Error", "Variance of the log-likelihood", "Times less", "Time, as a ratio"
     experiment.table("`open`, 50 steps, 100 particles: medians over data sets", header, rows)
-
-
-if __name__ == "__main__":
-    main()

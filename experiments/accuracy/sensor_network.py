@@ -5,8 +5,8 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, mean_and_error, options, seeded
-from .kalman import Linear
+from ..common import Experiment, mean_and_error, options, seeded
+from ..exact.kalman import Linear
 
 NOISES = 2.0, 1.0, 0.5
 PUBLISHED = [
@@ -64,7 +64,3 @@ def main(argv: list[str] | None = None) -> None:
         ("Filter", *(f"σ = {s:g}" for s in NOISES)),
         rows + PUBLISHED,
     )
-
-
-if __name__ == "__main__":
-    main()

@@ -10,12 +10,12 @@ from torch import Tensor
 
 import torchflow
 
-from .common import Experiment, options, seeded
-from .fit_volatility import Volatility, exact
-from .measuring import in_turns
-from .paper_tables import scenario
-from .recordings import ESTIMATORS, MU, PHI, SIGMA, thalamus
-from .training import read_columns
+from ..common import Experiment, options, seeded
+from ..learning.fit_volatility import Volatility, exact
+from ..learning.training import read_columns
+from ..replication.paper_tables import scenario
+from ..speed.measuring import in_turns
+from ..speed.recordings import ESTIMATORS, MU, PHI, SIGMA, thalamus
 
 
 @torch.no_grad()
@@ -89,7 +89,3 @@ def main(argv: list[str] | None = None) -> None:
         y = read_columns(arguments.gbpusd, "return")[: 5 if experiment.quick else None]
         rows = experiment.measure("gbpusd", gradient_errors, experiment, y)
         experiment.table("`gbpusd`", ("Estimate", "Particles", "Seconds", "Relative error"), rows)
-
-
-if __name__ == "__main__":
-    main()

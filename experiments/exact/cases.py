@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchflow
 
-from .common import seeded
+from ..common import seeded
 
 
 @dataclass(frozen=True)

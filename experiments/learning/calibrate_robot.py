@@ -9,7 +9,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from . import labyrinth
+from .. import labyrinth
 from .training import read_columns, rmse, train, training_options
 
 
@@ -55,7 +55,3 @@ def main(argv: list[str] | None = None) -> tuple[float, float]:
     print("Motion sd:", model.transition_cov().detach().sqrt().cpu().numpy().round(4))
     print(f"Position RMSE on the second half: {before:.4f} m before, {after:.4f} m after")
     return before, after
-
-
-if __name__ == "__main__":
-    main()

@@ -8,8 +8,8 @@ import statistics
 import time
 from pathlib import Path
 
+from ..common import Experiment, mean_and_error, options
 from . import learn_pixels
-from .common import Experiment, mean_and_error, options
 
 
 def _trained(experiment: Experiment, folder: Path, method: str, seed: int, epochs: int) -> list:
@@ -59,7 +59,3 @@ def main(argv: list[str] | None = None) -> None:
         rows.append([method, sizes[0], batches, statistics.mean(seconds), mean_and_error(errors)])
     header = "Method", "Parameters", "Batches", "Seconds", "RMSE, pixels"
     experiment.table("Tracking a disc", header, rows)
-
-
-if __name__ == "__main__":
-    main()

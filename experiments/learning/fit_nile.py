@@ -9,7 +9,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from .kalman import Linear
+from ..exact.kalman import Linear
 from .training import read_columns, train, training_options
 
 
@@ -40,7 +40,3 @@ def main(argv: list[str] | None = None) -> float:
     exact = float(Linear.scalar(P=1e7, Q=q, R=r).filter(y).log_likelihood)
     print(f"Level variance {q:.0f}, observation variance {r:.0f}, exact log-likelihood {exact:.3f}")
     return exact
-
-
-if __name__ == "__main__":
-    main()

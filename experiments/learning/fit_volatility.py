@@ -10,7 +10,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from .grid import Exact, grid_filter
+from ..exact.grid import Exact, grid_filter
 from .training import read_columns, train, training_options
 
 
@@ -61,7 +61,3 @@ def main(argv: list[str] | None = None) -> float:
         f"level {model.level.item():.3f}, exact log-likelihood {reached:.3f}"
     )
     return reached
-
-
-if __name__ == "__main__":
-    main()

@@ -15,7 +15,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from .common import seeded
+from ..common import seeded
 from .discs import PIXEL, centres, film
 from .training import rmse, train, training_options
 
@@ -168,7 +168,3 @@ def parse(argv: list[str] | None) -> argparse.Namespace:
 def main(argv: list[str] | None = None) -> None:
     arguments = parse(argv)
     print(f"RMSE on new films: {held_out_error(fit(arguments), arguments.device):.3f} pixels")
-
-
-if __name__ == "__main__":
-    main()

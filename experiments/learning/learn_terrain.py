@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 import torchflow
 
-from .common import seeded
+from ..common import seeded
 from .training import rmse, train, training_options
 
 FIX_NOISE, GROUND_NOISE = 0.3, 0.05
@@ -110,7 +110,3 @@ def main(argv: list[str] | None = None) -> None:
         with torch.no_grad():
             mean = test(data, inputs, seeded(3, arguments.device)).mean
         print(f"RMSE on new flights, {name}: {rmse(mean, truth):.4f}")
-
-
-if __name__ == "__main__":
-    main()

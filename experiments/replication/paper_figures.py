@@ -2,8 +2,8 @@
 
 from tqdm import tqdm
 
-from .common import Experiment, options
-from .figures import frames, paths, sweeps
+from ..common import Experiment, options
+from . import frames, paths, sweeps
 
 FIGURES = (
     paths.exact_flow,
@@ -21,7 +21,3 @@ def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("figures", options(__doc__).parse_args(argv))
     for draw in tqdm(FIGURES, leave=False):
         experiment.picture(draw.__name__.replace("_", "-"), draw(experiment))
-
-
-if __name__ == "__main__":
-    main()

@@ -11,7 +11,7 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, error, mean_and_error, options, seeded, timed
+from ..common import Experiment, error, mean_and_error, options, seeded, timed
 
 METHODS: dict[str, tuple[Callable[[], Any], bool]] = {
     "bootstrap": (torchflow.BootstrapProposal, False),
@@ -167,7 +167,3 @@ def main(argv: list[str] | None = None) -> None:
         experiment.table(
             f"`{setting}`, at equal wall time", list(rows[0]), [list(r.values()) for r in rows]
         )
-
-
-if __name__ == "__main__":
-    main()

@@ -11,9 +11,9 @@ from matplotlib.figure import Figure
 
 import torchflow
 
-from .common import Experiment, options, timed
+from ..common import Experiment, options, timed
+from ..replication.paper_tables import scenario
 from .entrants import OURS, Entrant, Field
-from .paper_tables import scenario
 from .races import SETTINGS, Race, against_gaussians
 
 STEPS = {100: 500, 10_000: 20}  # for so many particles
@@ -74,7 +74,3 @@ def main(argv: list[str] | None = None) -> None:
     experiment.table("Beside Gaussian filters", header, against_gaussians(races))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")
     experiment.picture("error-against-time", figure)
-
-
-if __name__ == "__main__":
-    main()

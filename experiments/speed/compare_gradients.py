@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, options, seeded
-from .peers.environments import ROOT, command
-from .peers.fitting import fit, gradients, squash, swing
+from ..common import Experiment, options, seeded
+from ..peers.environments import ROOT, command
+from ..peers.fitting import fit, gradients, squash, swing
 
 TRUE, START = (0.9, math.log(0.5)), (0.4, 0.0)
 NOISES = 1.0, 0.1, 0.01
@@ -125,7 +125,3 @@ def main(argv: list[str] | None = None) -> None:
     )
     experiment.table("Gradients", header, rows)
     experiment.picture("training-progress", figure)
-
-
-if __name__ == "__main__":
-    main()

@@ -11,8 +11,8 @@ from torch import Tensor
 
 import torchflow
 
-from .common import Experiment, seeded, timed
-from .peers.environments import Run, command, start
+from ..common import Experiment, seeded, timed
+from ..peers.environments import Run, command, start
 
 OURS: dict[str, tuple[Any, bool]] = {  # the proposal, and whether to look ahead
     "bootstrap": (torchflow.BootstrapProposal, False),

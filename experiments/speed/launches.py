@@ -12,9 +12,9 @@ import torchflow
 from torchflow.numerics import tensors
 from torchflow.numerics.internals import DispatchMode
 
-from .common import Experiment, options, seeded
+from ..common import Experiment, options, seeded
+from ..replication.paper_tables import scenario
 from .measuring import in_turns
-from .paper_tables import scenario
 
 PROPOSALS: dict[str, Any] = {
     "bootstrap": torchflow.BootstrapProposal,
@@ -91,7 +91,3 @@ def main(argv: list[str] | None = None) -> None:
     experiment.table(
         "A step on `rugged`", ("Proposal", *header, "Time over native", "In float32"), rows
     )
-
-
-if __name__ == "__main__":
-    main()

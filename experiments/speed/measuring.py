@@ -9,7 +9,7 @@ from typing import Any
 import psutil
 import torch
 
-from .common import timed
+from ..common import timed
 
 
 def in_turns(works: Sequence[Callable[[], Any]], seconds: float) -> list[float]:

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, options, seeded, timed
+from ..common import Experiment, options, seeded, timed
 from .measuring import apart, in_turns, peak_mib
 
 WIDTHS, SIZE, PARTICLES, TIME_STEPS, FLOW_STEPS = (8, 32, 128, 512), 4, 100, 5, 4
@@ -159,7 +159,3 @@ def main(argv: list[str] | None = None) -> None:
         rows.append([width, wait, compiled / eager])
     columns = "Width", "Seconds to compile", "Memory over eager"
     experiment.table("Training with the unbiased flow", columns, rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from tqdm import trange
 
-from .common import Experiment, error, mean_and_error
+from ..common import Experiment, error, mean_and_error
+from ..replication.paper_tables import scenario
 from .entrants import GAUSSIAN, OURS, Entrant, Field
-from .paper_tables import scenario
 
 SETTINGS = "open", "rugged", "arm", "map"
 MANY, FEW = 100, 20  # data sets: for the Gaussian filters and those beside them, and for the rest

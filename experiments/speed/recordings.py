@@ -15,10 +15,10 @@ from torch.distributions import Binomial, Normal
 
 import torchflow
 
-from .common import Experiment, options, seeded, timed
-from .fit_volatility import Volatility, exact
-from .peers.environments import command, start
-from .training import read_columns
+from ..common import Experiment, options, seeded, timed
+from ..learning.fit_volatility import Volatility, exact
+from ..learning.training import read_columns
+from ..peers.environments import command, start
 
 PHI, SIGMA, MU = 0.974324, 0.169728, -0.918312
 RUNS = 48
@@ -133,7 +133,3 @@ def main(argv: list[str] | None = None) -> None:
             race(experiment, name, model, y, arguments)
     header = "Data", "Particles", "Largest error of a mean", "RMS", "Log-likelihood", "Exact"
     experiment.table("Against the grid", header, rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -11,10 +11,10 @@ from tqdm import tqdm
 
 import torchflow
 
-from . import acoustic
-from .common import Experiment, options, seeded, timed
+from ..accuracy import acoustic
+from ..common import Experiment, options, seeded, timed
+from ..replication.paper_tables import scenario
 from .measuring import apart, in_turns, peak_mib
-from .paper_tables import scenario
 
 PROPOSALS: dict[str, Any] = {
     "bootstrap": torchflow.BootstrapProposal,
@@ -194,7 +194,3 @@ def main(argv: list[str] | None = None) -> None:
                 ]
             )
     experiment.table("Seconds for the first call", ("Proposal", "Empty cache", "Warm cache"), rows)
-
-
-if __name__ == "__main__":
-    main()

@@ -9,7 +9,7 @@ from tqdm import trange
 
 import torchflow
 
-from .common import Experiment, options, seeded
+from ..common import Experiment, options, seeded
 
 
 def observe(x: torch.Tensor) -> torch.Tensor:
@@ -60,7 +60,3 @@ def main(argv: list[str] | None = None) -> None:
     )
     if row[1] or row[4] > 1.05 * row[3]:
         raise SystemExit("The run had NaN, or its memory grew by more than 5%.")
-
-
-if __name__ == "__main__":
-    main()

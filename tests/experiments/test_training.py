@@ -5,7 +5,7 @@ import time
 
 import torch
 
-from experiments import calibrate_robot, fit_nile, learn_terrain
+from experiments.learning import calibrate_robot, fit_nile, learn_terrain
 from tests.support import ROOT
 
 TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]

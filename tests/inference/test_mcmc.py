@@ -7,8 +7,8 @@ from torch.distributions import LogNormal, Normal, Poisson
 
 import torchflow
 from experiments.common import seeded
-from experiments.grid import grid_filter
-from experiments.kalman import Linear
+from experiments.exact.grid import grid_filter
+from experiments.exact.kalman import Linear
 
 from ..support import NAN, tensor, walk
 

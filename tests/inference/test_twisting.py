@@ -7,8 +7,8 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.grid import grid_filter
-from experiments.kalman import Linear
+from experiments.exact.grid import grid_filter
+from experiments.exact.kalman import Linear
 from torchflow import twisted_log_likelihood
 from torchflow.inference import twisting
 

@@ -12,7 +12,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.launches import Operations, launches_of
+from experiments.speed.launches import Operations, launches_of
 from torchflow.kernels import runner
 from torchflow.kernels.backends import Backend
 from torchflow.kernels.drjit import probe

@@ -9,7 +9,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.kalman import Linear
 
 from ..smc.test_marginalising import TREND
 from ..support import NAN, assert_near, copies, tensor, walk

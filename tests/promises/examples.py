@@ -13,7 +13,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments import sensor_network
+from experiments.accuracy import sensor_network
 from experiments.common import seeded
 from torchflow import models
 

@@ -5,7 +5,7 @@ import torch
 from torch.distributions import Gumbel
 
 import torchflow
-from experiments.training import load_checkpoint
+from experiments.learning.training import load_checkpoint
 
 from ..manual import CubatureFilter
 from ..support import NAN, STORED, assert_near, modular, tensor, walk

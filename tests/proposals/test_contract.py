@@ -4,8 +4,8 @@ import pytest
 import torch
 
 import torchflow
-from experiments.cases import CASES
 from experiments.common import seeded
+from experiments.exact.cases import CASES
 from tests.conftest import PROPOSALS
 from tests.support import NAN, assert_mean, copies, disguised, random_linear, tensor
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchflow
-from experiments.cases import CASES, Case
 from experiments.common import error, seeded
-from experiments.paper_tables import scenario
+from experiments.exact.cases import CASES, Case
+from experiments.replication.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
 from torchflow.proposals.flow import adaptive, log_determinant, unbiased
 from torchflow.proposals.flow.unbiased import anchored_step

@@ -11,7 +11,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.kalman import Linear
 
 from ..manual import ClimbingProposal
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, tensor, walk

@@ -9,7 +9,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.kalman import Linear
 
 from ..support import NAN, assert_mean, assert_near, copies, random_linear, tensor, walk
 

@@ -3,7 +3,7 @@
 import pytest
 
 import torchflow
-from experiments.cases import CASES
+from experiments.exact.cases import CASES
 
 from ..support import assert_mean
 

@@ -4,9 +4,9 @@ import pytest
 import torch
 
 import torchflow
-from experiments.cases import CASES
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.cases import CASES
+from experiments.exact.kalman import Linear
 from torchflow.numerics.spaces import EUCLIDEAN
 from torchflow.smc.optimal_transport import transported
 from torchflow.statespace.cloud import Cloud

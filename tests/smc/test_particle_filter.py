@@ -5,8 +5,8 @@ import torch
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
-from experiments.training import read_columns
+from experiments.exact.kalman import Linear
+from experiments.learning.training import read_columns
 from torchflow.smc.resampling import SCHEMES
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, walk

@@ -7,7 +7,7 @@ import torch
 
 import torchflow
 from experiments.common import seeded
-from experiments.kalman import Linear
+from experiments.exact.kalman import Linear
 
 from ..support import NAN, assert_near, disguise, tensor, walk
 

@@ -9,7 +9,7 @@ from torch import distributions as D
 
 import torchflow
 from experiments.common import seeded
-from experiments.grid import grid_filter
+from experiments.exact.grid import grid_filter
 
 from ..support import NAN, assert_mean, assert_near, copies, tensor, walk
 

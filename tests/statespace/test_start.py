@@ -10,7 +10,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.grid import grid_filter
+from experiments.exact.grid import grid_filter
 
 from ..support import assert_near, tensor, walk
 

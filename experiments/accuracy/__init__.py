@@ -1,0 +1,1 @@
+"""How accurate the filters, their options and their alarms are."""

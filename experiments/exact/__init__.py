@@ -1,0 +1,1 @@
+"""Exact answers to compare with: the Kalman filter, a grid, and quadrature."""
