@@ -1,4 +1,4 @@
-"""What both commands do around the filter."""
+"""What ``demo`` and ``run`` share: building a filter, a progress bar and a log writer."""
 
 from argparse import Namespace
 from collections.abc import Iterator
@@ -14,7 +14,7 @@ from ..statespace.model import Model
 
 
 class _Unnamed(str):
-    """A default, which can be told from the same word typed."""
+    """The default of ``--proposal``, which can be told apart from the same word typed."""
 
 
 UNNAMED = _Unnamed("flow")

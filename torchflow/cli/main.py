@@ -1,4 +1,4 @@
-"""Arguments in; one line for each warning or error out."""
+"""The command line: parse its arguments, and print each warning or error as one line."""
 
 import argparse
 import codecs

@@ -23,7 +23,7 @@ class _Convention:
         self.faults: dict[str, ValueError] = {}  # what is wrong with the file, if it is read so
 
     def observe(self, text: str, place: Callable[[], str]) -> None:
-        """Take a cell as evidence."""
+        """Rule out the conventions under which a cell cannot be read."""
         values = {name: reader(text) for name, reader in self.readers.items()}
         kept = [name for name, value in values.items() if value is not None]
         if not kept:
@@ -61,7 +61,7 @@ class Row:
 
 
 class Recording:
-    """Checks every cell when it is made, and then streams rows.
+    """A data file's rows as numbers. Every cell is checked first, and rows are then streamed.
 
     Args:
         path: The file.

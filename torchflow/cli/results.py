@@ -62,7 +62,7 @@ class Track:
 
 @dataclass
 class Summary:
-    """Totals over the run."""
+    """The totals that ``torchflow run`` prints at the end."""
 
     steps: int = 0
     compared: int = 0
@@ -72,7 +72,7 @@ class Summary:
     log_likelihood: float = 0.0
 
     def add(self, result: FilterResult, truth: Tensor | None) -> None:
-        """Count a block."""
+        """Add a block of filtered rows to the totals."""
         self.steps, self.lost = self.steps + len(result.ess), self.lost + int(result.lost.sum())
         self.ess += float(result.ess.sum())
         self.log_likelihood = float(result.log_likelihood)
@@ -82,7 +82,7 @@ class Summary:
             self.compared += int(squares.isfinite().sum())
 
     def lines(self, particles: int, has_truth: bool) -> list[str]:
-        """Return what to print."""
+        """Return the lines of the printed summary."""
         lines = [f"Log-likelihood: {self.log_likelihood:.2f}"]
         lines.append(f"Mean ESS: {self.ess / self.steps:.1f} of {particles}")
         if self.lost:
@@ -106,7 +106,7 @@ class Picture:
         self.blocks: list[dict[str, Tensor]] = []
 
     def add(self, result: FilterResult, truth: Tensor | None) -> None:
-        """Keep a block."""
+        """Keep what the plot needs of a block of filtered rows."""
         kept = {"mean": result.mean, "ess": result.ess, "lost": result.lost}
         kept |= {"collapsed": result.collapsed, "variance": result.covariance.diagonal(0, 1, 2)}
         self.blocks.append({name: values.cpu().clone() for name, values in kept.items()})
@@ -114,7 +114,7 @@ class Picture:
         self.last = result
 
     def save(self, path: Path) -> None:
-        """Draw them all."""
+        """Plot all the rows that were kept, and save the figure."""
         import matplotlib
         from matplotlib import pyplot
 

@@ -88,7 +88,7 @@ def _refuse_overwriting(a: Namespace) -> None:
 def _forecast(
     pf: ParticleFilter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
 ) -> tuple[Forecast, list[str]]:
-    """The inputs stay as they last were, and time goes on by its typical interval."""
+    """Return a forecast and its times. Inputs stay as they last were; time keeps its pace."""
     inputs, times = list(last.inputs), [""] * steps
     if recording.time:
         inputs[-1] = recording.timeline.typical

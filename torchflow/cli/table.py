@@ -70,7 +70,7 @@ def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
 
 
 class Table:
-    """The header is the first row that has all the names; rows above it are a title.
+    """A text table. Its header is the first row with all the names; rows above are a title.
 
     Args:
         path: The file, which is read more than once.

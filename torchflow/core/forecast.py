@@ -24,10 +24,10 @@ class Forecast:
     """The next steps. The batch axis ``[B]`` is there if the state had one.
 
     Attributes:
-        mean: Of the state, shape ``(steps, [B], d)``.
+        mean: The mean of the state, shape ``(steps, [B], d)``.
         covariance: Shape ``(steps, [B], d, d)``.
         states: Equally weighted paths, shape ``(steps, [B], N, d)``.
-        observations: One of each of those states, shape ``(steps, [B], N, ...)``. It is None for a
+        observations: A draw at each of ``states``, shape ``(steps, [B], N, ...)``. It is None for a
             model with ``observation_log_prob``, which cannot draw any.
     """
 

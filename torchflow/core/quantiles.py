@@ -15,7 +15,7 @@ _HALVINGS = 60
 
 
 def quantiles(q: Any, cloud: Any, space: Space, linear: tuple[int, ...]) -> Tensor:
-    """Return shape ``(*q, ..., d)`` for a state or a history. An angle's are about its mean."""
+    """Return each component's quantiles ``(*q, ..., d)``, for a state or a result's history."""
     levels = to_tensor("q", q, cloud.mean)
     if levels.ndim > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
         raise ValueError(f"q must be a number from 0 to 1, or a list of them; got {q}.")
@@ -34,17 +34,15 @@ def quantiles(q: Any, cloud: Any, space: Space, linear: tuple[int, ...]) -> Tens
 
 
 def _of_mixture(level: Tensor, means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
-    """Bisect. For its gradient, the result moves with the Gaussians that have density there."""
+    """Return a quantile of a mixture of Gaussians, by bisection, with its gradient."""
     deviations = deviations.clamp_min(torch.finfo(means.dtype).tiny ** 0.5)
     with torch.no_grad():
         low, high = (means - 9 * deviations).amin(-2, True), (means + 9 * deviations).amax(-2, True)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
             below = (weights * torch.special.ndtr((middle - means) / deviations)).sum(-2, True)
-            low, high = (
-                torch.where(below < level, middle, low),
-                torch.where(below < level, high, middle),
-            )
+            low = torch.where(below < level, middle, low)
+            high = torch.where(below < level, high, middle)
         scores = (high - means) / deviations
         shares = (weights.log() - deviations.log() - scores.square() / 2).softmax(-2).nan_to_num(0)
     moving = (shares.to(means) * (means + scores * deviations)).sum(-2)

@@ -32,19 +32,19 @@ class FilterResult(Diagnosed):
     Attributes:
         mean: Shape ``(T, [B], d)``.
         covariance: Shape ``(T, [B], d, d)``.
-        ess: In particles and before resampling, shape ``(T, [B])``.
-        log_likelihood: With all constants, shape ``([B])``.
+        ess: The effective sample size in particles, before resampling; shape ``(T, [B])``.
+        log_likelihood: The log-likelihood of all the data, with all constants; shape ``([B])``.
         diagnostics: Each of shape ``(T, [B])``, and also readable as an attribute.
         state: The last state, from which a later call can go on.
         mode_probabilities: Shape ``(T, [B], K)``, for a switching model.
-        particles: Shape ``(T, [B], N, d)``. This and the rest need ``keep_history=True``.
+        particles: Shape ``(T, [B], N, d)``. It and the next four need ``keep_history=True``.
         log_weights: Normalised, shape ``(T, [B], N)``.
         ancestors: Each particle's index in the step before, shape ``(T, [B], N)``.
         modes: Each particle's mode, for a switching model.
-        roots: As in ``FilterState``, for marginalised states.
+        roots: For each particle, S such that S Sᵀ is the marginalised components' covariance.
         log_likelihoods: Each step's part of ``log_likelihood``, shape ``(T, [B])``.
         innovation: With ``innovations=True``, y less its prediction, shape ``(T, [B], m)``.
-        innovation_cov: Its covariance, shape ``(T, [B], m, m)``. Both are NaN where y is.
+        innovation_cov: The covariance of ``innovation``, ``(T, [B], m, m)``; NaN where y is.
     """
 
     mean: Tensor

@@ -28,7 +28,7 @@ class FilterState(Diagnosed):
         mean: Shape ``([B], d)``.
         covariance: Shape ``([B], d, d)``.
         ess: The effective sample size in particles, before resampling.
-        log_likelihood: Of all observations so far.
+        log_likelihood: The log-likelihood of all observations so far, shape ``([B])``.
         compensation: What rounding has added to ``log_likelihood``; the next step takes it off.
         diagnostics: This step's counts, also readable as attributes.
         ancestors: Each particle's parent in the step before; None after transport resampling.
@@ -37,9 +37,9 @@ class FilterState(Diagnosed):
         angular: The components of the state that wrap.
         log_likelihoods: This step's part of ``log_likelihood``.
         innovation: With ``innovations=True``, y less its prediction, shape ``([B], m)``.
-        innovation_cov: Its covariance, shape ``([B], m, m)``.
+        innovation_cov: The covariance of ``innovation``, shape ``([B], m, m)``.
         marginalised: The components for which ``particles`` holds the mean of a Gaussian.
-        roots: For each particle, S such that S Sᵀ is that Gaussian's covariance.
+        roots: For each particle, S such that S Sᵀ is the marginalised components' covariance.
         suspicion: How far recent observations have been from their predictions.
         varied: Which components have had many values among the particles.
         carried: For a user's own filter, the tree of tensors that its ``advance`` is given next.

@@ -67,7 +67,7 @@ class UserStep(FilterStep):
         return cloud | flat_carried(state.carried)
 
     def contents(self) -> Contents:
-        """The bound model speaks for the model, unless the filter's code also reaches it itself."""
+        """Return what the filter holds. Its model counts only if its own code mentions that."""
         own = Contents(self.without_model(), self.owner.model)
         return super().contents() if "model" in own.names else own
 
@@ -93,10 +93,8 @@ class UserStep(FilterStep):
         cloud, summary = self._estimate(name, report, frame.y)
         if taken := [key for key in report if key in RESERVED or not isinstance(key, str)]:
             raise ValueError(f"{name} reports {taken}. Give diagnostics names that results lack.")
-        gain, moments = (
-            summary["log_likelihoods"],
-            summary["mean"].sum(1) + summary["covariance"].sum((1, 2)),
-        )
+        gain = summary["log_likelihoods"]
+        moments = summary["mean"].sum(1) + summary["covariance"].sum((1, 2))
         self.bound.checks.require(
             finite(gain + moments) & (gain > IMPOSSIBLE / 2),
             frame.step,

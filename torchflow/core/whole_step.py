@@ -219,7 +219,7 @@ def _ends(values: Tensor) -> Tensor:
 
 
 def _comparable(columns: Columns) -> Columns:
-    """The compensation is nothing but rounding, and a failed particle's log weight is -inf."""
+    """Return the values to compare: weights in place of logs, and no rounding compensation."""
     kept = {name: column for name, column in columns.items() if name != "compensation"}
     kept["log_weights"] = kept["log_weights"].exp()
     return {f"value of {name}": column.detach().reshape(2, -1) for name, column in kept.items()}

@@ -1,1 +1,1 @@
-"""Methods that take a filter: fixed-lag smoothing and particle MCMC."""
+"""Methods that take a filter: fixed-lag smoothing, twisting and particle MCMC."""

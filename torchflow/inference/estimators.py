@@ -31,7 +31,7 @@ class Estimates(NamedTuple):
 
 @dataclass
 class Estimator:
-    """The filter on its data.
+    """Estimates the log-likelihood of fixed data, at given values of the model's tensors.
 
     Attributes:
         paths: Whether one particle's ancestral path comes with each run.

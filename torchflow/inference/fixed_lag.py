@@ -27,7 +27,7 @@ class FixedLagState:
         covariance: Shape ``([B], d, d)``.
         paths: Equally weighted, from ``step`` to now, shape ``(L, [B], N, d)``.
         window: The filter's states over the same steps.
-        inputs: Their inputs, as a tensor or a dict.
+        inputs: The inputs of those steps, as a tensor or a dict.
     """
 
     step: int
@@ -48,7 +48,7 @@ class FixedLagSmoother(Restorable):
     Args:
         particle_filter: The filter.
         lag: How many later observations each estimate waits for.
-        method: As for ``ParticleFilter.smooth``.
+        method: "exact" backward simulation costs N² per step, and "mcmc" costs N.
     """
 
     def __init__(self, particle_filter: ParticleFilter, lag: int, *, method: str = "mcmc") -> None:
@@ -66,7 +66,7 @@ class FixedLagSmoother(Restorable):
         *,
         initial: Any = None,
     ) -> FixedLagState:
-        """Take in one observation, as ``ParticleFilter.step`` does."""
+        """Take in one observation ``([B], m)``, and return the estimate of ``lag`` steps ago."""
         model, count = self.filter.model, self.filter.num_particles
         with full_precision(model.like.device), torch.no_grad():
             earlier = state.window if state else []

@@ -168,16 +168,16 @@ def pmmh(
 
     Args:
         particle_filter: Gives the likelihood estimate, summed over a batch.
-        y: The observations, as for the filter.
+        y: The observations, shape ``(T, [B], m)``, with NaN where missing.
         priors: A distribution for each tensor, under its name in the model's ``state_dict``.
-        inputs: As for the filter.
+        inputs: The model's inputs, shape ``(T, [B], k)``, or a dict of them.
         draws: Kept iterations of each chain.
-        warmup: Iterations before those, in which the steps adapt.
+        warmup: Iterations that are not kept, in which the chains' steps adapt.
         chains: Independent chains, filtered as one batch. Each starts at the model's values.
         generator: The source of noise.
         progress: Show a progress bar.
         allow_bias: Warn, rather than refuse, if the likelihood estimate may be biased.
-        initial: As for the filter.
+        initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
         paths: Keep a path of the states with each draw. The two are a joint posterior draw.
         twist: Estimate as ``twisted_log_likelihood`` does, with new pilots for each value.
     """

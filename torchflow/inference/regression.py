@@ -63,7 +63,7 @@ def _line(values: Tensor, z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def _from_residuals(residuals: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
-    """What the line does not explain is added to the noise."""
+    """Return a log density's slope and curvature, from a line fitted to whitened residuals."""
     mean, slope, errors = _line(residuals, z)
     both = torch.cat([mean, slope], 2)
     if errors.shape[1] > errors.shape[2]:  # many observations, of which few directions matter
@@ -76,7 +76,7 @@ def _from_residuals(residuals: Tensor, z: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def _from_logs(logs: Tensor, z: Tensor, fit: Tensor) -> tuple[Tensor, Tensor]:
-    """Directions in which the log density is convex are left straight."""
+    """Return the slope and curvature of a concave quadratic that is fitted to log densities."""
     logs = (logs - logs.amax(1, keepdim=True)).double().clamp_min(-_DEEPEST).nan_to_num(0)
     rows, columns = torch.tril_indices(z.shape[1], z.shape[1], device=z.device)
     half = logs.new_zeros(len(logs), z.shape[1], z.shape[1])

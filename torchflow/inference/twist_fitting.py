@@ -26,7 +26,7 @@ class Gaussians(NamedTuple):
 
     @classmethod
     def of(cls, mean: Tensor, covariance: Tensor, dtype: torch.dtype) -> "Gaussians":
-        """Widen them until a step along any direction is well above a dtype's rounding."""
+        """Return Gaussians of these moments, widened to lie well above a dtype's rounding."""
         mean, covariance = mean.detach().double(), covariance.detach().double()
         share, variances = max(1e-6, 200 * torch.finfo(dtype).eps), covariance.diagonal(0, -2, -1)
         floor = (share * (mean.abs() + 1e-3)).square() + share * variances.abs()
@@ -72,7 +72,7 @@ def _running(join: Callable[[Link, Link], Link], links: Link) -> Link:
 
 
 def _twist(slope: list[Tensor], curvature: list[Tensor], centre: Tensor) -> Twist:
-    """Join parts in time. One that could not be computed is 1."""
+    """Return the twists of slopes and curvatures, joined in time. One that failed is 1."""
     slopes, curvatures = torch.cat(slope)[..., 0], torch.cat(curvature)
     root = semidefinite_cholesky((curvatures + curvatures.mT) / 2).mT
     works = finite(curvatures.sum((-2, -1)) + slopes.sum(-1))

@@ -24,7 +24,7 @@ from ..update.twist import Twist
 
 @dataclass(frozen=True)
 class TwistedStep(ParticleStep):
-    """Each frame's inputs have its twist, the one before, and perhaps a fit of its likelihood."""
+    """A particle step that is steered by a twist, which each frame brings among its inputs."""
 
     def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
@@ -53,11 +53,9 @@ class TwistedStep(ParticleStep):
 
     def _log_before(self, parents: Cloud, frame: Frame) -> Tensor:
         """Return the log of the twist that the parents have, averaged over any marginals."""
-        twist, x, factors = (
-            Twist.unpacked(frame.inputs[Key.BEFORE]),
-            parents.particles,
-            parents.covariance_factors,
-        )
+        twist = Twist.unpacked(frame.inputs[Key.BEFORE])
+        x = parents.particles
+        factors = parents.covariance_factors
         if factors is None:
             return twist.log(x)
         blank = factors.new_zeros(*x.shape, factors.shape[-1])
@@ -73,14 +71,14 @@ class TwistedStep(ParticleStep):
         return ParticleStep.propose(step, prepared, log_weights, frame, random)
 
     def outcome(self, weighted: WeightedParticles, cloud: Cloud, frame: Frame) -> Outcome:
-        """A twist changes the evidence of a step that observes nothing, too."""
+        """Keep the drawn coordinates, and the evidence that a twist gives even a blank row."""
         carried, report = super().outcome(weighted, cloud, replace(frame, blank=None))
         return Outcome(carried | {"particles": cloud.particles}, report)
 
 
 @dataclass(frozen=True)
 class _Untwisted(Marginals):
-    """The marginals stay the model's own. Their evidence, if it is used, is the twisted prior's."""
+    """Marginals that stay the model's own, but give the evidence of the twisted prior."""
 
     twisted: Any
 

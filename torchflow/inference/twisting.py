@@ -159,8 +159,8 @@ def twisted_log_likelihood(
 
     Args:
         pf: The filter, whose model, proposal and settings are used.
-        y: The observations, as for the filter.
-        inputs: As for the filter.
+        y: The observations, shape ``(T, [B], m)``, with NaN where missing.
+        inputs: The model's inputs, shape ``(T, [B], k)``, or a dict of them.
         generator: The source of noise.
         refinements: How often the twist is fitted. Each takes one more run.
     """

@@ -37,7 +37,7 @@ def _slice_key(op: Any, args: Any, kwargs: Any) -> Hashable:
 
 
 class CallWatcher(TorchFunctionMode):
-    """Notes what happens in Python, above the operations that the tracker sees."""
+    """Notes the slicing and reading of tensors in Python, which a ``DependenceTracker`` misses."""
 
     def __init__(self, tracker: DependenceTracker) -> None:
         super().__init__()

@@ -26,7 +26,7 @@ def _has_attributes(part: object) -> bool:
 
 
 class ChangeGuard:
-    """Looks again at whatever can change, through live views. ``others`` are not looked into."""
+    """Tells whether anything in a fingerprint, or any entry of the ``others``, has changed."""
 
     def __init__(self, fingerprint: Fingerprint, *others: dict[str, Any]) -> None:
         parts = list(fingerprint.parts.values())
@@ -57,7 +57,7 @@ class ChangeGuard:
         ]
 
     def holds(self) -> bool:
-        """Return whether all is certainly as it was."""
+        """Return whether everything is certainly as it was when the guard was made."""
         now = self._objects()
         same = len(now) == len(self.objects) and all(map(is_, now, self.objects))
         return same and self._marks() == self.marks

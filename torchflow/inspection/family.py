@@ -19,7 +19,7 @@ from ..numerics.internals import BATCH_SHAPE, INVERSE, LAST_VALUES, MIXTURE_WEIG
 
 
 class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
-    """torch's own forgets what it inverts when it is pickled or copied."""
+    """The inverse of a transform. torch's own forgets what it inverts when it is copied."""
 
     def __getstate__(self) -> dict[str, Any]:
         return dict(vars(self))
@@ -119,16 +119,16 @@ class Family(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of one draw."""
+        """The shape of one draw from a member of the family."""
         return tuple(self.skeleton.batch_shape + self.skeleton.event_shape)
 
     @property
     def description(self) -> str:
-        """Its types, shapes and numbers, which tell it from other families."""
+        """The family's types, shapes and numbers, which tell it from other families."""
         return _described(self.skeleton)
 
     def member(self, tensors: Sequence[Tensor]) -> Distribution:
-        """Return the member that has these tensors."""
+        """Return the distribution of this family that has these tensors."""
         return _copied(self.skeleton, lambda p, *_: tensors[p.number] if type(p) is Place else p)
 
     def from_rows(self, rows: Tensor) -> Distribution:

@@ -26,7 +26,7 @@ _BOOKKEEPING = frozenset(("__annotations__", "__dict__", "__weakref__", "__init_
 
 
 class Fingerprint:
-    """Equal to another if both found the very same objects, with no tensor changed."""
+    """A record of all the objects that a function or module can reach, to compare with later."""
 
     def __init__(self, root: object) -> None:
         self.marks: list[Any] | None = []
@@ -61,7 +61,7 @@ class Fingerprint:
                 return
 
     def matches(self, other: "Fingerprint", values: bool = True) -> bool:
-        """Return whether the function is certain to be what it was, or that but for ``values``."""
+        """Return whether nothing differs from ``other``. Without ``values``, floats may differ."""
         same = self.marks is not None and self.marks == other.marks
         return same and (not values or self.versions == other.versions)
 

@@ -50,7 +50,7 @@ def _is_large(key: Hashable, value: Tensor) -> bool:
 
 
 class Layout(NamedTuple):
-    """Where each tensor goes. If sequences differ in those kept apart, rows end in their number."""
+    """How named tensors are packed into one row for each particle, or are kept apart."""
 
     packed: tuple[Slot, ...]
     apart: tuple[Slot, ...]

@@ -30,7 +30,7 @@ class _Defined(TorchFunctionMode):
 
 
 def where_seen(function: Callable[[Tensor, Given], Tensor], x: Tensor, given: Given) -> Tensor:
-    """Return the function's values. Those of one entry, or that are seen, are its true ones."""
+    """Return a function's values, made safe in the entries that are not observed."""
     with torch.no_grad():
         plain = function(x, given).detach()
     with _Defined():

@@ -68,7 +68,7 @@ class UserFunction:
         transposable: Whether it has more outputs than states, and forward mode works on it.
         apart: The large tensors that it is given, with a leading axis for the sequences.
         even: Whether each sequence has as many rows.
-        original: The one that was examined, of which ``taking`` makes copies.
+        original: The function that was examined, of which ``taking`` makes copies.
     """
 
     def __init__(
@@ -128,7 +128,7 @@ class UserFunction:
         self.transposable = tall and _has_three_derivatives(output, leaves[0])
 
     def _curves(self, apart: Sequence[Tensor]) -> bool:
-        """Inside a ``torch.func`` transform, only another one can make a tensor differentiable."""
+        """Return whether there are two derivatives, in a way that works inside a transform."""
         found = []
 
         def examine(states: Tensor) -> Tensor:
@@ -142,7 +142,7 @@ class UserFunction:
 
     @cached_property
     def linear(self) -> bool:
-        """Whether it is linear in the state, whatever values its tensors may take."""
+        """Whether the function is linear in the state, whatever values its tensors may take."""
         if self.original is not self:
             return self.original.linear
         everything = range(len(self.state))
@@ -150,11 +150,11 @@ class UserFunction:
 
     @property
     def traced(self) -> bool:
-        """Whether its operations are being watched, so that Python must not read their results."""
+        """Whether the function is being recorded, so that Python must not read its values."""
         return _scope.around is not None
 
     def taking(self, given: Given, like: Tensor) -> tuple["UserFunction", Tensor]:
-        """Return it with the large tensors of ``given``, and the others as rows ``(B, N, k)``."""
+        """Return the function with the large ``given`` tensors, and the rest as ``(B, N, k)``."""
         function = self
         if self.apart:
             function = copy.copy(self)
@@ -163,7 +163,7 @@ class UserFunction:
         return function, self.layout.pack(given, like)
 
     def uneven(self) -> "UserFunction":
-        """Return it for any choice of rows."""
+        """Return the function for rows in which sequences may have unequal numbers."""
         function = copy.copy(self) if self.even else self
         function.even = False
         return function
@@ -173,7 +173,7 @@ class UserFunction:
         return self.layout.by_sequence and self.even and not is_at_hand(like)
 
     def outcome(self, state: Tensor, given: Given) -> Any:
-        """Return what the function itself does. It is for use inside another such function."""
+        """Return the user's raw result, such as a distribution, for use in a derived function."""
         if self.mutates:
             state, given = state.clone(), {key: value.clone() for key, value in given.items()}
         return self.call(state, given)
@@ -228,7 +228,7 @@ def _has_two_derivatives(output: Tensor, state: Tensor) -> bool:
 
 
 def _has_three_derivatives(output: Tensor, state: Tensor) -> bool:
-    """Forward mode differentiates the backward pass, and training differentiates that."""
+    """Return whether forward mode, which differentiates ``backward``, can itself be trained."""
     try:
         with torch.enable_grad():
             seed = torch.ones_like(output, requires_grad=True)

@@ -76,10 +76,10 @@ def _indexed(table: Tensor, *indices: Any) -> Tensor | None:
 
 
 class Batchable(TorchFunctionMode):
-    """While active, the cells are these, and distributions note faults in place of raising errors.
+    """While active, recurrent cells and masks work under ``vmap``, and validation only notes.
 
     Attributes:
-        needed: Whether either has happened.
+        needed: Whether the function has done anything that needed adapting.
         conditions: What the distributions wanted to hold.
     """
 

@@ -22,7 +22,7 @@ class Loop(Protocol):
     reads: list[int]
 
     def finish(self) -> None:
-        """Wait until it can be called."""
+        """Wait until the loop is built and can be called."""
 
     def __call__(
         self,
@@ -35,23 +35,23 @@ class Loop(Protocol):
 
 
 class Backend(NamedTuple):
-    """One of ``NAMES``, on a device."""
+    """A compiler back end, "native" or "drjit", for one device."""
 
     name: str
     device: torch.device
 
     @classmethod
     def of(cls, name: str | None, device: torch.device) -> "Backend":
-        """Return the one named, or else the device's usual one."""
+        """Return the named back end, or else the usual one for the device."""
         return cls(name or NAMES[device.type != "cpu"], device)
 
     @property
     def native(self) -> bool:
-        """Whether it is C++, which can also repeat a loop and run whole steps."""
+        """Whether this is the C++ back end, which can also repeat a loop and run whole steps."""
         return self.name == "native"
 
     def require(self) -> None:
-        """Raise an error that has the remedy, if it cannot run."""
+        """Raise an error that gives the remedy, if this back end cannot run here."""
         if reason := lack():
             raise BuildError(reason)
         if self.native and self.device.type != "cpu":
@@ -69,7 +69,7 @@ class Backend(NamedTuple):
 
 
 def require_backend(name: str | None) -> str | None:
-    """Return a back end's name, or refuse it."""
+    """Return the name of a back end, or refuse one that is unknown."""
     if name is not None:
         require_choice("backend", name, NAMES)
     return name

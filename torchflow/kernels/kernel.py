@@ -56,11 +56,11 @@ class Kernel:
 
     @property
     def name(self) -> str:
-        """What messages call it."""
+        """The kernel's name in log lines and error messages."""
         return self.key[0].__name__.strip("_")
 
     def eager(self, *rows: Tensor) -> Rows:
-        """Evaluate in torch."""
+        """Evaluate the kernel in plain torch, in chunks if its rows are many."""
         size = CHUNK_ENTRIES // self.footprint
         if max([row.shape[0] for row in rows]) <= size or self.user.needs_all_rows(rows[0]):
             return self.function(*rows)
@@ -94,7 +94,7 @@ def kept(*rows: Tensor) -> Rows:
 
 @contextmanager
 def detoured(detour: Detour) -> Iterator[None]:
-    """Take a detour, in this thread."""
+    """Hand this thread's calls of ``outside`` and ``kept`` to a detour, for a while."""
     before, _current.detour = _current.detour, detour
     try:
         yield

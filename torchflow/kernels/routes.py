@@ -25,13 +25,13 @@ _LARGEST_TABLE = 2**24
 
 
 def is_small(function: UserFunction) -> bool:
-    """Return whether a function is one to unroll."""
+    """Return whether a user's function is small and plain enough to unroll into a kernel."""
     held = sum([tensor.numel() for tensor in function.captured])
     return not function.opaque and function.work <= _SMALL_FUNCTION and held <= _LARGEST_TABLE
 
 
 class Fused:
-    """One loop does it all. It serves every function that has the same operations."""
+    """A kernel and the user's function as one loop. Functions of the same operations share it."""
 
     def __init__(self, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> None:
         if kernel.work > 4 * _STAGE:  # tracing would take many seconds to find that out

@@ -45,7 +45,7 @@ class Runner:
         Runner.__init__(self, state["compiled"], state.get("backend"))
 
     def is_native(self, like: Tensor) -> bool:
-        """Return whether it compiles to C++ for this tensor's device."""
+        """Return whether kernels are compiled to C++ for this tensor's device."""
         return self.compiled and like.is_cpu and self.backend in (None, "native") and not missing
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
@@ -56,7 +56,7 @@ class Runner:
             return self._compiled(kernel, rows) or kernel.eager(*rows)
 
     def repeat(self, kernel: Kernel, *rows: Tensor) -> Rows | None:
-        """Apply it to each row until that is done. None if that cannot be one compiled call."""
+        """Apply a kernel to each row until that row is done; None unless one compiled call can."""
         if transformed() or not self.is_native(rows[0]):
             return None
         with _gradients_if_needed(kernel, rows):

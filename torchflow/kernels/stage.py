@@ -21,7 +21,7 @@ NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile()
 
 
 class Stage:
-    """Its first ``rows`` arguments have P rows or one. The others are shared whole."""
+    """A compiled function. Its first ``rows`` arguments have P rows or one; the rest are shared."""
 
     forward: Loop | None
     backward: Loop | None
@@ -39,17 +39,16 @@ class Stage:
         self.used = sorted(read.union(self.reached))
 
     def finish(self) -> None:
-        """Wait until it is built."""
+        """Wait until the stage's loops are built."""
         for loop in self.loops:
             loop.finish()
 
     def repeat(self, carried: int) -> None:
         """From now on run each row until it is done, as ``Kernel.carried`` describes."""
         assert self.sources == list(range(self.arguments, self.arguments + carried + 1))
-        self.forward, self.backward = (
-            Repeat(self, carried, backward=False),
-            self.backward and Repeat(self, carried, backward=True),
-        )
+        forward = Repeat(self, carried, backward=False)
+        backward = self.backward and Repeat(self, carried, backward=True)
+        self.forward, self.backward = forward, backward  # only now: both are made of the old loops
         self.used, self.sources = list(range(self.arguments)), self.sources[:-1]
         self.outputs, self.seeded = self.outputs[1:], [output - 1 for output in self.seeded]
 
@@ -62,7 +61,7 @@ class Stage:
         return tuple([found[source] for source in self.sources])
 
     def count(self, given: dict[int, Tensor]) -> int:
-        """Return P."""
+        """Return the number of rows among the given arguments."""
         return max([tensor.shape[0] for k, tensor in given.items() if k < self.rows], default=1)
 
     def values(self, used: Sequence[Tensor]) -> list[Tensor]:
@@ -82,10 +81,8 @@ class Stage:
     ) -> list[Tensor | None]:
         """Return the gradient of each used argument."""
         assert self.backward is not None
-        given, needed = (
-            dict(zip(self.used, used, strict=True)),
-            dict(zip(self.used, wanted, strict=True)),
-        )
+        given = dict(zip(self.used, used, strict=True))
+        needed = dict(zip(self.used, wanted, strict=True))
         count = self.count(given)
         for k, index in enumerate(self.seeded, self.arguments):
             seed, (shape, dtype) = cotangents[index], self.outputs[index]

@@ -44,12 +44,12 @@ def in_python(reason: str) -> None:
 
 
 def count_of(weights: Tensor) -> Any:
-    """Return N, the length of the last axis."""
+    """Return the number of particles, which lie along the last axis of ``weights``."""
     return current.of_particle.count(weights.dtype) if current.of_particle else weights.shape[-1]
 
 
 def log_count(weights: Tensor) -> Any:
-    """Return log N."""
+    """Return the log of the number of particles, which lie along the last axis."""
     return count_of(weights).log() if current.of_particle else math.log(weights.shape[-1])
 
 

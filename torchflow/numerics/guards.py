@@ -33,7 +33,7 @@ class Checks:
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
-        """Note nothing meanwhile. It is for points that are merely tried."""
+        """Note no conditions inside this context, which is for points that are merely tried."""
         before, self.muted = self.muted, True
         try:
             yield

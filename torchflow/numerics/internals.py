@@ -74,7 +74,7 @@ def makes_new(op: Any) -> bool:
 
 
 def argument_names(op: Any) -> list[str]:
-    """Return those of an operation."""
+    """Return the names of an operation's arguments."""
     return [argument.name for argument in op._schema.arguments]
 
 
@@ -82,7 +82,7 @@ def argument_names(op: Any) -> list[str]:
 
 
 class _Plain(torch.autograd.Function):
-    """Every ``torch.func`` transform refuses it, since it has no ``setup_context``."""
+    """A function without ``setup_context``, which every ``torch.func`` transform refuses."""
 
     @staticmethod
     def forward(ctx: Any) -> None:
@@ -135,7 +135,7 @@ is_absent = _find("torch:Tensor._is_zerotensor", lambda tensor: False)  # autogr
 
 
 def is_fake(tensor: Tensor) -> bool:
-    """Return whether it only stands for a tensor, as in ``torch.compile``."""
+    """Return whether a tensor is a fake one without values, as in ``torch.compile``."""
     return isinstance(tensor, _FAKE)
 
 

@@ -117,14 +117,14 @@ class Posterior:
         return self.time * solve(factor, solve(factor, times(back, target)), True)
 
     def spread(self, noise: Tensor) -> Tensor:
-        """Return W noise."""
+        """Return W noise, where W Wᵀ is the posterior covariance: a draw less its mean."""
         if not self.wide:
             return solve(self.factor, noise, True)
         inner = solve(self.factor + self.unit, times(self.jacobian, noise))
         return noise - times(self.jacobian.mT, self.time * solve(self.factor, inner, True))
 
     def standardise(self, u: Tensor) -> Tensor:
-        """Return W⁻¹ (u - mean)."""
+        """Return the noise W⁻¹ (u - mean) from which the posterior would draw u."""
         offset = u - self.mean
         if not self.wide:
             return times(self.factor.mT, offset)
@@ -132,7 +132,7 @@ class Posterior:
         return offset + times(self.jacobian.mT, self.time * inner)
 
     def log_volume(self) -> Tensor:
-        """Return log det W."""
+        """Return log det W, which is half the log determinant of the posterior covariance."""
         diagonal = self.factor.diagonal(0, -2, -1)  # roots of at least 1, so two can be multiplied
         half = diagonal.shape[-1] // 2
         pairs = diagonal[..., :half] * diagonal[..., half : 2 * half]

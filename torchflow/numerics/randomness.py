@@ -115,7 +115,7 @@ class Random:
         return (_Redirected if SEES_OPERATIONS else _reseeded)(self.generator)
 
     def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
-        """Standard normal draws, with leading axes for the particles, or else ``per_sequence``."""
+        """Return standard normal draws. They are led by ``(B, N)``, or B if ``per_sequence``."""
         if current.recorder:
             return current.recorder.normal(shape, not per_sequence).to(self.dtype)
         size = math.prod(shape)
@@ -135,12 +135,12 @@ class Random:
         return (1 - ((a * a + b * b) * -0.5).exp()).clamp_max(1 - torch.finfo(self.dtype).eps)
 
     def gamma(self, concentration: Tensor) -> Tensor:
-        """Gamma draws of unit rate."""
+        """Return Gamma draws with these concentrations and a rate of 1."""
         rate = torch.ones_like(concentration)
         with self.in_torch():
             return Gamma(concentration.contiguous(), rate, validate_args=False).rsample()
 
     def categorical(self, logits: Tensor) -> Tensor:
-        """One index along the last axis, with probability ``softmax(logits)``."""
+        """Draw an index along the last axis, with probability ``softmax(logits)``."""
         uniform = self.uniform(*logits.shape).clamp_min(torch.finfo(self.dtype).tiny)
         return (logits - (-uniform.log()).log()).argmax(-1)

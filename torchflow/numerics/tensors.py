@@ -25,7 +25,7 @@ def tensors_in(nest: Any) -> list[Tensor]:
 
 
 def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
-    """Return such a nest with each tensor changed, in the order of ``tensors_in``."""
+    """Return nested lists, tuples and dicts with each tensor changed, in ``tensors_in`` order."""
     if isinstance(nest, dict):
         return {key: map_tensors(change, item) for key, item in nest.items()}
     if isinstance(nest, list | tuple) and not isinstance(nest, torch.Size):
@@ -53,12 +53,12 @@ def is_at_hand(tensor: Tensor) -> bool:
 
 
 def surely(condition: Tensor) -> bool:
-    """Return True if a condition holds throughout and is at hand. It is for skipping work."""
+    """Return True if a condition holds everywhere and can be read without waiting for a device."""
     return is_at_hand(condition) and bool(condition.numpy().all())  # NumPy's is the faster
 
 
 def is_all_finite(values: Tensor) -> bool:
-    """Return True if they are at hand and surely finite. It is for skipping work."""
+    """Return True if values are finite and can be read without waiting for a device."""
     return is_at_hand(values) and bool(np.isfinite(values.detach().numpy()).all())
 
 

@@ -66,12 +66,10 @@ class Alarms(Observer):
     diagnostics = "lost", "collapsed"
 
     def __init__(self, bound: BoundModel, warned: set[str], long: bool) -> None:
-        self.bound, self.warned, size, width = (
-            bound,
-            warned,
-            bound.dimension,
-            math.prod(bound.shape),
-        )
+        self.bound = bound
+        self.warned = warned
+        size = bound.dimension
+        width = math.prod(bound.shape)
         work = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2)
         self.compilable, self.long = work <= _MOST_COMPILED, long
         self.noiseless = noiseless_states(bound) if has_values(bound.tensors[0]) else ()

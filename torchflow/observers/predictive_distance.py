@@ -33,7 +33,7 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
 def _predicted(
     submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
 ) -> PredictedObservation | None:
-    """Return ``(B T, K + 2k, ...)``: from each probe without noise, and the first with some."""
+    """Predict ``(B T, K + 2k)`` observations: from each probe, and from the first with noise."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
     axes, _ = sigma_points(size := noise_size(submodel, probes), probes.particles, _REACH)
     noise, points = torch.cat([axes.new_zeros(count, size), axes]), count + 2 * size
@@ -59,10 +59,8 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
 
     They are NaN where there is nothing to go by.
     """
-    predicted, y = (
-        _predicted(submodel, probes, y, inputs, random),
-        y.transpose(0, 1).flatten(0, 1).double(),
-    )
+    predicted = _predicted(submodel, probes, y, inputs, random)
+    y = y.transpose(0, 1).flatten(0, 1).double()
     if predicted is None:
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]

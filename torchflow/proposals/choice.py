@@ -18,7 +18,7 @@ PROPOSALS: dict[str, type[Proposal]] = {
 
 
 def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
-    """Return a proposal that gives way to another if that suits the model better."""
+    """Return a proposal that the user did not name, which the filter may swap for a better."""
     proposal = kind()
     proposal.named = False
     return proposal

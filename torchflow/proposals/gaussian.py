@@ -74,10 +74,8 @@ class GaussianProposal(Proposal):
 def _fitted(update: Update, packed: Tensor) -> Fit:
     twist, factor = Twist.unpacked(packed), update.factor
     precision = _precision(twist.root.to(factor) @ factor)
-    root, slope = (
-        cholesky(precision),
-        times(factor.mT, twist.gradient(update.fields.mean).to(factor)),
-    )
+    root = cholesky(precision)
+    slope = times(factor.mT, twist.gradient(update.fields.mean).to(factor))
     return _checked(solve(root, solve(root, slope), transposed=True), precision)
 
 
@@ -168,7 +166,7 @@ def _draw_student(
 
 
 def _degrees(size: int) -> int:
-    """They grow with the dimension, so that the tails cost about the same share of the ESS."""
+    """Return the Student-t's degrees of freedom. They grow with d, to keep the ESS level."""
     return 7 + 3 * size
 
 

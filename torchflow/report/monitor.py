@@ -76,10 +76,8 @@ class TensorBoardMonitor:
     def _truth_at(self, state: FilterState) -> Tensor | None:
         if self._truth is None:
             return None
-        truth, shape = (
-            self._truth[..., None] if self._truth.ndim == 1 else self._truth,
-            state.mean.shape,
-        )
+        truth = self._truth[..., None] if self._truth.ndim == 1 else self._truth
+        shape = state.mean.shape
         if (
             not 0 <= state.step - self._first_step < len(truth)
             or truth.shape[1:-1] != shape[:-1]

@@ -82,10 +82,8 @@ def _band(result: FilterResult) -> Any:
 
 
 def _truth(truth: Any, result: FilterResult) -> Any:
-    values, shape = (
-        to_tensor("truth", truth, torch.empty((), dtype=torch.float64, device="cpu")),
-        result.mean.shape,
-    )
+    values = to_tensor("truth", truth, torch.empty((), dtype=torch.float64, device="cpu"))
+    shape = result.mean.shape
     values = values[..., None] if values.shape == shape[:-1] else values
     if values.shape[:-1] != shape[:-1] or values.shape[-1] > shape[-1]:
         raise ValueError(

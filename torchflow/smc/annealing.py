@@ -48,11 +48,9 @@ def anneal(
         log_evidence = log_evidence + weighted.log_evidence
         if stage < stops:
             chosen, carried, due = resampler(weighted.log_weights, random)
-            problem, sources, resamples = (
-                problem.resampled(chosen),
-                take(sources, chosen),
-                resamples + due[:, 0],
-            )
+            problem = problem.resampled(chosen)
+            sources = take(sources, chosen)
+            resamples = resamples + due[:, 0]
             start, u, log_volume, earned = (
                 take(rows.unflatten(0, shape), chosen).flatten(0, 1)
                 for rows in (start, u, log_volume, weight)

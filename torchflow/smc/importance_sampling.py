@@ -33,12 +33,12 @@ class ImportanceSample(Diagnosed):
         log_weights: Normalised, shape ``([B], N)``.
         mean: Shape ``([B], d)``.
         covariance: Shape ``([B], d, d)``.
-        ess: In particles, before any resampling.
+        ess: The effective sample size in particles, before any resampling.
         log_evidence: The log of the estimate of p(y).
         diagnostics: The proposal's counts, also readable as attributes.
         path: The states after each of K steps, shape ``(K + 1, [B], N, d)``.
-        path_times: Their pseudo-times. A particle that has arrived stays at 1.
-        path_log_weights: Their log weights against prior × likelihood^λ, not normalised.
+        path_times: The pseudo-times of ``path``. A particle that has arrived stays at 1.
+        path_log_weights: Log weights along ``path``, against prior × likelihood^λ, not normalised.
     """
 
     particles: Tensor

@@ -24,10 +24,8 @@ def _estimate(prepared: PreparedUpdate) -> Tensor:
 def lookahead_chances(log_weights: Tensor, prepare_update: Callable[[], PreparedUpdate]) -> Tensor:
     """Return each particle's log chance of being an ancestor, given a way to prepare its update."""
     prepared = prepare_update()
-    evidence, share = (
-        _estimate(prepared),
-        _PLAIN_SHARE_IF_ROUGH if is_rough(prepared.problem) else _PLAIN_SHARE,
-    )
+    evidence = _estimate(prepared)
+    share = _PLAIN_SHARE_IF_ROUGH if is_rough(prepared.problem) else _PLAIN_SHARE
     for _ in range(_DRAWS - 1 if prepared.problem.drawn else 0):
         evidence = torch.logaddexp(evidence, _estimate(prepare_update()))
     guided = normalise(log_weights + evidence)[0]

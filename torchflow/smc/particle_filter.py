@@ -101,13 +101,13 @@ class ParticleFilter(Filter):
         """Draw equally weighted paths ``(T, [B], M, d)`` given all of ``y``, without gradients.
 
         Args:
-            y: As for ``forward``.
-            num_paths: M; the number of particles by default.
-            inputs: As for ``forward``.
+            y: The observations, shape ``(T, [B], m)``, with NaN where missing.
+            num_paths: The number M of paths; that of the particles by default.
+            inputs: The model's inputs, shape ``(T, [B], k)``, or a dict of them.
             generator: The source of noise.
             method: "exact" backward simulation costs N M per step, and "mcmc" costs N + M.
                 "ancestral" only follows the particles' own ancestors.
-            initial: As for ``forward``.
+            initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
         """
         count = self.num_particles if num_paths is None else require_count("num_paths", num_paths)
         with torch.no_grad():

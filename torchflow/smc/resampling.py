@@ -23,7 +23,7 @@ def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
 
 
 def systematic(weights: Tensor, random: Random) -> Tensor:
-    """One position in each of N strata, all at the same offset. They are counted, not sought."""
+    """Return ancestors ``(B, N)`` from N equally spaced positions in the weights' total."""
     offset = random.uniform(weights.shape[0], 1, per_sequence=True).clamp_max(1 - 1e-6)
     if current.of_particle:
         return _in_strata(weights, offset)
@@ -36,17 +36,17 @@ def systematic(weights: Tensor, random: Random) -> Tensor:
 
 
 def stratified(weights: Tensor, random: Random) -> Tensor:
-    """One position in each of N strata, independently."""
+    """Return ancestors ``(B, N)`` from one random position in each Nth of the weights' total."""
     return _in_strata(weights, random.uniform(*weights.shape))
 
 
 def multinomial(weights: Tensor, random: Random) -> Tensor:
-    """N independent positions."""
+    """Return ancestors ``(B, N)`` that are drawn independently, each by the weights."""
     return invert_cdf(weights, random.uniform(*weights.shape))
 
 
 def residual(weights: Tensor, random: Random) -> Tensor:
-    """The whole part of each particle's expected offspring, and the rest at random."""
+    """Return ancestors ``(B, N)``: each particle ⌊N w⌋ times, and the rest at random."""
     expected = weights.double() * weights.shape[-1]
     whole = expected.floor()
     filled = whole.long().cumsum(-1)
@@ -104,7 +104,7 @@ class Resampler:
         Args:
             log_weights: Normalised, shape ``(B, N)``.
             random: The source of noise.
-            log_chances: Normalised; the weights themselves by default.
+            log_chances: Each particle's log chance of being picked; its weight by default.
         """
         plain = log_chances is None and self.gradient != "soft"
         log_chances = log_weights.detach() if log_chances is None else log_chances

@@ -1,4 +1,4 @@
-"""One update with its options, as both the filter and ``importance_sample`` run it."""
+"""One importance-sampling update: a proposal, with any annealing and moves around it."""
 
 from dataclasses import dataclass, replace
 

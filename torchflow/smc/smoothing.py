@@ -74,10 +74,8 @@ def _mcmc(
     current = densities[..., 0]
     for offer, density in zip(offers.unbind(-1)[1:], densities.unbind(-1)[1:], strict=True):
         accept = random.uniform(batch, paths).log() < density - current
-        parents, current = (
-            torch.where(accept, offer, parents),
-            torch.where(accept, density, current),
-        )
+        parents = torch.where(accept, offer, parents)
+        current = torch.where(accept, density, current)
     return parents
 
 
@@ -137,10 +135,8 @@ def backward_paths(
     entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
-    path, fell_back = (
-        [bound.cloud_for(last).take(index).drawn(random).particles],
-        False,
-    )
+    path = [bound.cloud_for(last).take(index).drawn(random).particles]
+    fell_back = False
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]

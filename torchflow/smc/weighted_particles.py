@@ -25,8 +25,8 @@ class WeightedParticles:
     Attributes:
         states: Shape ``(B, N, d)``.
         log_weights: Normalised, shape ``(B, N)``; ``weights`` are their exponentials.
-        log_evidence: The log of the weights' sum before that.
-        ess: Before any resampling at the end of the update.
+        log_evidence: The log of the weights' sum before they were normalised.
+        ess: The effective sample size, before any resampling at the end of the update.
         diagnostics: One value per sequence: a mean over particles if in ``AVERAGED``, else a count.
         sources: If the update resampled, which of the batch's rows each state came from.
     """

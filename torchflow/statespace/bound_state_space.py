@@ -124,7 +124,7 @@ class BoundStateSpaceModel(BoundModel):
 
     @cached_property
     def _seen(self) -> Given:
-        """An example of what the sensor's function is given in a step with gaps."""
+        """An example of what the observation function is given in a step with missing entries."""
         h = self.sensor.function
         return {Key.SEEN: h.state.new_ones(self._batch, 1, h.width) > 0} | self.sensor.given
 
@@ -221,10 +221,8 @@ class BoundStateSpaceModel(BoundModel):
         gaussian = problem.map(at_prior_mean, order=0)[0].view(problem.shape)
         if (dof := self.sensor.dof) is None:
             return gaussian
-        peak, count = (
-            problem.fields.log_constant,
-            problem.fields.observed.sum(-1, dtype=states.dtype),
-        )
+        peak = problem.fields.log_constant
+        count = problem.fields.observed.sum(-1, dtype=states.dtype)
         log_scale = peak + count * math.log(math.tau) / 2
         return log_scale + log_student(2 * (peak - gaussian), count, dof)
 

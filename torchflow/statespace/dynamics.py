@@ -95,11 +95,11 @@ class Push:
 
 
 class TransitionModel:
-    """The law of a state: the first, or one that has a parent.
+    """How a state follows from its parent. ``InitialState`` is the case without a parent.
 
     Attributes:
         drawn: Whether its priors are always draws.
-        discrete: Whether those cannot be differentiated either.
+        discrete: Whether its draws cannot be differentiated.
         tensors: What a step reads, apart from examined functions.
     """
 
@@ -123,13 +123,13 @@ class TransitionModel:
 
     @cached_property
     def mean(self) -> UserFunction:
-        """That of a Gaussian law."""
+        """The function that gives the next state's mean, for Gaussian dynamics."""
         functions = self.gaussian_functions()
         assert functions is not None
         return functions[0]
 
     def noisy(self, size: int) -> Iterable[int]:
-        """Return the components that it may add noise to."""
+        """Return the components of the state that this transition may add noise to."""
         return range(size)
 
 
@@ -138,7 +138,7 @@ def _unless_all(alive: Tensor) -> Tensor | None:
 
 
 class AdditiveTransition(TransitionModel):
-    """x = f(parent) + noise."""
+    """Dynamics that add Gaussian or Student-t noise: x = f(parent) + noise."""
 
     def __init__(self, cache: FunctionCache, f: UserFunction, model: Any, space: Space) -> None:
         self.cache, self.f, self.space = cache, f, space
@@ -159,10 +159,8 @@ class AdditiveTransition(TransitionModel):
         self.tensors = [*self.noise.tensors, *([] if self.factor is None else [self.factor])]
 
     def prior(self, parents: Tensor, inputs: Given, step: int, *_: Any) -> Prior:  # type: ignore[override]
-        (mean, alive), factor = (
-            self.cache.apply(self.f, finite_rows, parents, inputs),
-            self.factor,
-        )
+        mean, alive = self.cache.apply(self.f, finite_rows, parents, inputs)
+        factor = self.factor
         factor = as_matrix(self.noise.root(parents, inputs, step), 2) if factor is None else factor
         return Prior(mean, factor, _unless_all(alive), self.noise.dof)
 
@@ -184,7 +182,7 @@ class AdditiveTransition(TransitionModel):
 
 
 class SimulatorTransition(TransitionModel):
-    """x = f(parent, noise)."""
+    """Dynamics that are a function of standard normal noise: x = f(parent, noise)."""
 
     def __init__(self, cache: FunctionCache, f: UserFunction, size: int) -> None:
         def call(noise: Tensor, given: Given) -> Tensor:
@@ -242,7 +240,7 @@ def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Ten
 
 
 class DistributionTransition(TransitionModel):
-    """x ~ f(parent)."""
+    """Dynamics whose function returns a distribution: x ~ f(parent)."""
 
     def __init__(self, cache: FunctionCache, f: UserFunction, space: Space) -> None:
         assert f.family is not None

@@ -19,11 +19,11 @@ from ..update.batch import as_rows
 
 
 class FunctionCache:
-    """Serves one model for one run.
+    """Examines a model's functions, unless they are unchanged, and applies them to particles.
 
     Attributes:
         inputs: An example of a step's inputs.
-        functions: Those that it has been asked for.
+        functions: The examined functions that it has handed out.
     """
 
     def __init__(self, model: Any, inputs: Given, runner: Runner, checks: Checks) -> None:
@@ -97,11 +97,9 @@ class FunctionCache:
 
     @contextmanager
     def aside(self, compiled: bool) -> Iterator[None]:
-        """Raise no errors for faults, and compile only if asked. It is for points merely tried."""
-        before, self.runner = (
-            self.runner,
-            Runner(compiled and self.runner.compiled, self.runner.backend),
-        )
+        """Evaluate points that are merely tried: raise no faults, and compile only if asked."""
+        before = self.runner
+        self.runner = Runner(compiled and self.runner.compiled, self.runner.backend)
         self.runner.memo = before.memo
         try:
             with self.checks.set_aside():

@@ -18,7 +18,7 @@ from .dynamics import Prior, Push, TransitionModel, draw, gaussian_prior
 
 
 class StoredDistribution(nn.Module):
-    """A distribution whose tensors are buffers or parameters. Calling it returns it."""
+    """A module that holds a distribution's tensors. Calling it returns the distribution."""
 
     def __init__(self, law: Distribution) -> None:
         super().__init__()

@@ -23,7 +23,7 @@ def prepare_inputs(
     first_step: int = 0,
     online: bool = False,
 ) -> Inputs:
-    """Check and convert. ``online`` inputs are those of one step, without a time axis."""
+    """Check a user's inputs, and give each the axes ``(T, B, 1)``. ``online`` ones lack T."""
     if inputs is None:
         return {}
     if not isinstance(inputs, Mapping):
@@ -72,7 +72,7 @@ def _plain(inputs: Tensor, steps: int, batch: int | None) -> Tensor:
 
 
 def _converted(name: str, value: Any, like: Tensor) -> Tensor:
-    """Tensors and arrays of integers or truth values stay so, since they may be indices."""
+    """Return an input as a tensor. Integers and truth values stay so, as they may be indices."""
     if isinstance(value, np.ndarray) and value.dtype.kind in "biu" and not np.ma.is_masked(value):
         value = torch.from_numpy(np.array(value))
     whole = isinstance(value, Tensor) and not (value.is_floating_point() or value.is_complex())

@@ -108,7 +108,7 @@ def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor,
 
 
 class DistributionObservation(_ScoringObservation):
-    """y ~ h(x)."""
+    """Observations whose function returns a distribution: y ~ h(x)."""
 
     kind, can_draw = DensityUpdate, True
 
@@ -171,7 +171,7 @@ class LogDensityObservation(_ScoringObservation):
         self.broadcast &= series.y.shape[1] > 1
 
     def filled(self, y: Tensor, seen: Tensor) -> Tensor:
-        """The support is unknown, so use that entry of another sequence, or else any entry."""
+        """Fill a missing entry from another sequence or entry, since the support is unknown."""
         in_python("missing entries of observation_log_prob")
         columns = torch.where(seen, y, -math.inf).detach().amax(0)
         columns = torch.where(columns.isinf(), columns.max(), columns)

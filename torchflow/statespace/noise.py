@@ -29,11 +29,11 @@ class Noise:
     """Gaussian or Student-t noise.
 
     Args:
-        cache: The model's.
+        cache: The model's function cache.
         name: What error messages call the covariance.
-        covariance: Its value, or its examined function.
-        shape: That of what the noise is added to.
-        definite: Whether it may not be singular.
+        covariance: The covariance's value, or its examined function.
+        shape: The shape of what the noise is added to.
+        definite: Whether the covariance must be positive definite.
         dof: Degrees of freedom; None for a Gaussian.
 
     Attributes:

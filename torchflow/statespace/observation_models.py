@@ -16,13 +16,13 @@ from .observations import Frame, Series
 
 
 class ObservationModel:
-    """What the update needs of an observation.
+    """How a state is observed, in the form that an update needs.
 
     Attributes:
         function: Of the state and what ``read`` gives; ``kind`` says what its value means.
         shape: That of one observation.
         given: An example of what ``read`` gives, beside the inputs.
-        additive: The sensor that it is made from, if it rewrites one.
+        additive: The ``AdditiveObservation`` that it is made from, if it rewrites one.
         space: The space that the function's values are in.
         dof: Degrees of freedom that the update must draw a scale for.
         straight: Whether the noise is added to a linear function.
@@ -73,7 +73,7 @@ class ObservationModel:
 
 
 class AdditiveObservation(ObservationModel):
-    """y = h(x) + noise."""
+    """Observations with added noise that does not depend on the state: y = h(x) + noise."""
 
     can_draw = True
 

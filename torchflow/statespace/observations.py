@@ -19,9 +19,9 @@ class Frame:
     """One step's data, with what the host knows about its missing entries.
 
     Attributes:
-        step: Its index in the whole run.
+        step: The step's index in the whole run.
         y: Shape ``(B, m)``.
-        inputs: The step's own.
+        inputs: The step's inputs, each with the leading axes ``(B or 1, 1)``.
         gaps: Whether any entry is missing.
         blank: Which sequences observe nothing; None if all observe something.
         idle: Whether no sequence observes anything.
@@ -73,10 +73,8 @@ class Frames:
 
     def kind(self, start: int, stop: int) -> Frame:
         """Return a stretch's first frame, with ``gaps`` set if any of them has one."""
-        (given,), gaps = (
-            each_step(during(self.inputs, start, start + 1), 1),
-            any(self.gaps[start:stop]),
-        )
+        (given,) = each_step(during(self.inputs, start, start + 1), 1)
+        gaps = any(self.gaps[start:stop])
         return Frame(self.first_step + start, self.y[start], given, gaps, None, self.idle[start])
 
 
@@ -86,7 +84,7 @@ class Series:
 
     Attributes:
         given: The shape that the observations came in.
-        row: The part of it that is one observation's; ``(1,)`` for a number.
+        row: The part of that shape that is one observation's; ``(1,)`` for a number.
         online: Whether they came as one step, without a time axis.
     """
 

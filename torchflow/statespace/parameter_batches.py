@@ -33,7 +33,7 @@ class Swapper(nn.Module):
         return work()
 
     def run(self, values: Values, work: Callable[[], Any]) -> Any:
-        """Return ``work()``."""
+        """Return ``work()``, called while the model holds ``values``."""
         return torch.func.functional_call(self, {f"model.{k}": v for k, v in values.items()}, work)
 
 
@@ -44,9 +44,9 @@ class ParameterBatch:
 
     Args:
         model: The model.
-        bound: It, bound to the series.
-        series: Its data.
-        values: An example, with a leading axis for the sets.
+        bound: The same model, bound to the series.
+        series: The observations and inputs.
+        values: An example of the tensors that vary, with a leading axis for the sets.
     """
 
     def __init__(self, model: Any, bound: Any, series: Series, values: Values) -> None:
@@ -67,7 +67,7 @@ class ParameterBatch:
         return part is None or id(part) in self.untouched
 
     def model(self, values: Values, initial: Any) -> StateSpaceModel:
-        """Return the model for ``data``. ``initial`` is a caller's own start."""
+        """Return a model that reads its values from the inputs. ``initial`` is any other start."""
         original, names = self.original, ("initial_mean", "initial_cov", "initial")
         if not (self._is_fixed("transition_dof") and self._is_fixed("observation_dof")):
             raise ValueError("the degrees of freedom may vary")
@@ -106,7 +106,7 @@ class ParameterBatch:
         return (lambda y, x, u: swapped(x, u, y=y)) if name == _FUNCTIONS[2] else swapped
 
     def data(self, values: Values) -> tuple[Tensor, Values]:
-        """Return the observations and inputs."""
+        """Return a copy of the observations for each set of values, and inputs that hold them."""
 
         def tiled(tensor: Tensor) -> Tensor:
             return torch.cat([tensor] * self.sets, 1)

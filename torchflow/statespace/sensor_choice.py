@@ -56,7 +56,7 @@ def _refuse(arguments: dict[str, Any], reason: str) -> None:
 
 
 def _examined(cache: FunctionCache, covariance: Any, state: Tensor) -> Any:
-    """A function of two arguments gets the state. One of a single argument gets the inputs."""
+    """Examine ``observation_cov``. With two arguments it gets (x, u), and with one only u."""
     if covariance is None:
         raise ValueError(
             "observation returns a tensor, so its noise is missing. Pass observation_cov, or "

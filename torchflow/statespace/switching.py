@@ -84,7 +84,7 @@ class SwitchingModel(Model):
         inputs: Any = None,
         generator: torch.Generator | None = None,
     ) -> tuple[Tensor, ...]:
-        """Return what ``simulate`` does, and the modes ``(T, [B])``."""
+        """Draw states ``(T, [B], d)``, observations ``(T, [B], ...)`` and modes ``(T, [B])``."""
         return self._simulate(steps, batch_size, inputs, generator)
 
 

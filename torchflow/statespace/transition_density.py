@@ -17,7 +17,7 @@ from .distributions import log_density, unwrapped
 
 @dataclass(frozen=True)
 class AdditiveDensity:
-    """Gaussian or Student-t laws. Two leading axes are ``(B, N)``, or 1 where shared.
+    """Each parent's Gaussian or Student-t transition. Two leading axes are ``(B, N)``, or 1.
 
     Attributes:
         mean: The centre.
@@ -75,7 +75,7 @@ class DistributionDensity:
 
     @property
     def singular(self) -> bool:
-        """Whether it has no density, or none that is right for states that have been wrapped."""
+        """Whether the law has no density, or none that is right on the state's space."""
         law = unwrapped(self.family.skeleton)
         if isinstance(law, TransformedDistribution) and not all(
             t.bijective for t in law.transforms
@@ -85,7 +85,7 @@ class DistributionDensity:
         return type(law).log_prob is Distribution.log_prob or not periodic
 
     def log_density(self, states: Tensor, parents: Tensor) -> Tensor:
-        """Return what ``AdditiveDensity.log_density`` does."""
+        """Return log p(states | parents), ``(B, M, K)``, for ``(B, M, d)`` and ``(B, M, K)``."""
 
         def chosen(values: Tensor) -> Tensor:
             return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])
@@ -106,7 +106,7 @@ class DistributionDensity:
 
 @dataclass(frozen=True)
 class NoDensity:
-    """A simulator's law."""
+    """The transition of a simulator, which has no density to smooth by."""
 
     log_chance: Tensor | None = None
     singular = True

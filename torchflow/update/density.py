@@ -46,6 +46,6 @@ class DensityUpdate(Update):
         return choose(valid, target, 0), choose(valid, root.mT, 0)
 
     def steepness(self, u: Tensor, target: Tensor, jacobian: Tensor) -> Tensor:
-        """A count can lie far above its prior, where ℓ is steep but hardly curved."""
+        """Add the slope to the curvature: far from a count, ℓ is steep but hardly curved."""
         slope = jacobian.mT @ (target[..., None] - jacobian @ u[..., None])
         return super().steepness(u, target, jacobian) + (squared_norm(slope[..., 0]) + 1e-6).sqrt()

@@ -127,7 +127,7 @@ def values(h: UserFunction, *rows: Tensor) -> Rows:
 
 
 def slopes(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return what ``values`` does, and ∂h/∂x."""
+    """Return a mark of trouble, h(x) and the Jacobian ∂h/∂x, for the arguments of ``values``."""
     return _in_parts(partial(_guarded, _slopes), h, 1, *rows)
 
 
@@ -139,7 +139,7 @@ def _curvatures(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> 
 
 
 def curvatures(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return the mark, and the Hessians ``(P, K, d, d)`` of K weighted sums of h's entries.
+    """Return a mark of trouble, and the Hessians ``(P, K, d, d)`` of K weighted sums of h.
 
     The weights ``(P, K, m)`` follow the arguments of ``values``. Without them, each entry is a sum.
     """
@@ -164,7 +164,7 @@ def _expansions(h: UserFunction, x: Tensor, inputs: Tensor, _: Tensor, refuge: T
 
 
 def expansions(h: UserFunction, *rows: Tensor) -> Rows:
-    """Return the mark, and the gradient and Hessian of an h of one entry."""
+    """Return a mark of trouble, and the gradient and Hessian of a function of one entry."""
     return _in_parts(_expansions, h, 2, *rows)
 
 

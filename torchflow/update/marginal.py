@@ -87,7 +87,7 @@ class Marginals:
     """Replaces the drawn values of marginalised components by their exact Gaussians.
 
     Attributes:
-        seen: Whether the observation depends on them.
+        seen: Whether the observation depends on the marginalised components.
     """
 
     problem: UpdateBatch
@@ -102,7 +102,7 @@ class Marginals:
 
 
 def within(covariance: Tensor, linear: Components, size: int) -> Tensor:
-    """Return their covariance as that of the whole state."""
+    """Return the marginalised components' covariance, padded with zeros to the whole state."""
     for axis in -1, -2:
         shape = list(covariance.shape)
         shape[axis] = size

@@ -1,4 +1,4 @@
-"""What a model's updates ask of a proposal."""
+"""The traits of a model that decide which proposal it gets."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -10,9 +10,9 @@ class ModelTraits(NamedTuple):
     Attributes:
         squares: Whether the log-likelihood is a sum of squares, as with Gaussian noise.
         linear: Whether the posterior is exactly Gaussian.
-        differentiable: Whether it is that, or has two derivatives in the state.
+        differentiable: Whether the log-likelihood is a sum of squares, or has two derivatives.
         straight: Whether the mean of Gaussian noise is linear in what is proposed.
-        spread: Whether the covariance of such noise depends on the state.
+        spread: Whether the covariance of Gaussian observation noise depends on the state.
         kinked: Whether the default should allow for kinks.
         drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
         discrete: Whether such a draw has no derivative either.
@@ -29,6 +29,6 @@ class ModelTraits(NamedTuple):
 
     @classmethod
     def of_all(cls, parts: Sequence["ModelTraits"]) -> "ModelTraits":
-        """Return those of a model that switches between the parts."""
+        """Return the traits of a model that switches between models with these traits."""
         columns = list(zip(*parts, strict=True))
         return cls(*map(all, columns[:4]), *map(any, columns[4:]))

@@ -14,7 +14,7 @@ def _apply(matrix: Tensor, vectors: Tensor) -> Tensor:
 
 
 class Twist(NamedTuple):
-    """Leading axes broadcast. It works in float64, since a vague prior may meet a sharp twist."""
+    """A Gaussian-shaped function ψ of the state, in float64. Leading axes broadcast."""
 
     root: Tensor  # A
     slope: Tensor  # η
@@ -27,7 +27,7 @@ class Twist(NamedTuple):
         return cls(packed[..., :-2, :], packed[..., -2, :], packed[..., -1, :])
 
     def packed(self) -> Tensor:
-        """Return them as one tensor."""
+        """Return the twists as one tensor of shape ``(..., d + 2, d)``."""
         return torch.cat([self.root, self.slope[..., None, :], self.centre[..., None, :]], -2)
 
     def to_the(self, power: Tensor) -> "Twist":
@@ -41,7 +41,7 @@ class Twist(NamedTuple):
         return (self.slope * offset).sum(-1) - squared_norm(_apply(self.root, offset)) / 2
 
     def gradient(self, x: Tensor) -> Tensor:
-        """Return that of log ψ."""
+        """Return the gradient of log ψ at x."""
         return self.slope - _apply(self.root.mT, _apply(self.root, x - self.centre))
 
     def times(self, mean: Tensor, factor: Tensor) -> tuple[Tensor, Tensor, Tensor]:

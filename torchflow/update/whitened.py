@@ -20,7 +20,7 @@ from . import derivatives
 
 
 class Reading(NamedTuple):
-    """An observation made ready for arithmetic. Leading axes are up to the holder."""
+    """An observation with its mask and the whitening of its noise, under any leading axes."""
 
     y: Tensor  # (m,), zero where missing
     observed: Tensor  # (m,), boolean

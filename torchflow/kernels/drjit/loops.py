@@ -32,7 +32,7 @@ def _numbers(device: torch.device, bits: int) -> Tensor:
 
 @lru_cache(4096)
 def _constant(numbers: tuple[int, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Return it with two more entries. Dr.Jit compiles anew for an array that has only one."""
+    """Return a constant padded by two entries, since Dr.Jit compiles anew for one of size 1."""
     return torch.tensor([*numbers, 0, 0], dtype=dtype, device=device)
 
 
@@ -41,7 +41,7 @@ def _unrolled_size(routine: str, sizes: tuple[int, ...], _: int) -> int:
 
 
 class Loop:
-    """One kernel serves any count of rows, whichever inputs they share."""
+    """A pass as one Dr.Jit kernel, which serves any number of rows and any shared inputs."""
 
     def __init__(self, work: Pass, device: torch.device) -> None:
         program, groups = work.program, dict[Any, list[int]]()
@@ -61,7 +61,7 @@ class Loop:
         self.frozen = dr.freeze(_recorder(work, [*groups.values()]), warn_after=2**30)
 
     def finish(self) -> None:
-        """It is compiled when it is first called."""
+        """Do nothing: Dr.Jit compiles a loop when it is first called."""
 
     def __call__(
         self,

@@ -76,7 +76,7 @@ class Routine:
     plan: Any
 
     def link(self, run: Any) -> None:
-        """Take the function that runs the plan."""
+        """Take, from a loaded library, the function that runs this routine's plan."""
         run.argtypes = [ctypes.c_void_p, ctypes.c_char_p, ctypes.c_int64, ctypes.c_int]
         self.run = run
 
@@ -109,7 +109,7 @@ class Routine:
 
 
 class Loop(Routine):
-    """One pass over the rows."""
+    """One pass of a scalar program, as a native loop over rows."""
 
     def __init__(self, work: Pass, source: Source, library: _Library, number: int) -> None:
         program, self.library, self.number = work.program, library, number

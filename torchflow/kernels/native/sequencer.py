@@ -28,7 +28,7 @@ class Place(NamedTuple):
 
 
 def place_of(tensor: torch.Tensor, axes: int) -> Place:
-    """Return that of a contiguous tensor led by the last ``axes`` of ``(T or 1, B or 1)``."""
+    """Return the place of a contiguous tensor led by the last ``axes`` of ``(T or 1, B or 1)``."""
     per_step = per_sequence = 0
     if axes and (shape := tensor.shape)[axes - 1] > 1:
         per_sequence = tensor.stride(axes - 1) * tensor.itemsize
@@ -70,7 +70,7 @@ def _blocked(steps: Sequence[Any], works: Sequence[Any], buffers: Sequence[Any])
 
 
 class Sequencer:
-    """Building starts when it is made, and ``finish`` waits for it.
+    """Runs a recorded step's instructions natively. Building starts at once; ``finish`` waits.
 
     Attributes:
         cost: Roughly the operations for a particle and step.
@@ -129,7 +129,7 @@ class Sequencer:
     def __call__(
         self, known: dict[Any, Place], steps: int, batch: int, count: int, reverse: bool
     ) -> bool:
-        """Return False on a fault."""
+        """Run so many steps on the buffers at the ``known`` places. Return False on a fault."""
         return self.run(self.table(known := dict(known), count), steps, batch, count, reverse)
 
     def table(self, known: dict[Any, Place], count: int) -> "array[int]":
@@ -141,7 +141,7 @@ class Sequencer:
         return places + self.temporaries
 
     def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:
-        """Run on such a table."""
+        """Run so many steps on the buffers that a ``table`` lists. Return False on a fault."""
         job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
             torch.get_num_threads(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD

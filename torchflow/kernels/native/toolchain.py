@@ -32,13 +32,13 @@ class BuildError(RuntimeError):
 
 
 def cache_directory() -> Path:
-    """Return where libraries are kept: beside inductor's if the user has placed those."""
+    """Return the folder for built libraries: beside inductor's, if the user has moved that."""
     base = os.environ.get("TORCHINDUCTOR_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
     return Path(base or Path.home() / ".cache") / "torchflow"
 
 
 def _capability() -> str:
-    """torch's own choice, which ``ATEN_CPU_CAPABILITY`` overrides."""
+    """Return the vector instructions that torch uses, which ``ATEN_CPU_CAPABILITY`` overrides."""
     return torch.backends.cpu.get_cpu_capability()
 
 

@@ -24,7 +24,7 @@ _MOST_OPERATIONS = 20_000
 
 
 class _StandIns(StandIns):
-    """It also sees to what a user's part of a step may do above the recorded operations."""
+    """Swaps held tensors for their copies, and catches Python that reads a tensor's entries."""
 
     def __init__(self, held: Sequence[Tensor], recorder: "Recorder") -> None:
         super().__init__(held, {})
@@ -42,7 +42,7 @@ class _StandIns(StandIns):
 
 
 class Recorder:
-    """Takes the place of ``numerics.collectives``, of random draws, and of compiled loops.
+    """Records a step. It stands in for ``numerics.collectives``, random draws and kernels.
 
     Args:
         held: The tensors that the step reads without being given them.
@@ -66,13 +66,13 @@ class Recorder:
 
     @contextmanager
     def recording(self) -> Iterator[None]:
-        """Record what runs inside."""
+        """Record the operations that run inside this context."""
         with self.tracer, self.stand_ins, recorded_by(self):
             yield
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        """Do not record what runs inside."""
+        """Leave the operations that run inside this context out of the record."""
         self.stand_ins.active = False
         try:
             with unwatched(), recorded_by(None):
@@ -98,7 +98,7 @@ class Recorder:
         return [self.stand_ins.copies[id(tensor)] for tensor in held]
 
     def count(self, dtype: torch.dtype) -> Tensor:
-        """Return N."""
+        """Return the number of particles, as a value that compiled code reads when it runs."""
         return self._count.to(dtype)
 
     def numbering(self) -> Tensor:
@@ -131,7 +131,7 @@ class Recorder:
         return self._across("search", [weights.detach().double(), positions.double()], found)
 
     def take(self, values: Tensor, indices: Tensor) -> Tensor:
-        """Return another particle's values."""
+        """Return the values of the particles that ``indices`` names."""
         return _Take.apply(self, values, indices)
 
     def unless(self, done: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
@@ -163,7 +163,7 @@ class Recorder:
     def _across(
         self, work: str, reads: list[Tensor], like: Tensor, combined: bool = False
     ) -> Tensor:
-        """If a second read has several entries, it asks for so many results for the sequence."""
+        """Record work across the particles. A second read of K > 1 entries asks for K results."""
         few = reads[1].numel() if reads[1:] and reads[1].numel() > 1 else 0
         numbers = [self.stored(x, varying=not (k and few)) for k, x in enumerate(reads)]
         step = self.schedule.do(work, numbers, [(like.numel(), like.dtype, combined or few > 0)])
@@ -172,7 +172,7 @@ class Recorder:
         return like
 
     def _sum(self, values: Tensor) -> Tensor:
-        """Each different entry is added up once, and zeros not at all."""
+        """Record a sum over the particles. Equal entries are added up once, and zeros never."""
         distinct, places = np.unique(self.tracer.values(values).ids, return_inverse=True)
         if some := distinct[distinct != ZERO].tolist():
             number = self.schedule.write(some, values.dtype, summed=True)

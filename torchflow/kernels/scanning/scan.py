@@ -130,7 +130,7 @@ class Scan:
     def values(
         self, noise: Tensor, tensors: Sequence[Tensor], history: bool
     ) -> tuple[Named, dict[Any, Place]]:
-        """Return the results, and the places of all that the steps read."""
+        """Run the steps forward. Return their results, and the places of all that they read."""
         sources = dict(zip(self.sources, tensors, strict=True))
         steps, (batch, count) = noise.shape[0], self._sizes(sources)
         results, reads, writes = {}, {}, {}
@@ -168,7 +168,7 @@ class Scan:
     def gradients(
         self, reads: dict[Any, Place], steps: int, tensors: Sequence[Tensor], seeds: Named
     ) -> list[Any]:
-        """Return the gradient of each of the tensors."""
+        """Run the steps backward from ``seeds``, and return the gradient of each input tensor."""
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
         batch, count = self._sizes(sources)

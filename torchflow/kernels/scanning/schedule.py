@@ -16,7 +16,7 @@ from ..tracing.trace import Output, Pass
 
 
 class Buffer(NamedTuple):
-    """Numbers for each particle, or else for the sequence.
+    """Memory in a compiled step: ``size`` numbers for each particle, or for the sequence.
 
     Attributes:
         level: How many instructions must run one after another before it is known.
@@ -32,8 +32,9 @@ class Buffer(NamedTuple):
 
 @dataclass
 class Instruction:
-    """``work`` is a loop, or "peak", "search", "take" or "spread". ``summed`` is for each write.
+    """One piece of a compiled step: a loop, or "peak", "search", "take" or "spread".
 
+    ``summed`` says of each write whether it is a sum over the particles.
     If it is ``guarded``, its first read is not the loop's: it is skipped when that one is zero.
     With ``rows`` it works on so many, which lie end to end in buffers of the sequence.
     """

@@ -12,7 +12,7 @@ from .scan import Named, Scan
 
 
 class Stepper:
-    """It takes no gradients, and serves one thread at a time.
+    """Runs a compiled step once per call, without gradients, for one thread at a time.
 
     Args:
         scan: The step.

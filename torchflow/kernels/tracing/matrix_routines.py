@@ -23,7 +23,7 @@ class Machine(Protocol):
         """Do work on some arrays until it returns a value that is not positive."""
 
     def array(self, *numbers: float) -> Any:
-        """Return new variables."""
+        """Return an array of new variables."""
 
     def least(self, index: Any, limit: int) -> Any:
         """Return the smaller index."""
@@ -32,7 +32,7 @@ class Machine(Protocol):
         """Return an entry of the identity."""
 
     def where(self, condition: Any, chosen: Any, other: Any) -> Any:
-        """Choose."""
+        """Choose between two values by a condition."""
 
     def call(self, name: str, *operands: Any) -> Any:
         """Return "fma", "sqrt", "abs" or "log" of some values."""
@@ -136,7 +136,7 @@ def slogdet(do: Machine, a: Any, out: Any, n: int) -> None:
 
 
 def inverse(do: Machine, a: Any, out: Any, n: int) -> None:
-    """Invert."""
+    """Find the inverse of a matrix, by elimination."""
     for i in do.range(0, n):
         for j in do.range(0, n):
             out[i * n + j] = do.unit(i, j)

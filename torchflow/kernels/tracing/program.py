@@ -51,7 +51,7 @@ class Node(NamedTuple):
 
     @property
     def result_dtype(self) -> torch.dtype:
-        """The dtype of its value."""
+        """The dtype of the node's result."""
         if self.op in COMPARISONS:
             return torch.bool
         return self.detail if self.op == "cast" else self.dtype
@@ -94,12 +94,6 @@ class Program:
         position = -1 - value
         index = bisect.bisect_right(self.input_starts, position) - 1
         return index, position - self.input_starts[index]
-
-    def dtype_of(self, value: int) -> torch.dtype:
-        """Return the dtype of a value that is not a constant."""
-        if value < 0:
-            return self.input_dtypes[self.locate(value)[0]]
-        return self.nodes[value].result_dtype
 
     def constant(self, number: Any, dtype: torch.dtype) -> int:
         """Return the value of a literal, rounded to ``dtype``."""

@@ -20,7 +20,7 @@ class Output(NamedTuple):
 
 
 class Pass:
-    """What to compute for each row.
+    """The part of a scalar program that one loop computes for each row.
 
     Attributes:
         order: The nodes that the outputs and faults need, other than constants.

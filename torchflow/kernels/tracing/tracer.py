@@ -61,7 +61,7 @@ class Tracer(DispatchMode):
 
     @contextmanager
     def exactly(self) -> Iterator[None]:
-        """Trace a user's own formula."""
+        """Inside this context, record a user's own formula without simplifying it."""
         before, self.program.exact = self.program.exact, True
         try:
             yield

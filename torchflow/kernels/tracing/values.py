@@ -52,7 +52,7 @@ class Values:
         return self._each(op, operands, torch.bool if op in COMPARISONS else self.dtype, detail)
 
     def to(self, dtype: torch.dtype) -> "Values":
-        """Convert. What a float beyond an integer's range becomes is left to torch."""
+        """Convert to a dtype. A float beyond an integer's range is a fault, left to torch."""
         if dtype == self.dtype:
             return self
         if dtype == torch.bool:
@@ -111,8 +111,6 @@ class Values:
     __and__, __or__ = partialmethod(apply, "and"), partialmethod(apply, "or")
     __xor__, __invert__ = partialmethod(apply, "xor"), partialmethod(apply, "not")
     eq, ne = partialmethod(apply, "eq"), partialmethod(apply, "ne")
-    exp, log, sqrt = (
-        partialmethod(apply, "exp"),
-        partialmethod(apply, "log"),
-        partialmethod(apply, "sqrt"),
-    )
+    exp = partialmethod(apply, "exp")
+    log = partialmethod(apply, "log")
+    sqrt = partialmethod(apply, "sqrt")

@@ -17,7 +17,7 @@ from ...update.whitened import Update
 from .base import Span, Transport
 from .brownian import BrownianPath
 from .jacobian import curvature, log_volume_of
-from .log_determinant import Ledger
+from .log_determinant import LogDeterminants
 from .spectrum import Linearisation
 from .step_control import COUNTS, Progress, attempt, counted_attempt, measured_attempt, next_goal
 
@@ -30,14 +30,14 @@ def _linearise(update: Update, u: Tensor) -> tuple[Tensor, ...]:
 
 
 class AdaptiveFlow:
-    """One flow of ``problem`` from u across ``span``, with ``FlowProposal``'s settings."""
+    """Carries each row of a batch of updates across a span of pseudo-time, in its own steps."""
 
     def __init__(
         self, problem: UpdateBatch, u: Tensor, span: Span, diffusion: float, tolerance: float
     ) -> None:
         self.problem, self.u, self.span, self.diffusive = problem, u, span, diffusion > 0
         self.diffusion, self.tolerance = u.new_full((1,), diffusion), u.new_full((1,), tolerance)
-        self.ledger = Ledger(problem, u)
+        self.determinants = LogDeterminants(problem, u)
 
     def run(self, max_steps: int, random: Random) -> Transport:
         """Step until every row has arrived."""
@@ -54,13 +54,13 @@ class AdaptiveFlow:
         return Transport(u, log_volume, dict(zip(COUNTS, counts.unbind(1), strict=True)))
 
     def _at_once(self, now: Progress) -> tuple[Tensor, ...] | None:
-        carried = *self.ledger.totals(), *now[1:]
+        carried = *self.determinants.totals(), *now[1:]
         found = self.problem.repeat(counted_attempt, (self.tolerance, now.end), carried, 2, 1)
         return found and (Progress(now.end, *found[2:]).u, *found[:2])
 
     def _in_turns(self, now: Progress, random: Random) -> tuple[Tensor, ...]:
         in_python("adaptive steps with diffusion")
-        problem, ledger, span = self.problem, self.ledger, self.span
+        problem, determinants, span = self.problem, self.determinants, self.span
         rows = torch.arange(len(now.u), device=now.u.device)
         path = BrownianPath(now.time, problem.dimension, random) if self.diffusive else None
         careful = bool(path or span.trace or problem.fused)
@@ -76,17 +76,17 @@ class AdaptiveFlow:
                 rows, now, problem = rows[staying], now.select(staying), problem.subset(staying)
                 if path:
                     path.keep(staying)
-            if (ledger.full or not len(rows)) and (mistakes := ledger.settle()):
+            if (determinants.full or not len(rows)) and (mistakes := determinants.settle()):
                 (rows, now), careful = _restarted(rows, now, *mistakes), True
                 problem = self.problem.subset(rows)
-        log_volume, counts = ledger.totals()
+        log_volume, counts = determinants.totals()
         return self.u, log_volume, counts
 
     def _hastily(self, problem: UpdateBatch, rows: Tensor, now: Progress) -> Progress:
         """Try a step, and leave its determinant for later."""
         unfolded = now.wary.new_zeros(1)
         accept, poor, *after = problem.map(attempt, self.tolerance, unfolded, *now, arbitrary=1)
-        self.ledger.defer(rows, accept, poor, now)
+        self.determinants.defer(rows, accept, poor, now)
         return Progress(now.end, *after)
 
     def _carefully(
@@ -106,14 +106,14 @@ class AdaptiveFlow:
             now, log_det, folded = _first_unfolded(problem, now)
             accept, poor, *after = problem.map(attempt, self.tolerance, folded, *now, arbitrary=1)
         now = Progress(now.end, *after)
-        self.ledger.enter(rows, accept, poor, left - now.left, log_det, folded)
+        self.determinants.enter(rows, accept, poor, left - now.left, log_det, folded)
         return now
 
     def _note(self, rows: Tensor, now: Progress) -> None:
         self.u = self.u.index_copy(0, rows, now.u)
         if self.span.trace:
             times = self.span.trace[-1][0].index_copy(0, rows, now.time)
-            self.span.record(times, self.u, self.ledger.totals()[0])
+            self.span.record(times, self.u, self.determinants.totals()[0])
 
 
 def _restarted(
@@ -140,10 +140,8 @@ def _first_unfolded(problem: UpdateBatch, now: Progress) -> tuple[Progress, Tens
         left, goal = tries[-1]
         tries.append((left - 1, next_goal(now.time, (goal - now.time) / 2, now.end, left - 1)))
     rows = torch.arange(count, device=now.u.device).repeat(len(tries))
-    (bends,), (left, goal) = (
-        problem.map(_curvature, *now, order=2),
-        map(torch.cat, zip(*tries, strict=True)),
-    )
+    (bends,) = problem.map(_curvature, *now, order=2)
+    left, goal = map(torch.cat, zip(*tries, strict=True))
     now = now.select(rows)._replace(left=left, goal=goal)
     wanted = transformed() or any(part.requires_grad for part in (bends, *now))
     with torch.set_grad_enabled(torch.is_grad_enabled() and wanted):

@@ -33,7 +33,7 @@ class BrownianPath:
         return value - origin
 
     def keep(self, rows: Tensor) -> None:
-        """Forget all paths but these."""
+        """Forget the paths of all rows but the listed ones."""
         self.times, self.values = self.times[rows], self.values[rows]
 
     def _nearest(self, gaps: Tensor) -> tuple[Tensor, Tensor]:

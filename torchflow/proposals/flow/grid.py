@@ -14,7 +14,7 @@ def probes(update: Update, *distances: float) -> Tensor:
 
 
 def survey(update: Update) -> tuple[Tensor, Tensor, Tensor]:
-    """Return s̄, and c and J at the prior mean."""
+    """Return each row's ``information``, and the linearisation c, J at its prior mean."""
     points = probes(update, 0, 1)
     targets, jacobians = update.linearise(points)
     steepness = update.steepness(points, targets, jacobians)
@@ -26,7 +26,7 @@ def _information(update: Update) -> tuple[Tensor]:
 
 
 def information(problem: UpdateBatch) -> Tensor:
-    """Return s̄ = tr S for each row: at the prior mean and, as h may be flat there, beside it."""
+    """Return how far each row's observation outweighs its prior: tr J Jᵀ, near the prior mean."""
     return problem.map(_information)[0]
 
 

@@ -16,7 +16,7 @@ def _apply(matrices: Tensor, rows: Tensor) -> Tensor:
 
 
 def curvature(update: Update, u: Tensor, at: Linearisation) -> Tensor:
-    """Return what a step from u needs of ∂J/∂u.
+    """Return the second derivatives of h that the Jacobian of a flow step from u needs.
 
     With more observations than states it depends on JᵀJ and Jᵀc alone. Then the sums of the
     Hessians by each column of J, and by c, take the place of all m.
@@ -27,7 +27,7 @@ def curvature(update: Update, u: Tensor, at: Linearisation) -> Tensor:
 
 
 def step_jacobian(step: Step, bends: Tensor) -> Tensor:
-    """Return ∂u₁/∂u, given the ``curvature``.
+    """Return the Jacobian ∂u₁/∂u of a flow step, given the ``curvature`` of h.
 
     It is the product rule on ``Step``, term by term. Each ``d_`` array has the direction after
     the row.

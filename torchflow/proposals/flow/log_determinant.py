@@ -10,8 +10,8 @@ _PENDING_ATTEMPTS = 24
 _PENDING_ENTRIES = 2**21  # of their Jacobians
 
 
-class Ledger:
-    """Each row's totals, from the attempts that it is told of."""
+class LogDeterminants:
+    """Adds up each row's log determinants and counts, over the attempts of an adaptive flow."""
 
     def __init__(self, problem: UpdateBatch, u: Tensor) -> None:
         self.problem, self.log_volume = problem, u.new_zeros(len(u))
@@ -46,7 +46,7 @@ class Ledger:
         )
 
     def settle(self) -> tuple[Tensor, Progress] | None:
-        """Take those determinants at once, and enter each row's steps up to its first fold.
+        """Take all deferred determinants at once, and enter each row's steps up to its first fold.
 
         Returns the rows that folded, if any did, and their progress before that step.
         """

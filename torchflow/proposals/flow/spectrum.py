@@ -31,7 +31,7 @@ class Diagonal:
 
     @cached_property
     def inverse(self) -> Tensor:
-        """The reciprocals of the values."""
+        """The reciprocals of the diagonal values."""
         return self.values.reciprocal()
 
     def solve(self, rows: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def of(cls, target: Tensor, jacobian: Tensor) -> "Linearisation":
-        """Decompose."""
+        """Return the linearisation c, J with its eigendecomposition."""
         fixed = jacobian.detach()
         gram = fixed.bmm(fixed.mT) if is_wide(fixed) else fixed.mT.bmm(fixed)
         return cls(target, jacobian, *eigh(gram))

@@ -63,13 +63,13 @@ class Progress(NamedTuple):
     basis: Tensor
 
     def step(self, noise: Tensor, diffusion: Tensor | None) -> Step:
-        """Return the step to try. Its times and its eigenbasis have no gradient."""
+        """Return the flow step to try next. Its times and its eigenbasis have no gradient."""
         at = Linearisation(self.target, self.jacobian, self.values.detach(), self.basis.detach())
         gamma = None if diffusion is None else diffusion.detach()
         return Step(self.u, noise.detach(), at, self.time.detach(), self.goal.detach(), gamma)
 
     def select(self, rows: Tensor) -> "Progress":
-        """Return these rows."""
+        """Return the progress of the listed rows alone."""
         return Progress(*[part.index_select(0, rows) for part in self])
 
 

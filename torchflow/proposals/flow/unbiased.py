@@ -54,7 +54,7 @@ def anchored_step(
     scale: Tensor,
     noise: Tensor,
 ) -> tuple[Tensor, ...]:
-    """Take one step. The linearisation at u comes in, and the one at the arrival goes out."""
+    """Take one step of the unbiased flow, from the linearisation at u to that at its arrival."""
     normal, chi_square = noise[:, _DEGREES:], squared_norm(noise[:, :_DEGREES])[:, None]
     offset = (normal * (_DEGREES / chi_square.clamp_min(1e-12)).sqrt()).detach()
     scale = scale[:, None]

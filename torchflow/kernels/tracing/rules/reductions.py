@@ -28,12 +28,12 @@ def _layers(x: Values, dim: Any) -> list[Values]:
 
 
 def fold(pairwise: Pairwise, x: Values, dim: Any = None, *_: Any, **__: Any) -> Values:
-    """Reduce. The tracer gives the result its shape, so ``keepdim`` does not matter."""
+    """Reduce along some axes. The tracer shapes the result, so ``keepdim`` is ignored."""
     return reduce(pairwise, _layers(x, dim))
 
 
 def total(x: Values, dim: Any = None, *_: Any, **__: Any) -> Values:
-    """Add up, from a positive zero."""
+    """Add up along some axes, starting from a positive zero as torch does."""
     return reduce(add, _layers(x, dim), x.lift(0))
 
 
