@@ -62,7 +62,7 @@ def _encodings(path: Path) -> list[str]:
 
 
 def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
-    """Dashes alone may be missing values, unless some of the columns must be ``complete``."""
+    """Return whether a row gives units. Mere dashes do only if columns must be ``complete``."""
     present = [cell for cell in wanted if not is_missing(cell)]
     dashes = complete and set(wanted) <= set("-–—")
     numbers = any(exact_number(cell, ".") is not None for cell in cells)

@@ -11,7 +11,7 @@ _USUAL_ROUNDS = 10
 
 
 class Repeat(Routine):
-    """The way forward, or the way ``backward``, which goes forward again first.
+    """Repeats a stage on each row until it is done. To go ``backward`` it first goes forward.
 
     Args:
         stage: It returns which rows are to go on, and then its last ``carried`` row arguments.
