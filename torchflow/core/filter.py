@@ -2,6 +2,7 @@
 
 import copy
 from dataclasses import replace
+from functools import partial
 from itertools import chain
 from typing import Any, Self
 
@@ -249,22 +250,18 @@ def prepare_run(
         quiet: Leave out alarms and innovations, whatever the filter's settings.
     """
     first_step = 0 if after is None else _checked(after).step + 1
-
-    def bind() -> Run:
-        with full_precision(owner.model.like.device):
-            options = {"first_step": first_step, "online": online, "initial": initial}
-            series, step = owner._bind(y, inputs, history, **options)
-            long = online or len(series.y) >= FEWEST_STEPS
-            observers: list[Observer] = [History()] * history
-            if owner.innovations and not quiet:
-                observers.append(Innovations(step.bound))
-            if owner.alarms and not quiet:
-                observers.append(Alarms(step.bound, _warned(owner, step, first_step), long))
-        return Run(
-            owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, bind
-        )
-
-    return bind()
+    with full_precision(owner.model.like.device):
+        options = {"first_step": first_step, "online": online, "initial": initial}
+        series, step = owner._bind(y, inputs, history, **options)
+        long = online or len(series.y) >= FEWEST_STEPS
+        observers: list[Observer] = [History()] * history
+        if owner.innovations and not quiet:
+            observers.append(Innovations(step.bound))
+        if owner.alarms and not quiet:
+            observers.append(Alarms(step.bound, _warned(owner, step, first_step), long))
+    settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
+    again = partial(prepare_run, owner, y, inputs, after=after, **settings)
+    return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)
 
 
 def _warned(owner: Filter, step: FilterStep, first_step: int) -> set[str]:
