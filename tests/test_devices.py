@@ -10,6 +10,7 @@ from experiments.common import seeded
 from experiments.speed.launches import Operations
 from torchflow.numerics import tensors
 
+from .manual import ClimbingProposal, CubatureFilter, multinomial
 from .support import NAN, tensor, walk
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
@@ -86,6 +87,27 @@ def test_marginals_innovations_and_forecasts_make_nothing_on_the_default_device(
         found = [result.quantile(0.5), ahead.observations, pf.smooth(y, 2, generator=generator)]
     assert all(values.isfinite().all() for values in found)
     assert pf.to("meta")(y).innovation_cov.is_meta
+
+
+def users_filter(name):
+    model = walk(angular_states=(0,))
+    if name == "filter":
+        return CubatureFilter(model, innovations=True).double()
+    torch.manual_seed(0)
+    return torchflow.ParticleFilter(model, ClimbingProposal(1).double(), 8, resampling=multinomial)
+
+
+@pytest.mark.parametrize("name", ["filter", "proposal"])
+def test_users_parts_make_nothing_on_the_default_device(name, ready):
+    y, generator = tensor([[0.0], [NAN], [1.0]]), seeded(0)
+    expected, pf = users_filter(name)(y, generator=seeded(0)).mean, ready(users_filter(name))
+    with torch.device("meta"):
+        found = pf(y, generator=generator).mean
+    torch.testing.assert_close(found, expected)
+
+
+def test_a_users_filter_on_meta_tensors():
+    assert users_filter("filter").to("meta")(torch.zeros(3, 2, 1)).innovation.is_meta
 
 
 def test_meta_tensors(proposal):

@@ -130,6 +130,18 @@ def test_online_steps_follow_a_change_to_the_proposal():
         torch.testing.assert_close(state.particles, expected.particles)
 
 
+def test_a_compiled_run_follows_a_monitor_that_changes_the_proposal():
+    def run(pf):
+        def monitor(state):
+            pf.proposal.steps = 3 if state.step < 5 else 1
+
+        return pf(gappy(), generator=seeded(0), monitor=monitor).mean
+
+    pf = torchflow.ParticleFilter(walk(), climbing(), 20)
+    found = run(torchflow.ParticleFilter(walk(), climbing(), 20).compile())
+    torch.testing.assert_close(found, run(pf))
+
+
 def test_it_reads_inputs_that_the_model_does_not_and_is_monitored(tmp_path, recwarn):
     seen = []
 

@@ -195,6 +195,8 @@ class Run:
                     "or marginalise cannot follow. Call pf.step in a loop, and change it there."
                 )
             self.step, self.observers = fresh.step, fresh.observers
+        if self.whole and self.whole.is_stale():
+            self.whole = None
         return self._resume(state, random)
 
     def _deferring_faults(

@@ -5,6 +5,7 @@ from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
+from operator import is_not
 
 import torch
 from torch import Tensor
@@ -67,7 +68,7 @@ class WholeStep:
             return
         self.compiled = [o for o in observers if o.compilable and step.per_particle]
         self.waiting = [observer for observer in observers if observer not in self.compiled]
-        contents = step.contents()
+        contents = self.contents = step.contents()
         if contents.unknown:
             self._note(
                 f"the filter holds a {contents.unknown.__name__}, whose changes cannot be seen"
@@ -135,6 +136,13 @@ class WholeStep:
                 parts.append(Outcome({name: made.pop(name) for name in carried}, made))
             return parts
         return None  # after a fault, Python finds the step and the error
+
+    def is_stale(self) -> bool:
+        """Return whether the step's parts have changed in more than their tensors' values."""
+        if self.obstacle:
+            return False
+        now, then = self.step.contents(), self.contents
+        return now.structure != then.structure or any(map(is_not, now.tensors, then.tensors))
 
     def scan_for(self, gaps: bool, idle: bool) -> Scan | None:
         """Return the code that has been used for such steps without gradients, if any has."""
