@@ -104,7 +104,8 @@ class _Shadows(DispatchMode):
     def _degrees(self, op: Any, name: str, args: Any, kwargs: Any) -> Any:
         """Return the degrees of an operation's results, or None if they need no record."""
         operands = [self.of(tensor) for tensor in tensors_in((args, kwargs))]
-        if op.is_view or name in ("_unsafe_view", "lift_fresh") or name in SHAPE_ONLY:
+        reshapes = op.is_view or torch.Tag.inplace_view in op.tags
+        if reshapes or name in ("_unsafe_view", "lift_fresh") or name in SHAPE_ONLY:
             return None
         highest = max((float(d.max()) for d in operands if d.numel()), default=ZERO)
         if highest <= CONSTANT and not mutates(op):
