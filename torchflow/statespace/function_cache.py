@@ -42,7 +42,7 @@ class FunctionCache:
         """Return a user's function, which is given ``more`` and, if it takes them, the inputs."""
         now, kind = Fingerprint(function), (self._kind(state, more or {}), arguments)
         then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
-        if not (then and now.matches(then, values=bool(examined.family)) and kind == old_kind):
+        if not (then and now.matches(then, values=False) and kind == old_kind):
             callee = Callee(name, function, **arguments)
             given = (self.inputs if callee.takes_inputs else {}) | (more or {})
             examined = UserFunction(name, callee, state, given)
