@@ -21,6 +21,7 @@ from ..statespace.observations import Frames, Series
 from .checkpointing import checkpoint
 from .diagnostics import means_of
 from .monitoring import Monitor, changes_model
+from .replayed_step import ReplayedStep
 from .result import FilterResult
 from .state import FilterState
 from .state_conversion import as_given, converted, result_of, state_of, tensors_of
@@ -126,10 +127,12 @@ class Run:
         while start < len(frames.y):
             stop = min(start + self._stretch(carried, frames), len(frames.y))
             parts, waiting = None, self.observers
-            if carried and (whole := self._whole_step()):
+            if (whole := self._whole_step()) and whole.serves(carried):
                 stop = min(stop, frames.end_of_stretch(start))
                 if parts := whole(carried, frames, start, stop, random):
                     waiting = whole.waiting
+                elif whole.obstacle and whole.has_successor:
+                    continue
             if not parts:
                 outcomes: list[Outcome] = []
                 for t in range(start, stop):
@@ -157,12 +160,14 @@ class Run:
         return max(1, _MOST_HELD // entries)
 
     def _whole_step(self) -> WholeStep | None:
-        """Return the compiled step, unless Python is to run the time loop."""
-        if not self.step.bound.runner.compiled:
+        """Return the compiled form of the step: native code if it may be, or else a replay."""
+        if not (self.step.bound.runner.compiled and self.step.compilable):
             return None
         if self.whole is None or self.whole.step is not self.step:
             self.whole = WholeStep(self.step, self.observers, self.series.y, self.long)
-        return None if self.whole.obstacle else self.whole
+        if self.whole.obstacle and self.whole.has_successor:
+            self.whole = ReplayedStep(self.step, self.observers, self.series.y, self.long)
+        return self.whole
 
     def _observe(
         self,

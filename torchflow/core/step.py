@@ -9,6 +9,7 @@ import torch
 from ..inspection.contents import Contents
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
+from ..observers.base import Observer
 from ..statespace.bound_model import BoundModel
 from ..statespace.observations import Frame
 from .state import FilterState
@@ -41,12 +42,14 @@ class FilterStep(ABC):
         count: The number of particles in the tensors that are ``per_particle``; 1 if none is.
         per_particle: The names of the tensors whose particles meet only through
             ``numerics.collectives``. Compiled code then serves any number of particles.
+        compilable: False for a step that does too little to be compiled.
     """
 
     bound: BoundModel
     count: int
 
     per_particle: ClassVar[tuple[str, ...]] = ()
+    compilable: ClassVar[bool] = True
 
     @abstractmethod
     def start(self, frame: Frame, random: Random) -> Outcome:
@@ -67,6 +70,16 @@ class FilterStep(ABC):
 
     def review(self, means: dict[str, float]) -> None:  # noqa: B027
         """Warn about a run, given the mean of each diagnostic over its steps and sequences."""
+
+    @property
+    def replayable(self) -> bool:
+        """Whether the step is to be replayed as torch's operations, if it is too large to fuse."""
+        return False
+
+    @property
+    def observers(self) -> list[Observer]:
+        """The observers that complete what the step reports, and so always go with it."""
+        return []
 
     def obstacle(self, batch: int) -> str | None:
         """Return what keeps this step from being compiled whole, if that is known beforehand."""

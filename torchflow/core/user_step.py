@@ -34,6 +34,8 @@ class UserStep(FilterStep):
     bound: BoundStateSpaceModel
     owner: Any
 
+    replayable = True
+
     def start(self, frame: Frame, random: Random) -> Outcome:
         with random.in_torch():
             returned = self.owner.start(Row(self.bound, frame, random))

@@ -6,10 +6,12 @@ from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from operator import is_not
+from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..inspection.captured_tensors import Slices
 from ..kernels import Runner
 from ..kernels.faults import Fault
 from ..kernels.first_use import compare
@@ -60,41 +62,76 @@ class WholeStep:
 
     def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
         self.step, self.runner = step, step.bound.runner
-        self.scans: dict[tuple[Hashable, ...], Scan] = {}
+        self.scans: dict[tuple[Hashable, ...], Any] = {}
         self.obstacle = self.runner.memo[WholeStep] = self._circumstance(y, long)
         if not self.obstacle:  # what follows from the call itself is not worth logging
-            self._note(step.obstacle(y.shape[1]))
+            self._note(step.obstacle(y.shape[1]) or self._model_obstacle())
         if self.obstacle:
             return
-        self.compiled = [o for o in observers if o.compilable and step.per_particle]
+        self.compiled = [observer for observer in observers if self._compiles(observer)]
         self.waiting = [observer for observer in observers if observer not in self.compiled]
         contents = self.contents = step.contents()
         if contents.unknown:
             self._note(
                 f"the filter holds a {contents.unknown.__name__}, whose changes cannot be seen"
             )
-        read = [*step.bound.lasting, *contents.tensors]
+        read = [*self._model_tensors(), *contents.tensors]
         self.held = list({id(tensor): tensor for tensor in read}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.held)}
         self.key: Hashable = (
-            (contents.structure, step.bound.structure, *[o.structure for o in self.compiled]),
+            (
+                type(self),
+                contents.structure,
+                step.bound.structure,
+                *[o.structure for o in self.compiled],
+            ),
             (_layout(self.held), *[(places[id(t)], t.requires_grad) for t in read]),
         )
 
+    @property
+    def has_successor(self) -> bool:
+        """Whether the step is to be replayed, should it meet an obstacle here."""
+        return self.step.replayable
+
+    def serves(self, carried: Columns | None) -> bool:
+        """Return whether it can take the steps that follow a carried state, or the first step."""
+        return carried is not None and not self.obstacle
+
     def _circumstance(self, y: Tensor, long: bool) -> str | None:
-        if not self.runner.is_native(y):
+        if not self._runs_on(y):
             return "only the native back end compiles whole steps"
         if transformed() or not has_values(y):
             return "a torch.func transform, or tensors without values"
         return None if long else f"a call of fewer than {FEWEST_STEPS} steps"
 
+    def _runs_on(self, y: Tensor) -> bool:
+        return self.runner.is_native(y)
+
+    def _model_obstacle(self) -> str | None:
+        large = [function for function in self.step.bound.functions if not is_small(function)]
+        return f"torch evaluates {large[0].name}" if large else None
+
+    def _model_tensors(self) -> list[Tensor]:
+        return self.step.bound.lasting
+
+    def _compiles(self, observer: Observer) -> bool:
+        return observer.compilable and bool(self.step.per_particle)
+
+    def _kind_of(self, carried: Columns, given: list[Tensor]) -> Hashable:
+        """Return what the code depends on in its arguments. It serves any number of particles."""
+        shapes = [(k, _layout([v], 1 + (k in self.step.per_particle))) for k, v in carried.items()]
+        return *shapes, _layout(given, 2)
+
+    def _steps_per_call(self, scan: Any, batch: int) -> int:
+        return max(1, int(_WORK_PER_CALL / (scan.cost * batch * self.step.count)))
+
     def _note(self, obstacle: str | None) -> None:
         self.obstacle = self.runner.memo[WholeStep] = obstacle
-        if obstacle:
+        if obstacle and not self.has_successor:
             _log.info("Python runs the time loop: %s", obstacle)
 
     def __call__(
-        self, before: Columns, frames: Frames, start: int, stop: int, random: Random
+        self, before: Columns | None, frames: Frames, start: int, stop: int, random: Random
     ) -> list[Outcome] | None:
         """Return the stacked outcomes of some steps, in parts; or None if Python must take them.
 
@@ -109,20 +146,17 @@ class WholeStep:
         """
         (y, inputs), kind = frames.between(start, stop), frames.kind(start, stop)
         theirs = {name for observer in self.waiting for name in observer.carries}
-        carried = {name: value for name, value in before.items() if name not in theirs}
+        carried = {name: value for name, value in (before or {}).items() if name not in theirs}
         given, sizes = [y, *inputs.values()], (y.shape[1], self.step.count)
         wanted = torch.is_grad_enabled() and any(
             tensor.requires_grad for tensor in (*carried.values(), *given, *self.held)
         )
         parts: list[Outcome] = []
         with torch.set_grad_enabled(wanted), suppress(Fault), random.rewound_on_error():
-            shapes = [
-                (k, _layout([v], 1 + (k in self.step.per_particle))) for k, v in carried.items()
-            ]
-            key = kind.gaps, kind.idle, wanted, *shapes, *inputs, _layout(given, 2)
+            key = kind.gaps, kind.idle, wanted, *inputs, self._kind_of(carried, given)
             if (scan := self._scan(key, carried, kind)) is None:
                 return None
-            length = max(1, int(_WORK_PER_CALL / (scan.cost * sizes[0] * sizes[1])))
+            length = self._steps_per_call(scan, y.shape[1])
             for first in range(0, len(y), length):
                 if parts:
                     carried = {name: column[-1] for name, column in parts[-1].carried.items()}
@@ -133,7 +167,9 @@ class WholeStep:
                     ]
                 noise = random.ahead(len(given[0]), scan.noise_size(*sizes))
                 made = scan(carried, given, self.held, noise, history=bool(self.waiting))
-                parts.append(Outcome({name: made.pop(name) for name in carried}, made))
+                parts.append(
+                    Outcome({name: made.pop(name) for name in carried or scan.starts}, made)
+                )
             return parts
         return None  # after a fault, Python finds the step and the error
 
@@ -149,7 +185,7 @@ class WholeStep:
         kind = gaps, idle, False
         return next((scan for key, scan in self.scans.items() if key[:3] == kind), None)
 
-    def _scan(self, key: tuple[Hashable, ...], carried: Columns, kind: Frame) -> Scan | None:
+    def _scan(self, key: tuple[Hashable, ...], carried: Columns, kind: Frame) -> Any:
         if key not in self.scans:
             try:
                 found = remembered((self.key, key), lambda: self._compile(carried, kind))
@@ -170,8 +206,13 @@ class WholeStep:
         """Return all that a step and its compiled observers make, given y and the inputs."""
         y, inputs = given[0], dict(zip(kind.inputs, given[1:], strict=True))
         frame = replace(kind, y=y, inputs=inputs, blank=y.isnan().all(1) if kind.gaps else None)
-        count = carried["log_weights"].shape[1] if self.step.per_particle else 1
-        after, report = replace(self.step, count=count)(carried, frame, random)
+        count = (
+            carried["log_weights"].shape[1]
+            if carried and self.step.per_particle
+            else self.step.count
+        )
+        after, report = replace(self.step, count=count)(carried or None, frame, random)
+        self.carries = list(after)
         made = after | report
         for observer in self.compiled:
             stacked = [{k: v[None] for k, v in part.items()} for part in (made, inputs)]
@@ -179,24 +220,17 @@ class WholeStep:
             made |= {name: column[0] for name, column in found.items()}
         return made
 
-    def _compile(self, carried: Columns, kind: Frame) -> Scan | str:
+    def _compile(self, carried: Columns, kind: Frame) -> Any:
         """Record the step, and compare with the step itself. Return the code, or an obstacle."""
-        if large := [function for function in self.step.bound.functions if not is_small(function)]:
-            return f"torch evaluates {large[0].name}"
-        each, step = self.step.per_particle, partial(self._one_step, kind)
-        small = {name: _ends(value) for name, value in carried.items()}
-        rows = [_ends(x) for x in (kind.y, *kind.inputs.values())]
-        if each:  # those of most weight, since the others may have failed
-            order = small["log_weights"].argsort(descending=True)[:, :_CHECKED]
-            small = {k: take(v, order) if k in each else v for k, v in small.items()}
-            small["log_weights"] = small["log_weights"].log_softmax(-1)
+        small, rows = self._examples(carried, kind)
+        step, batch = partial(self._one_step, kind), len(rows[0])
 
         def seeded() -> Random:
             return Random(kind.y.dtype, kind.y.device, private_generator(kind.y))
 
         def python() -> Columns:
             with self.step.bound.checks.set_aside():
-                return _comparable(step(small, rows, seeded()))
+                return _comparable(step(small, rows, seeded()), batch)
 
         marks = self._marks()
         try:
@@ -205,16 +239,35 @@ class WholeStep:
             raise Fault from error
         if marks != self._marks():
             return "the step changes the filter's own attributes or buffers"
-        one = {k: v[:, :1] if k in each else v for k, v in small.items()}
+        slices = {k: v for f in self.step.bound.functions for k, v in f.slices.items()}
         try:
-            scan = Scan(partial(step, random=seeded()), one, rows, self.held, each)
+            scan = self._record(partial(step, random=seeded()), small, rows, slices)
         except (CannotRecord, Unsupported) as reason:
             return str(reason)
+        scan.starts = self.carries
         with torch.no_grad(), suppress(Fault):
-            noise = seeded().ahead(1, scan.noise_size(2, order.shape[1] if each else 1))
+            count = min(self.step.count, _CHECKED)
+            noise = seeded().ahead(1, scan.noise_size(batch, count))
             found = scan(small, [row[None] for row in rows], self.held, noise, True)
-            compare(_comparable(found), expected, python, "a whole step")
+            compare(_comparable(found, batch), expected, python, "a whole step")
         return scan
+
+    def _examples(self, carried: Columns, kind: Frame) -> tuple[Columns, list[Tensor]]:
+        """Return a carried state, and a step's y and inputs, on which to check the code."""
+        small, each = (
+            {name: _ends(value) for name, value in carried.items()},
+            self.step.per_particle,
+        )
+        if each:  # those of most weight, since the others may have failed
+            order = small["log_weights"].argsort(descending=True)[:, :_CHECKED]
+            small = {k: take(v, order) if k in each else v for k, v in small.items()}
+            small["log_weights"] = small["log_weights"].log_softmax(-1)
+        return small, [_ends(x) for x in (kind.y, *kind.inputs.values())]
+
+    def _record(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
+        each = self.step.per_particle
+        one = {k: v[:, :1] if k in each else v for k, v in carried.items()}
+        return Scan(step, one, given, self.held, slices, each)
 
     def _marks(self) -> Hashable:
         contents = self.step.contents()
@@ -226,8 +279,8 @@ def _ends(values: Tensor) -> Tensor:
     return torch.cat([values[:1], values[-1:]]).detach()
 
 
-def _comparable(columns: Columns) -> Columns:
+def _comparable(columns: Columns, batch: int) -> Columns:
     """Return the values to compare: weights in place of logs, and no rounding compensation."""
     kept = {name: column for name, column in columns.items() if name != "compensation"}
     kept["log_weights"] = kept["log_weights"].exp()
-    return {f"value of {name}": column.detach().reshape(2, -1) for name, column in kept.items()}
+    return {f"value of {name}": column.detach().reshape(batch, -1) for name, column in kept.items()}

@@ -50,14 +50,14 @@ class Runner:
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
-        if transformed():
+        if _stays_in_torch():
             return kernel.eager(*rows)
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows) or kernel.eager(*rows)
 
     def repeat(self, kernel: Kernel, *rows: Tensor) -> Rows | None:
         """Apply a kernel to each row until that row is done; None unless one compiled call can."""
-        if transformed() or not self.is_native(rows[0]):
+        if _stays_in_torch() or not self.is_native(rows[0]):
             return None
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows)
@@ -91,6 +91,11 @@ class Runner:
         if first:
             message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
             warnings.warn(message, CompileWarning, stacklevel=3)
+
+
+def _stays_in_torch() -> bool:
+    """Return whether a transform, or the recorder of a replay, must see torch's operations."""
+    return transformed() or bool(current.recorder and current.recorder.keeps_operations)
 
 
 def _gradients_if_needed(kernel: Kernel, rows: Rows) -> Any:

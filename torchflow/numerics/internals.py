@@ -63,9 +63,26 @@ else:
 unwatched = _find("torch.utils._python_dispatch:_disable_current_modes", nullcontext)
 
 
+# Skips autograd's bookkeeping, even of views and versions. It only saves time, so it is not missed.
+below_autograd = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
+
+
 def mutates(op: Any) -> bool:
     """Return whether an operation writes to an argument."""
     return op._schema.is_mutable
+
+
+def written_by(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """Return the arguments that a call of an operation writes to."""
+    given = dict(zip(argument_names(op), args, strict=False)) | kwargs
+    return [
+        given.get(a.name) for a in op._schema.arguments if a.alias_info and a.alias_info.is_write
+    ]
+
+
+def returns_a_list(op: Any) -> bool:
+    """Return whether an operation's one result is a list of tensors."""
+    return any(isinstance(returned.type, torch.ListType) for returned in op._schema.returns)
 
 
 def makes_new(op: Any) -> bool:
@@ -105,6 +122,11 @@ def _in_forward_mode() -> bool:
 def transformed() -> bool:
     """Return whether the caller is inside a ``torch.func`` transform or forward-mode AD."""
     return _in_transform() or _in_forward_mode()
+
+
+def vmapped(tensor: Tensor) -> bool:
+    """Return whether ``torch.vmap`` has batched a tensor, under any other transforms."""
+    return torch.func.debug_unwrap(tensor).ndim > tensor.ndim
 
 
 def differentiating() -> bool:

@@ -69,6 +69,12 @@ def as_usual(condition: Tensor) -> bool:
     return bool(current.recorder) or surely(condition)
 
 
+def hopefully(condition: Tensor) -> bool:
+    """Return ``surely(condition)``. A replay counts on it until it has once failed."""
+    hopeful = current.recorder and current.recorder.hopeful
+    return as_usual(condition) if hopeful else surely(condition)
+
+
 def finite(values: Tensor) -> Tensor:
     """Return ``values.isfinite()``, in half as many operations."""
     return values.detach().abs() < math.inf

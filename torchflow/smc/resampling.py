@@ -10,7 +10,7 @@ from ..numerics.collectives import count_of, current, log_count, numbering, take
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import surely
+from ..numerics.tensors import hopefully, surely
 from ..numerics.weights import invert_cdf, running_total
 from .user_resampling import UserScheme
 
@@ -95,8 +95,8 @@ class Resampler:
 
     def __call__(
         self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
-    ) -> tuple[Tensor, Tensor, Tensor]:
-        """Return ancestors, their log weights, and which sequences were resampled.
+    ) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Return ancestors, their log weights, and which sequences were resampled; None for all.
 
         An ancestor's new weight is its old one over N times its chance. The chance is held
         constant, so the weight keeps its gradient (Ścibior and Wood, 2021).
@@ -123,7 +123,7 @@ class Resampler:
         fresh = fresh - log_count(fresh)
         if self.gradient == "detach":
             fresh = fresh.detach()
-        if surely(due):
-            return ancestors, fresh, due
+        if (hopefully if self.threshold == 1 else surely)(due):
+            return ancestors, fresh, None
         ancestors = torch.where(due, ancestors, numbering(ancestors))
         return ancestors, torch.where(due, fresh, log_weights), due

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...inspection.captured_tensors import StandIns
+from ...inspection.captured_tensors import Slices, StandIns
 from ...numerics.collectives import CannotRecord, recorded_by
 from ...numerics.internals import CHECKS, is_validation, unwatched
 from ..tracing.program import ZERO
@@ -23,11 +23,11 @@ from .schedule import Buffer, Schedule
 _MOST_OPERATIONS = 20_000
 
 
-class _StandIns(StandIns):
+class GuardedStandIns(StandIns):
     """Swaps held tensors for their copies, and catches Python that reads a tensor's entries."""
 
-    def __init__(self, held: Sequence[Tensor], recorder: "Recorder") -> None:
-        super().__init__(held, {})
+    def __init__(self, held: Sequence[Tensor], slices: Slices, recorder: Any) -> None:
+        super().__init__(held, slices)
         self.active, self.recorder = True, recorder
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -46,6 +46,7 @@ class Recorder:
 
     Args:
         held: The tensors that the step reads without being given them.
+        slices: Which of those are slices of others.
         one_particle: Whether the step is shown one particle for all. Otherwise any particles that
             it has are ordinary axes of its sequence's tensors, and are unrolled.
 
@@ -53,12 +54,15 @@ class Recorder:
         draws: How many normal numbers each draw has, and whether for each particle.
     """
 
-    def __init__(self, held: Sequence[Tensor], one_particle: bool) -> None:
+    keeps_operations = hopeful = False  # as a ``TapeRecorder`` may
+
+    def __init__(self, held: Sequence[Tensor], slices: Slices, one_particle: bool) -> None:
         self.one_particle = one_particle
-        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), _StandIns(held, self)
+        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), GuardedStandIns(held, slices, self)
         self.schedule, self.draws = Schedule(self.tracer.program), list[tuple[int, bool]]()
         for index, tensor in enumerate(self.stand_ins.tensors):
             self.schedule.program.tables.add(self.given(tensor, ("held", index)))
+        self.exactly = self.tracer.exactly
         self._count = torch.ones((), dtype=torch.int64, device="cpu")
         self._numbering = torch.zeros(1, dtype=torch.int64, device="cpu")
         self.given(self._count, "count")

@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ...inspection.captured_tensors import Slices
 from ...numerics.collectives import recorded_by
 from ...numerics.gradients import first_order_only
 from ...numerics.internals import is_absent
@@ -28,6 +29,7 @@ class Scan:
         carried: Examples for one sequence and one particle.
         given: Examples of what each step is given for a sequence.
         held: What else it reads.
+        slices: Which of those are slices of others.
         varying: The names of what has a particles' axis. There may be none.
 
     Attributes:
@@ -40,9 +42,14 @@ class Scan:
         carried: Named,
         given: Sequence[Tensor],
         held: Sequence[Tensor],
+        slices: Slices,
         varying: Collection[str],
     ) -> None:
-        self.carried, self.varying, recorder = list(carried), varying, Recorder(held, bool(varying))
+        self.carried, self.varying, recorder = (
+            list(carried),
+            varying,
+            Recorder(held, slices, bool(varying)),
+        )
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
