@@ -127,23 +127,30 @@ class Family(NamedTuple):
         """The family's types, shapes and numbers, which tell it from other families."""
         return _described(self.skeleton)
 
-    def member(self, tensors: Sequence[Tensor]) -> Distribution:
-        """Return the distribution of this family that has these tensors."""
-        return _copied(self.skeleton, lambda p, *_: tensors[p.number] if type(p) is Place else p)
+    def member(self, tensors: Sequence[Tensor], unbatched: int = 0) -> Distribution:
+        """Return the distribution that has these tensors, which lack so many leading batch axes."""
 
-    def from_rows(self, rows: Tensor) -> Distribution:
-        """Return the members whose ``as_row`` is ``rows (..., n)``, as one batch."""
-        leading, pieces = rows.shape[:-1], rows.split([math.prod(k[1]) for k in self.kinds], -1)
+        def fill(place: Any, *_: Any) -> Any:
+            return tensors[place.number] if type(place) is Place else place
+
+        return _copied(self.skeleton, fill, lambda shape: torch.Size(shape[unbatched:]))
+
+    def batched(self, tensors: Sequence[Tensor], leading: Sequence[int]) -> Distribution:
+        """Return many members as one distribution, given tensors with ``leading`` axes for them."""
 
         def fill(place: Any, *_: Any) -> Any:
             if type(place) is not Place:
                 return place
             _, shape, dtype = self.kinds[place.number]  # type: ignore[assignment]
             padding = (1,) * (place.rank - len(shape)) if leading else ()
-            piece = pieces[place.number].reshape((*leading, *padding, *shape))
+            piece = tensors[place.number].reshape((*leading, *padding, *shape))
             return piece if dtype.is_floating_point else piece.to(dtype)
 
         return _copied(self.skeleton, fill, lambda shape: torch.Size((*leading, *shape)))
+
+    def from_rows(self, rows: Tensor) -> Distribution:
+        """Return the members whose ``as_row`` is ``rows (..., n)``, as one batch."""
+        return self.batched(rows.split([math.prod(k[1]) for k in self.kinds], -1), rows.shape[:-1])
 
 
 def split_batch(law: Distribution) -> tuple[Family, list[list[Tensor]]]:

@@ -8,6 +8,11 @@ from torch import Tensor, nn
 from ..numerics.errors import first_line
 from .packing import Given, Key
 
+_MASK = (
+    " To train with dropout, draw its masks yourself, pass them as inputs, and multiply by them "
+    "in the function. A sequence's particles then share a mask, so they filter one model."
+)
+
 
 class Refusal(ValueError):
     """An error that already says what to change."""
@@ -24,7 +29,7 @@ def explain(name: str, error: Exception, state: Tensor, given: Given) -> str:
         return (
             f"{name} draws random numbers, as dropout does in training mode. "
             "Make it deterministic: put the noise in the covariance, return a Distribution, or "
-            "take it from the argument that transition_noise gives."
+            f"take it from the argument that transition_noise gives.{_MASK}"
         )
     if "aten::" in cause and re.search(r"(lstm|gru|rnn_\w+)\.input", cause):
         return (
@@ -58,5 +63,5 @@ def refuse_training_layers(name: str, module: object) -> None:
             label = f"{type(layer).__name__} {path!r}" if path else type(layer).__name__
             raise Refusal(
                 f"{name} contains the layer {label} in training mode, so it is not a fixed "
-                "function of one state. Call .eval() on that layer."
+                f"function of one state. Call .eval() on that layer.{_MASK * dropout}"
             )

@@ -63,7 +63,8 @@ class UserFunction:
         family: If it returns a distribution, that one's. Its value is then the parameters.
         curved: Whether autograd gives two derivatives in the state.
         captured: The tensors that it reads; ``sources`` adds those that they are slices of.
-        opaque: Whether only torch can run it, as with a custom backward or side effects.
+        unseen_effects: Whether it does more than its operations show, as a custom backward may.
+        opaque: Whether it cannot be unrolled, for that reason or for its large arguments.
         reusable: Whether this description holds for as long as the function's fingerprint does.
         transposable: Whether it has more outputs than states, and forward mode works on it.
         apart: The large tensors that it is given, with a leading axis for the sequences.
@@ -121,8 +122,8 @@ class UserFunction:
             self.density
             and (_has_two_derivatives(output, leaves[0]) if differentiate else self._curves(apart))
         )
-        unusual = custom or record.stateful or record.reads_values or not differentiate
-        self.opaque = unusual or bool(apart)
+        self.unseen_effects = custom or record.stateful or record.reads_values or not differentiate
+        self.opaque = self.unseen_effects or bool(apart)
         self.reusable = differentiate and not (record.reads_values or transformed())
         tall = self.width > leaves[0].shape[1] and differentiate and not custom
         self.transposable = tall and _has_three_derivatives(output, leaves[0])

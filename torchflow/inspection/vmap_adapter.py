@@ -78,20 +78,27 @@ def _indexed(table: Tensor, *indices: Any) -> Tensor | None:
 class Batchable(TorchFunctionMode):
     """While active, recurrent cells and masks work under ``vmap``, and validation only notes.
 
+    Args:
+        allow_nan: Note no condition that only says that a parameter is not NaN.
+
     Attributes:
         needed: Whether the function has done anything that needed adapting.
         conditions: What the distributions wanted to hold.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, allow_nan: bool = False) -> None:
         super().__init__()
         self.needed, self.conditions = False, list[Tensor]()
+        self.allow_nan, self._not_nan = allow_nan, None
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op in CHECKS and is_validation():
             self.needed = True
-            self.conditions.append(args[0])
+            self.conditions += [args[0]] * (args[0] is not self._not_nan)
             return True
+        if self.allow_nan and op in (Tensor.__eq__, Tensor.eq) and args[0] is args[-1]:
+            self._not_nan = op(*args)
+            return self._not_nan
         if op is Tensor.__setitem__ and _fills_by_mask(*args):
             self.needed = True
             args[0].masked_fill_(*args[1:])

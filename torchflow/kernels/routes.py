@@ -30,6 +30,11 @@ def is_small(function: UserFunction) -> bool:
     return not function.opaque and function.work <= _SMALL_FUNCTION and held <= _LARGEST_TABLE
 
 
+def is_network(function: UserFunction) -> bool:
+    """Return whether a user's function has too many operations to unroll, as a network has."""
+    return function.work > _SMALL_FUNCTION
+
+
 class Fused:
     """A kernel and the user's function as one loop. Functions of the same operations share it."""
 

@@ -13,6 +13,7 @@ from ..inspection.packing import Given, Key
 from ..inspection.undefined_entries import where_seen
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
+from ..kernels.routes import is_network
 from ..numerics.collectives import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
@@ -22,7 +23,7 @@ from ..update.derivatives import check_jacobian
 from ..update.linear import at_prior_mean
 from ..update.marginal import Marginals, widened
 from ..update.model_traits import ModelTraits
-from ..update.whitened import Fields, Update, unit_reading
+from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
 from .cloud import Cloud
 from .conversion import space_of
@@ -117,6 +118,8 @@ class BoundStateSpaceModel(BoundModel):
             kinked=not classic and any(function.kinks for function in functions),
             drawn=self.dynamics.drawn,
             discrete=self.dynamics.discrete,
+            networks=any(map(is_network, self.cache.functions)),
+            observed_by_network=is_network(h),
         )
 
     def _is_straight(self, law: TransitionModel) -> bool:
@@ -197,15 +200,20 @@ class BoundStateSpaceModel(BoundModel):
         needs_proposal = not marginals or (steer and len(exact) < self.dimension)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
 
+    def observation_function(self, frame: Frame) -> tuple[UserFunction, Reading, Given]:
+        """Return the function that observes a state at this step, its reading, and what it gets."""
+        (reading, given), function = self.sensor.read(frame), self.sensor.function
+        if frame.gaps and function.partial and frame.y.shape[1] > 1:
+            return self._tolerant, reading, {Key.SEEN: ~frame.y.isnan()[:, None]} | given
+        return function, reading, given
+
     def _updates(
         self, prior: Prior, parents: Cloud | None, frame: Frame, shape: tuple[int, int]
     ) -> tuple[UpdateBatch, Given]:
         """Return the updates of priors by an observation, and what their function is given."""
         sensor, push, refuge = self.sensor, None, parents.particles if parents else prior.mean
-        (reading, given), function = sensor.read(frame), sensor.function
-        if partly := frame.gaps and function.partial and frame.y.shape[1] > 1:
-            function = self._tolerant
-            given = {Key.SEEN: ~frame.y.isnan()[:, None]} | given
+        function, reading, given = self.observation_function(frame)
+        partly = function is not sensor.function
         if prior.given:
             (function, state), given = self._compose(self.law(parents), partly), given | prior.given
             spare = parents.particles if parents else self.start.state[None, None]

@@ -9,6 +9,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from ..numerics.internals import VALIDATES
+from ..numerics.tensors import as_usual
 
 _JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
@@ -79,21 +80,41 @@ def _stand_in(support: dist.constraints.Constraint | None, value: Tensor) -> Ten
     return inward(zeros.new_zeros(inward.inverse_shape(zeros.shape))).detach()
 
 
-def log_density(law: Distribution, value: Tensor, seen: Tensor) -> Tensor:
-    """Return the log density of each independent part: 0 if not ``seen``, -inf off the support."""
+def log_density(
+    law: Distribution, value: Tensor, seen: Tensor | None = None, usually_inside: bool = False
+) -> Tensor:
+    """Return the log density of each independent part: 0 if not ``seen``, -inf off the support.
+
+    With ``usually_inside`` it first looks whether all that is seen lies in the support, which then
+    saves work. That cannot be done under ``vmap``.
+    """
     law = unwrapped(law)
     if isinstance(law, dist.MixtureSameFamily):  # torch's own wants the value in every component
         parts, axis = law.component_distribution, -1 - len(law.event_shape)
-        each = log_density(parts, value.unsqueeze(axis), seen.unsqueeze(axis))
+        each = log_density(
+            parts, value.unsqueeze(axis), seen if seen is None else seen.unsqueeze(axis)
+        )
         for _ in range(len(unwrapped(parts).batch_shape) - len(parts.batch_shape)):
             each = each.sum(-1)
         return (each + law.mixture_distribution.logits).logsumexp(-1)
     support, event = support_of(law), (..., *[None] * len(law.event_shape))
     for _ in law.event_shape:
-        seen = seen.all(-1)
+        seen = seen if seen is None else seen.all(-1)
     value = value.detach() if support and support.is_discrete else value
-    inside = support.check(value) if support else torch.ones_like(seen)
     law = copy.copy(law)
     setattr(law, VALIDATES, False)
-    found = law.log_prob(torch.where((seen & inside)[event], value, _stand_in(support, value)))
-    return torch.where(seen, torch.where(inside, found, -math.inf), 0)
+    if support is None or (seen is None and is_gaussian(law)):
+        inside = None
+    else:
+        inside = support.check(value)
+        inside = (
+            None
+            if usually_inside and as_usual(inside if seen is None else inside | ~seen)
+            else inside
+        )
+    kept = seen if inside is None else inside if seen is None else seen & inside
+    found = law.log_prob(
+        value if kept is None else torch.where(kept[event], value, _stand_in(support, value))
+    )
+    found = found if inside is None else torch.where(inside, found, -math.inf)
+    return found if seen is None else torch.where(seen, found, 0)

@@ -1,10 +1,11 @@
 """The law of the first state: a Gaussian, any distribution, or the caller's own particles."""
 
+from collections.abc import Hashable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution
+from torch.distributions import Distribution, MultivariateNormal, Normal
 
 from ..inspection.family import as_row, split_batch, take_apart
 from ..inspection.packing import Given
@@ -44,13 +45,43 @@ class InitialState(TransitionModel):
     Attributes:
         state: An example of the state.
         sizes: How many sequences and particles it is for; None for any number.
+        law: The distribution that the user gave for it, if any.
+        diagonal: Whether the user gave variances, and not a matrix, as ``initial_cov``.
     """
+
+    law: Distribution | None = None
+    diagonal = False
 
     def __init__(self, name: str, fixed: Prior, state: Tensor, count: int | None = None) -> None:
         self.name, self.fixed, self.state = name, fixed, state.detach()
-        self.tensors = [fixed.mean, fixed.factor, *fixed.given.values()]
-        batch = max(map(len, self.tensors))
+        self.tensors = [self.state, fixed.mean, fixed.factor, *fixed.given.values()]
+        batch = max(map(len, self.tensors[1:]))
         self.sizes, self.drawn = (None if batch == 1 else batch, count), fixed.drawn
+
+    @property
+    def structure(self) -> Hashable:
+        """What decides the first step's operations; None if that step is not to be compiled."""
+        if self.push or self.drawn:
+            return None
+        return self.diagonal, self.law and take_apart(self.law)[0].description
+
+    def distribution(self, shape: tuple[int, int]) -> Distribution:
+        """Return the first state's law, with the batch axes ``(B, N)``. Particles have none."""
+        mean, factor = (
+            (fixed := InitialState.prior(self, None, {}, 0, shape, None)).mean,
+            fixed.factor,
+        )
+        if self.law is None:
+            mean = mean.expand(*shape, -1)
+            if self.diagonal:
+                return Normal(mean, factor.diagonal(0, 2, 3), validate_args=False)
+            return MultivariateNormal(mean, scale_tril=factor, validate_args=False)
+        family, tensors = take_apart(self.law)
+        tensors = [tensor[None] for tensor in tensors]
+        if len(family.shape) == 2:
+            family, each = split_batch(self.law if self.law.batch_shape else unwrapped(self.law))
+            tensors = [torch.stack(part) for part in zip(*each, strict=True)]
+        return family.batched([t[:, None].expand(*shape, *t.shape[1:]) for t in tensors], shape)
 
     def prior(
         self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
@@ -71,6 +102,8 @@ class InitialState(TransitionModel):
 
 class DistributionInitialState(InitialState):
     """A first state that is pushed from noise if possible, and drawn otherwise."""
+
+    law: Distribution
 
     def __init__(self, law: Distribution, like: Tensor) -> None:
         family, tensors = take_apart(law)
@@ -110,19 +143,24 @@ def initial_state_of(model: Any, given: Any, like: Tensor) -> InitialState:
     if mean is not None:
         mean = mean.reshape(len(mean) if mean.ndim > 1 else 1, 1, -1)
         covariance = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
-        roots = initial_roots(to_tensor("initial_cov", covariance, like), mean)
-        return InitialState("initial_mean", Prior(mean, roots), mean[0, 0])
+        roots = initial_roots(covariance := to_tensor("initial_cov", covariance, like), mean)
+        start = InitialState("initial_mean", Prior(mean, roots), mean[0, 0])
+        start.diagonal = covariance.ndim < 2
+        return start
     source = model.initial if given is None else given
     source = source() if callable(source) else source
     if not isinstance(source, Distribution):
         return _particles(to_tensor("initial", source, like))
     family, tensors = take_apart(source)
-    law = family.member([t.to(like if t.is_floating_point() else like.device) for t in tensors])
+    tensors = [t.to(like if t.is_floating_point() else like.device) for t in tensors]
+    law = family.member(tensors)
     if len(shape := family.shape) > 2 or 0 in shape:
         raise ValueError(f"initial has shape {shape}. Give it shape (d,), or (batch, d).")
     if is_gaussian(law):
         prior = gaussian_prior(law, (shape[0] if len(shape) == 2 else 1, 1))
-        return InitialState("initial", prior, prior.mean[0, 0])
+        start = InitialState("initial", prior, prior.mean[0, 0])
+        start.law, start.tensors = law, start.tensors + tensors
+        return start
     return DistributionInitialState(law, like)
 
 

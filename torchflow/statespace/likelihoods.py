@@ -76,7 +76,7 @@ class VaryingNoiseObservation(_ScoringObservation):
         self.straight = plain.straight
         self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
-        self.kind = Update if squares else DensityUpdate
+        self.kind, self.has_parameters = Update if squares else DensityUpdate, squares
         self.log_constant = _OFFSET * h.width * squares
 
         def call(x: Tensor, given: Given) -> Tensor:
@@ -147,7 +147,7 @@ class DistributionObservation(_ScoringObservation):
 class LogDensityObservation(_ScoringObservation):
     """log p(y | x) = g(y, x), summed. If g has the leading axes of y, its entries are theirs."""
 
-    kind = DensityUpdate
+    kind, has_parameters = DensityUpdate, False
 
     def __init__(self, cache: FunctionCache, g: Any, state: Tensor, series: Series) -> None:
         super().__init__(cache, series.row, series.y.shape[1])

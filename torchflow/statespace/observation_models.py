@@ -27,6 +27,7 @@ class ObservationModel:
         dof: Degrees of freedom that the update must draw a scale for.
         straight: Whether the noise is added to a linear function.
         can_draw: Whether it is more than a score, and so knows the shape of an observation.
+        has_parameters: Whether it gives a law's parameters or a residual, and not a bare score.
         joint: How many entries in a row have one density, and so are missing only together.
         support: Words for where observations may lie.
     """
@@ -40,6 +41,7 @@ class ObservationModel:
     space = EUCLIDEAN
     dof: Tensor | None = None
     straight = can_draw = False
+    has_parameters = True
     joint, support = 1, "its density's support"
 
     def read(self, frame: Frame) -> tuple[Reading, Given]:

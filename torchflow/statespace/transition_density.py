@@ -97,7 +97,7 @@ class DistributionDensity:
         )
         with Batchable():
             law = self.family.from_rows(chosen(self.rows))
-            parts = log_density(law, value, torch.ones_like(value, dtype=torch.bool))
+            parts = log_density(law, value)
         density = parts.reshape(*parents.shape, -1).sum(3)
         if self.alive is not None:
             density = torch.where(chosen(self.alive), density, -torch.inf)

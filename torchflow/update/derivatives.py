@@ -21,7 +21,7 @@ _CPU_CHUNK = 2**21  # entries; larger temporaries leave the cache, and cost a fa
 _OVERHEAD = {"cpu": 2**13}  # entries that an operation could process in the time it takes to start
 
 
-def _pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
+def pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
     """Return ``torch.func.vjp``. Outside a transform, plain autograd does it in half the time."""
     if transformed():
         value, back = torch.func.vjp(function, x)[:2]
@@ -46,18 +46,18 @@ def _flat(h: UserFunction, inputs: Tensor, x: Tensor) -> Tensor:
 
 
 def _reverse(h: UserFunction, x: Tensor, inputs: Tensor) -> Linear:
-    return _pullback(partial(_flat, h, inputs), x)
+    return pullback(partial(_flat, h, inputs), x)
 
 
 def _forward(h: UserFunction, x: Tensor, inputs: Tensor) -> Linear:
     """Forward mode, as the transpose of the pullback. torch's own is slow, and not thread-safe."""
     y, pull = _reverse(h, x, inputs)
-    return y, _pullback(pull, torch.zeros_like(y))[1]
+    return y, pullback(pull, torch.zeros_like(y))[1]
 
 
 def _gradient(h: UserFunction, x: Tensor, inputs: Tensor, weights: Tensor) -> Linear:
     x = x.mT.contiguous().mT  # torch's loops then run along the rows, which are the longer axis
-    return _pullback(lambda x: _reverse(h, x, inputs)[1](weights.expand(len(x), -1)), x)
+    return pullback(lambda x: _reverse(h, x, inputs)[1](weights.expand(len(x), -1)), x)
 
 
 def _matrix(linear: Callable[..., Linear], h: UserFunction, size: int, *rows: Tensor) -> Rows:

@@ -16,6 +16,8 @@ class ModelTraits(NamedTuple):
         kinked: Whether the default should allow for kinks.
         drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
         discrete: Whether such a draw has no derivative either.
+        networks: Whether any of its functions is too large to fuse, as a network is.
+        observed_by_network: Whether the observation function is one of those.
     """
 
     squares: bool
@@ -26,6 +28,8 @@ class ModelTraits(NamedTuple):
     kinked: bool
     drawn: bool
     discrete: bool
+    networks: bool
+    observed_by_network: bool
 
     @classmethod
     def of_all(cls, parts: Sequence["ModelTraits"]) -> "ModelTraits":

@@ -1,0 +1,269 @@
+"""One step of a model as batches of torch's own distributions, with no whitening in between.
+
+This is the short way from a parent to a weight. It serves proposals that need no Jacobian for each
+particle, and it keeps diagonal noise diagonal, so it is the one for networks.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution, MultivariateNormal, Normal
+
+from ..inspection.each_particle import each_particle
+from ..inspection.family import Family
+from ..inspection.packing import Given, Key
+from ..numerics.collectives import current, take
+from ..numerics.gradients import gradient_only
+from ..numerics.randomness import Random
+from ..numerics.tensors import as_usual, choose, finite, is_at_hand
+from ..update.density import IMPOSSIBLE
+from ..update.whitened import Update
+from .bound_state_space import BoundStateSpaceModel
+from .distributions import (
+    from_noise,
+    gaussian_parts,
+    is_gaussian,
+    log_density,
+    noise_shape,
+    unwrapped,
+)
+from .dynamics import AdditiveTransition, SimulatorTransition, draw
+from .likelihoods import DistributionObservation
+from .observations import Frame
+from .student_t import log_student
+
+
+def obstacle_in(bound: Any) -> str | None:
+    """Return why a bound model's steps cannot be written as ``ParticleLaws``, if they cannot."""
+    if bound.modes:
+        return "it has modes"
+    if bound.marginalised:
+        return "some of its states are marginalised"
+    student = (
+        isinstance(bound.dynamics, AdditiveTransition) and bound.dynamics.noise.dof is not None
+    )
+    return "it has transition_dof; return a StudentT from transition instead" if student else None
+
+
+def gaussian(mean: Tensor, root: Tensor) -> Distribution:
+    """Return Gaussians of these means, and standard deviations or, with one more axis, factors."""
+    if root.ndim == mean.ndim:
+        return Normal(mean, root, validate_args=False)
+    return MultivariateNormal(mean, scale_tril=root, validate_args=False)
+
+
+def shared(values: Tensor) -> Tensor:
+    """Return values ``(B, N, ...)`` with N of 1, if they are only one broadcast over particles."""
+    return values[:, :1] if values.stride(1) == 0 else values
+
+
+class ParticleLaws:
+    """The prior and the likelihood of N particles in each of B sequences, at one step.
+
+    Args:
+        bound: The model.
+        parents: Shape ``(B, N, d)``; None at the first step.
+        frame: The step's data.
+        count: N.
+        guarded: Whether to look for particles at which the model fails, and keep their NaN out of
+            the others' gradients. Points that are merely tried need no guard.
+
+    Attributes:
+        alive: False for particles at which the model has failed so far; None if there are none.
+    """
+
+    def __init__(
+        self,
+        bound: BoundStateSpaceModel,
+        parents: Tensor | None,
+        frame: Frame,
+        count: int,
+        guarded: bool = True,
+    ) -> None:
+        self.bound, self.parents, self.frame, self.guarded = bound, parents, frame, guarded
+        self.shape = len(frame.y), count
+        self.simulated = parents is not None and isinstance(bound.dynamics, SimulatorTransition)
+        self.alive: Tensor | None = None
+
+    @property
+    def is_entrywise(self) -> bool:
+        """Whether each parameter of the observation's law has a term of the density to itself."""
+        sensor = self.bound.sensor
+        if isinstance(sensor, DistributionObservation):
+            single = [shape for _, shape, _ in sensor.family.kinds] == [sensor.family.shape]
+            return single and sensor.joint == 1
+        return sensor.has_parameters and sensor.dof is None
+
+    def trial(self, parents: Tensor | None, count: int) -> "ParticleLaws":
+        """Return the same step for ``count`` points that are merely tried."""
+        return ParticleLaws(self.bound, parents, self.frame, count, guarded=False)
+
+    def prior(self) -> Distribution:
+        """Return the ``(B, N)`` priors, as one batch: of the state, or of a simulator's noise."""
+        dynamics: Any = self.bound.dynamics
+        parents, frame = self.parents, self.frame
+        if parents is None:
+            return self.bound.start.distribution(self.shape)
+        if self.simulated:
+            zeros = parents.new_zeros(()).expand(*self.shape, dynamics.size)
+            return gaussian(zeros, parents.new_ones(1, 1, 1))
+        found = self.evaluate(dynamics.f.outcome, [parents], frame.inputs)
+        if isinstance(found, Distribution):
+            return found
+        root = dynamics.noise.root(parents, frame.inputs, frame.step)
+        return gaussian(found.reshape(parents.shape), root)
+
+    def mean_of(self, start: Distribution) -> Tensor:
+        """Return the mean ``(B, N, d)`` of the first state, or a typical state if it has none."""
+        typical = self.bound.start.state.expand(*self.shape, -1)
+        try:
+            mean = start.mean.reshape(typical.shape)
+        except NotImplementedError:
+            return typical
+        return torch.where(finite(mean), mean, typical)
+
+    def require_density(self, prior: Distribution, user: str) -> None:
+        """Have an error raised if the priors have no density, as a singular Gaussian has not."""
+        if type(unwrapped(prior)).log_prob is Distribution.log_prob:
+            raise ValueError(
+                f"{user} needs the prior's log_prob, which {type(prior).__name__} lacks."
+            )
+        given = self.parents is not None and not isinstance(self.bound.dynamics, AdditiveTransition)
+        if is_gaussian(prior) and not given:
+            mean, root = gaussian_parts(prior)
+            scales = shared(root if root.ndim == mean.ndim else root.diagonal(0, -2, -1))
+            message = (
+                f"{user} needs a prior with a density, but its covariance is singular. Give every "
+                "state some noise, or write the dynamics with transition_noise."
+            )
+            self.bound.checks.require((scales > 0).flatten(1).all(1), self.frame.step, message)
+
+    def draw(self, law: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
+        """Return a draw from each of a batch of laws, and the normal noise of it, if it has any."""
+        if (shape := noise_shape(law)) is None:
+            return draw(law, (), random)[0], None
+        noise = random.normal(*shape)
+        return from_noise(law, noise), noise
+
+    def predicted(self, prior: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
+        """Return states drawn from their priors and, if draws have no derivative, their score."""
+        draws = self.draw(prior, random)[0]
+        score = None if prior.has_rsample else gradient_only(self.log_density(prior, draws))
+        return self.states(draws), score
+
+    def log_density(self, law: Distribution, draws: Tensor) -> Tensor:
+        """Return the log density ``(B, N)`` of each particle's draw, under its own law."""
+        found = log_density(law, draws).reshape(*self.shape, -1).sum(2)
+        return found.clamp_min(IMPOSSIBLE)
+
+    def states(self, draws: Tensor) -> Tensor:
+        """Return the states ``(B, N, d)`` that draws in the terms of ``prior`` stand for."""
+        if self.simulated and self.parents is not None:
+            f = self.bound.dynamics.f  # type: ignore[attr-defined]
+
+            def simulate(x: Tensor, noise: Tensor, given: Given) -> Tensor:
+                return f.outcome(x, given | {Key.NOISE: noise})
+
+            draws = self.evaluate(simulate, [self.parents, draws], self.frame.inputs)
+        return draws.reshape(*self.shape, -1)
+
+    def evaluate(self, function: Callable[..., Any], rows: Sequence[Tensor], given: Given) -> Any:
+        """Return a function of one particle's ``rows`` for all: a tensor, or a distribution."""
+
+        def work(*rows: Tensor) -> tuple[Any, list[Tensor]]:
+            family, tensors, conditions = each_particle(function, rows, given)
+            if self.guarded and not current.recorder:  # which finds any NaN in the step's results
+                sums = [t.detach().reshape(*self.shape, -1).sum(2) for t in tensors]
+                conditions += [s == s if family else finite(s) for s in sums]  # logits may be -inf
+            return family.batched(tensors, self.shape) if family else tensors[0], conditions
+
+        return self._guarded(work, rows)
+
+    def log_likelihood(self, states: Tensor) -> Tensor:
+        """Return log p(y | x), shape ``(B, N)``, of the entries of y that are seen."""
+        parameters_at, score = self.observation()
+
+        def bounded(found: Tensor) -> Tensor:
+            """Floor a density of zero. An infinite residual stays, as the model's failure."""
+            return found if self.bound.sensor.kind is Update else found.clamp_min(IMPOSSIBLE)
+
+        def work(states: Tensor) -> tuple[Tensor, list[Tensor]]:
+            parameters, conditions = parameters_at(states)
+            found = score(parameters)
+            return found, conditions + ([] if current.recorder else [finite(bounded(found))])
+
+        return bounded(self._guarded(work, [states]))
+
+    def observation(self) -> tuple[Callable[..., Any], Callable[[list[Tensor]], Tensor]]:
+        """Return the likelihood in two halves, which serve any number K of points.
+
+        The first takes states ``(B, K, d)`` to the parameters of the observation's law, with the
+        conditions on them. The second takes those parameters to log p(y | x), shape ``(B, K)``.
+        """
+        sensor, frame = self.bound.sensor, self.frame
+        if isinstance(sensor, DistributionObservation) and not (
+            self.guarded and frame.gaps and sensor.h.partial
+        ):
+            return self._distribution_halves(sensor)
+        function, reading, given = self.bound.observation_function(frame)
+
+        def parameters_at(states: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            _, (value,), conditions = each_particle(function, [states], given)
+            value = value.reshape(*states.shape[:2], -1)
+            if sensor.kind is not Update:
+                return [value], conditions
+            offset = sensor.space.difference(reading.y, value)
+            offset = torch.where(reading.observed, offset, 0) if frame.gaps else offset
+            whitener = reading.whitener
+            return [
+                offset * whitener if whitener.ndim == 3 else offset @ whitener[:, 0].mT
+            ], conditions
+
+        def score(parameters: list[Tensor]) -> Tensor:
+            if sensor.kind is not Update:
+                return parameters[0][..., 0]
+            square = parameters[0].square().sum(2)
+            if sensor.dof is None:
+                return reading.log_constant - square / 2
+            count = reading.observed.sum(2, dtype=square.dtype)
+            log_scale = reading.log_constant + count * math.log(math.tau) / 2
+            return log_scale + log_student(square, count, sensor.dof)
+
+        return parameters_at, score
+
+    def _distribution_halves(self, sensor: DistributionObservation) -> tuple[Any, Any]:
+        frame, shape = self.frame, (len(self.frame.y), 1, *sensor.family.shape)
+        y, seen = frame.y.view(shape), ~frame.y.isnan().view(shape) if frame.gaps else None
+        families: list[Family] = []
+
+        def parameters_at(states: Tensor) -> tuple[list[Tensor], list[Tensor]]:
+            family, tensors, conditions = each_particle(sensor.h.outcome, [states], frame.inputs)
+            families[:] = [family or sensor.family]
+            return tensors, conditions
+
+        def score(parameters: list[Tensor]) -> Tensor:
+            leading = parameters[0].shape[:2]
+            found = log_density(
+                families[0].batched(parameters, leading), y, seen, usually_inside=self.guarded
+            )
+            return found.reshape(*leading, -1).sum(2)
+
+        return parameters_at, score
+
+    def _guarded(self, work: Callable[..., tuple[Any, Any]], rows: Sequence[Tensor]) -> Any:
+        """Return ``work(*rows)``, with a sound particle's rows in place of any that fail.
+
+        Masking a NaN afterwards would leave it in the gradients.
+        """
+        hopeful = not self.guarded or current.recorder or is_at_hand(rows[0])
+        with torch.set_grad_enabled(bool(hopeful) and torch.is_grad_enabled()):
+            found, conditions = work(*rows)
+        if not self.guarded or all(map(as_usual, conditions)):
+            return found
+        sound = torch.stack([c.reshape(*self.shape, -1).all(2) for c in conditions]).all(0)
+        self.alive = sound if self.alive is None else self.alive & sound
+        spare = sound.byte().argmax(1, keepdim=True)
+        return work(*[choose(sound, row, take(row.detach(), spare)) for row in rows])[0]
