@@ -1,0 +1,119 @@
+"""The paper's flow with one linearisation for each sequence, which a network can afford."""
+
+import torch
+from torch import Tensor
+from torch.distributions import Distribution
+
+from ..numerics.collectives import total
+from ..numerics.errors import require_count
+from ..numerics.linalg import cholesky, log_diagonal, squared_norm
+from ..numerics.randomness import Random
+from ..numerics.tensors import choose, identity
+from ..statespace.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
+from ..statespace.particle_laws import ParticleLaws, shared
+from .base import Proposal
+from .defensive_mixture import log_mixture
+from .shared_linearisation import Quadratic, fitted_quadratic
+
+_PRIOR_SHARE = 0.03  # of draws ignore the fit, which is local; so no weight can be far too large
+
+
+class SharedFlowProposal(Proposal):
+    """Linearise the observation once for each sequence, and flow every particle by that.
+
+    It needs no training, and no derivative of the observation function. Each particle moves from
+    its own prior, and is weighted by the true model, so the likelihood is unbiased. It serves
+    Gaussian noise and any smooth law, where the predicted cloud has one peak.
+
+    Args:
+        steps: Gauss-Newton steps towards the posterior's mode, each with its own linearisation.
+    """
+
+    any_density = direct = True
+
+    def __init__(self, steps: int = 3) -> None:
+        super().__init__()
+        self.steps = require_count("steps", steps)
+
+    def extra_repr(self) -> str:
+        return f"steps={self.steps}"
+
+    def draw(
+        self, laws: ParticleLaws, log_weights: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return states ``(B, N, d)``, and the log of the prior's density over the proposal's."""
+        prior = laws.prior()
+        if (shape := noise_shape(prior)) is None:  # it has no noise to steer
+            return laws.predicted(prior, random)
+        weights = log_weights.detach().exp()
+        weights = weights / total(weights)[:, None]
+        mean, root = _linear_prior(laws, prior, shape, weights)
+        with torch.no_grad():
+            centre, spread = laws.bound.space.moments(mean.detach(), weights)
+            own = root.square().diag_embed() if root.ndim == 3 else root @ root.mT
+            spread = spread + (
+                own[:, 0] if own.shape[1] == 1 else total(weights[..., None, None] * own)
+            )
+        fit = fitted_quadratic(laws.trial(None, 1), centre.detach(), spread.detach(), self.steps)
+        offsets = laws.bound.space.difference(mean, fit.centre[:, None])
+        z, log_ratio = _flowed(offsets, root, fit, random)
+        return laws.states(from_noise(prior, z.reshape(shape))), log_ratio
+
+
+def _linear_prior(
+    laws: ParticleLaws, prior: Distribution, shape: torch.Size, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return m and L such that a particle's noise z leads to about the state m + L z.
+
+    L has the shape ``(B, N or 1, d)`` if it is diagonal, and else ``(B, N or 1, d, k)``. For
+    dynamics that are not Gaussian, it is that of the mean parent.
+    """
+    if is_gaussian(prior) and not laws.simulated:
+        mean, root = gaussian_parts(prior)
+        axes = mean.shape[-1:] * (root.ndim - mean.ndim)
+        return mean.reshape(*laws.shape, -1), shared(root.reshape(*laws.shape, -1, *axes))
+    mean, size = laws.states(from_noise(prior, weights.new_zeros(shape))), shape[2:].numel()
+    with torch.no_grad():
+        parents = laws.parents
+        if parents is not None:
+            parents = laws.bound.space.mean(parents, weights)[:, None].expand(-1, 2 * size, -1)
+        trial, unit = laws.trial(parents, 2 * size), identity(size, weights)
+        noise = (torch.cat([unit, -unit]) / 2).expand(len(mean), -1, -1)
+        ends = trial.states(from_noise(trial.prior(), noise.reshape(*trial.shape, *shape[2:])))
+        root = laws.bound.space.difference(ends[:, :size], ends[:, size:]).nan_to_num(0, 0, 0)
+    return mean, root.mT[:, None].detach()
+
+
+def _solve(factor: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
+    """Return R⁻¹ v or R⁻ᵀ v for vectors ``(B, N, k)``, as one solve if they share their R."""
+    matrix = factor.mT if transposed else factor
+    if matrix.shape[1] == 1:
+        return torch.linalg.solve_triangular(matrix[:, 0], vectors.mT, upper=transposed).mT
+    return torch.linalg.solve_triangular(matrix, vectors[..., None], upper=transposed)[..., 0]
+
+
+def _flowed(offsets: Tensor, root: Tensor, fit: Quadratic, random: Random) -> tuple[Tensor, Tensor]:
+    """Return each particle's noise, drawn given a quadratic log-likelihood, and its log ratio.
+
+    Args:
+        offsets: The prior means less the quadratic's centre, shape ``(B, N, d)``.
+        root: The priors' L, as ``_linear_prior`` gives it.
+        fit: The quadratic.
+        random: The source of noise.
+    """
+    slope, curvature = fit.slope[:, None] - offsets @ fit.curvature, fit.curvature[:, None]
+    if root.ndim == 3:
+        slope, curvature = root * slope, root[..., None] * curvature * root[..., None, :]
+    else:
+        slope, curvature = (slope[..., None] * root).sum(2), root.mT @ curvature @ root
+    rounding = 4 * slope.shape[2] * torch.finfo(slope.dtype).eps  # it must not cost definiteness
+    factor = cholesky(
+        curvature + (1 + rounding * curvature.detach().diagonal(0, -2, -1)).diag_embed()
+    )
+    pull, noise = _solve(factor, slope), random.normal(*slope.shape)
+    uniform = random.uniform(*slope.shape[:2])
+    z = choose(uniform < _PRIOR_SHARE, noise, _solve(factor, pull + noise, transposed=True))
+    standard = (z[..., None] * factor).sum(2) - pull
+    over_prior = log_diagonal(factor) + (squared_norm(z) - squared_norm(standard)) / 2
+    share = torch.full_like(uniform, _PRIOR_SHARE)
+    return z, -log_mixture(over_prior, 1 - share, share)
