@@ -15,8 +15,10 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..observers.history import History
 from ..observers.innovations import Innovations
+from ..observers.moments import Moments
 from ..proposals import LaplaceProposal
 from ..smc.particle_filter import ParticleFilter
+from ..smc.particle_step import ParticleStep
 from ..statespace.inputs import Inputs
 from ..update.whitened import Update
 from .twist_fitting import Fit, Gaussians, fit_twists
@@ -114,8 +116,14 @@ def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
     """Return a particle filter's run twisted, or as it is where that is impossible or needless."""
     step: Any = run.step
     bound = step.bound
+    if (proposal := step.sampler.proposal).direct and proposal.named:
+        proposal.warn_once(
+            f"{type(proposal).__name__} cannot be twisted, so it gives the plain estimate. "
+            "Name no proposal, or use LaplaceProposal."
+        )
+        return run
     if bound.modes or bound.dynamics.push or bound.dynamics.drawn:
-        step.sampler.proposal.warn_once(
+        proposal.warn_once(
             "This model cannot be twisted, so it gets the plain estimate. Twisting needs dynamics "
             "that add Gaussian or Student-t noise, and no modes."
         )
@@ -125,7 +133,10 @@ def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
     )
     if exact or not refinements or len(run.series.y) < 2:
         return run
-    run = replace(run, observers=[o for o in run.observers if not isinstance(o, Innovations)])
+    sampler = replace(step.sampler, proposal=LaplaceProposal()) if proposal.direct else step.sampler
+    step = ParticleStep(bound, step.count, sampler, step.lookahead)  # it has whitened updates
+    watching = [o for o in run.observers if not isinstance(o, Innovations | Moments)]
+    run = replace(run, step=step, observers=watching)
     pilot = replace(run, step=replace(step, lookahead=True), observers=[])
     steered = replace(run, step=TwistedStep(**vars(step)))
     return TwistedRun(**vars(run), pilot=pilot, twisted=steered, refinements=refinements)

@@ -9,11 +9,16 @@ from .collectives import current, peak, total
 from .tensors import finite, surely
 
 
-def normalise(log_weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+def normalise(log_weights: Tensor, all_finite: bool = False) -> tuple[Tensor, Tensor, Tensor]:
     """Return normalised log weights, the log of their sum, and the normalised weights themselves.
 
-    All-zero weights become equal.
+    All-zero weights become equal. ``all_finite`` promises that there are none, which saves work.
     """
+    if all_finite and not current.of_particle:
+        normalised = log_weights.log_softmax(-1)
+        weights = normalised.exp()
+        heaviest = weights.detach().argmax(-1, keepdim=True)  # the others have lost digits
+        return normalised, (log_weights - normalised).gather(-1, heaviest).squeeze(-1), weights
     top = peak(log_weights)
     shifted, alive = log_weights - top, finite(top)
     shifted = shifted if surely(alive) else torch.where(alive, shifted, 0)

@@ -6,6 +6,8 @@ from .choice import PROPOSALS
 from .flow.proposal import FlowProposal
 from .flow.unbiased import UnbiasedFlowProposal
 from .gaussian import ExtendedProposal, LaplaceProposal, UnscentedProposal
+from .learned import LearnedProposal
+from .shared_flow import SharedFlowProposal
 
 __all__ = [
     "PROPOSALS",
@@ -13,7 +15,9 @@ __all__ = [
     "ExtendedProposal",
     "FlowProposal",
     "LaplaceProposal",
+    "LearnedProposal",
     "Proposal",
+    "SharedFlowProposal",
     "UnbiasedFlowProposal",
     "UnscentedProposal",
 ]

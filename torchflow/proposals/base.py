@@ -34,12 +34,15 @@ class Proposal(Restorable):
         steers: False if it draws from the prior, so that a simulator may simply be run.
         needs_derivatives: Whether it must differentiate the observation function.
         any_density: Whether it then serves log-likelihoods that are not sums of squares.
+        needs_noise: Whether it steers only dynamics that are a function of normal noise.
+        direct: Whether it has ``draw``, on the model's own distributions, in place of ``forward``.
         named: False for one that the filter chose, and may choose again.
     """
 
     reports: tuple[str, ...] = ()
     unbiased = True
-    stochastic = any_density = needs_derivatives = False
+    stochastic = any_density = needs_derivatives = direct = False
+    needs_noise = True
     named = steers = True
     _bookkeeping = ("_warned",)
 

@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from ..numerics.randomness import Random
+from ..statespace.particle_laws import ParticleLaws
 from ..update.batch import UpdateBatch
 from ..update.sample import Sample
 from ..update.whitened import Update
@@ -16,7 +17,13 @@ def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
 class BootstrapProposal(Proposal):
     """Draw from the prior and weight by the likelihood. It takes no derivatives."""
 
-    any_density, steers = True, False
+    any_density, steers, needs_noise = True, False, False
+
+    def draw(
+        self, laws: ParticleLaws, log_weights: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor | None]:
+        """Return states ``(B, N, d)`` from the prior, by the short way that serves networks."""
+        return laws.predicted(laws.prior(), random)
 
     def forward(self, problem: UpdateBatch, start: Tensor, random: Random) -> Sample:
         states, log_weights = problem.map(_weigh, start, order=0)

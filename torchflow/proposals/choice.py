@@ -6,6 +6,7 @@ from .bootstrap import BootstrapProposal
 from .flow.proposal import FlowProposal
 from .flow.unbiased import UnbiasedFlowProposal
 from .gaussian import ExtendedProposal, LaplaceProposal, UnscentedProposal
+from .shared_flow import SharedFlowProposal
 
 PROPOSALS: dict[str, type[Proposal]] = {
     "flow": FlowProposal,
@@ -14,6 +15,7 @@ PROPOSALS: dict[str, type[Proposal]] = {
     "extended": ExtendedProposal,
     "unscented": UnscentedProposal,
     "laplace": LaplaceProposal,
+    "shared": SharedFlowProposal,
 }
 
 
@@ -25,7 +27,7 @@ def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
 
 
 def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
-    if not kind.steers:
+    if not kind.needs_noise:
         return None
     if traits.discrete:
         return "its transition's draws have no derivative"
@@ -36,26 +38,42 @@ def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
     return None if traits.squares or kind.any_density else "its observations are not Gaussian"
 
 
-def _default(traits: ModelTraits, flowing: bool) -> type[Proposal]:
+def _default(traits: ModelTraits, flowing: bool, direct: bool) -> type[Proposal]:
     if traits.drawn or not traits.differentiable:
         return BootstrapProposal
     if traits.squares and not (traits.spread and traits.straight):
         return UnbiasedFlowProposal if traits.kinked or traits.spread else FlowProposal
-    return UnbiasedFlowProposal if flowing else LaplaceProposal
+    if flowing:
+        return UnbiasedFlowProposal
+    return SharedFlowProposal if direct and traits.observed_by_network else LaplaceProposal
 
 
-def proposal_for(proposal: Proposal, traits: ModelTraits, flowing: bool) -> Proposal:
-    """Return the proposal to use, or refuse one that was named. ``flowing`` asks for a flow."""
+def proposal_for(
+    proposal: Proposal, traits: ModelTraits, flowing: bool, indirect: str | None = None
+) -> Proposal:
+    """Return the proposal to use, or refuse one that was named.
+
+    Args:
+        proposal: The filter's proposal so far.
+        traits: The model's traits.
+        flowing: Whether the filter's options need a flow.
+        indirect: Why the model cannot be given to a ``direct`` proposal, if it cannot.
+    """
     if not proposal.named:
-        kind = _default(traits, flowing)
+        kind = _default(traits, flowing, not indirect)
         return proposal if type(proposal) is kind else unnamed(kind)
     name = type(proposal).__name__
+    if proposal.direct and indirect:
+        raise ValueError(
+            f"{name} cannot serve this model: {indirect}. Name no proposal, or write a subclass "
+            "of torchflow.Proposal, which serves any model."
+        )
     if obstacle := _obstacle(type(proposal), traits):
         able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, traits)]
         raise ValueError(
             f"{name} cannot serve this model: {obstacle}. Use {' or '.join(able)}, or name none."
         )
-    if traits.drawn and proposal.steers:
+    if traits.drawn and proposal.needs_noise:
         proposal.warn_once(
             f"The transition's distribution has no icdf, so {name} draws from it as "
             "BootstrapProposal does. To let it steer, write the transition with transition_noise."

@@ -50,7 +50,7 @@ def anneal(
             chosen, carried, due = resampler(weighted.log_weights, random)
             problem = problem.resampled(chosen)
             sources = take(sources, chosen)
-            resamples = resamples + due[:, 0]
+            resamples = resamples + (1 if due is None else due[:, 0])
             start, u, log_volume, earned = (
                 take(rows.unflatten(0, shape), chosen).flatten(0, 1)
                 for rows in (start, u, log_volume, weight)

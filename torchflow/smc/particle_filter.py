@@ -17,7 +17,9 @@ from ..proposals.choice import proposal_for, unnamed
 from ..statespace.conversion import component_numbers
 from ..statespace.model import Model
 from ..statespace.observations import Series
+from ..statespace.particle_laws import obstacle_in
 from ..statespace.switching import SwitchingModel
+from .direct_step import DirectStep
 from .particle_step import ParticleStep
 from .resampling import Resampler
 from .sampler import ImportanceSampler
@@ -168,29 +170,30 @@ class ParticleFilter(Filter):
         options["marginalise"] = self._marginalised()
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         traits = bound.traits(starting=not series.first_step)
-        if (
-            chosen := proposal_for(self.proposal, traits, bool(self.annealing))
-        ) is not self.proposal:
+        chosen = proposal_for(self.proposal, traits, bool(self.annealing), obstacle_in(bound))
+        if chosen is not self.proposal:
             self.proposal = chosen
-        step = ParticleStep(
-            bound, self.num_particles, self._sampler(series.batched), self.lookahead
-        )
-        (steps, batch, width), size = series.y.shape, bound.dimension
-        each = (
-            step.sampler.entries(size, width, traits.linear) + self.innovations * 4 * size * width
-        )
-        each += history * 2 * steps * (size + 2 + len(bound.marginalised) ** 2)
+        plain = traits.networks and not (chosen.steers or traits.drawn or obstacle_in(bound))
+        kind: Any = DirectStep if chosen.direct or plain else ParticleStep
+        step = kind(bound, self.num_particles, self._sampler(series.batched), self.lookahead)
+        self._require_memory(step, series, history, traits.linear)
+        if not series.first_step:  # inputs that the model ignores may be for a user's proposal
+            data = replace(series, inputs={}) if chosen.is_users else series
+            bound.inspect(data, chosen.needs_derivatives)
+        return series, step
+
+    def _require_memory(
+        self, step: ParticleStep, series: Series, history: bool, linear: bool
+    ) -> None:
+        (steps, batch, width), size = series.y.shape, step.bound.dimension
+        each = step.sampler.entries(size, width, linear) + self.innovations * 4 * size * width
+        each += history * 2 * steps * (size + 2 + len(step.bound.marginalised) ** 2)
         require_memory(
             batch * (step.count * each + 2 * steps * size**2),
             series.y,
             f"{step.count:,} particles × {batch:,} sequence(s) × {size} dimension(s)",
             "Lower num_particles or the batch size, or filter fewer steps at a time.",
         )
-        if not series.first_step:  # inputs that the model ignores may be for a user's proposal
-            bound.inspect(
-                replace(series, inputs={}) if chosen.is_users else series, chosen.needs_derivatives
-            )
-        return series, step
 
 
 def require_particle_filter(candidate: Any, user: str) -> None:

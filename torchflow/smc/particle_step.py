@@ -18,6 +18,7 @@ from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from ..update.sample import Sample
+from ..update.whitened import Update
 from .lookahead import lookahead_chances
 from .optimal_transport import transported
 from .sampler import ImportanceSampler, predict, require_weight
@@ -59,10 +60,11 @@ class ParticleStep(FilterStep):
             moved, fresh = transported(cloud, log_weights, chances, self.bound.space)
             parents, log_weights = cloud.unless(due, moved), torch.where(due, fresh, log_weights)
         else:
-            report["ancestors"], log_weights, due = resampler(log_weights, random, chances)
+            report["ancestors"], log_weights, resampled = resampler(log_weights, random, chances)
             parents = cloud.take(report["ancestors"])
             if resampler.gradient == "detach":
-                parents = parents.unless(due, parents.apply(Tensor.detach))
+                cut = parents.apply(Tensor.detach)
+                parents = cut if resampled is None else parents.unless(resampled, cut)
         return self._take_in(parents, log_weights, report, frame, random)
 
     def resume(self, state: FilterState, random: Random) -> Columns:
@@ -76,8 +78,30 @@ class ParticleStep(FilterStep):
     def review(self, means: dict[str, float]) -> None:
         self.sampler.proposal.review({name: mean / self.count for name, mean in means.items()})
 
+    @property
+    def replayable(self) -> bool:
+        return self.sampler.proposal.is_users  # the others' algebra does better as native kernels
+
     def obstacle(self, batch: int) -> str | None:
         return self.sampler.obstacle(batch * self.count)
+
+    def weigh(
+        self, parents: Cloud | None, log_weights: Tensor, frame: Frame, random: Random
+    ) -> tuple[WeightedParticles, Cloud]:
+        """Return new weighted particles, given parents with ``log_weights (B, N)`` and a frame."""
+        steer = self.sampler.proposal.steers and not frame.idle
+        prepared = self.prepare_update(parents, frame, random, steer)
+        if prepared.log_weights is not None:
+            log_weights = log_weights + prepared.log_weights
+        weighted, cloud = self.propose(prepared, log_weights, frame, random)
+        require_weight(
+            self.bound, prepared.problem.kind is not Update, weighted.log_evidence, frame.step
+        )
+        return weighted, cloud
+
+    def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
+        """Return the moments to report of a cloud with normalised ``weights (B, N)``."""
+        return self.bound.summary(cloud, weights)
 
     def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
@@ -104,7 +128,7 @@ class ParticleStep(FilterStep):
         """Return the weighted cloud to carry, and its moments, ESS and evidence to report."""
         cloud = replace(cloud, particles=self.bound.space.canonical(cloud.particles))
         gain = weighted.log_evidence
-        report = self.bound.summary(cloud, weighted.weights) | {"ess": weighted.ess}
+        report = self.summary(cloud, weighted.weights) | {"ess": weighted.ess}
         report["log_likelihoods"] = (
             gain if frame.blank is None else torch.where(frame.blank, 0, gain)
         )
@@ -119,12 +143,7 @@ class ParticleStep(FilterStep):
         random: Random,
     ) -> Outcome:
         """Update weighted parents by an observation. ``notes`` report how they were chosen."""
-        steer = self.sampler.proposal.steers and not frame.idle
-        prepared = self.prepare_update(parents, frame, random, steer)
-        if prepared.log_weights is not None:
-            log_weights = log_weights + prepared.log_weights
-        weighted, cloud = self.propose(prepared, log_weights, frame, random)
-        require_weight(self.bound, prepared.problem, weighted, frame.step)
+        weighted, cloud = self.weigh(parents, log_weights, frame, random)
         if weighted.sources is not None and "ancestors" in notes:
             notes["ancestors"] = take(notes["ancestors"], weighted.sources)
         carried, report = self.outcome(weighted, cloud, frame)

@@ -16,7 +16,6 @@ from ..statespace.bound_model import BoundModel
 from ..update.batch import UpdateBatch
 from ..update.density import IMPOSSIBLE
 from ..update.sample import Sample
-from ..update.whitened import Update
 from .annealing import anneal
 from .resample_move import resample_move
 from .resampling import Resampler
@@ -32,11 +31,15 @@ _OUTSIDE = (
 )
 
 
-def require_weight(
-    bound: BoundModel, problem: UpdateBatch, weighted: WeightedParticles, step: int
-) -> None:
-    """Have an error raised for a sequence that has no weight left."""
-    evidence, density = weighted.log_evidence, problem.kind is not Update
+def require_weight(bound: BoundModel, density: bool, evidence: Tensor, step: int) -> None:
+    """Have an error raised for a sequence whose log ``evidence`` shows no weight left.
+
+    Args:
+        bound: The model.
+        density: Whether its observations have a law that can rule a value out.
+        evidence: Shape ``(B,)``.
+        step: The step's index.
+    """
     hint = f" Check that it lies in {bound.support}." * density
     bound.checks.require(finite(evidence), step, NO_WEIGHT + hint)
     if density:

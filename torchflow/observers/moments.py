@@ -1,0 +1,26 @@
+"""The mean and covariance of each step's cloud, taken for many steps at once."""
+
+from typing import Any
+
+from ..numerics.tensors import Columns
+from ..statespace.bound_model import BoundModel
+from ..statespace.cloud import PARTS
+from .base import Observer
+
+
+class Moments(Observer):
+    """Reports each step's moments, for a step that leaves them out to stay short.
+
+    They then cost a few operations for a whole run, and nothing in ``backward`` unless a loss
+    reads them.
+    """
+
+    compilable = True
+
+    def __init__(self, bound: BoundModel) -> None:
+        self.bound = bound
+
+    def __call__(self, before: Columns | None, made: Columns, *_: Any) -> Columns:  # type: ignore[override]
+        cloud = self.bound.cloud({name: made[name].flatten(0, 1) for name in PARTS if name in made})
+        summary = self.bound.summary(cloud, made["log_weights"].flatten(0, 1).exp())
+        return {name: value.unflatten(0, made["ess"].shape) for name, value in summary.items()}
