@@ -8,7 +8,11 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import take
+from ..numerics.precision import full_precision
 from ..numerics.spaces import EUCLIDEAN
+from ..statespace.cloud import Cloud
+from ..statespace.conversion import to_tensor
+from .density import kernel_log_density
 from .diagnostics import Diagnosed
 from .quantiles import quantiles
 from .state import FilterState
@@ -69,6 +73,34 @@ class FilterResult(Diagnosed):
             raise ValueError("quantile() needs the history. Pass keep_history=True.")
         kinds = (self.state.space, self.state.marginalised) if self.state else (EUCLIDEAN, ())
         return quantiles(q, self, *kinds)
+
+    def log_prob(self, states: Any) -> Tensor:
+        """Return the log density ``(T, [B])`` that the filter gives each true state, for a loss.
+
+        It is a smooth density, made of a Gaussian kernel about each particle. Its gradient stays
+        steady when a few particles hold all the weight, where one from ``covariance`` does not.
+
+        Args:
+            states: Shape ``(T, [B], d)``, or the leading components. NaN marks an unknown entry.
+        """
+        truth, shape = to_tensor("states", states, self.mean), self.mean.shape
+        truth = truth[..., None] if truth.shape == shape[:-1] else truth
+        if truth.shape[:-1] != shape[:-1] or not 0 < truth.shape[-1] <= shape[-1]:
+            raise ValueError(
+                f"states has shape {tuple(truth.shape)}, but needs {tuple(shape)}, "
+                "or the leading components."
+            )
+        if self.particles is None or self.log_weights is None:
+            raise ValueError("log_prob() needs the history. Pass keep_history=True.")
+        if self.state is None or not len(truth):
+            return truth.new_zeros(shape[:-1])
+        last = len(shape) - 2  # of the axes for steps and sequences
+        with full_precision(truth.device):
+            cloud = Cloud.of(vars(self), self.state.marginalised).apply(
+                lambda x: x.flatten(0, last)
+            )
+            rows = truth.flatten(0, last), cloud, self.log_weights.flatten(0, last)
+            return kernel_log_density(*rows, self.state.space).view(shape[:-1])
 
     def paths(self) -> Tensor:
         """Return the final particles' whole paths ``(T, [B], N, d)``, weighted as they are."""
