@@ -1,11 +1,14 @@
 """The counts that an update reports beside its particles."""
 
+from collections.abc import Callable, Collection
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.tensors import as_list, has_values, tensors_in
+
+DEFERRED = "_deferred"  # the attribute that stands in for ``diagnostics`` until some are computed
 
 
 def _brief(value: Any) -> str:
@@ -23,17 +26,36 @@ class Diagnosed:
 
     diagnostics: dict[str, Tensor]
 
+    def _settled(self) -> dict[str, Any]:
+        """Return the attributes, with any deferred diagnostics computed."""
+        if deferred := vars(self).get(DEFERRED):
+            self.diagnostics = vars(self).get("diagnostics") or deferred[0] | deferred[2]()
+            del vars(self)[DEFERRED]
+        return vars(self)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._settled()
+
     def __repr__(self) -> str:
-        lines = [f"    {k}={_brief(v)},\n" for k, v in vars(self).items() if v is not None]
+        lines = [f"    {k}={_brief(v)},\n" for k, v in self._settled().items() if v is not None]
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
-    def __getattr__(self, name: str) -> Tensor:
-        diagnostics = self.__dict__.get("diagnostics", {})
-        if name in diagnostics:
-            return diagnostics[name]
-        raise AttributeError(
-            f"{type(self).__name__} has no {name!r}. Its diagnostics are {sorted(diagnostics)}."
-        )
+    def __getattr__(self, name: str) -> Any:
+        known, later, _ = vars(self).get(DEFERRED) or (vars(self).get("diagnostics", {}), (), None)
+        if name in known:
+            return known[name]
+        if later and (name in later or name == "diagnostics"):
+            diagnostics = self._settled()["diagnostics"]
+            return diagnostics.get(name, diagnostics)
+        names = sorted([*known, *later])
+        raise AttributeError(f"{type(self).__name__} has no {name!r}. Its diagnostics are {names}.")
+
+
+def defer(
+    owner: Diagnosed, names: Collection[str], compute: Callable[[], dict[str, Tensor]]
+) -> None:
+    """Give a result or state more diagnostics, which ``compute`` is to give when one is read."""
+    vars(owner)[DEFERRED] = vars(owner).pop("diagnostics"), names, compute
 
 
 def means_of(diagnostics: dict[str, Tensor]) -> dict[str, float]:

@@ -11,8 +11,9 @@ from torch import Tensor
 
 from ..kernels import Runner
 from ..numerics.errors import require_count
-from ..numerics.internals import replace_submodule
+from ..numerics.internals import replace_submodule, transformed, vmapped
 from ..numerics.precision import full_precision
+from ..numerics.tensors import tensors_in
 from ..observers.alarms import Alarms
 from ..observers.base import Observer
 from ..observers.history import History
@@ -21,6 +22,7 @@ from ..restorable import Restorable
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.model import Model
 from ..statespace.observations import Series
+from .deferred_alarms import run_deferring_alarms
 from .driver import Run
 from .forecast import Forecast, simulate_on
 from .monitoring import Monitor
@@ -135,7 +137,7 @@ class Filter(Restorable):
         """
         history = self.keep_history if keep_history is None else keep_history
         run = prepare_run(self, y, inputs, after=state, initial=initial, history=history)
-        return run(generator, state, monitor)
+        return run_deferring_alarms(run, generator, state, monitor)
 
     @torch.compiler.disable
     def step(
@@ -249,12 +251,14 @@ def prepare_run(
         history: Whether the result is to have every step's particles.
         quiet: Leave out alarms and innovations, whatever the filter's settings.
     """
+    if transformed():
+        _refuse_vmap(owner, y, inputs)
     first_step = 0 if after is None else _checked(after).step + 1
     with full_precision(owner.model.like.device):
         options = {"first_step": first_step, "online": online, "initial": initial}
         series, step = owner._bind(y, inputs, history, **options)
         long = online or len(series.y) >= FEWEST_STEPS
-        observers: list[Observer] = [History()] * history
+        observers: list[Observer] = [*step.observers, *[History()] * history]
         if owner.innovations and not quiet:
             observers.append(Innovations(step.bound))
         if owner.alarms and not quiet:
@@ -262,6 +266,22 @@ def prepare_run(
     settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
     again = partial(prepare_run, owner, y, inputs, after=after, **settings)
     return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)
+
+
+def _refuse_vmap(owner: Filter, y: Any, inputs: Any) -> None:
+    """Say what to do in place of ``vmap``, which allows of no checks on data or parameters."""
+    if any(map(vmapped, tensors_in([y, inputs]))):
+        raise ValueError(
+            "torch.vmap cannot run a filter over its data, and need not: pass the sequences as a "
+            "batch, of shape (time, batch, m). For each sequence's own gradient, apply "
+            "torch.func.jacrev to the result's log_likelihood, which has an entry for each."
+        )
+    if any(map(vmapped, chain(owner.parameters(), owner.buffers()))):
+        raise ValueError(
+            "torch.vmap cannot run a filter over its parameters. For an ensemble, loop over the "
+            "members: they share their compiled code. Or give each sequence of a batch its own "
+            "parameters, as a dict of inputs of shape (1, batch, ...) that the model reads from u."
+        )
 
 
 def _warned(owner: Filter, step: FilterStep, first_step: int) -> set[str]:

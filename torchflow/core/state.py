@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics.spaces import Space, space_with
 from ..numerics.tensors import identity, map_tensors
-from .diagnostics import Diagnosed
+from .diagnostics import DEFERRED, Diagnosed, defer
 from .quantiles import quantiles
 
 FORMAT = 3  # format 2 lacks ``carried``, and format 1 all the fields from ``log_likelihoods`` on
@@ -91,7 +91,12 @@ class FilterState(Diagnosed):
         trees = {
             k: v for k, v in vars(self).items() if isinstance(v, Tensor | dict) or k == "carried"
         }
-        return replace(self, **map_tensors(function, trees))
+        if not (deferred := vars(self).get(DEFERRED)):
+            return replace(self, **map_tensors(function, trees))
+        known, names, compute = deferred  # they stay deferred
+        changed = replace(self, **map_tensors(function, trees | {"diagnostics": known}))
+        defer(changed, names, lambda: map_tensors(function, compute()))
+        return changed
 
     def detach(self) -> "FilterState":
         """Return the same state, cut from the graph."""
