@@ -1,0 +1,109 @@
+"""Learn Q and R from true states: by ``result.log_prob``, and through an extended Kalman filter."""
+
+import time
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.distributions import MultivariateNormal
+
+import torchflow
+
+from ..common import Experiment, error, mean_and_error, options, seeded
+
+BEACONS = torch.tensor([[-20.0, -15.0], [25.0, -10.0], [0.0, 30.0]])
+MOTION = torch.eye(4) + 0.5 * torch.eye(4).roll(2, 1).triu()
+TRUE_Q, TRUE_R = [0.01, 0.01, 0.02, 0.02], [0.01] * 3
+WRONG_Q, WRONG_R = [1.0] * 4, [3.0] * 3
+
+
+def tracking(motion_cov: Any, range_cov: Any) -> torchflow.StateSpaceModel:
+    """Return a target of nearly constant velocity in the plane, seen by three ranges."""
+    return torchflow.StateSpaceModel(
+        initial_mean=torch.zeros(4),
+        initial_cov=1.0,
+        transition=lambda x: MOTION.to(x) @ x,
+        transition_cov=motion_cov,
+        observation=lambda x: (x[:2] - BEACONS.to(x)).norm(dim=1),
+        observation_cov=range_cov,
+    )
+
+
+def extended_kalman(y: Tensor, motion_cov: Tensor, range_cov: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the means and covariances given ``y (T, B, 3)``, for vectors of variances."""
+    motion, beacons, rows = MOTION.to(y), BEACONS.to(y), []
+    mean, covariance = y.new_zeros(y.shape[1], 4), torch.eye(4).to(y).expand(y.shape[1], 4, 4)
+    for t, ranges in enumerate(y):
+        if t:
+            mean, covariance = mean @ motion.mT, motion @ covariance @ motion.mT + motion_cov.diag()
+        offsets = mean[:, None, :2] - beacons
+        expected = offsets.norm(dim=2)
+        slopes = offsets / expected[..., None]
+        cross = slopes @ covariance[:, :2]
+        gain = torch.linalg.solve(cross[..., :2] @ slopes.mT + range_cov.diag(), cross).mT
+        mean = mean + (gain @ (ranges - expected)[..., None])[..., 0]
+        covariance = covariance - gain @ cross
+        rows.append((mean, covariance := (covariance + covariance.mT) / 2))
+    means, covariances = map(torch.stack, zip(*rows, strict=True))
+    return means, covariances
+
+
+def _fit(loss: Callable[[Tensor, Tensor], Tensor], model: Any, data: Any, seconds: float) -> int:
+    """Run Adam on batches of 8 for a given time, with a falling rate. Return how many it took."""
+    x, y = data
+    loss(x[:, :8], y[:, :8]).backward()  # compiling is kept out of the time
+    optimiser, began, steps = torch.optim.Adam(model.parameters()), time.perf_counter(), 0
+    while (share := (time.perf_counter() - began) / seconds) < 1:
+        optimiser.param_groups[0]["lr"], some = (
+            0.1 * (1 - share),
+            slice(k := 8 * steps % x.shape[1], k + 8),
+        )
+        optimiser.zero_grad()
+        loss(x[:, some], y[:, some]).backward()
+        optimiser.step()
+        steps += 1
+    return steps
+
+
+def run(experiment: Experiment, name: str, seed: int) -> list[float]:
+    """Return the gradients taken, and the errors of both filters on new data."""
+    torch.manual_seed(seed)
+    world, (steps, size) = (
+        tracking(TRUE_Q, TRUE_R).to(experiment.device),
+        (3, 8) if experiment.quick else (25, 512),
+    )
+    data, (x, y) = (
+        world.simulate(steps, size, generator=seeded(k, experiment.device)) for k in (seed, 99)
+    )
+    noise = [torchflow.LearnableCovariance(start) for start in (WRONG_Q, WRONG_R)]
+    pf = experiment.filter(tracking(*noise), None, 100, keep_history=True)
+
+    def kalman(y: Tensor) -> tuple[Tensor, Tensor]:
+        return extended_kalman(y, noise[0](), noise[1]())
+
+    losses = {
+        "log_prob": lambda x, y: -pf(y).log_prob(x).mean(),
+        "extended Kalman": lambda x, y: (
+            -MultivariateNormal(*kalman(y), validate_args=False).log_prob(x).mean()
+        ),
+    }
+    taken = _fit(losses[name], pf.model, data, 0.05 if experiment.quick else 10)
+    with torch.no_grad():
+        means = pf(y, keep_history=False).mean, kalman(y)[0]
+        return [taken, *(float(error(mean, x).mean()) for mean in means)]
+
+
+def main(argv: list[str] | None = None) -> None:
+    experiment, rows = Experiment("supervised", options(__doc__).parse_args(argv)), []
+    for name in "log_prob", "extended Kalman":
+        seeds = range(1 if experiment.quick else 3)
+        runs = [experiment.measure(f"{name}/{seed}", run, experiment, name, seed) for seed in seeds]
+        rows.append([name, *map(mean_and_error, zip(*runs, strict=True))])
+    header = (
+        "Trained through",
+        "Gradients in 10 s",
+        "Error of the particle filter",
+        "Of the extended Kalman filter",
+    )
+    experiment.table("Learning Q and R from true states", header, rows)

@@ -1,0 +1,126 @@
+"""A gradient of the deep Markov model, beside a loop written by hand: time, memory and launches."""
+
+import warnings
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import torch
+from torch import Tensor
+
+import torchflow
+from torchflow.core.deferred_alarms import JUDGED_EVERY
+from torchflow.numerics import tensors
+
+from ..common import Experiment, options
+from ..learning import music
+from ..learning.learn_chorales import WINDOW, build
+from . import by_hand
+from .launches import Operations
+from .measuring import apart, in_turns, peak_mib
+
+CASES = ("bootstrap", 8), ("bootstrap", 100), ("learned", 8), ("learned", 100), ("shared", 8)
+WAYS = "by hand", "compiled", "no alarms", "eager"
+
+
+def batch(data: Path | None) -> Tensor:
+    """Return the openings of eight pieces."""
+    pieces = (music.read_chorales(data) if data else music.invented_chorales())["train"]
+    return torch.stack([piece[:WINDOW] for piece in pieces[:8]], 1)
+
+
+def gradient(way: str, name: str, count: int, y: Tensor) -> Callable[[], None]:
+    """Return a call that takes one gradient. The shared flow's rival is the learned loop."""
+    torch.manual_seed(0)
+    name = "learned" if (way, name) == ("by hand", "shared") else name
+    pf = build("dmm", name, 16, 64, count, resampling_gradient="detach", alarms=way != "no alarms")
+    pf = pf.to(y.device) if way == "eager" else pf.to(y.device).compile()
+
+    def work() -> None:
+        pf.zero_grad()
+        if way == "by hand":
+            total = by_hand.log_likelihood(pf.model, getattr(pf.proposal, "q", None), y, count)
+        else:
+            total = pf(y).log_likelihood
+        total.mean().backward()
+
+    return work
+
+
+def times(name: str, count: int, y: Tensor, seconds: float) -> list[float]:
+    """Return each way's least time, and what a call takes whose alarms are judged."""
+    *works, judging = (gradient(way, name, count, y) for way in (*WAYS, "compiled"))
+
+    def judged() -> None:
+        with mock.patch("torchflow.core.deferred_alarms.JUDGED_EVERY", 1):
+            judging()
+
+    return in_turns([*works, judged], seconds)
+
+
+def memory(way: str, name: str, count: int, y: Tensor, threads: int) -> float:
+    """Return the MiB that a training call adds to the peak, on some copies of the batch."""
+    torch.set_num_threads(threads)
+    warnings.simplefilter("ignore", torchflow.AccuracyWarning)
+    work = gradient(way, name, count, y.repeat(1, 32 if count < 100 else 4, 1))
+    work()
+    return peak_mib(work, y.device.type)
+
+
+def operations(way: str, name: str, count: int, y: Tensor) -> list[float]:
+    """Return the launches and host reads for each step, forward and back, on a GPU's paths."""
+    found = []
+    with mock.patch.object(tensors, "_READ_THE_HOST", False):
+        for steps in 12, 24:
+            (work := gradient(way, name, count, y[:steps]))()
+            with Operations() as counted:
+                work()
+            found.append([counted.launches, counted.reads])
+    return [(long - short) / 12 for short, long in zip(*found, strict=True)]
+
+
+def main(argv: list[str] | None = None) -> None:
+    parser = options(__doc__)
+    parser.add_argument("--data", type=Path, help="chorales.json; random keys if it is left out")
+    arguments = parser.parse_args(argv)
+    experiment = Experiment("hand-loops", arguments)
+    y, speeds, costs = batch(arguments.data).to(experiment.device), [], []
+    for name, count in CASES[: 1 if experiment.quick else None]:
+
+        def measure(what: str, *work: Any, case: str = f"{name}/{count}") -> Any:
+            return experiment.measure(f"{case}/{what}", *work)
+
+        hand, ours, quiet, eager, judged = measure(
+            "times", times, name, count, y, 0 if experiment.quick else 12
+        )
+        mean = ours + (judged - ours) / JUDGED_EVERY
+        speeds.append(
+            [
+                name,
+                count,
+                1000 * hand,
+                mean / hand,
+                quiet / hand,
+                eager / hand,
+                (judged - ours) / JUDGED_EVERY / quiet,
+            ]
+        )
+        counts = [measure(f"operations/{way}", operations, way, name, count, y) for way in WAYS[:2]]
+        costs.append([name, count, counts[0][0], *counts[1]])
+        if not experiment.quick:  # each takes a process of its own
+            peaks = [
+                measure(f"memory/{way}", apart, memory, way, name, count, y, arguments.threads)
+                for way in WAYS[:2]
+            ]
+            costs[-1].append(peaks[1] / peaks[0])
+    header = "By hand, ms", "Compiled", "With `alarms=False`", "Eager", "The alarms' share"
+    experiment.table(
+        "Time for a gradient, over the loop's", ("Proposal", "Particles", *header), speeds
+    )
+    columns = ["Launches by hand", "Ours", "Our host reads"] + ["Peak memory, over the loop's"] * (
+        not experiment.quick
+    )
+    experiment.table(
+        "Memory, and operations for a step", ("Proposal", "Particles", *columns), costs
+    )
