@@ -27,7 +27,8 @@ NO_WEIGHT = (
 )
 _OUTSIDE = (
     "the observation is outside {} for every particle. "
-    "Correct it, mark it as missing with NaN, or use a distribution that allows it."
+    "Correct it, mark it as missing with NaN, or use a distribution that allows it. "
+    "If it is a value that the distribution allows, the states have diverged: check the dynamics."
 )
 
 
