@@ -42,10 +42,11 @@ def main(argv: list[str] | None = None) -> None:
     if not (arguments.data or arguments.quick):
         parser.error("--data must name chorales.json")
     pieces = music.read_chorales(arguments.data) if arguments.data else music.invented_chorales()
-    experiment, rows = Experiment("chorales-race", arguments), []
-    for name in PROPOSALS:
-        seeds = range(1 if experiment.quick else 3)
-        runs = [experiment.measure(f"{name}/{k}", run, experiment, pieces, name, k) for k in seeds]
-        rows.append([name, *map(mean_and_error, zip(*runs, strict=True))])
+    experiment = Experiment("chorales-race", arguments)
+    runs: dict[str, list[list[float]]] = {name: [] for name in PROPOSALS}
+    for seed in range(1 if experiment.quick else 3):  # in turns, since a machine's speed drifts
+        for name, found in runs.items():
+            found.append(experiment.measure(f"{name}/{seed}", run, experiment, pieces, name, seed))
+    rows = [[name, *map(mean_and_error, zip(*runs[name], strict=True))] for name in PROPOSALS]
     header = "Proposal", "Gradients", "ESS of 8", "Test bound, 8 particles", "100 particles"
     experiment.table("After 60 s of training", header, rows)

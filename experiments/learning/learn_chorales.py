@@ -5,6 +5,7 @@
 
 import argparse
 import time
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -21,6 +22,7 @@ from .training import train, training_options
 
 WINDOW = 24  # steps of a piece in a training sequence; the shortest piece has 25
 STRIDE = 7  # steps between the starts of two of them; odd, so that they start on any beat
+SEMITONES = 3  # by which pretraining moves a piece, at most
 
 
 def build(
@@ -39,12 +41,18 @@ def build(
     return torchflow.ParticleFilter(model, proposals[proposal], count, **options)
 
 
-def filtered(pf: nn.Module, keys: Tensor, recurrent: bool, generator: torch.Generator) -> Any:
-    """Filter ``keys (T, B, 88)``. A ``recurrent`` model also gets the keys of the step before."""
+def filtered(
+    pf: nn.Module, keys: Tensor, recurrent: bool, generator: torch.Generator, dropout: float = 0.0
+) -> Any:
+    """Filter ``keys (T, B, 88)``.
+
+    A ``recurrent`` model also gets the keys of the step before, less a share ``dropout`` of them.
+    """
     if not recurrent:
         return pf(keys, generator=generator)
     y = torch.cat([torch.full_like(keys[:1], torch.nan), keys])
-    return pf(y, torch.cat([y[:1], y[:-1]]).nan_to_num(0), generator)
+    kept = torch.empty_like(y).bernoulli_(1 - dropout, generator=generator) / (1 - dropout)
+    return pf(y, torch.cat([y[:1], y[:-1]]).nan_to_num(0) * kept, generator)
 
 
 def windows(pieces: list[Tensor]) -> Tensor:
@@ -74,7 +82,8 @@ def bound(pf: torchflow.ParticleFilter, pieces: list[Tensor], count: int) -> flo
     return total / sum(map(len, pieces))
 
 
-def main(argv: list[str] | None = None) -> None:
+def main(argv: list[str] | None = None) -> dict[int, float]:
+    """Train, and return the bound for each number of particles."""
     parser = training_options(__doc__, "chorales", epochs=100)
     parser.add_argument("data", type=Path, help="chorales.json")
     parser.add_argument("--model", choices=("dmm", "vrnn"), default="dmm")
@@ -84,9 +93,13 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--particles", type=int, default=4)
     parser.add_argument("--batch", type=int, default=32)
     parser.add_argument("--rate", type=float, default=3e-3)
+    parser.add_argument("--decay", type=float, default=0.0, help="of the weights, as in AdamW")
+    parser.add_argument(
+        "--dropout", type=float, default=0.0, help="of the keys that a vrnn recalls"
+    )
     parser.add_argument("--ess-threshold", type=float, default=1.0)
     parser.add_argument("--gradient", default="detach", help="the filter's resampling_gradient")
-    parser.add_argument("--transpose", type=int, default=0, help="semitones, in training")
+    parser.add_argument("--pretrain", type=int, default=0, help="epochs on transposed pieces")
     parser.add_argument("--score", choices=("valid", "test"), default="valid", help="which pieces")
     parser.add_argument("--bounds", type=int, nargs="+", default=[1, 4, 1000], help="particles")
     parser.add_argument("--threads", type=int, default=1, help="torch's CPU threads")
@@ -100,16 +113,20 @@ def main(argv: list[str] | None = None) -> None:
     )
     pf = build(a.model, a.proposal, a.states, a.width, a.particles, **options)
 
-    def loss_of(module: nn.Module, batch: Any, generator: torch.Generator) -> Any:
-        keys = transposed(batch[0].to(pf.model.like).transpose(0, 1), a.transpose, generator)
-        result = filtered(module, keys, a.model == "vrnn", generator)
+    def loss_of(module: nn.Module, batch: Any, generator: torch.Generator, most: int = 0) -> Any:
+        keys = transposed(batch[0].to(pf.model.like).transpose(0, 1), most, generator)
+        result = filtered(module, keys, a.model == "vrnn", generator, a.dropout)
         return result, None, -result.log_likelihood.mean() / WINDOW
 
-    began = time.perf_counter()
-    data = TensorDataset(windows(pieces["train"]))
-    train(pf, data, loss_of, a, a.batch, a.rate, betas=(0.9, 0.99))
+    data, began = TensorDataset(windows(pieces["train"])), time.perf_counter()
+    fit = partial(train, pf, data, batch_size=a.batch, betas=(0.9, 0.99), weight_decay=a.decay)
+    if a.pretrain:
+        first = argparse.Namespace(**vars(a) | {"epochs": a.pretrain, "out": a.out / "transposed"})
+        fit(partial(loss_of, most=SEMITONES), first, rate=a.rate)
+    fit(loss_of, a, rate=a.rate / 3 if a.pretrain else a.rate)
     print(f"Trained for {time.perf_counter() - began:.0f} s")
+    bounds = {}
     for count in a.bounds:
-        print(
-            f"{a.score}, {count} particle(s): {bound(pf, pieces[a.score], count):.3f}", flush=True
-        )
+        bounds[count] = bound(pf, pieces[a.score], count)
+        print(f"{a.score}, {count} particle(s): {bounds[count]:.3f}", flush=True)
+    return bounds

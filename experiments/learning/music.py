@@ -79,7 +79,7 @@ class Correction(nn.Module):
     def parameters_at(self, mean: Tensor, scale: Tensor, y: Tensor) -> tuple[Tensor, Tensor]:
         """Return the proposal's mean and scale, given the prior's."""
         shift, raw = self.head((self.of_mean(mean) + self.of_keys(y)).relu()).chunk(2, -1)
-        return mean + scale * shift, scale * raw.sigmoid() * 1.5
+        return mean + shift, scale * raw.sigmoid() * 1.5
 
     def forward(self, prior: Normal, y: Tensor) -> Distribution:
         return Normal(*self.parameters_at(prior.loc, prior.scale, y))

@@ -67,6 +67,7 @@ def train(
     rate: float,
     collate: Callable[..., Any] | None = None,
     betas: tuple[float, float] = (0.8, 0.9),
+    weight_decay: float = 0.0,
 ) -> None:
     """Fit a filter, or a network around one, with Adam: on one process or under ``torchrun``."""
     device, rank, ranks = torch.device(arguments.device), 0, 1
@@ -79,7 +80,8 @@ def train(
     for part in pf.modules():
         if isinstance(part, torchflow.ParticleFilter) and not arguments.no_compile:
             part.compile()
-    optimiser = torch.optim.Adam([p for p in pf.parameters() if p.requires_grad], rate, betas)
+    trained = [p for p in pf.parameters() if p.requires_grad]
+    optimiser = torch.optim.AdamW(trained, rate, betas, weight_decay=weight_decay)
     checkpoint = arguments.out / "checkpoint.pt"
     first = load_checkpoint(checkpoint, filter=pf, optimiser=optimiser)
     module = nn.parallel.DistributedDataParallel(pf) if ranks > 1 else pf

@@ -1,11 +1,13 @@
+import json
 import os
 import subprocess
 import sys
 import time
 
+import pytest
 import torch
 
-from experiments.learning import calibrate_robot, fit_nile, learn_terrain
+from experiments.learning import calibrate_robot, fit_nile, learn_chorales, learn_terrain
 from tests.support import ROOT
 
 TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]
@@ -20,6 +22,22 @@ def test_calibration_improves_a_short_stretch(labyrinth, tmp_path):
     short.write_text("\n".join(labyrinth.read_text().splitlines()[:400]))
     before, after = calibrate_robot.main([str(short), "--out", str(tmp_path), "--epochs", "4"])
     assert after < 0.9 * before
+
+
+@pytest.mark.parametrize("model", ["dmm", "vrnn"])
+def test_chorales_are_learned_and_a_finished_run_is_only_scored(model, tmp_path):
+    piece = [[60, 64, 67], [62, 65, 71]] * 13
+    data = tmp_path / "chorales.json"
+    data.write_text(json.dumps({"train": [piece] * 2, "valid": [piece, piece[:9]]}))
+    common = [str(data), "--model", model, "--states", "2", "--width", "8", "--bounds", "4"]
+
+    def score(epochs):
+        options = ["--epochs", str(epochs), "--rate", "0.05", "--out", str(tmp_path / str(epochs))]
+        return learn_chorales.main([*common, *options])[4]
+
+    trained = score(12)
+    assert trained > score(0) + 4
+    assert score(12) == trained
 
 
 def test_a_killed_run_resumes_to_the_same_parameters(tmp_path):
