@@ -55,10 +55,8 @@ def _fit(loss: Callable[[Tensor, Tensor], Tensor], model: Any, data: Any, second
     loss(x[:, :8], y[:, :8]).backward()  # compiling is kept out of the time
     optimiser, began, steps = torch.optim.Adam(model.parameters()), time.perf_counter(), 0
     while (share := (time.perf_counter() - began) / seconds) < 1:
-        optimiser.param_groups[0]["lr"], some = (
-            0.1 * (1 - share),
-            slice(k := 8 * steps % x.shape[1], k + 8),
-        )
+        optimiser.param_groups[0]["lr"] = 0.1 * (1 - share)
+        some = slice(k := 8 * steps % x.shape[1], k + 8)
         optimiser.zero_grad()
         loss(x[:, some], y[:, some]).backward()
         optimiser.step()
@@ -69,10 +67,8 @@ def _fit(loss: Callable[[Tensor, Tensor], Tensor], model: Any, data: Any, second
 def run(experiment: Experiment, name: str, seed: int) -> list[float]:
     """Return the gradients taken, and the errors of both filters on new data."""
     torch.manual_seed(seed)
-    world, (steps, size) = (
-        tracking(TRUE_Q, TRUE_R).to(experiment.device),
-        (3, 8) if experiment.quick else (25, 512),
-    )
+    world = tracking(TRUE_Q, TRUE_R).to(experiment.device)
+    steps, size = (3, 8) if experiment.quick else (25, 512)
     data, (x, y) = (
         world.simulate(steps, size, generator=seeded(k, experiment.device)) for k in (seed, 99)
     )

@@ -107,10 +107,8 @@ def main(argv: list[str] | None = None) -> dict[int, float]:
     torch.set_num_threads(a.threads)
     torch.set_flush_denormal(True)  # tiny weights make such gradients, which are slow
     torch.manual_seed(a.seed)
-    pieces, options = (
-        music.read_chorales(a.data),
-        {"ess_threshold": a.ess_threshold, "resampling_gradient": a.gradient},
-    )
+    pieces = music.read_chorales(a.data)
+    options = {"ess_threshold": a.ess_threshold, "resampling_gradient": a.gradient}
     pf = build(a.model, a.proposal, a.states, a.width, a.particles, **options)
 
     def loss_of(module: nn.Module, batch: Any, generator: torch.Generator, most: int = 0) -> Any:

@@ -123,10 +123,8 @@ class NoiseProposal(nn.Module):
     def __init__(self, dynamics: VariationalRNN) -> None:
         super().__init__()
         (width, states), self.dynamics = dynamics.sizes, dynamics
-        self.of_memory, self.of_keys = (
-            nn.Linear(width, 2 * width),
-            nn.Linear(KEYS, 2 * width, bias=False),
-        )
+        self.of_memory = nn.Linear(width, 2 * width)
+        self.of_keys = nn.Linear(KEYS, 2 * width, bias=False)
         self.head = nn.Linear(2 * width, 2 * states)
 
     def forward(self, prior: Normal, y: Tensor, parent: Tensor, u: Tensor) -> Distribution:

@@ -28,10 +28,8 @@ def test_gradients_for_each_sequence():
     parameters = dict(pf.named_parameters())
     with pytest.raises(ValueError, match="cannot run a filter over its data.*jacrev"):
         vmap(grad(lambda p, y: total(pf, p, y)), (None, 1))(parameters, Y)
-    (found,), gain = (
-        jacrev(lambda p: total(pf, p, Y))(parameters).values(),
-        pf.model.transition.weight,
-    )
+    (found,) = jacrev(lambda p: total(pf, p, Y))(parameters).values()
+    gain = pf.model.transition.weight
     expected = [
         torch.autograd.grad(Linear.scalar(A=gain).filter(y).log_likelihood, gain)[0]
         for y in Y.unbind(1)

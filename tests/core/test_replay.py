@@ -162,11 +162,9 @@ def test_the_cuda_back_end_replays(drjit, caplog):
 def test_the_short_way_is_unbiased():
     wide = nn.Linear(1, 2000, bias=False).double().requires_grad_(False)
     nn.init.constant_(wide.weight, 1 / 2000)
-    y, pf = (
-        tensor([[0.5], [NAN], [1.5]]),
-        torchflow.ParticleFilter(
-            walk(observation=lambda x: wide(x).sum()), BOOTSTRAP, 10, alarms=False
-        ),
+    y = tensor([[0.5], [NAN], [1.5]])
+    pf = torchflow.ParticleFilter(
+        walk(observation=lambda x: wide(x).sum()), BOOTSTRAP, 10, alarms=False
     )
     found = pf(copies(y, 500), generator=seeded(0)).log_likelihood
     assert_mean((found - Linear.scalar().filter(y).log_likelihood).exp(), 1)
@@ -202,10 +200,8 @@ def test_a_hook_that_keeps_notes_is_run_at_every_step():
 
 
 def test_an_error_names_its_step():
-    pf, y = (
-        torchflow.ParticleFilter(neural(transition=lambda x: x), BOOTSTRAP, 7).compile(),
-        torch.ones(9, 3).double(),
-    )
+    pf = torchflow.ParticleFilter(neural(transition=lambda x: x), BOOTSTRAP, 7).compile()
+    y = torch.ones(9, 3).double()
     y[7] = 1e200
     with pytest.raises(ValueError, match="At step 7, sequence 0: every particle has weight zero"):
         pf(y)

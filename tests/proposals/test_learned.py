@@ -139,10 +139,8 @@ class Encoded(nn.Module):
     def __init__(self, width, **options):
         super().__init__()
         torch.manual_seed(0)
-        self.encoder, self.head = (
-            nn.GRU(2, 3),
-            nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1)),
-        )
+        self.encoder = nn.GRU(2, 3)
+        self.head = nn.Sequential(nn.Linear(4, width), nn.Tanh(), nn.Linear(width, 1))
         self.q = Shift(self.head)
         model = walk(
             initial_mean=torch.zeros(1), transition=nn.Linear(1, 1), observation=nn.Linear(1, 2)

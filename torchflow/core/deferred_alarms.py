@@ -40,17 +40,11 @@ def run_deferring_alarms(
     result = (
         _deferred(run, alarms, generator, state) if streak % JUDGED_EVERY else run(generator, state)
     )
-    if not (
-        run.whole and not run.whole.obstacle and alarms in run.whole.compiled
-    ):  # where they are cheap
-        for tensor in (
-            result.log_likelihood,
-            result.log_likelihoods,
-            result.mean,
-            result.log_weights,
-        ):
-            if tensor is not None and tensor.requires_grad:
-                tensor.register_hook(lambda _: memo.update({_STREAK: streak + 1}))
+    if run.whole and not run.whole.obstacle and alarms in run.whole.compiled:
+        return result  # compiled into the step, they are cheap
+    for tensor in result.log_likelihood, result.log_likelihoods, result.mean, result.log_weights:
+        if tensor is not None and tensor.requires_grad:
+            tensor.register_hook(lambda _: memo.update({_STREAK: streak + 1}))
     return result
 
 

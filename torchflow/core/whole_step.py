@@ -254,10 +254,8 @@ class WholeStep:
 
     def _examples(self, carried: Columns, kind: Frame) -> tuple[Columns, list[Tensor]]:
         """Return a carried state, and a step's y and inputs, on which to check the code."""
-        small, each = (
-            {name: _ends(value) for name, value in carried.items()},
-            self.step.per_particle,
-        )
+        small = {name: _ends(value) for name, value in carried.items()}
+        each = self.step.per_particle
         if each:  # those of most weight, since the others may have failed
             order = small["log_weights"].argsort(descending=True)[:, :_CHECKED]
             small = {k: take(v, order) if k in each else v for k, v in small.items()}

@@ -54,10 +54,8 @@ def _linearised(laws: ParticleLaws, centre: Tensor, shifts: Tensor) -> Quadratic
 
     found, pull = pullback(log_likelihood, values)
     slopes = pull(torch.ones_like(found)).nan_to_num(0, 0, 0)
-    moved, turned = (
-        (values[:, 1:] - values[:, :1]).nan_to_num(0, 0, 0),
-        slopes[:, :1] - slopes[:, 1:],
-    )
+    moved = (values[:, 1:] - values[:, :1]).nan_to_num(0, 0, 0)
+    turned = slopes[:, :1] - slopes[:, 1:]
     steps = (points[:, 1:] - points[:, :1]).diagonal(0, 1, 2)  # as rounding has left them
     per_step = steps.reciprocal().nan_to_num(0, 0, 0)[..., None]
     jacobian = moved * per_step

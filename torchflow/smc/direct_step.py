@@ -59,10 +59,8 @@ class DirectStep(ParticleStep):
         alive = finite(combined.detach() + states.detach().sum(2))
         alive = alive if laws.alive is None else alive & laws.alive
         if not (usual := as_usual(alive)):
-            combined, failed = (
-                torch.where(alive, combined, -math.inf),
-                total(~alive, dtype=failed.dtype),
-            )
+            combined = torch.where(alive, combined, -math.inf)
+            failed = total(~alive, dtype=failed.dtype)
             states = choose(alive, states, states.detach().nan_to_num(0, 0, 0))
         log_weights, evidence, weights = normalise(combined, all_finite=usual)
         require_weight(self.bound, self.bound.sensor.kind is not Update, evidence, frame.step)

@@ -67,10 +67,8 @@ class InitialState(TransitionModel):
 
     def distribution(self, shape: tuple[int, int]) -> Distribution:
         """Return the first state's law, with the batch axes ``(B, N)``. Particles have none."""
-        mean, factor = (
-            (fixed := InitialState.prior(self, None, {}, 0, shape, None)).mean,
-            fixed.factor,
-        )
+        mean = (fixed := InitialState.prior(self, None, {}, 0, shape, None)).mean
+        factor = fixed.factor
         if self.law is None:
             mean = mean.expand(*shape, -1)
             if self.diagonal:

@@ -205,11 +205,9 @@ class _Replayed(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:
         (count, steps), replay, everything = ctx.sizes, ctx.replay, ctx.saved_tensors
-        tensors, kept, each = (
-            everything[:count],
-            everything[count:],
-            (len(everything) - count) // steps,
-        )
+        tensors = everything[:count]
+        kept = everything[count:]
+        each = (len(everything) - count) // steps
         saved = [kept[t * each : (t + 1) * each] for t in range(steps)]
         named = {
             k: s

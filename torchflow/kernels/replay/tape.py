@@ -18,12 +18,10 @@ class View:
     """A tensor, as a window on a numbered block of memory. So views need no operations."""
 
     def __init__(self, block: int, shape: Any, stride: Any, offset: int) -> None:
-        self.block, self.shape, self.stride, self.offset = (
-            block,
-            tuple(shape),
-            tuple(stride),
-            offset,
-        )
+        self.block = block
+        self.shape = tuple(shape)
+        self.stride = tuple(stride)
+        self.offset = offset
         steps = tuple(step * (size > 1) for size, step in zip(self.shape, self.stride, strict=True))
         self.window = self.shape, steps, offset
 

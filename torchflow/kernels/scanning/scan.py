@@ -45,11 +45,9 @@ class Scan:
         slices: Slices,
         varying: Collection[str],
     ) -> None:
-        self.carried, self.varying, recorder = (
-            list(carried),
-            varying,
-            Recorder(held, slices, bool(varying)),
-        )
+        self.carried = list(carried)
+        self.varying = varying
+        recorder = Recorder(held, slices, bool(varying))
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
