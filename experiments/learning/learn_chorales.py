@@ -84,16 +84,16 @@ def bound(pf: torchflow.ParticleFilter, pieces: list[Tensor], count: int) -> flo
 
 def main(argv: list[str] | None = None) -> dict[int, float]:
     """Train, and return the bound for each number of particles."""
-    parser = training_options(__doc__, "chorales", epochs=100)
+    parser = training_options(__doc__, "chorales", epochs=250)
     parser.add_argument("data", type=Path, help="chorales.json")
     parser.add_argument("--model", choices=("dmm", "vrnn"), default="dmm")
     parser.add_argument("--proposal", choices=("learned", "shared", "bootstrap"), default="learned")
     parser.add_argument("--states", type=int, default=32)
     parser.add_argument("--width", type=int, default=128)
-    parser.add_argument("--particles", type=int, default=4)
-    parser.add_argument("--batch", type=int, default=32)
-    parser.add_argument("--rate", type=float, default=3e-3)
-    parser.add_argument("--decay", type=float, default=0.0, help="of the weights, as in AdamW")
+    parser.add_argument("--particles", type=int, default=8)
+    parser.add_argument("--batch", type=int, default=16)
+    parser.add_argument("--rate", type=float, default=4e-3)
+    parser.add_argument("--decay", type=float, default=0.1, help="of the weights, as in AdamW")
     parser.add_argument(
         "--dropout", type=float, default=0.0, help="of the keys that a vrnn recalls"
     )

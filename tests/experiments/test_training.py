@@ -32,8 +32,8 @@ def test_chorales_are_learned_and_a_finished_run_is_only_scored(model, tmp_path)
     common = [str(data), "--model", model, "--states", "2", "--width", "8", "--bounds", "4"]
 
     def score(epochs):
-        options = ["--epochs", str(epochs), "--rate", "0.05", "--out", str(tmp_path / str(epochs))]
-        return learn_chorales.main([*common, *options])[4]
+        options = ["--epochs", str(epochs), "--rate", "0.15", "--out", str(tmp_path / str(epochs))]
+        return learn_chorales.main([*common, *options, "--pretrain", str(min(epochs, 1))])[4]
 
     trained = score(12)
     assert trained > score(0) + 4
