@@ -1,5 +1,6 @@
 """A gradient of the deep Markov model, beside a loop written by hand: time, memory and launches."""
 
+import os
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -21,7 +22,7 @@ from .launches import Operations
 from .measuring import apart, in_turns, peak_mib
 
 CASES = ("bootstrap", 8), ("bootstrap", 100), ("learned", 8), ("learned", 100), ("shared", 8)
-WAYS = "by hand", "compiled", "no alarms", "eager"
+WAYS = "by hand", "compiled", "eager"
 
 
 def batch(data: Path | None) -> Tensor:
@@ -49,14 +50,21 @@ def gradient(way: str, name: str, count: int, y: Tensor) -> Callable[[], None]:
 
 
 def times(name: str, count: int, y: Tensor, seconds: float) -> list[float]:
-    """Return each way's least time, and what a call takes whose alarms are judged."""
-    *works, judging = (gradient(way, name, count, y) for way in (*WAYS, "compiled"))
+    """Return each way's least time for a gradient, and the share of it that alarms add.
 
-    def judged() -> None:
+    The share has turns of its own, since a call is faster just after one that runs the same code.
+    """
+    works = [gradient(way, name, count, y) for way in WAYS]
+    quiet, judging = (gradient(way, name, count, y) for way in ("no alarms", "compiled"))
+
+    def judge() -> None:
         with mock.patch("torchflow.core.deferred_alarms.JUDGED_EVERY", 1):
             judging()
 
-    return in_turns([*works, judged], seconds)
+    hand, ours, eager, judged = in_turns([*works, judge], seconds)
+    seldom = (judged - ours) / JUDGED_EVERY
+    with_alarms, without = in_turns([works[1], quiet], seconds / 3)
+    return [hand, ours + seldom, eager, (with_alarms + seldom) / without - 1]
 
 
 def memory(way: str, name: str, count: int, y: Tensor, threads: int) -> float:
@@ -85,27 +93,17 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--data", type=Path, help="chorales.json; random keys if it is left out")
     arguments = parser.parse_args(argv)
     experiment = Experiment("hand-loops", arguments)
+    if not experiment.quick:  # or memory that the warm-up has freed would hide the peak
+        os.environ["MALLOC_MMAP_THRESHOLD_"] = "16384"
     y, speeds, costs = batch(arguments.data).to(experiment.device), [], []
     for name, count in CASES[: 1 if experiment.quick else None]:
 
         def measure(what: str, *work: Any, case: str = f"{name}/{count}") -> Any:
             return experiment.measure(f"{case}/{what}", *work)
 
-        hand, ours, quiet, eager, judged = measure(
-            "times", times, name, count, y, 0 if experiment.quick else 12
-        )
-        mean = ours + (judged - ours) / JUDGED_EVERY
-        speeds.append(
-            [
-                name,
-                count,
-                1000 * hand,
-                mean / hand,
-                quiet / hand,
-                eager / hand,
-                (judged - ours) / JUDGED_EVERY / quiet,
-            ]
-        )
+        seconds = 0 if experiment.quick else 12
+        hand, ours, eager, alarms = measure("times", times, name, count, y, seconds)
+        speeds.append([name, count, 1000 * hand, ours / hand, eager / hand, alarms])
         counts = [measure(f"operations/{way}", operations, way, name, count, y) for way in WAYS[:2]]
         costs.append([name, count, counts[0][0], *counts[1]])
         if not experiment.quick:  # each takes a process of its own
@@ -114,7 +112,7 @@ def main(argv: list[str] | None = None) -> None:
                 for way in WAYS[:2]
             ]
             costs[-1].append(peaks[1] / peaks[0])
-    header = "By hand, ms", "Compiled", "With `alarms=False`", "Eager", "The alarms' share"
+    header = "By hand, ms", "Compiled", "Eager", "Added by alarms"
     experiment.table(
         "Time for a gradient, over the loop's", ("Proposal", "Particles", *header), speeds
     )
