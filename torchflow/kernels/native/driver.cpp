@@ -29,22 +29,33 @@ template <class T, class S, int lanes> struct Mover {
   typedef S Loose __attribute__((vector_size(lanes * sizeof(S)), aligned(sizeof(S))));
   typedef double Sums __attribute__((vector_size(8 * lanes), aligned(8)));
 
-  static void load(const Port& port, const int32_t* pairs, int n, Round r) {
-    const int64_t stride = port.stride & (BLOCKED - 1);
+  typedef signed char Bytes __attribute__((vector_size(lanes), aligned(1)));
+
+  // Rounds come by reference, and are copied field by field: loading one whole would stall on its recent stores.
+  static void load(const Port& given, const int32_t* pairs, int n, const volatile Round& round) {
+    const Port port = given;
+    Round r = {round.slots, round.bytes, round.row, round.count};
+    const int64_t stride = port.stride & (BLOCKED - 1), blocks = (r.count + lanes - 1) / lanes;
+    if (port.stride >= BLOCKED || !stride) {
+      EACH(k, n) {
+        char* const to = r.slots + pairs[2 * k + 1];
+        if (stride) {
+          const Loose* const from = (const Loose*)((const S*)port.data + r.row * stride) + pairs[2 * k];
+          EACH(b, blocks) *(V*)(to + b * r.bytes) = from[b * stride];
+        } else {
+          const S value = ((const T*)port.data)[pairs[2 * k]];
+          EACH(b, blocks) *(V*)(to + b * r.bytes) = S(sizeof(T) == 1 ? -value : value) - V{};
+        }
+      }
+      return;
+    }
     int64_t done = 0;
-    if (port.stride >= BLOCKED)
-      for (; done < r.count; done += lanes, r.slots += r.bytes) {
-        const Loose* const from = (const Loose*)((const S*)port.data + (r.row + done) * stride);
-        EACH(k, n) *(V*)(r.slots + pairs[2 * k + 1]) = from[pairs[2 * k]];
+    if (stride == 1)  // one number per row is laid out as a slot is
+      for (const int64_t offset = pairs[1]; done + lanes <= r.count; done += lanes, r.slots += r.bytes) {
+        const T* const from = (const T*)port.data + r.row + done;
+        if constexpr (sizeof(T) > 1) *(V*)(r.slots + offset) = *(const Loose*)from;
+        else *(V*)(r.slots + offset) = -__builtin_convertvector(*(const Bytes*)from, V);
       }
-    if (!stride)
-      for (; done < r.count; done += lanes, r.slots += r.bytes) EACH(k, n) {
-        const S value = ((const T*)port.data)[pairs[2 * k]];
-        *(V*)(r.slots + pairs[2 * k + 1]) = S(sizeof(T) == 1 ? -value : value) - V{};
-      }
-    if (stride == 1 && sizeof(T) > 1)  // one number per row is laid out as a slot is
-      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
-        __builtin_memcpy(r.slots + pairs[1], (const T*)port.data + r.row + done, sizeof(V));
     for (; done < r.count; done += lanes, r.slots += r.bytes) {
       const T* const first = (const T*)port.data + (r.row + done) * stride;
       if (r.count - done < lanes) EACH(k, n) EACH(l, lanes) {  // a short block repeats its last row
@@ -64,22 +75,31 @@ template <class T, class S, int lanes> struct Mover {
   }
 
   // Writes the rows or, given totals, adds them to those.
-  static void store(const Port& port, const int32_t* pairs, int n, Round r, double* totals) {
-    int64_t done = 0;
-    if (port.stride >= BLOCKED)
-      for (; done < r.count; done += lanes, r.slots += r.bytes) {
-        Loose* const to = (Loose*)((S*)port.data + (r.row + done) * n);
-        EACH(k, n) to[k] = *(V*)(r.slots + pairs[2 * k + 1]);
+  static void store(const Port& given, const int32_t* pairs, int n, const volatile Round& round, double* totals) {
+    const Port port = given;
+    Round r = {round.slots, round.bytes, round.row, round.count};
+    if (port.stride >= BLOCKED) {
+      EACH(k, n) {
+        const char* const from = r.slots + pairs[2 * k + 1];
+        Loose* const to = (Loose*)((S*)port.data + r.row * n) + k;
+        EACH(b, (r.count + lanes - 1) / lanes) to[b * n] = *(const V*)(from + b * r.bytes);
       }
+      return;
+    }
+    int64_t done = 0;
+    const int64_t offset = pairs[1];
     if (n == 1 && totals) {  // kept in a register, in the same order
       Sums sums = *(Sums*)totals;
       for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
-        sums += __builtin_convertvector(*(V*)(r.slots + pairs[1]), Sums);
+        sums += __builtin_convertvector(*(V*)(r.slots + offset), Sums);
       *(Sums*)totals = sums;
     }
-    if (n == 1 && !totals && sizeof(T) > 1)
-      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes)
-        __builtin_memcpy((T*)port.data + r.row + done, r.slots + pairs[1], sizeof(V));
+    if (n == 1 && !totals)
+      for (; done + lanes <= r.count; done += lanes, r.slots += r.bytes) {
+        T* const to = (T*)port.data + r.row + done;
+        if constexpr (sizeof(T) > 1) *(Loose*)to = *(V*)(r.slots + offset);
+        else *(Bytes*)to = __builtin_convertvector(*(V*)(r.slots + offset), Bytes) & 1;
+      }
     for (; done < r.count; done += lanes, r.slots += r.bytes) {
       T* const first = (T*)port.data + (r.row + done) * n;
       const int count = r.count - done;

@@ -29,19 +29,32 @@ template <class T> static void peak(const T* values, T* found, int64_t count) {
   *found = invalid ? __builtin_nan("") : best;
 }
 
-// The first particle whose running total passes each position. Sorted positions take one sweep.
+// The first particle whose running total passes each position.
 static void search(const double* weights, const double* positions, int64_t* found, double* totals, int64_t count,
                    int64_t rows) {
   double total = 0;
   for (int64_t i = 0; i < count; i++) totals[i] = total += weights[i];
   const double top = total * (1 - 0x1p-52);
-  for (int64_t i = 0, at = 0; i < rows; i++) {
-    const double target = positions[i] * total < top ? positions[i] * total : top;
-    if (at + 3 < count) at += (totals[at] <= target) + (totals[at + 1] <= target) + (totals[at + 2] <= target);
-    if (totals[at] <= target || (at && totals[at - 1] > target)) {
-      at = 0;
-      for (int64_t span = count; span > 1; span -= span / 2) at += totals[at + span / 2 - 1] <= target ? span / 2 : 0;
+  auto target = [&](int64_t i) { return positions[i] * total < top ? positions[i] * total : top; };
+  bool even = rows == count && total > 0;  // one position in each Nth, as systematic resampling has
+  for (int64_t i = 0; i < rows; i++) even &= (positions[i] * rows >= i) & (positions[i] * rows < i + 1);
+  if (even) {  // count the positions below each total. No step of this waits for the one before.
+    memset(found, 0, 8 * rows);
+    const double scale = rows / total;
+    for (int64_t j = 0; j + 1 < count; j++) {
+      int64_t below = totals[j] * scale;
+      below = below < rows ? below : rows - 1;
+      below += target(below) < totals[j];
+      while (below < rows && target(below) < totals[j]) below++;  // these two mend rounding
+      while (below && target(below - 1) >= totals[j]) below--;
+      if (below < rows) found[below] = j + 1;
     }
+    for (int64_t i = 0, at = 0; i < rows; i++) found[i] = at = found[i] > at ? found[i] : at;
+    return;
+  }
+  for (int64_t i = 0; i < rows; i++) {
+    int64_t at = 0;
+    for (int64_t span = count; span > 1; span -= span / 2) at += totals[at + span / 2 - 1] <= target(i) ? span / 2 : 0;
     found[i] = at;
   }
 }
