@@ -13,6 +13,7 @@ import torch
 
 from ..tracing.program import Program
 from ..tracing.trace import Output, Pass
+from .reuse import reached, rewritten, worth_reading
 
 
 class Buffer(NamedTuple):
@@ -152,6 +153,7 @@ class Schedule:
         for fault in faults:
             groups[self.traits([fault])][1].append(fault)
         steps = []
+        self._reuse([(level, *groups[level, each]) for level, each in sorted(groups) if each])
         for (level, varying), (orders, checked) in groups.items():
             outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
             work, writes = Pass(program, outputs, checked), [order.buffer for order in orders]
@@ -160,6 +162,34 @@ class Schedule:
             steps.append(Instruction(work, list(work.reads), writes, varying, level, summed))
         steps += [step for step in self.instructions if needed.intersection(step.writes)]
         return sorted(steps, key=lambda step: step.level)  # it is stable, so passes come first
+
+    def _reuse(self, passes: list[tuple[int, list[Order], list[int]]]) -> None:
+        """Change the orders and faults of passes over particles, so that they hand values on."""
+        program, makers, stored = self.program, dict[int, int](), dict[int, int]()
+
+        def varies(value: int) -> bool:
+            return self.traits([value])[1]
+
+        plans = []
+        for place, (_, orders, checked) in enumerate(passes):
+            roots = [*checked, *(value for order in orders for value in order.values)]
+            read = worth_reading(program, roots, makers, stored, varies)
+            for value in sorted(read - stored.keys()):
+                buffer = Buffer(
+                    1, program.nodes[value].result_dtype, True, passes[makers[value]][0]
+                )
+                stored[value] = self.values_in(number := self.add(buffer))[0]
+                passes[makers[value]][1].append(Order((value,), number, True, False))
+            for value in reached(program, roots, read):
+                if value >= 0 and varies(value) and program.nodes[value].op != "call":
+                    makers.setdefault(value, place)
+            plans.append({value: stored[value] for value in read})
+        for (_, orders, checked), instead in zip(passes, plans, strict=True):
+            checked[:] = rewritten(program, checked, instead)
+            orders[:] = [
+                o._replace(values=tuple(rewritten(program, list(o.values), instead)))
+                for o in orders
+            ]
 
     def _read_by(self, values: Sequence[int]) -> list[int]:
         return list(Pass(self.program, [], values).reads)

@@ -131,6 +131,11 @@ class Program:
         call = self._intern(Node("call", dtype, tuple(operands), (routine, sizes, count)))
         return [self._intern(Node("result", dtype, (call,), index)) for index in range(count)]
 
+    def with_operands(self, value: int, instead: dict[int, int]) -> int:
+        """Return a node's value with some operands replaced. It counts towards no limit."""
+        node, self.limit = self.nodes[value], self.limit + 1
+        return self._intern(node._replace(operands=tuple(instead.get(v, v) for v in node.operands)))
+
     def live(self, roots: Sequence[int]) -> set[int]:
         """Return the values that the roots depend on, and the roots."""
         live = set(roots)
