@@ -94,6 +94,23 @@ def test_values_and_gradients(name, python_steps, caplog):
     assert set(python_steps) == {0}, caplog.text
 
 
+@pytest.mark.parametrize("scheme", ["systematic", "stratified"])
+def test_without_history_gradients_cross_calls_and_reach_the_last_particles(scheme, monkeypatch):
+    monkeypatch.setattr(whole_step, "_WORK_PER_CALL", 2e5)
+    model, found = plain(observation_cov=1e-3), []  # so that many weights are nearly zero
+    inputs = torch.randn(20, 3, 1, dtype=torch.float64, generator=seeded(0))
+    y = model.simulate(20, 3, inputs, seeded(0))[1]
+    pf = torchflow.ParticleFilter(model, BOOTSTRAP, 35, resampling=scheme)
+    for _ in range(2):
+        state = pf(y, inputs, seeded(1)).state
+        loss = (state.particles.sin().sum(2) * state.log_weights.exp()).sum()
+        found.append(
+            [state.particles, torch.autograd.grad(loss + state.log_likelihood.sum(), GAIN)]
+        )
+        pf.compile()
+    torch.testing.assert_close(*found, rtol=1e-6, atol=1e-7)
+
+
 def test_a_small_network_in_float32_on_two_threads(python_steps, monkeypatch):
     torch.manual_seed(0)
     h = nn.Sequential(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 2))

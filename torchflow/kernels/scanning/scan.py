@@ -129,7 +129,9 @@ class Scan:
         """
         tensors = [*[carried[name] for name in self.carried], *given, *held]
         if self.backward and torch.is_grad_enabled():
-            return dict(zip(self.kinds, _Scanned.apply(self, noise, *tensors), strict=True))
+            return dict(
+                zip(self.kinds, _Scanned.apply(self, noise, history, *tensors), strict=True)
+            )
         return self.values(noise, tensors, history)[0]
 
     def values(
@@ -171,25 +173,35 @@ class Scan:
         return len(sources["before", self.carried[0]]), clouds[0].shape[1] if clouds else 1
 
     def gradients(
-        self, reads: dict[Any, Place], steps: int, tensors: Sequence[Tensor], seeds: Named
+        self,
+        reads: dict[Any, Place],
+        steps: int,
+        tensors: Sequence[Tensor],
+        seeds: Named,
+        last_only: Collection[str],
     ) -> list[Any]:
-        """Run the steps backward from ``seeds``, and return the gradient of each input tensor."""
+        """Run the steps backward from ``seeds``, and return the gradient of each input tensor.
+
+        The seeds of the results that are named in ``last_only`` are for the last step alone.
+        """
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
         batch, count = self._sizes(sources)
         for name in self.seeded:
             shape = *[count] * (name in self.varying), *self.kinds[name][0]
             zeros = place_of(torch.zeros(shape, dtype=self.kinds[name][1], device="cpu"), 0)
-            seed = seeds[name]
+            seed = None if name in last_only else seeds[name]
             places["seed", name] = zeros if seed is None else place_of(seed.contiguous(), 2)
             places["later", name] = zeros
         found: dict[Any, Tensor] = {}
         for key in self.reached:
             kind, name = key
             shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
-            found[key] = sources[key].new_zeros(steps + 1, batch, *shape)
+            found[key] = sources[key].new_empty(steps + 1, batch, *shape)
             places["gradient", key] = place_of(found[key], 2)
             if kind == "before":
+                last = seeds.get(name) if name in last_only else None
+                found[key][-1:] = 0 if last is None else last
                 places["later", name] = place_of(found[key][1:], 2)
         self.backward(places, steps, batch, count, reverse=True)
         for key, whole in found.items():
@@ -205,8 +217,10 @@ def _fits(one: Tensor, many: Tensor) -> bool:
 
 class _Scanned(torch.autograd.Function):
     @staticmethod
-    def forward(ctx: Any, scan: Scan, noise: Tensor, *tensors: Tensor) -> tuple[Tensor, ...]:
+    def forward(ctx: Any, scan: Scan, noise: Tensor, history: bool, *tensors: Tensor) -> Any:
         results, ctx.reads = scan.values(noise, tensors, history=True)
+        ctx.last_only = () if history else scan.varying
+        results = {k: v[-1:] if k in ctx.last_only else v for k, v in results.items()}
         results = {k: v.clone() if k in scan.carried else v for k, v in results.items()}
         ctx.scan, ctx.steps = scan, len(noise)
         ctx.save_for_backward(*tensors)  # so that a change in place is noticed
@@ -222,5 +236,5 @@ class _Scanned(torch.autograd.Function):
             for k, s in zip(ctx.scan.kinds, seeds, strict=True)
         }
         with torch.no_grad():
-            found = ctx.scan.gradients(ctx.reads, ctx.steps, tensors, named)
-        return None, None, *first_order_only(found, [*tensors, *seeds], NO_SECOND)
+            found = ctx.scan.gradients(ctx.reads, ctx.steps, tensors, named, ctx.last_only)
+        return None, None, None, *first_order_only(found, [*tensors, *seeds], NO_SECOND)
