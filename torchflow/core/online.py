@@ -36,12 +36,7 @@ class Online:
     def after(cls, run: Run, state: FilterState, old: "Online | None") -> "Online | None":
         """Return what serves the calls after a run; None if a change might then go unnoticed."""
         whole, owner, functions = run.whole, run.owner, run.step.bound.functions
-        if (
-            not (whole and whole.scans)
-            or whole.obstacle
-            or whole.waiting
-            or type(whole) is not WholeStep
-        ):
+        if not (whole and whole.serves_online):
             return None
         if any(t.requires_grad and torch.is_grad_enabled() for t in whole.held):
             return None

@@ -25,7 +25,7 @@ class ReplayedStep(WholeStep):
     since they do better on many steps at once.
     """
 
-    has_successor = False
+    has_successor = serves_online = False
     hopeful = False
 
     def __call__(

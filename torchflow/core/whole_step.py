@@ -93,6 +93,11 @@ class WholeStep:
         """Whether the step is to be replayed, should it meet an obstacle here."""
         return self.step.replayable
 
+    @property
+    def serves_online(self) -> bool:
+        """Whether its code alone makes the next state, so that ``Online`` may call that."""
+        return bool(self.scans) and not (self.obstacle or self.waiting)
+
     def serves(self, carried: Columns | None) -> bool:
         """Return whether it can take the steps that follow a carried state, or the first step."""
         return carried is not None and not self.obstacle
