@@ -1,6 +1,5 @@
 """A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
 
-import math
 import warnings
 from dataclasses import replace
 from functools import cached_property, partial
@@ -35,7 +34,7 @@ from .linearity import is_observed
 from .noise import draw_noise
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
-from .student_t import draw_scales, log_student
+from .student_t import draw_scales, student_of_gaussian
 from .transition_density import AdditiveDensity
 
 
@@ -230,9 +229,7 @@ class BoundStateSpaceModel(BoundModel):
         if (dof := self.sensor.dof) is None:
             return gaussian
         peak = problem.fields.log_constant
-        count = problem.fields.observed.sum(-1, dtype=states.dtype)
-        log_scale = peak + count * math.log(math.tau) / 2
-        return log_scale + log_student(2 * (peak - gaussian), count, dof)
+        return student_of_gaussian(2 * (peak - gaussian), peak, problem.fields.observed, dof)
 
     @cached_property
     def _sees_linear(self) -> bool:

@@ -4,7 +4,6 @@ This is the short way from a parent to a weight. It serves proposals that need n
 particle, and it keeps diagonal noise diagonal, so it is the one for networks.
 """
 
-import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -33,7 +32,7 @@ from .distributions import (
 from .dynamics import AdditiveTransition, SimulatorTransition, draw
 from .likelihoods import DistributionObservation
 from .observations import Frame
-from .student_t import log_student
+from .student_t import student_of_gaussian
 
 
 def obstacle_in(bound: Any) -> str | None:
@@ -228,9 +227,7 @@ class ParticleLaws:
             square = parameters[0].square().sum(2)
             if sensor.dof is None:
                 return reading.log_constant - square / 2
-            count = reading.observed.sum(2, dtype=square.dtype)
-            log_scale = reading.log_constant + count * math.log(math.tau) / 2
-            return log_scale + log_student(square, count, sensor.dof)
+            return student_of_gaussian(square, reading.log_constant, reading.observed, sensor.dof)
 
         return parameters_at, score
 

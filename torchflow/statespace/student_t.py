@@ -18,6 +18,12 @@ _DRAWS_PER_GUESS = 4
 _UNINFORMED_SHARE = 0.1  # of choices ignore the linearised evidence, in case it misleads
 
 
+def student_of_gaussian(square: Tensor, peak: Tensor, observed: Tensor, dof: Tensor) -> Tensor:
+    """Return a Student-t log density, given the ``peak`` of the Gaussian one of the same scale."""
+    count = observed.sum(-1, dtype=square.dtype)
+    return peak + count * math.log(math.tau) / 2 + log_student(square, count, dof)
+
+
 def student_scale(dof: Tensor, count: int, random: Random) -> Tensor:
     """Return factors that turn Gaussian draws into Student-t draws."""
     return (dof / 2 / random.gamma((dof / 2).expand(count))).sqrt()
