@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import binary_cross_entropy_with_logits
+from torch.nn.functional import binary_cross_entropy_with_logits, softplus
 
 
 def log_likelihood(model: Any, correction: Any, y: Tensor, count: int) -> Tensor:
@@ -35,5 +35,6 @@ def log_likelihood(model: Any, correction: Any, y: Tensor, count: int) -> Tensor
         if t + 1 < len(y):
             ancestors = torch.multinomial(log_weights.detach().softmax(1), count, replacement=True)
             parents = x.detach().gather(1, ancestors[..., None].expand(shape))
-            mean, scale = model.transition.parameters_at(parents)
+            mean, raw = model.transition.network(parents).chunk(2, -1)
+            scale = softplus(raw.contiguous()) + 1e-3  # on a slice it would take twice as long
     return total - len(y) * math.log(count)
