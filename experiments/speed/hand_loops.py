@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 import torchflow
-from torchflow.core.deferred_alarms import JUDGED_EVERY
+from torchflow.core.deferred_observers import JUDGED_EVERY
 from torchflow.numerics import tensors
 
 from ..common import Experiment, options
@@ -58,7 +58,7 @@ def times(name: str, count: int, y: Tensor, seconds: float) -> list[float]:
     quiet, judging = (gradient(way, name, count, y) for way in ("no alarms", "compiled"))
 
     def judge() -> None:
-        with mock.patch("torchflow.core.deferred_alarms.JUDGED_EVERY", 1):
+        with mock.patch("torchflow.core.deferred_observers.JUDGED_EVERY", 1):
             judging()
 
     hand, ours, eager, judged = in_turns([*works, judge], seconds)

@@ -13,7 +13,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
 from experiments.speed.launches import Operations
-from torchflow.core import deferred_alarms
+from torchflow.core import deferred_observers
 from torchflow.core.step import FilterStep
 from torchflow.numerics import tensors
 from torchflow.observers.alarms import Alarms
@@ -268,7 +268,7 @@ class TestAlarmsInTraining:
             pf(self.LOST)
 
     def test_a_long_training_is_judged_from_time_to_time(self, judged, monkeypatch):
-        monkeypatch.setattr(deferred_alarms, "JUDGED_EVERY", 3)
+        monkeypatch.setattr(deferred_observers, "JUDGED_EVERY", 3)
         pf, state, counts = self.trained(), None, []
         for _ in range(6):
             judged.clear()
@@ -277,3 +277,20 @@ class TestAlarmsInTraining:
             state = result.state.detach()
             counts.append(sum(judged))
         assert counts == [0, 0, 3, 0, 0, 3]
+
+
+@pytest.mark.parametrize("batch", [(), (2,)])
+@pytest.mark.parametrize("compiled", [False, True])
+def test_moments_in_training_wait_to_be_read_and_then_have_their_gradients(compiled, batch):
+    torch.manual_seed(0)
+    pf = torchflow.ParticleFilter(neural(transition=lambda x: x / 2), BOOTSTRAP, 9, alarms=False)
+    pf, y, found = pf.compile() if compiled else pf, torch.randn(9, *batch, 3), []
+    for waits in False, True, True:
+        result = pf(y, generator=seeded(0))
+        assert ("covariance" not in vars(result)) == waits and result.particles is None
+        with torch.no_grad():
+            assert torch.allclose(result.mean[-1], result.state.mean)
+        pf.zero_grad()
+        (result.mean.sin().sum() + result.covariance.sum()).backward()
+        found.append([result.mean, result.covariance, *(p.grad for p in pf.parameters())])
+    torch.testing.assert_close(found[1:], [found[0]] * 2, rtol=1e-4, atol=1e-4)

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics.tensors import as_list, has_values, tensors_in
 
 DEFERRED = "_deferred"  # the attribute that stands in for ``diagnostics`` until some are computed
+_UNREAD = "_unread"  # the attribute that holds a way to compute each field that is yet to be read
 
 
 def _brief(value: Any) -> str:
@@ -27,7 +28,9 @@ class Diagnosed:
     diagnostics: dict[str, Tensor]
 
     def _settled(self) -> dict[str, Any]:
-        """Return the attributes, with any deferred diagnostics computed."""
+        """Return the attributes, with any deferred ones computed."""
+        for name, compute in vars(self).pop(_UNREAD, {}).items():
+            vars(self).setdefault(name, compute()[name])
         if deferred := vars(self).get(DEFERRED):
             self.diagnostics = vars(self).get("diagnostics") or deferred[0] | deferred[2]()
             del vars(self)[DEFERRED]
@@ -41,6 +44,8 @@ class Diagnosed:
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
     def __getattr__(self, name: str) -> Any:
+        if compute := vars(self).get(_UNREAD, {}).get(name):
+            return vars(self).setdefault(name, compute()[name])
         known, later, _ = vars(self).get(DEFERRED) or (vars(self).get("diagnostics", {}), (), None)
         if name in known:
             return known[name]
@@ -56,6 +61,15 @@ def defer(
 ) -> None:
     """Give a result or state more diagnostics, which ``compute`` is to give when one is read."""
     vars(owner)[DEFERRED] = vars(owner).pop("diagnostics"), names, compute
+
+
+def defer_fields(
+    owner: Diagnosed, names: Collection[str], compute: Callable[[], dict[str, Tensor]]
+) -> None:
+    """Have some fields of a result given by ``compute``, when the first of them is read."""
+    for name in names:
+        del vars(owner)[name]
+        vars(owner).setdefault(_UNREAD, {})[name] = compute
 
 
 def means_of(diagnostics: dict[str, Tensor]) -> dict[str, float]:

@@ -22,7 +22,7 @@ from ..restorable import Restorable
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.model import Model
 from ..statespace.observations import Series
-from .deferred_alarms import run_deferring_alarms
+from .deferred_observers import run_deferring_observers
 from .driver import Run
 from .forecast import Forecast, simulate_on
 from .monitoring import Monitor
@@ -137,7 +137,7 @@ class Filter(Restorable):
         """
         history = self.keep_history if keep_history is None else keep_history
         run = prepare_run(self, y, inputs, after=state, initial=initial, history=history)
-        return run_deferring_alarms(run, generator, state, monitor)
+        return run_deferring_observers(run, generator, state, monitor)
 
     @torch.compiler.disable
     def step(

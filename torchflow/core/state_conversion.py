@@ -48,6 +48,8 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
     diagnostics = {k: v for k, v in named.items() if k not in known and isinstance(k, str)}
     if len(known) + len(diagnostics) < len(named):
         known["carried"] = carried_in(named)
+    if "mean" not in known:  # the run has left the moments until they are read
+        known |= bound.summary(bound.cloud(named), named["log_weights"].exp())
     known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
     return FilterState(step, diagnostics=diagnostics, **known)
 
@@ -96,5 +98,6 @@ def result_of(last: FilterState | None, columns: Columns, batched: bool) -> Filt
         total, columns = total[0], {name: column[:, 0] for name, column in columns.items()}
     known: dict[str, Any] = {name: v for name, v in columns.items() if name in _IN_RESULTS}
     diagnostics = {name: v for name, v in columns.items() if name not in _IN_RESULTS}
+    known = {"mean": None, "covariance": None} | known
     state = last and as_given(last, batched)
     return FilterResult(log_likelihood=total, diagnostics=diagnostics, state=state, **known)

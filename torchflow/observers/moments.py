@@ -11,8 +11,7 @@ from .base import Observer
 class Moments(Observer):
     """Reports each step's moments, for a step that leaves them out to stay short.
 
-    They then cost a few operations for a whole run, and nothing in ``backward`` unless a loss
-    reads them.
+    They then cost a few operations for a whole run. In a training loop they wait to be read.
     """
 
     compilable = True
