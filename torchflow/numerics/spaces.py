@@ -39,7 +39,9 @@ class Space:
         """Return the weighted mean ``(B, d)`` and covariance ``(B, d, d)`` of ``points``."""
         weights = weights.unsqueeze(2)
         mean, offsets, shift = self._about_mean(points, weights)
-        return mean, scatter(weights, offsets) - shift.mT * shift
+        covariance = scatter(weights, offsets) - shift.mT * shift
+        below_zero = covariance.detach().diagonal(0, 1, 2).clamp_max(0)  # by rounding
+        return mean, covariance - below_zero.diag_embed()
 
     def _about_mean(self, points: Tensor, weights: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return the mean, the points' offsets from a centre near it, and their mean offset.
