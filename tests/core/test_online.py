@@ -116,4 +116,4 @@ def test_a_lost_track_is_warned_of_once():
     with pytest.warns(torchflow.AccuracyWarning, match="the track is lost") as caught:
         for _ in range(14):
             state = pf.step([900.0, 0], state, [0.0])
-    assert len(caught) == 1 and state.lost
+    assert sum("is lost" in str(warning.message) for warning in caught) == 1 and state.lost

@@ -106,7 +106,9 @@ def assert_replayed(pf, caplog, gaps=True, backend=None):
         y[2, 1, 0], y[4, 2], y[6] = NAN, NAN, NAN
     expected = outcome(pf, y, inputs)
     pf.compile(backend)
-    torch.testing.assert_close(outcome(pf, y, inputs), expected, rtol=1e-6, atol=1e-7)
+    torch.testing.assert_close(
+        outcome(pf, y, inputs), expected, rtol=1e-6, atol=1e-7, equal_nan=True
+    )
     with mock.patch.object(
         FilterStep, "__call__", side_effect=AssertionError("Python took a step")
     ):

@@ -90,7 +90,9 @@ def test_values_and_gradients(name, python_steps, caplog):
     pf = torchflow.ParticleFilter(model, proposal, 35, **options)
     expected = outcome(pf, y.requires_grad_(name != "counts"), inputs)
     python_steps.clear()
-    torch.testing.assert_close(outcome(pf.compile(), y, inputs), expected, rtol=1e-6, atol=1e-7)
+    torch.testing.assert_close(
+        outcome(pf.compile(), y, inputs), expected, rtol=1e-6, atol=1e-7, equal_nan=True
+    )
     assert set(python_steps) == {0}, caplog.text
 
 
@@ -120,7 +122,9 @@ def test_a_small_network_in_float32_on_two_threads(python_steps, monkeypatch):
     expected = outcome(pf, y, inputs)
     python_steps.clear()
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    torch.testing.assert_close(outcome(pf.compile(), y, inputs), expected, rtol=2e-3, atol=2e-3)
+    torch.testing.assert_close(
+        outcome(pf.compile(), y, inputs), expected, rtol=2e-3, atol=2e-3, equal_nan=True
+    )
     assert python_steps == [0]
 
 

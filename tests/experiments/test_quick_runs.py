@@ -15,7 +15,7 @@ from experiments.speed import entrants, recordings
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
-    "recordings compare_pixels lost_tracks marginalising launches twisting "
+    "recordings compare_pixels lost_tracks trust marginalising launches twisting "
     "hand_loops compare_chorales compare_supervised"
 )
 

@@ -64,7 +64,9 @@ def test_other_states_without_noise_raise_no_alarm(parts):
     sensor = {"observation": lambda x: x[0], "observation_cov": 1e-6}
     model = walk(initial_mean=tensor([0.0, 0]), transition_cov=[1.0, 0], **sensor, **parts)
     y = model.simulate(30, generator=seeded(0))[1]
-    torchflow.ParticleFilter(model, torchflow.BootstrapProposal())(y, generator=seeded(0))
+    with pytest.warns(torchflow.AccuracyWarning, match="too few lines"):  # so sharp a sensor
+        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
+        assert not pf(y, generator=seeded(0)).collapsed.any()
 
 
 SENSORS = {
@@ -77,6 +79,7 @@ SENSORS = {
 @pytest.mark.parametrize("name", SENSORS)
 def test_an_outlier_is_no_lost_track_but_a_run_of_them_is(name):
     model = walk(transition=lambda x: x / 2, transition_cov=0.01, **SENSORS[name])
+    warnings.filterwarnings("ignore", ".*too few lines")  # an outlier does spoil the likelihood
     pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
     y = model.simulate(70, 20, generator=seeded(0))[1]
     y[20], y[30:40] = 1000, NAN
@@ -99,7 +102,8 @@ def test_online_steps_have_the_same_alarms_and_one_warning():
         for row in y:
             flags.append((state := pf.step(row, state, generator=generator)).lost)
     assert torch.equal(torch.stack(flags), whole.lost) and whole.lost.any()
-    assert len(caught) == 2 and str(caught[0].message) == str(caught[1].message)
+    lost = [str(warning.message) for warning in caught if "is lost" in str(warning.message)]
+    assert len(lost) == 2 and lost[0].partition("From")[0] == lost[1].partition("From")[0]
 
 
 def test_an_untrained_network_is_warned_of_once():

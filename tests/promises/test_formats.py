@@ -33,6 +33,16 @@ def test_stored_state_of_format_3_with_a_carried_tree():
     assert_near(CubatureFilter(walk()).step(NAN, state).covariance, 1.6, 1e-12)
 
 
+def test_stored_state_of_format_4_goes_on_with_its_error_and_older_ones_cannot_tell():
+    pf = torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal(), 8)
+    old, new = (torch.load(STORED / f"state-{k}.pt", weights_only=True) for k in (1, 4))
+    assert_near(new.log_likelihood_error**2, new.variances[0], 1e-12)
+    assert pf.step(NAN, new).log_likelihood_error >= new.variances[1].sqrt()
+    assert pf.step(0.0, old).log_likelihood_error.isnan()
+    result = torch.load(STORED / "63ab671" / "result-filter.pt", weights_only=False)
+    assert result.log_likelihood_error.isnan().all()
+
+
 def test_stored_smoother_state_of_format_1():
     smoother = torchflow.FixedLagSmoother(torchflow.ParticleFilter(modular(), num_particles=8), 1)
     assert smoother.step(0.0, torch.load(STORED / "fixed-lag-1.pt", weights_only=True)).step == 1

@@ -1,9 +1,8 @@
-"""In a training loop, alarms and moments wait until they are read. Most calls never pay for them.
+"""In a training loop, patient observers such as the alarms wait until their results are read.
 
 A call is part of a training loop if ``backward`` went through the call before it.
 """
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cache, partial
 from typing import Any
@@ -14,7 +13,7 @@ from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns
-from ..observers.alarms import Alarms
+from ..observers.base import Observer
 from ..observers.history import HISTORY, History
 from ..observers.moments import Moments
 from ..statespace.observations import Frame
@@ -27,15 +26,17 @@ from .step import FilterStep, Outcome
 
 JUDGED_EVERY = 250  # calls in a training loop, so that a lost track is still warned of
 _STREAK = "calls in a row that were differentiated"
-_SUMMARY = "ess", "log_likelihoods"
+_SUMMARY = "ess", "log_likelihoods", "first_stage_ess"
 
 
 def run_deferring_observers(
     run: Run, generator: torch.Generator | None, state: FilterState | None, monitor: Monitor | None
 ) -> FilterResult:
-    """Return ``run(generator, state, monitor)``, whose alarms and moments may wait to be read."""
+    """Return ``run(generator, state, monitor)``, whose patient observers may wait to be read."""
     memo = run.step.bound.runner.memo
-    patient = [observer for observer in run.observers if isinstance(observer, Alarms | Moments)]
+    patient = [observer for observer in run.observers if observer.patient]
+    if any(observer.carries for observer in run.observers if not observer.patient):
+        patient = [observer for observer in patient if not observer.carries]  # alarms read those
     watched = monitor or run.checkpoint_every or transformed() or not len(run.series.y)
     if not patient or watched or not torch.is_grad_enabled():
         return run(generator, state, monitor)
@@ -56,24 +57,26 @@ def run_deferring_observers(
     return result
 
 
-def _defer(run: Run, patient: list[Any], result: FilterResult, state: FilterState | None) -> None:
+def _defer(
+    run: Run, patient: list[Observer], result: FilterResult, state: FilterState | None
+) -> None:
     """Let a result run some observers on its history, when what they report is first read."""
-    kept = {k: v for k in (*HISTORY, *_SUMMARY) if (v := getattr(result, k)) is not None}
+    kept = {k: v for k in (*HISTORY, *_SUMMARY) if (v := getattr(result, k, None)) is not None}
     rows = {name: v if run.series.batched else v[:, None] for name, v in kept.items()}
-    for observer in patient:
-        if isinstance(observer, Moments):
-            moments = partial(_moments, observer, rows, run.series.batched)
-            defer_fields(result, ("mean", "covariance"), cache(moments))
-            continue
-        values = {name: column.detach() for name, column in rows.items()}
-        judged = cache(partial(_judged, run, observer, values, state and state.detach()))
+    if moments := next((o for o in patient if isinstance(o, Moments)), None):
+        compute = cache(partial(_moments, moments, rows, run.series.batched))
+        defer_fields(result, ("mean", "covariance"), compute)
+    judges, values = (
+        [o for o in patient if o is not moments],
+        {k: v.detach() for k, v in rows.items()},
+    )
+    judged = cache(partial(_judged, run, judges, values, state and state.detach()))
+    if any("log_likelihood_error" in observer.carries for observer in judges):
+        defer_fields(result, ["log_likelihood_error"], lambda: vars(judged()))
+    if names := [name for observer in judges for name in observer.diagnostics]:
         assert result.state is not None
-        defer(result, observer.diagnostics, judged)
-        defer(result.state, observer.diagnostics, partial(_last, judged))
-
-
-def _last(compute: Callable[[], Columns]) -> Columns:
-    return {name: column[-1] for name, column in compute().items()}
+        defer(result, names, lambda: {k: judged().diagnostics[k] for k in names})
+        defer(result.state, names, lambda: {k: judged().diagnostics[k][-1] for k in names})
 
 
 def _moments(moments: Moments, rows: Columns, batched: bool) -> Columns:
@@ -82,11 +85,13 @@ def _moments(moments: Moments, rows: Columns, batched: bool) -> Columns:
 
 
 @torch.no_grad()
-def _judged(run: Run, alarms: Alarms, rows: Columns, state: FilterState | None) -> Columns:
-    """Return the alarms of a finished run, by showing them its steps again."""
+def _judged(
+    run: Run, judges: list[Observer], rows: Columns, state: FilterState | None
+) -> FilterResult:
+    """Return what some observers make of a finished run, by showing them its steps again."""
     step = _Recalled(run.step.bound, run.step.count, run.step, rows, run.series.first_step)
-    again = replace(run, step=step, observers=[alarms], whole=None)
-    return again(private_generator(run.series.y), state).diagnostics
+    again = replace(run, step=step, observers=judges, whole=None)
+    return again(private_generator(run.series.y), state)
 
 
 @dataclass(frozen=True)

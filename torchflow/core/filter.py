@@ -48,7 +48,7 @@ class Filter(Restorable):
         truncate: Cut gradients through the carried state after this many steps.
         checkpoint_every: Keep no graph, and recompute this many steps at a time in ``backward``.
         innovations: Report each observation less its prediction, and the covariance of that.
-        alarms: Report the diagnostics ``lost`` and ``collapsed``, and warn when one is raised.
+        alarms: Report ``lost``, ``collapsed`` and ``unreliable``, and warn when one is raised.
     """
 
     _bookkeeping = ("_runner",)
@@ -249,7 +249,7 @@ def prepare_run(
         initial: Overrides the model's start.
         online: Whether the data are those of one step, without a time axis.
         history: Whether the result is to have every step's particles.
-        quiet: Leave out alarms and innovations, whatever the filter's settings.
+        quiet: Leave out alarms, innovations and the likelihood's error, whatever the settings.
     """
     if transformed():
         _refuse_vmap(owner, y, inputs)
@@ -259,10 +259,12 @@ def prepare_run(
         series, step = owner._bind(y, inputs, history, **options)
         long = online or len(series.y) >= FEWEST_STEPS
         observers: list[Observer] = [*step.observers, *[History()] * history]
+        observers += [] if quiet else step.error_observers
         if owner.innovations and not quiet:
             observers.append(Innovations(step.bound))
         if owner.alarms and not quiet:
-            observers.append(Alarms(step.bound, _warned(owner, step, first_step), long))
+            warned = _warned(owner, step, first_step)
+            observers.append(Alarms(step.bound, warned, long, lambda: step.remedies))
     settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
     again = partial(prepare_run, owner, y, inputs, after=after, **settings)
     return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)

@@ -1,7 +1,7 @@
 """What a run of the filter returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -49,6 +49,8 @@ class FilterResult(Diagnosed):
         log_likelihoods: Each step's part of ``log_likelihood``, shape ``(T, [B])``.
         innovation: With ``innovations=True``, y less its prediction, shape ``(T, [B], m)``.
         innovation_cov: The covariance of ``innovation``, ``(T, [B], m, m)``; NaN where y is.
+        log_likelihood_error: The Monte Carlo standard error of ``log_likelihood``, shape ``([B])``.
+            It is NaN where one run cannot tell.
     """
 
     mean: Tensor
@@ -66,6 +68,15 @@ class FilterResult(Diagnosed):
     log_likelihoods: Tensor | None = None
     innovation: Tensor | None = None
     innovation_cov: Tensor | None = None
+    log_likelihood_error: Tensor = field(default_factory=lambda: None)  # type: ignore[assignment, return-value, arg-type]
+
+    def __post_init__(self) -> None:
+        if vars(self).get("log_likelihood_error") is None:
+            self.log_likelihood_error = torch.full_like(self.log_likelihood, torch.nan)
+
+    def __setstate__(self, stored: dict[str, Any]) -> None:
+        vars(self).update(stored)
+        self.__post_init__()
 
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles at each step, shape ``(q, T, [B], d)``."""

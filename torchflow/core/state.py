@@ -12,7 +12,7 @@ from ..numerics.tensors import identity, map_tensors
 from .diagnostics import DEFERRED, Diagnosed, defer
 from .quantiles import quantiles
 
-FORMAT = 3  # format 2 lacks ``carried``, and format 1 all the fields from ``log_likelihoods`` on
+FORMAT = 4  # 3 ends before ``log_likelihood_error``, 2 ``carried``, and 1 ``log_likelihoods``
 
 
 @dataclass(repr=False)
@@ -43,6 +43,10 @@ class FilterState(Diagnosed):
         suspicion: How far recent observations have been from their predictions.
         varied: Which components have had many values among the particles.
         carried: For a user's own filter, the tree of tensors that its ``advance`` is given next.
+        log_likelihood_error: The Monte Carlo standard error of ``log_likelihood``, or NaN.
+        founders: For that error, the particle that each one's family began with.
+        influences: For that error, what each family has added to the log-likelihood.
+        variances: The log-likelihood's variance so far, and the part from earlier families.
     """
 
     step: int
@@ -66,6 +70,10 @@ class FilterState(Diagnosed):
     suspicion: Tensor | None = None
     varied: Tensor | None = None
     carried: Any = None
+    log_likelihood_error: Tensor | None = None
+    founders: Tensor | None = None
+    influences: Tensor | None = None
+    variances: Tensor | None = None
 
     @property
     def space(self) -> Space:

@@ -3,6 +3,7 @@
 from dataclasses import fields
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from ..numerics.tensors import Columns
@@ -50,6 +51,8 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
         known["carried"] = carried_in(named)
     if "mean" not in known:  # the run has left the moments until they are read
         known |= bound.summary(bound.cloud(named), named["log_weights"].exp())
+    if "log_likelihood_error" not in known:
+        known["log_likelihood_error"] = torch.full_like(known["ess"], torch.nan)
     known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
     return FilterState(step, diagnostics=diagnostics, **known)
 
@@ -100,4 +103,5 @@ def result_of(last: FilterState | None, columns: Columns, batched: bool) -> Filt
     diagnostics = {name: v for name, v in columns.items() if name not in _IN_RESULTS}
     known = {"mean": None, "covariance": None} | known
     state = last and as_given(last, batched)
+    known["log_likelihood_error"] = state.log_likelihood_error if state else torch.zeros_like(total)
     return FilterResult(log_likelihood=total, diagnostics=diagnostics, state=state, **known)

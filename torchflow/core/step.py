@@ -81,6 +81,16 @@ class FilterStep(ABC):
         """The observers that complete what the step reports, and so always go with it."""
         return []
 
+    @property
+    def error_observers(self) -> list[Observer]:
+        """The observers that estimate the Monte Carlo error of the log-likelihood."""
+        return []
+
+    @property
+    def remedies(self) -> list[str]:
+        """The changes of setting that may help a run that cannot be trusted, for a warning."""
+        return []
+
     def obstacle(self, batch: int) -> str | None:
         """Return what keeps this step from being compiled whole, if that is known beforehand."""
         return None

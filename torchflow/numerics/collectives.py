@@ -108,6 +108,14 @@ def take(values: Tensor, indices: Tensor) -> Tensor:
     )
 
 
+def sum_by(values: Tensor, indices: Tensor) -> Tensor:
+    """Return, at each particle, the sum of the ``values (B, N, ...)`` whose ``indices`` name it."""
+    if current.of_particle:
+        return current.of_particle.spread(values, indices)
+    places = indices.view(*indices.shape, *[1] * (values.ndim - 2)).expand_as(values)
+    return torch.zeros_like(values).scatter_add_(1, places, values)
+
+
 def unless(done: Tensor, work: Callable[..., Any], *rows: Tensor) -> Any:
     """Return ``work(*rows)``, which must leave rows that are ``done`` as they are.
 

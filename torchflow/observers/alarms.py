@@ -1,6 +1,7 @@
-"""The diagnostics ``lost`` and ``collapsed``. ``docs/accuracy.md`` says how well they work."""
+"""The diagnostics that say when not to trust a run. ``docs/accuracy.md`` measures them."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ from .predictive_distance import distances
 
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
+_VARIANCE_LIMIT = 12.0  # of the log-likelihood
+_JOINT_LIMITS = 1.5, 0.9  # a lesser variance, and the suspicion with which it raises the alarm
 _MOST_COMPILED = 2500  # rough operations per step, beyond which judging is left to torch
 _WEIGHTED = *PARTS, "log_weights"
 
@@ -55,19 +58,22 @@ def _varied(particles: Tensor) -> Tensor:
 
 
 class Alarms(Observer):
-    """Reports the steps at which the track is ``lost``, or a state has ``collapsed``, and warns.
+    """Warns when the track is ``lost``, a state ``collapsed`` or the likelihood ``unreliable``.
 
     Args:
         bound: The model.
         warned: The alarms that have been warned of, and are not again. It adds to the set.
         long: Whether there are steps enough to repay compiling what judges them.
+        remedies: Gives the changes of setting that a warning is to suggest.
     """
 
-    diagnostics = "lost", "collapsed"
+    diagnostics, patient = ("lost", "collapsed", "unreliable"), True
 
-    def __init__(self, bound: BoundModel, warned: set[str], long: bool) -> None:
+    def __init__(
+        self, bound: BoundModel, warned: set[str], long: bool, remedies: Callable[[], list[str]]
+    ) -> None:
         self.bound = bound
-        self.warned = warned
+        self.warned, self.remedies = warned, remedies
         size = bound.dimension
         width = math.prod(bound.shape)
         work = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2)
@@ -95,6 +101,10 @@ class Alarms(Observer):
         if before:
             suspicion = self._suspicion(before, made, y.detach(), inputs, step).mT
             found |= {"lost": (suspicion > _LIMIT).to(zeros), "suspicion": suspicion.to(zeros)}
+        if "variances" in made:
+            variance = made["variances"][..., 0]
+            both = (variance > _JOINT_LIMITS[0]) & (found["suspicion"] > _JOINT_LIMITS[1])
+            found["unreliable"] = (both | (variance > _VARIANCE_LIMIT)).to(zeros)
         if self.noiseless:
             varied = before["varied"] if before else _varied(made["particles"][0])
             few = _are_few(picked(self._probes(made).particles, self.noiseless).mT).transpose(0, 1)
@@ -105,8 +115,8 @@ class Alarms(Observer):
     def review(self, means: dict[str, float], columns: Columns, first_step: int) -> None:
         for name in self.diagnostics:
             if means[name] and name not in self.warned:
-                self.warned.add(name)
-                warn_of(name, self.bound, columns[name], first_step)
+                self.warned |= {name, "unreliable"}  # their warnings tell of that one too
+                warn_of(name, self.bound, self.remedies(), columns, first_step)
 
     def _suspicion(
         self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int

@@ -15,11 +15,12 @@ class Observer:
         carries: The names of what it keeps from step to step. They have no gradient.
         diagnostics: The names of the counts that it reports, which ``review`` gets.
         compilable: Whether it may be compiled into a step. Otherwise it runs after many steps.
+        patient: Whether, in a training loop, it may wait until what it reports is read.
     """
 
     carries: tuple[str, ...] = ()
     diagnostics: tuple[str, ...] = ()
-    compilable = False
+    compilable = patient = False
 
     @property
     def structure(self) -> Any:

@@ -14,7 +14,7 @@ class Moments(Observer):
     They then cost a few operations for a whole run. In a training loop they wait to be read.
     """
 
-    compilable = True
+    compilable = patient = True
 
     def __init__(self, bound: BoundModel) -> None:
         self.bound = bound

@@ -50,7 +50,7 @@ class ParticleFilter(Filter):
         marginalise: Components in which the model is linear given the others, or "auto" to find
             them. Each particle then carries their exact Gaussian in place of a draw.
         innovations: Report each observation less its prediction, and the covariance of that.
-        alarms: Report the diagnostics ``lost`` and ``collapsed``, and warn when one is raised.
+        alarms: Report ``lost``, ``collapsed`` and ``unreliable``, and warn when one is raised.
     """
 
     def __init__(

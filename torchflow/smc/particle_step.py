@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -13,12 +14,15 @@ from ..numerics.collectives import take
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..numerics.weights import effective_size
+from ..observers.base import Observer
 from ..observers.history import HISTORY
 from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
+from ..statespace.linearity import draws_nothing
 from ..statespace.observations import Frame
 from ..update.sample import Sample
 from ..update.whitened import Update
+from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
 from .lookahead import lookahead_chances
 from .optimal_transport import transported
 from .sampler import ImportanceSampler, predict, require_weight
@@ -37,7 +41,7 @@ class ParticleStep(FilterStep):
     sampler: ImportanceSampler
     lookahead: bool
 
-    per_particle = HISTORY
+    per_particle = *HISTORY, LOG_CHANCES, "founders", "influences"
 
     def start(self, frame: Frame, random: Random) -> Outcome:
         equal = frame.y.new_full((len(frame.y), self.count), -math.log(self.count))
@@ -48,13 +52,14 @@ class ParticleStep(FilterStep):
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         cloud, log_weights = self.bound.cloud(carried), carried["log_weights"]
-        resampler, chances, report = self.sampler.resampler, None, {}
+        resampler, chances, report = self.sampler.resampler, None, dict[Any, Tensor]()
         if self.lookahead:
             prepare = partial(self.prepare_update, cloud, frame, random)
             chances = (
                 log_weights.detach() if frame.idle else lookahead_chances(log_weights, prepare)
             )
             report["first_stage_ess"] = effective_size(chances.exp())
+            report[LOG_CHANCES] = chances
         if resampler.mixes:
             due = resampler.due((log_weights if chances is None else chances).exp())
             moved, fresh = transported(cloud, log_weights, chances, self.bound.space)
@@ -81,6 +86,22 @@ class ParticleStep(FilterStep):
     @property
     def replayable(self) -> bool:
         return self.sampler.proposal.is_users  # the others' algebra does better as native kernels
+
+    @property
+    def error_observers(self) -> list[Observer]:
+        sampler, bound = self.sampler, self.bound
+        if sampler.moves or sampler.annealing or sampler.resampler.mixes:
+            return [LeastVariance()]
+        return [LikelihoodError(sampler.resampler, draws_nothing(bound), self.lookahead)]
+
+    @property
+    def remedies(self) -> list[str]:
+        traits, proposal = self.bound.traits(starting=False), self.sampler.proposal
+        steerable = traits.differentiable and not traits.drawn
+        found = ["name no proposal"] * (steerable and not proposal.steers)
+        if traits.drawn and not traits.discrete:
+            found.append("write the dynamics with transition_noise")
+        return found + ["pass lookahead=True"] * (steerable and not self.lookahead)
 
     def obstacle(self, batch: int) -> str | None:
         return self.sampler.obstacle(batch * self.count)

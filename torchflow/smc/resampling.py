@@ -93,6 +93,12 @@ class Resampler:
         limit = min(self.threshold, 1 - 1e-5) * count_of(weights)
         return total(weights * weights, -1).unsqueeze(-1) * limit > 1
 
+    def softened(self, chances: Tensor) -> Tensor:
+        """Return the chances by which ancestors are picked: these, unless resampling is soft."""
+        if self.gradient != "soft":
+            return chances
+        return (1 - _SOFT_SHARE) * chances + _SOFT_SHARE / count_of(chances)
+
     def __call__(
         self, log_weights: Tensor, random: Random, log_chances: Tensor | None = None
     ) -> tuple[Tensor, Tensor, Tensor | None]:
@@ -111,8 +117,7 @@ class Resampler:
         chances = log_chances.exp()
         due = self.due(chances)
         if self.gradient == "soft":
-            smooth = (log_chances + gradient_only(log_weights)).exp()
-            chances = (1 - _SOFT_SHARE) * smooth + _SOFT_SHARE / count_of(chances)
+            chances = self.softened((log_chances + gradient_only(log_weights)).exp())
             log_chances = chances.log()
         if isinstance(self.scheme, str):
             ancestors = SCHEMES[self.scheme](chances.detach(), random)

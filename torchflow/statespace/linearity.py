@@ -50,9 +50,23 @@ def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Comp
     return states
 
 
+def draws_nothing(bound: Any) -> bool:
+    """Return whether a bound model is marginalised so wholly that its filter is Kalman's."""
+    if bound.modes or len(bound.marginalised) < bound.dimension:
+        return False
+    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+
+
 def is_observed(submodel: Any, states: Components) -> bool:
     """Return whether the observation depends on any of these components."""
     return max(degrees_of(submodel.sensor.function, states)) >= LINEAR
+
+
+def is_read_late(submodel: Any) -> bool:
+    """Return whether the observation depends on the state, but not on its own step's noise."""
+    size = submodel.dimension
+    noisy = tuple(submodel.dynamics.noisy(size))
+    return is_observed(submodel, tuple(range(size))) and not is_observed(submodel, noisy)
 
 
 def noiseless_states(bound: Any) -> Components:

@@ -138,6 +138,10 @@ class Recorder:
         """Return the values of the particles that ``indices`` names."""
         return _Take.apply(self, values, indices)
 
+    def spread(self, values: Tensor, indices: Tensor) -> Tensor:
+        """Return the sum of the values whose ``indices`` name the particle. It has no gradient."""
+        return self._across("spread", [values, indices], values.detach().clone())
+
     def unless(self, done: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
         """Return what ``work`` does, with its loops skipped if every particle is done."""
         left = self._sum((~done).double())
@@ -205,4 +209,4 @@ class _Take(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, gradient: Tensor) -> tuple[None, Tensor, None]:
-        return None, ctx.recorder._across("spread", [gradient, ctx.indices], gradient.clone()), None
+        return None, ctx.recorder.spread(gradient, ctx.indices), None
