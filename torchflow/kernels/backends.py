@@ -1,6 +1,8 @@
 """What turns the passes of a scalar program into code for a device."""
 
+import os
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple, Protocol
 
 import torch
@@ -8,6 +10,7 @@ from torch import Tensor
 
 from ..numerics.errors import require_choice
 from ..numerics.internals import lack
+from .cache_folder import open_to_others
 from .drjit.probe import obstacle
 from .native.loops import loops_of
 from .native.toolchain import BuildError
@@ -56,6 +59,12 @@ class Backend(NamedTuple):
             raise BuildError(reason)
         if self.native and self.device.type != "cpu":
             raise BuildError("the native back end serves a CPU alone. Call compile() without one.")
+        kept = Path(os.environ.get("DRJIT_CACHE_DIR") or os.path.expanduser("~/.drjit"))
+        if not self.native and (exposed := open_to_others(kept)):
+            raise BuildError(
+                f"another user can write to {exposed}, where Dr.Jit keeps its code. "
+                "Set DRJIT_CACHE_DIR to a folder that is yours alone."
+            )
         if not self.native and (reason := obstacle(self.device.type, self.device.index or 0)):
             raise BuildError(reason)
 

@@ -1,6 +1,7 @@
 """A pass of a scalar program as one SIMD loop over rows."""
 
 import ctypes
+import os
 import sys
 from array import array
 from collections.abc import Sequence
@@ -14,11 +15,11 @@ from torch import Tensor
 from ...numerics.collectives import current
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
-from .toolchain import address_of, build, unload_after, vector_bytes, vector_maths
+from .toolchain import address_of, build, threads_flag, unload_after, vector_bytes, vector_maths
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
-_THREADS = "-fopenmp" if sys.platform == "linux" else "-pthread"
+_PROCESS = os.getpid()
 
 
 _drivers: dict[str, Future[ctypes.CDLL]] = {}
@@ -26,10 +27,17 @@ _drivers: dict[str, Future[ctypes.CDLL]] = {}
 
 def driver(name: str) -> Future[ctypes.CDLL]:
     """Return one of the libraries that do not depend on the model. A failed build is repeated."""
-    key = f"{name} {_THREADS} {vector_bytes()}"
+    key = f"{name} {threads_flag()} {vector_bytes()}"
     if key not in _drivers or (_drivers[key].done() and _drivers[key].exception()):
-        _drivers[key] = build(Path(__file__).with_name(f"{name}.cpp").read_text(), "-O2", _THREADS)
+        _drivers[key] = build(
+            Path(__file__).with_name(f"{name}.cpp").read_text(), "-O2", threads_flag()
+        )
     return _drivers[key]
+
+
+def thread_count() -> int:
+    """Return torch's number of threads; or 1 after a fork, when OpenMP's would hang."""
+    return torch.get_num_threads() if os.getpid() == _PROCESS else 1
 
 
 class _Library:
@@ -99,7 +107,7 @@ class Routine:
             words += tensor.data_ptr(), size if entries > size else 0
         for output, total in zip(outputs, summed, strict=True):
             words += 0 if output is None else output.data_ptr(), -1 if total else 1
-        threads = min(torch.get_num_threads(), 1 + count * self.cost // STATEMENTS_PER_THREAD)
+        threads = min(thread_count(), 1 + count * self.cost // STATEMENTS_PER_THREAD)
         status = self.run(self.plan, array("q", words).tobytes(), count, threads)
         if status & 2:
             raise MemoryError("A compiled kernel could not allocate its working memory.")

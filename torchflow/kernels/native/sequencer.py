@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import torch
 
 from ..tracing.trace import Pass
-from .loops import STATEMENTS_PER_THREAD, Loop, Routine, driver, loops_of
+from .loops import STATEMENTS_PER_THREAD, Loop, Routine, driver, loops_of, thread_count
 from .toolchain import address_of
 
 _BLOCKED = 1 << 40
@@ -144,7 +144,7 @@ class Sequencer:
         """Run so many steps on the buffers that a ``table`` lists. Return False on a fault."""
         job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
-            torch.get_num_threads(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD
+            thread_count(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD
         )
         status = self.scan(job, table.tobytes(), threads, batch >= threads > 1)
         if status & 2:

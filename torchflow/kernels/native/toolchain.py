@@ -4,6 +4,7 @@ import ctypes
 import hashlib
 import os
 import platform
+import re
 import shlex
 import subprocess
 import sys
@@ -17,6 +18,8 @@ from typing import Any
 
 import torch
 
+from ..cache_folder import cache_directory, open_to_others
+
 # Contracting a * b + c would change the values of a user's formula.
 _FLAGS = "-std=c++17 -shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off".split()
 _TARGETS = {"AVX2": "-mavx2 -mfma", "AVX512": "-mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw"}
@@ -29,12 +32,6 @@ _SLEEF = (
 
 class BuildError(RuntimeError):
     """A back end lacks what it needs, such as a C++ compiler."""
-
-
-def cache_directory() -> Path:
-    """Return the folder for built libraries: beside inductor's, if the user has moved that."""
-    base = os.environ.get("TORCHINDUCTOR_CACHE_DIR") or os.environ.get("XDG_CACHE_HOME")
-    return Path(base or Path.home() / ".cache") / "torchflow"
 
 
 def _capability() -> str:
@@ -75,7 +72,8 @@ def _run(compiler: str, *arguments: str) -> str:
             f"no working C++ compiler at {compiler!r}; install one or set CXX"
         ) from error
     if done.returncode:
-        errors = [line for line in done.stderr.splitlines() if "error" in line]
+        lines = done.stderr.splitlines()  # a linker names the cause before the line with "error"
+        errors = [line for line in lines if re.search("error|cannot find|not found", line)] or lines
         raise BuildError(f"the C++ compiler {compiler!r} failed. {' '.join(errors[:1])}")
     return done.stdout
 
@@ -95,12 +93,21 @@ def machine(compiler: str) -> tuple[str, ...]:
     return compiler, _run(compiler, "--version"), _processor(), *system
 
 
+def threads_flag() -> str:
+    """Return the compiler's flag for threads: OpenMP only if it is GCC's, which torch has too."""
+    with suppress(BuildError):
+        version = machine(os.environ.get("CXX", "c++"))[1]
+        if sys.platform == "linux" and "Free Software Foundation" in version:
+            return "-fopenmp"
+    return "-pthread"
+
+
 def _stored(library: Path) -> bytes | None:
-    """Return a cached library, unless it is absent or damaged."""
+    """Return a cached library, unless it is absent or damaged, or others could have written it."""
     with suppress(OSError):
         content = library.read_bytes()
-        if hashlib.sha256(content).digest() == library.with_suffix(".sha256").read_bytes():
-            return content
+        whole = hashlib.sha256(content).digest() == library.with_suffix(".sha256").read_bytes()
+        return content if whole and not open_to_others(library) else None
     return None
 
 
@@ -108,18 +115,23 @@ def _build(source: str, compiler: str, flags: list[str], library: Path) -> ctype
     content = _stored(library)
     if content and not os.access(library.parent, os.W_OK):
         return ctypes.CDLL(str(library))
-    library.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-        code, built, digest = (Path(scratch, name) for name in ("kernel.cpp", "kernel.so", "sum"))
-        if content is None:
+    if content is None:
+        with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
+            code, built, digest = (
+                Path(scratch, name) for name in ("kernel.cpp", "kernel.so", "sum")
+            )
             code.write_text(source)
             _run(compiler, str(code), "-o", str(built), *flags)
             content = built.read_bytes()
             digest.write_bytes(hashlib.sha256(content).digest())
+            built.chmod(0o755)
             built.replace(library)
             digest.replace(library.with_suffix(".sha256"))
-        built.write_bytes(content)  # a copy of our own, which nobody can cut short while it runs
-        return ctypes.CDLL(str(built))
+    # A copy that nobody can cut short while it runs. NFS could not delete a folder around it.
+    with tempfile.NamedTemporaryFile(suffix="-kernel.so.tmp", dir=library.parent) as copy:
+        copy.write(content)
+        copy.flush()
+        return ctypes.CDLL(copy.name)
 
 
 def unload_after(owner: object, library: ctypes.CDLL) -> None:
