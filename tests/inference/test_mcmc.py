@@ -83,3 +83,10 @@ def test_unknown_names_are_listed():
             [0.0],
             {"R": LogNormal(0, 1)},
         )
+
+
+def test_priors_go_to_the_models_device():
+    D = torch.distributions
+    for prior in D.Uniform(0.0, 2), D.Gamma(2.0, 1), D.Beta(2.0, 2):
+        moved = torchflow.inference.mcmc._moved(prior, torch.device("meta"))
+        assert type(moved) is type(prior) and moved.mean.is_meta and prior.mean.is_cpu

@@ -1,17 +1,25 @@
 """The C++ compiler, the cache on disk, and threads."""
 
 import gc
+import os
 import platform
+import re
+import signal
 import sys
+import tempfile
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 from pathlib import Path
+from unittest import mock
 
 import pytest
 import torch
 
 import torchflow
 from experiments.common import seeded
-from torchflow.kernels import runner
+from torchflow.kernels import cache_folder, routes, runner, stage
+from torchflow.kernels.backends import Backend
+from torchflow.kernels.drjit import probe
 from torchflow.kernels.native import loops, toolchain
 
 from ..support import tensor, walk
@@ -83,10 +91,10 @@ def test_four_threads_compile_and_run_at_once(cache):
     assert len(runner._cache) == 2
 
 
-@pytest.mark.parametrize("threads", sorted({loops._THREADS, "-pthread"}))
+@pytest.mark.parametrize("threads", sorted({toolchain.threads_flag(), "-pthread"}))
 def test_torchs_thread_count_is_used_with_or_without_openmp(threads, monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
-    monkeypatch.setattr(loops, "_THREADS", threads)
+    monkeypatch.setattr(loops, "threads_flag", lambda: threads)
     monkeypatch.setattr(loops, "STATEMENTS_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     torch.testing.assert_close(run(True, count=1001), run(False, count=1001))
@@ -126,3 +134,111 @@ def test_a_forgotten_kernel_is_unloaded():
     loaded = mapped()
     del kept
     assert mapped() < loaded
+
+
+def test_the_folder_that_torch_names_for_itself_is_not_used(monkeypatch, tmp_path):
+    monkeypatch.setenv("TORCHINDUCTOR_CACHE_DIR", f"{tempfile.gettempdir()}/torchinductor_me")
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path))
+    assert cache_folder.cache_directory() == tmp_path / "torchflow"
+    assert not (tmp_path / "torchflow").stat().st_mode & 0o077
+
+
+@pytest.mark.parametrize("fault", ["folder", "sticky folder", "parent", "owner", "file"])
+def test_code_is_not_loaded_from_where_others_can_write(cache, fault, monkeypatch):
+    toolchain.build(SOURCE).result()
+    (library,) = cache.glob("*.so")
+    toolchain.build(SOURCE.replace("42", "13")).result()
+    (other,) = {*cache.glob("*.so")} - {library}
+    for suffix in ".so", ".sha256":
+        other.with_suffix(suffix).replace(library.with_suffix(suffix))
+    assert toolchain.build(SOURCE).result().answer() == 13  # so the swap would be believed
+    if fault == "owner" and os.geteuid():
+        pytest.skip("only root can give a folder away")
+    modes = {"folder": (cache, 0o777), "sticky folder": (cache, 0o1777), "file": (library, 0o666)}
+    os.chown(cache, 12345, -1) if fault == "owner" else os.chmod(
+        *modes.get(fault, (cache.parent, 0o777))
+    )
+    with pytest.warns(match="another user can write") if fault != "file" else nullcontext():
+        assert toolchain.build(SOURCE).result().answer() == 42
+
+
+def test_nor_is_drjits(tmp_path, monkeypatch):
+    monkeypatch.setenv("DRJIT_CACHE_DIR", str(tmp_path))
+    tmp_path.chmod(0o777)
+    with pytest.raises(toolchain.BuildError, match="another user can write.*DRJIT_CACHE_DIR"):
+        Backend("drjit", torch.device("cpu")).require()
+
+
+def test_no_folder_is_deleted_around_a_loaded_library(cache, monkeypatch):
+    loaded, load = [], toolchain.ctypes.CDLL
+    monkeypatch.setattr(toolchain.ctypes, "CDLL", lambda path: loaded.append(path) or load(path))
+    assert toolchain.build(SOURCE).result().answer() == 42
+    assert Path(loaded[0]).parent == cache and len([*cache.iterdir()]) == 2
+
+
+def test_clang_gets_pthreads_and_a_linker_its_say(cache, monkeypatch, tmp_path):
+    said = 'echo "ld: cannot find -lomp" >&2; echo "clang: error: linker command failed" >&2'
+    script = tmp_path / "compiler"
+    script.write_text(f'#!/bin/sh\n[ "$1" = --version ] && echo clang 19 && exit\n{said}; exit 1\n')
+    script.chmod(0o755)
+    monkeypatch.setenv("CXX", str(script))
+    assert toolchain.threads_flag() == "-pthread"
+    with pytest.raises(toolchain.BuildError, match="cannot find -lomp"):
+        toolchain.build(SOURCE).result()
+
+
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_fork_after_a_threaded_call_does_not_hang(monkeypatch):
+    monkeypatch.setattr(loops, "STATEMENTS_PER_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    pf = torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal(), 200).compile()
+    expected = pf([0.5, 1.0], generator=seeded(0)).mean
+    if not (child := os.fork()):
+        signal.alarm(30)
+        os._exit(not torch.allclose(pf([0.5, 1.0], generator=seeded(0)).mean, expected))
+    assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_model_that_names_its_device_is_traced_on_the_host(cache, monkeypatch, caplog):
+    """The meta device stands in for a GPU, for as long as the function is traced."""
+    where, fuse = {"device": "cpu"}, routes.Fused.__init__
+
+    def h(x):
+        device = torch.device(where["device"])
+        parts = torch.ones(1, device=device), torch.tensor([2.0], device=device)
+        return sum(parts) * x.to(device).sin() + torch.zeros(1).to(device, x.dtype)
+
+    def elsewhere(*arguments):
+        with mock.patch.dict(where, device="meta"):
+            fuse(*arguments)
+
+    monkeypatch.setattr(routes.Fused, "__init__", elsewhere)
+    caplog.set_level("INFO", "torchflow")
+    pf = torchflow.ParticleFilter(walk(observation=h), torchflow.ExtendedProposal(), alarms=False)
+    expected = pf([0.5, 1.0], generator=seeded(0)).mean
+    torch.testing.assert_close(pf.compile()([0.5, 1.0], generator=seeded(0)).mean, expected)
+    assert "torch evaluates" not in caplog.text
+
+
+def test_tensors_that_a_model_holds_on_the_host_go_to_the_kernels_device():
+    fused, stand_in = object.__new__(routes.Fused), mock.Mock(stage.Stage)
+    fused.stages, stand_in.device = [stand_in], torch.device("meta")
+    fused(None, [], [tensor(0.5).requires_grad_(), torch.arange(2)])
+    number, index = stand_in.call_args.args[0]
+    assert number.is_meta and number.requires_grad and index.is_meta
+
+
+@pytest.mark.parametrize(
+    ("gpu", "cause"),
+    [
+        ((12040, (7, 0), False), "capability 7.5.*has 7.0"),
+        ((12000, (8, 0), False), "R535"),
+        ((12040, (8, 0), True), "exclusive mode: tried here"),
+    ],
+)
+def test_each_obstacle_on_a_gpu_has_its_own_cause(gpu, cause, monkeypatch):
+    pytest.importorskip("drjit")
+    monkeypatch.setattr(probe, "_gpu", lambda index: gpu)
+    monkeypatch.setattr(probe, "_try", mock.Mock(side_effect=RuntimeError("tried here")))
+    assert re.search(cause, probe.obstacle.__wrapped__("cuda", 0))

@@ -13,6 +13,7 @@ from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
 from ..core.filter import prepare_run
+from ..inspection.family import take_apart
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
 from ..numerics.tensors import choose, identity
@@ -48,6 +49,13 @@ class Chains:
         return arviz.from_dict(**arrays)
 
 
+def _moved(prior: Distribution, device: torch.device) -> Distribution:
+    """Return a prior with its tensors on a device. Plain numbers put them on the host."""
+    family, tensors = take_apart(prior)
+    there = all(tensor.device == device for tensor in tensors)
+    return prior if there else family.member([tensor.to(device) for tensor in tensors])
+
+
 class _Space:
     """The named tensors as one unconstrained vector."""
 
@@ -58,6 +66,7 @@ class _Space:
                 f"priors names {sorted(priors)}; it must name one or more of the model's "
                 f"parameters and buffers: {sorted(known)}."
             )
+        priors = {name: _moved(prior, known[name].device) for name, prior in priors.items()}
         self.priors, self.maps = priors, {name: biject_to(p.support) for name, p in priors.items()}
         self.starts = {name: self.maps[name].inv(known[name].detach()) for name in priors}
         for name, prior in priors.items():

@@ -63,10 +63,14 @@ class CallWatcher(TorchFunctionMode):
 
 
 class StandIns(TorchFunctionMode):
-    """While active, each held tensor is replaced by a copy that has no hooks and no history."""
+    """While active, each held tensor is replaced by a copy that has no hooks and no history.
+
+    Given a ``device``, the copies are on that one, and so is all that the function makes or moves.
+    """
 
     def __init__(self, held: Sequence[Tensor], slices: Slices, device: str | None = None) -> None:
         super().__init__()
+        self.device = device
         self.slices, wanted = slices, torch.is_grad_enabled()
         self.tensors = [
             tensor.detach()
@@ -83,4 +87,10 @@ class StandIns(TorchFunctionMode):
         if (key := _slice_key(op, args, kwargs)) in self.slices:
             return self.slices[key][1]  # swapped when it is used, since it may be sliced again
         args, kwargs = map_tensors(self._swap, (args, kwargs or {}))
+        if self.device:  # all is traced there, whichever device the function asks for
+            kwargs |= {"device": self.device} if kwargs.get("device") is not None else {}
+            if op is Tensor.cuda:
+                return args[0]
+            if op is Tensor.to and args[1:] and isinstance(args[1], str | int | torch.device):
+                args = args[0], self.device, *args[2:]
         return op(*args, **kwargs)

@@ -57,7 +57,8 @@ class Fused:
         self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors), backend)]
 
     def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
-        return self.stages[0]([*rows, *held])
+        device = self.stages[0].device  # a model on a GPU may hold numbers and indices on the host
+        return self.stages[0]([*rows, *(t if t.device == device else t.to(device) for t in held)])
 
 
 class _Reached(Exception):

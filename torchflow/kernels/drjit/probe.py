@@ -6,6 +6,7 @@ That process runs this file, and imports neither torch nor the package.
 import ctypes
 import importlib
 import importlib.util
+import os
 import subprocess
 import sys
 from functools import cache
@@ -14,7 +15,7 @@ from typing import Any
 
 _REMEDIES = {
     "cpu": "Install LLVM 19 (on Debian, libllvm19), and name it in DRJIT_LIBLLVM_PATH",
-    "cuda": "Install a recent NVIDIA driver, and name it in DRJIT_LIBCUDA_PATH if it is not found",
+    "cuda": "If NVIDIA's driver was not found, name it in DRJIT_LIBCUDA_PATH",
 }
 
 
@@ -55,6 +56,20 @@ def _try(kind: str, index: int) -> None:
                 raise RuntimeError("it gave a wrong sum")
 
 
+def _gpu(index: int) -> tuple[int, tuple[int, int], bool] | None:
+    """Return the driver's CUDA version, a GPU's compute capability, and whether it is exclusive."""
+    try:
+        cuda = ctypes.CDLL(os.environ.get("DRJIT_LIBCUDA_PATH", "libcuda.so.1"))
+    except OSError:
+        return None
+    version, device, major, minor, mode = (ctypes.c_int() for _ in range(5))
+    failed = cuda.cuInit(0) or cuda.cuDriverGetVersion(ctypes.byref(version))
+    failed = failed or cuda.cuDeviceGet(ctypes.byref(device), index)
+    for value, attribute in (major, 75), (minor, 76), (mode, 20):  # as cuda.h numbers them
+        failed = failed or cuda.cuDeviceGetAttribute(ctypes.byref(value), attribute, device)
+    return None if failed else (version.value, (major.value, minor.value), mode.value == 3)
+
+
 @cache
 def obstacle(kind: str, index: int) -> str | None:
     """Return why Dr.Jit cannot run on a device, with the remedy; or None if it can."""
@@ -62,6 +77,19 @@ def obstacle(kind: str, index: int) -> str | None:
         return f"there is no back end for {kind}."
     if importlib.util.find_spec("drjit") is None:
         return "Dr.Jit is not installed. Install torchflow with its `cuda` extra."
+    if gpu := kind == "cuda" and _gpu(index):
+        version, capability, exclusive = gpu
+        if capability < (7, 5):
+            return "Dr.Jit needs compute capability 7.5, and this GPU has {}.{}.".format(
+                *capability
+            )
+        if version < 12020:
+            return "Dr.Jit needs NVIDIA's driver R535 or later. Upgrade the driver."
+        if exclusive:  # no second process could open it
+            try:
+                return _try(kind, index)  # type: ignore[func-returns-value]
+            except Exception as error:
+                return f"Dr.Jit does not work on this GPU, which is in exclusive mode: {error}."
     command = [sys.executable, "-P", __file__, kind, str(index)]
     try:
         done = subprocess.run(command, capture_output=True, text=True, timeout=120, check=False)

@@ -116,7 +116,10 @@ class Tracer(DispatchMode):
         draws = torch.Tag.nondeterministic_seeded in op.tags
         if draws or any(isinstance(option, Tensor) for option in kwargs.values()):
             raise Unsupported(f"it uses {op}")
+        if getattr(kwargs.get("device"), "type", "cpu") not in ("cpu", "meta"):  # torch's default
+            kwargs = kwargs | {"device": torch.device("cpu")}
         result = op(*args, **kwargs)
+        result = result.cpu() if name == "lift_fresh" else result
         if getattr(result, "is_meta", False):  # torch finds the shape of a product with zeros so
             return result
         outputs = result if isinstance(result, list | tuple) else [result]
