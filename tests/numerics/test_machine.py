@@ -1,5 +1,7 @@
 """Limits and settings that come from outside the library."""
 
+import subprocess
+import sys
 from functools import partial
 
 import pytest
@@ -63,3 +65,22 @@ def test_no_operation_that_deterministic_cuda_refuses(scheme):
     with Watch():
         pf.to("meta")(torch.zeros(2, 1, device="meta"))
     assert "cumsum" in seen and refused == []
+
+
+def test_tf32_is_off_in_cudnn_too_and_an_inherited_setting_stays_inherited():
+    script = """
+import torch
+from torchflow.numerics.precision import full_precision
+root = torch.backends
+leaves = root.cuda.matmul, root.cudnn.conv, root.cudnn.rnn, root.mkldnn.matmul, root.mkldnn.conv
+def settings(): return [leaf.fp32_precision for leaf in leaves]
+for general in "none", "tf32":
+    root.fp32_precision = general
+    before = settings()
+    with full_precision(torch.device("cuda")):
+        assert set(settings()) == {"ieee"}, settings()
+    assert settings() == before and root.fp32_precision == general
+root.fp32_precision = "ieee"
+assert root.cuda.matmul.fp32_precision == root.mkldnn.matmul.fp32_precision == "ieee"
+"""
+    subprocess.run([sys.executable, "-c", script], check=True)

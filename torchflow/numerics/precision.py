@@ -7,35 +7,54 @@ from typing import Any
 
 import torch
 
+_REDUCED = "tf32", "bf16"
+
 
 class _ExactProducts:
-    """While any thread is inside, float32 matrix products use neither TF32 nor bfloat16.
+    """While any thread is inside, float32 products and convolutions use neither TF32 nor bfloat16.
 
-    torch has an older setting for all devices and a newer one for each. It refuses to report the
-    older if they disagree, so both are changed and put back.
+    torch's settings form a tree, in which one that is not set inherits. They are changed from the
+    root down, and only if still reduced, so that none is put back as set that was inherited. There
+    is also an older setting for products, which torch wants to agree with these.
     """
 
     def __init__(self) -> None:
         self.lock, self.inside, self.undo = threading.Lock(), 0, ExitStack()
 
-    def __enter__(self) -> None:
-        backends: Any = torch.backends
-        devices = backends.cuda.matmul, backends.mkldnn.matmul
+    @contextmanager
+    def on(self, device: torch.device) -> Iterator[None]:
+        """Hold the settings that concern a device."""
         with self.lock:
-            if not self.inside and any(d.fp32_precision in ("tf32", "bf16") for d in devices):
-                for device in devices:
-                    self.undo.callback(setattr, device, "fp32_precision", device.fp32_precision)
-                with suppress(RuntimeError):
-                    older = torch.get_float32_matmul_precision()
-                    self.undo.callback(torch.set_float32_matmul_precision, older)
-                torch.set_float32_matmul_precision("highest")
+            if not self.inside or device.type == "cuda":
+                self._set(device.type == "cuda")
             self.inside += 1
+        try:
+            yield
+        finally:
+            with self.lock:
+                self.inside -= 1
+                if not self.inside:
+                    self.undo.close()
 
-    def __exit__(self, *_: object) -> None:
-        with self.lock:
-            self.inside -= 1
-            if not self.inside:
-                self.undo.close()
+    def _set(self, with_cudnn: bool) -> None:
+        root: Any = torch.backends
+        leaves = [root.cuda.matmul, root.mkldnn.matmul, root.mkldnn.conv, root.mkldnn.rnn]
+        leaves += [root.cudnn.conv, root.cudnn.rnn] * with_cudnn
+        if not any(leaf.fp32_precision in _REDUCED for leaf in leaves):
+            return
+        for node in root, root.cudnn, root.mkldnn, *leaves:
+            if node is root or node.fp32_precision in _REDUCED:
+                self.undo.callback(setattr, node, "fp32_precision", node.fp32_precision)
+                if node is leaves[0]:
+                    self._set_older(leaves[1])
+                node.fp32_precision = "ieee"
+
+    def _set_older(self, other: Any) -> None:
+        with suppress(RuntimeError):  # it refuses to report a setting that disagrees with the new
+            if (older := torch.get_float32_matmul_precision()) != "highest":
+                self.undo.callback(setattr, other, "fp32_precision", other.fp32_precision)
+                self.undo.callback(torch.set_float32_matmul_precision, older)
+                torch.set_float32_matmul_precision("highest")
 
 
 _EXACT_PRODUCTS = _ExactProducts()
@@ -50,5 +69,5 @@ def full_precision(device: torch.device) -> Iterator[None]:
             stack.enter_context(torch.no_grad())
         if torch.amp.is_autocast_available(device.type) and torch.is_autocast_enabled(device.type):
             stack.enter_context(torch.autocast(device.type, enabled=False))
-        stack.enter_context(_EXACT_PRODUCTS)
+        stack.enter_context(_EXACT_PRODUCTS.on(device))
         yield
