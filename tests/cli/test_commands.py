@@ -238,3 +238,28 @@ def test_demo(capsys):
     )
     assert Path("torchflow-demo.png").read_bytes().startswith(b"\x89PNG")
     assert len(list(Path("logs").rglob("events*"))) == 2
+
+
+def test_two_runs_in_one_folder_of_logs_stay_apart():
+    assert [main([*RUN, "--logdir", "logs"]) for _ in range(3)] == [0] * 3
+    folders = sorted(str(path.parent) for path in Path("logs").rglob("events*"))
+    assert folders == ["logs", "logs/run-2", "logs/run-3"]
+
+
+def test_a_forecast_of_months_gives_the_model_each_months_length():
+    Path("data.csv").write_text("=t,y\n2023-12-01,1\n2024-01-01,1\n")
+    assert main([*RUN, "--marginalise", "--forecast", "2"]) == 0
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert rows[-1]["'=t"] == "2024-03-01T00:00:00"
+    assert float(rows[3]["sd_0"]) ** 2 - float(rows[2]["sd_0"]) ** 2 == pytest.approx(
+        29 * 86400, 1e-4
+    )
+
+
+def test_an_input_may_be_blank_only_where_it_is_not_used(capsys):
+    Path("model.py").write_text(MODEL + "shifted = walk(lambda x, u: x + u[0])")
+    arguments = [RUN[0], "model.py:shifted", *RUN[2:], "--inputs", "x"]
+    Path("data.csv").write_text("=t,y,x\n0,1,0.5\n1,,\n2,1,0.5\n")
+    assert main(arguments) == 0 and "Its Monte Carlo error: 0." in capsys.readouterr().out
+    Path("data.csv").write_text("=t,y,x\n0,1,0.5\n1,1,\n")
+    assert main(arguments) and "line 3, column 'x': an input cannot" in capsys.readouterr().err

@@ -79,7 +79,6 @@ def test_ordinary_spellings_give_the_clean_result(tmp_path, name):
         (CLEAN.replace("1.5", "1_5"), "line 2, column 'größe'"),
         (CLEAN.replace("1.5", "1,5"), "line 2, column 4: the row has 4"),
         (CLEAN.replace("-3.25", '"-3,25"'), "line 3, column 'u'.*decimal mark"),
-        (CLEAN.replace("-3.25", ""), "line 3, column 'u': an input cannot be missing"),
         (CLEAN.replace(",4\n", "\n"), "line 4, column 3: the row has 2"),
         (CLEAN.replace("11,", "0.5,"), "line 4, column 't': time goes backwards"),
         (CLEAN.replace(",u", ",v"), "no column 'u'; its columns are 't', 'größe', 'v'"),
@@ -110,7 +109,7 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 
 def test_one_pass_finds_a_fault_under_the_reading_that_wins(tmp_path, monkeypatch):
     passes, rows = [], Table.rows
-    monkeypatch.setattr(Table, "rows", lambda table: passes.append(table) or rows(table))
+    monkeypatch.setattr(Table, "rows", lambda table, **k: passes.append(table) or rows(table, **k))
     # Read with the month first, the second date would go backwards. The third rules that out.
     assert read(tmp_path, timed("02/01/2024", "01/02/2024", "13/02/2024"))[1][1][1] == 30 * 86400
     assert len(passes) == 2

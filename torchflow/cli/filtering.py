@@ -1,8 +1,9 @@
 """What ``demo`` and ``run`` share: building a filter, a progress bar and a log writer."""
 
+import itertools
 from argparse import Namespace
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -43,5 +44,10 @@ def log_writer(directory: Path | None) -> Iterator[Any]:
     from torch.utils.tensorboard import SummaryWriter
 
     directory.mkdir(parents=True, exist_ok=True)
+    for number in itertools.count(2) if any(directory.glob("*tfevents*")) else ():
+        with suppress(FileExistsError):  # TensorBoard would show two runs in one folder as one
+            (directory / f"run-{number}").mkdir()
+            directory /= f"run-{number}"
+            break
     with SummaryWriter(directory) as writer:
         yield writer

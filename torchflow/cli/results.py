@@ -70,12 +70,14 @@ class Summary:
     ess: float = 0.0
     errors: float = 0.0
     log_likelihood: float = 0.0
+    error: float = 0.0
 
     def add(self, result: FilterResult, truth: Tensor | None) -> None:
         """Add a block of filtered rows to the totals."""
         self.steps, self.lost = self.steps + len(result.ess), self.lost + int(result.lost.sum())
         self.ess += float(result.ess.sum())
         self.log_likelihood = float(result.log_likelihood)
+        self.error = float(result.log_likelihood_error)
         if truth is not None and result.state:
             squares = squared_error(result.mean.cpu(), truth, result.state.space)
             self.errors += float(squares.nansum())
@@ -84,6 +86,8 @@ class Summary:
     def lines(self, particles: int, has_truth: bool) -> list[str]:
         """Return the lines of the printed summary."""
         lines = [f"Log-likelihood: {self.log_likelihood:.2f}"]
+        error = "one run cannot tell" if math.isnan(self.error) else f"{self.error:.2f}"
+        lines.append(f"Its Monte Carlo error: {error}")
         lines.append(f"Mean ESS: {self.ess / self.steps:.1f} of {particles}")
         if self.lost:
             lines.append(f"Lost: {self.lost} of {self.steps} rows")

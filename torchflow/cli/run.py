@@ -64,10 +64,14 @@ def _in_file_terms(message: str, recording: Recording, block: list[Row], done: i
     if width := re.search(r"observation function returns (\d+)", message):
         given = len(block[0].observations)
         return f"--observations names {given} column(s), but the model observes {width[1]}."
+    if blank := re.match(r"inputs has nan at step (\d+), sequence 0, entry (\d+)", message):
+        name = recording.numeric[recording.inputs][int(blank[2])]
+        place = recording.place(block[int(blank[1]) - done].line, name)
+        return f"{place}: an input cannot be missing where the model uses it."
+    message = message.replace(", pass lookahead=True", "")
+    message = message.replace("Pass lookahead=True or use", "Use")
     message = message.replace("Pass inputs=.", "Pass --inputs or --time.")
-    message = message.replace("marginalise='auto'", "--marginalise").replace(
-        " or lookahead=True", ""
-    )
+    message = message.replace("marginalise='auto'", "--marginalise")
     message, path = message.partition(" The diagnostic `")[0], recording.table.path
     return re.sub(
         r"(?<=[Aa]t )step (\d+), sequence 0",
@@ -89,13 +93,15 @@ def _forecast(
     pf: ParticleFilter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
 ) -> tuple[Forecast, list[str]]:
     """Return a forecast and its times. Inputs stay as they last were; time keeps its pace."""
-    inputs, times = list(last.inputs), [""] * steps
+    inputs, times = [list(last.inputs) for _ in range(steps)], [""] * steps
     if recording.time:
-        inputs[-1] = recording.timeline.typical
-        times = [recording.timeline.later(k + 1) for k in range(steps)]
-    if len(inputs) > bool(recording.time):
+        timeline = recording.timeline
+        times = [timeline.later(k + 1) for k in range(steps)]
+        for k, row in enumerate(inputs):
+            row[-1] = float(timeline.ahead(k + 1) - timeline.ahead(k))
+    if len(last.inputs) > bool(recording.time):
         warnings.warn("The forecast holds --inputs at the last row's values.", stacklevel=2)
-    return pf.forecast(result.state, steps, [inputs] * steps if inputs else None, generator), times
+    return pf.forecast(result.state, steps, inputs if last.inputs else None, generator), times
 
 
 def run(arguments: Namespace) -> None:

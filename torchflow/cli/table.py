@@ -64,6 +64,8 @@ def _encodings(path: Path) -> list[str]:
 def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
     """Return whether a row gives units. Mere dashes do only if columns must be ``complete``."""
     present = [cell for cell in wanted if not is_missing(cell)]
+    if complete and not present:  # only columns that are not wanted have units
+        present = [cell for cell in cells if not is_missing(cell)]
     dashes = complete and set(wanted) <= set("-–—")
     numbers = any(exact_number(cell, ".") is not None for cell in cells)
     return (bool(present) or dashes) and all(map(is_unit, present)) and not numbers
@@ -105,20 +107,24 @@ class Table:
                     best = max(best, ((len(found), worded), cells), key=lambda pair: pair[0])
         raise ValueError(self._no_header(best[1]))
 
-    def rows(self) -> Iterator[tuple[int, list[str]]]:
-        """Yield the line number and the wanted cells of each row that is not blank."""
+    def rows(self, timed: bool = True) -> Iterator[tuple[int, list[str]]]:
+        """Yield the line number and the wanted cells of each row that is not blank.
+
+        Unless rows are ``timed``, leaving out one of empty cells would shift all later steps.
+        """
         width = max(index for index, cell in enumerate(self.header, 1) if cell.strip())
         gap, started = 0, False
         for line, cells in self._records():
             if not any(cells) and (width > 1 or cells != [""]):  # "" is a lone missing value
-                gap = gap or (line if width == 1 and started else 0)
+                stepped = width == 1 or (len(cells) > 1 and not timed)
+                gap = gap or (line if stepped and started else 0)
                 continue
             if _COMMENT.match(cells[0]) and (len(cells) != len(self.header) or 0 in self.columns):
                 continue
             if gap:
                 raise ValueError(
-                    f"{self.path}, line {gap}, column {self.names[0]!r}: with one column, an empty "
-                    "line may be a missing value or a blank row. Write NA there, or delete it."
+                    f"{self.path}, line {gap}, column {self.names[0]!r}: with no time column, an "
+                    "empty row may be a missing value or a blank row. Write NA there, or delete it."
                 )
             if len(cells) < width or any(cells[len(self.header) :]):
                 raise ValueError(
@@ -133,6 +139,12 @@ class Table:
                 continue
             started = True
             yield line, wanted
+
+    def other_cells(self) -> Iterator[str]:
+        """Yield the cells of the columns that are not wanted."""
+        for _, cells in self._records():
+            if len(cells) == len(self.header) and not _COMMENT.match(cells[0]):
+                yield from (text for k, text in enumerate(cells) if k not in self.columns)
 
     def _records(self) -> Iterator[tuple[int, list[str]]]:
         reader = self._reader(itertools.islice(self._lines(), self.header_line, None))

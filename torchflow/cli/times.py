@@ -1,28 +1,56 @@
-"""A column of times, as the intervals between its rows."""
+"""A column of times, as the intervals between its rows, and the times that would come next."""
 
+import calendar
 import statistics
 from collections import deque
 from datetime import datetime, timedelta
 from decimal import Decimal
 
-from .cells import clock, exact_number, moment
+from dateutil.relativedelta import relativedelta
+
+from .cells import clock, exact_number
+from .dates import EPOCH, NO_YEAR, Moment, moment
+
+_LEAP_DAY = datetime(NO_YEAR, 2, 29)
 
 
 def kind_of_time(text: str) -> str:
     """Return "number", "clock" or "date"."""
     if any(exact_number(text, mark) is not None for mark in ".,"):
         return "number"
-    return "date" if clock(text) is None else "clock"
+    return "date" if clock(text, "m:ss") is None else "clock"
+
+
+class _Months:
+    """Follows dates for as long as they fall on one day of the month, or on its last."""
+
+    def __init__(self) -> None:
+        self.days, self.steps = {*range(1, 32)}, deque[int](maxlen=10_000)
+
+    def add(self, before: datetime | None, now: datetime) -> None:
+        last = calendar.monthrange(now.year, now.month)[1]
+        self.days = {day for day in self.days if min(day, last) == now.day}
+        if before and before.time() != now.time():
+            self.days.clear()
+        elif before and before != now:
+            self.steps.append(12 * (now.year - before.year) + now.month - before.month)
+
+    def later(self, now: datetime, intervals: int) -> datetime | None:
+        if not (self.days and self.steps):
+            return None
+        months = intervals * statistics.median_low(self.steps)
+        return now + relativedelta(months=months, day=max(self.days))
 
 
 class Timeline:
-    """Follows times of one kind, under one decimal mark or date order."""
+    """Follows times of one kind, under one decimal mark, date order or form of clock."""
 
     def __init__(self, kind: str, convention: str) -> None:
         self.kind, self.convention = kind, convention
         self.now: Decimal | None = None
-        self.zoned = False
+        self.moment: Moment | None = None
         self.intervals: deque[float] = deque(maxlen=10_000)
+        self.months = _Months()
 
     @property
     def typical(self) -> float:
@@ -37,35 +65,51 @@ class Timeline:
         hint = ". If these are a spreadsheet's dates, that unit is the day" * serial
         return f"in the file's own unit; the typical interval is {self.typical:g}{hint}"
 
+    def ahead(self, intervals: int) -> Decimal:
+        """Return the length of the next intervals: typical ones, or months of the calendar."""
+        if self.moment and (then := self.months.later(self.moment.date, intervals)):
+            return Decimal(86400 * (then - self.moment.date).days)
+        return intervals * Decimal(repr(self.typical)) if intervals else Decimal(0)
+
     def later(self, intervals: int) -> str:
-        """Return the time that many typical intervals from now."""
-        then = (self.now or Decimal(0)) + (intervals and intervals * Decimal(repr(self.typical)))
+        """Return the time that many intervals from now."""
+        then = (self.now or Decimal(0)) + self.ahead(intervals)
         if self.kind == "number":
             return repr(float(then)).removesuffix(".0")
-        if self.kind == "clock":
+        if self.moment is None:
             return f"{then // 3600}:{then % 3600 // 60:02}:{then % 60:06.3f}".removesuffix(".000")
-        return (
-            datetime(1970, 1, 1) + timedelta(seconds=float(then))
-        ).isoformat() + "Z" * self.zoned
+        zone = "Z" * (self.moment.offset is not None)
+        return (EPOCH + timedelta(seconds=float(then))).isoformat() + zone
 
     def advance(self, text: str, place: str) -> float:
         """Return the interval since the time before, or zero at first."""
         if self.kind == "date":
-            now, zoned = moment(text, self.convention) or (None, False)
+            found = moment(text, self.convention)
+            now = found and self._follow(found, place)
         else:
-            now = clock(text) if self.kind == "clock" else exact_number(text, self.convention)
-            zoned = False
+            now = (clock if self.kind == "clock" else exact_number)(text, self.convention)
         if now is None:
             raise ValueError(f"{place}: {text[:40]!r} is not a time like those before it.")
-        if self.now is not None and zoned != self.zoned:
-            raise ValueError(f"{place}: some times have a time zone and some do not.")
         interval = 0 if self.now is None else now - self.now
         if interval < 0:
-            more = "" if self.kind == "number" else ", or add dates if they pass midnight"
+            dated = self.kind == "number" or (self.moment and "y" in self.moment.parts)
+            more = "" if dated else ", or add whole dates if they pass midnight or the new year"
             raise ValueError(
                 f"{place}: time goes backwards at {text!r}. Sort the rows by time{more}."
             )
-        self.now, self.zoned = now, zoned
+        self.now = now
         if interval:
             self.intervals.append(float(interval))
         return float(interval)
+
+    def _follow(self, now: Moment, place: str) -> Decimal:
+        """Return a moment's seconds, if it leaves no doubt about the interval before it."""
+        before, self.moment = self.moment, now
+        if before and (before.offset is None) != (now.offset is None):
+            raise ValueError(f"{place}: some times have a time zone and some do not.")
+        if before and before.parts != now.parts:
+            raise ValueError(f"{place}: some times have a year or a date, and some do not.")
+        if before and now.parts == "m" and before.date < _LEAP_DAY and now.date.month > 2:
+            raise ValueError(f"{place}: without a year, February may have 28 days or 29. Add it.")
+        self.months.add(before and before.date, now.date)
+        return now.wall - (now.offset or 0)
