@@ -16,6 +16,7 @@ from torch.distributions import (
 from torch.distributions.constraints import Constraint
 
 from ..numerics.internals import BATCH_SHAPE, INVERSE, LAST_VALUES, MIXTURE_WEIGHTS, SCALE_ROOT
+from .each_member import EachMember, broadcasts
 
 
 class _Inverse(type(ExpTransform().inv)):  # type: ignore[misc]
@@ -63,6 +64,8 @@ def _copied(
         return visit(value, name, ranks[0])
     if type(value) in (list, tuple):
         return type(value)(_copied(item, visit, reshape, name, ranks) for item in value)
+    if type(value) is dict:
+        return {k: _copied(item, visit, reshape, name, ranks) for k, item in value.items()}
     if not isinstance(value, Distribution | Transform | Constraint) or not vars(value):
         return value
     kind = _Inverse if type(value) in _Inverse.__bases__ else type(value)
@@ -92,6 +95,8 @@ def take_apart(law: Distribution) -> tuple["Family", list[Tensor]]:
         tensors.setdefault(id(part), (name.strip("_"), part))
         return Place(list(tensors).index(id(part)), rank)
 
+    if BATCH_SHAPE not in vars(law):  # its own __init__ has left out that of Distribution
+        Distribution.__init__(law, validate_args=False)
     skeleton = _copied(law, take)
     kinds = [(name, tuple(t.shape), t.dtype) for name, t in tensors.values()]
     return Family(skeleton, kinds, modules), [tensor for _, tensor in tensors.values()]
@@ -133,7 +138,8 @@ class Family(NamedTuple):
         def fill(place: Any, *_: Any) -> Any:
             return tensors[place.number] if type(place) is Place else place
 
-        return _copied(self.skeleton, fill, lambda shape: torch.Size(shape[unbatched:]))
+        law = _copied(self.skeleton, fill, lambda shape: torch.Size(shape[unbatched:]))
+        return law.family.member(law.tensors) if unbatched and type(law) is EachMember else law
 
     def batched(self, tensors: Sequence[Tensor], leading: Sequence[int]) -> Distribution:
         """Return many members as one distribution, given tensors with ``leading`` axes for them."""
@@ -146,6 +152,8 @@ class Family(NamedTuple):
             piece = tensors[place.number].reshape((*leading, *padding, *shape))
             return piece if dtype.is_floating_point else piece.to(dtype)
 
+        if leading and not broadcasts(self.skeleton):
+            return EachMember(self, [fill(Place(k, 0)) for k in range(len(tensors))], leading)
         return _copied(self.skeleton, fill, lambda shape: torch.Size((*leading, *shape)))
 
     def from_rows(self, rows: Tensor) -> Distribution:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any
 
 import torch
@@ -10,7 +10,8 @@ from torch import Tensor
 from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
-from ..numerics.internals import CHECKS, is_validation
+from ..numerics.internals import CHECKS, is_validation, scales_in_validation
+from .edge_functions import EDGE_FUNCTIONS
 
 
 def _parts(x: Tensor, hidden: Tensor, *weights: Any) -> tuple[Tensor, Tensor]:
@@ -41,6 +42,9 @@ CELLS: dict[Any, Callable[..., Any]] = {
     torch.rnn_tanh_cell: partial(_simple, torch.tanh),
     torch.rnn_relu_cell: partial(_simple, torch.relu),
 }
+
+
+_REPLACED = CELLS | EDGE_FUNCTIONS
 
 
 def _fills_by_mask(target: Tensor, index: Any, value: Any) -> bool:
@@ -94,7 +98,10 @@ class Batchable(TorchFunctionMode):
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if op in CHECKS and is_validation():
             self.needed = True
-            self.conditions += [args[0]] * (args[0] is not self._not_nan)
+            if (scales := scales_in_validation()) is not None:  # zero is a step without noise
+                self.conditions.append(scales >= 0)
+            elif args[0] is not self._not_nan:
+                self.conditions.append(args[0])
             return True
         if self.allow_nan and op in (Tensor.__eq__, Tensor.eq) and args[0] is args[-1]:
             self._not_nan = op(*args)
@@ -108,8 +115,8 @@ class Batchable(TorchFunctionMode):
             if (found := _indexed(args[0], *indices)) is not None:
                 self.needed = True
                 return found
-        self.needed |= op in CELLS
-        return CELLS.get(op, op)(*args, **(kwargs or {}))
+        self.needed |= op in _REPLACED
+        return _REPLACED.get(op, op)(*args, **(kwargs or {}))
 
     def marked(self, output: Tensor, seen: Tensor | None) -> Tensor:
         """Return NaN if a condition fails, unless for an unseen entry. -inf already says so."""
@@ -118,5 +125,5 @@ class Batchable(TorchFunctionMode):
         held = [
             c | ~seen if seen is not None and c.shape == seen.shape else c for c in self.conditions
         ]
-        valid = torch.stack([condition.all() for condition in held]).all()
+        valid = reduce(torch.logical_and, [c.all() if c.ndim else c for c in held])
         return torch.where(valid | (output == -math.inf), output, math.nan)

@@ -227,11 +227,25 @@ INVERSE = _attribute(_exp, "inverse", lambda v: v is _log or isinstance(v, weakr
 LAST_VALUES = _attribute(_exp, "cache", lambda v: v == (None, None))
 
 
-def is_validation() -> bool:
-    """Return whether one of ``CHECKS`` is how a distribution is validating an argument."""
-    frame: Any = sys._getframe(2)
+def _checking_frame() -> Any:
+    frame: Any = sys._getframe(3)
     while frame.f_code.co_name == "__torch_function__":
         frame = frame.f_back
+    return frame
+
+
+def scales_in_validation() -> Tensor | None:
+    """Return the scales of a Gaussian, if one of ``CHECKS`` is validating them."""
+    known: Any = _checking_frame().f_locals
+    kind, value = (type(known.get("self")), known.get("param")), known.get("value")
+    if kind == (D.MultivariateNormal, "scale_tril"):  # an entry above the diagonal counts as < 0
+        return torch.where((value.triu(1) == 0).all(-1), value.diagonal(0, -2, -1), -1)
+    return value if kind == (D.Normal, "scale") else None
+
+
+def is_validation() -> bool:
+    """Return whether one of ``CHECKS`` is how a distribution is validating an argument."""
+    frame = _checking_frame()
     home, name = frame.f_globals.get("__name__", ""), frame.f_code.co_name
     named = name == "__init__" or "validate" in name or home == D.Distribution.__module__
     return named and home.startswith("torch.distributions.")

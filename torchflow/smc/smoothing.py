@@ -136,7 +136,7 @@ def backward_paths(
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
     path = [bound.cloud_for(last).take(index).drawn(random).particles]
-    fell_back = False
+    fell_back, stood_still = False, 0
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
@@ -148,7 +148,11 @@ def backward_paths(
         elif after.ancestors is None:
             raise ValueError("This smoother needs ancestors, which transport resampling lacks.")
         elif singular:
-            index, fell_back = take(after.ancestors, index), bool(laws)
+            index = take(after.ancestors, index)  # which loses nothing at a step without noise
+            stood_still += bool(laws)
+            fell_back |= any(
+                not isinstance(law, AdditiveDensity) or law.factor.any() for law in laws
+            )
         else:
             index = _mcmc(
                 laws, path[-1], modes, before.log_weights, random, take(after.ancestors, index)
@@ -156,7 +160,7 @@ def backward_paths(
         path.append(
             _earlier(bound, parents.take(index), path[-1], modes, given[t], after.step, random)
         )
-    if fell_back:
+    if fell_back or stood_still == len(states) - 1 > 0:
         warnings.warn(
             "The transition is singular or a simulator, so it has no density to go backwards by. "
             "The paths are ancestral ones, which share few early states.",

@@ -8,6 +8,8 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
+from ..inspection.each_member import EachMember
+from ..inspection.edge_functions import AtEdges
 from ..numerics.internals import VALIDATES
 from ..numerics.tensors import as_usual
 
@@ -88,6 +90,8 @@ def log_density(
     With ``usually_inside`` it first looks whether all that is seen lies in the support, which then
     saves work. That cannot be done under ``vmap``.
     """
+    if isinstance(law, EachMember):
+        return law.apply(log_density, value, *([] if seen is None else [seen]))
     law = unwrapped(law)
     if isinstance(law, dist.MixtureSameFamily):  # torch's own wants the value in every component
         parts, axis = law.component_distribution, -1 - len(law.event_shape)
@@ -113,8 +117,8 @@ def log_density(
             else inside
         )
     kept = seen if inside is None else inside if seen is None else seen & inside
-    found = law.log_prob(
-        value if kept is None else torch.where(kept[event], value, _stand_in(support, value))
-    )
+    value = value if kept is None else torch.where(kept[event], value, _stand_in(support, value))
+    with AtEdges():
+        found = law.log_prob(value)
     found = found if inside is None else torch.where(inside, found, -math.inf)
     return found if seen is None else torch.where(seen, found, 0)

@@ -17,6 +17,7 @@ from torch.distributions import Distribution
 
 from ..inspection.arguments import parameters_of
 from ..inspection.degrees import LINEAR, degrees_of
+from ..inspection.each_member import broadcasts, has_density
 from ..inspection.family import Family
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
@@ -27,7 +28,7 @@ from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..numerics.spaces import Space
-from ..numerics.tensors import as_list, as_usual, choose, identity, surely
+from ..numerics.tensors import as_list, as_usual, choose, finite, identity, surely
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .function_cache import FunctionCache, finite_rows
@@ -232,7 +233,7 @@ def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Ten
     in_python("a distribution that can only be drawn from")
     with random.in_torch():
         draws = law.rsample(shape) if law.has_rsample else law.sample(shape)
-    if law.has_rsample or not (torch.is_grad_enabled() or transformed()):
+    if law.has_rsample or not (has_density(law) and (torch.is_grad_enabled() or transformed())):
         return draws.to(random.dtype), None
     with Batchable():  # its own draws need no validation
         score = gradient_only(law.log_prob(draws))
@@ -264,7 +265,18 @@ class DistributionTransition(TransitionModel):
         assert random is not None
         states, score = draw(law, (), random)
         score = score if score is None else score.reshape(*shape, -1).sum(2)
-        return Prior.at(states.reshape(*shape, -1), alive, score)
+        if (states := states.reshape(*shape, -1)).shape[2] != len(self.f.state):
+            raise ValueError(
+                f"{type(self.family.skeleton).__name__}.sample returns {states.shape[2]} "
+                f"number(s), but the state has {len(self.f.state)}. Write it for one state."
+            )
+        if not broadcasts(self.family.skeleton):  # a user's sampler may fail for some particles
+            works = finite(states.sum(2))
+            states, alive = (
+                choose(works, states, parents),
+                works if alive is None else alive & works,
+            )
+        return Prior.at(states, alive, score)
 
     def transition(self, parents: Tensor, inputs: Given, step: int) -> Any:
         rows, alive = law_parameters(self.cache, self.f, parents, inputs, step)
@@ -292,6 +304,8 @@ def dynamics_of(cache: FunctionCache, model: Any, state: Tensor, space: Space) -
     noise: Given = {} if size is None else {Key.NOISE: state.new_zeros(1, 1, size)}
     f = cache.function("transition", model.transition, state, noise, noise=size is not None)
     shape = f.family.shape if f.family else f.shape
+    if f.family and not (shape or broadcasts(f.family.skeleton)):  # its draws will be checked
+        shape = state.shape
     if shape != state.shape and (shape or len(state) > 1):
         raise ValueError(
             f"transition returns shape {shape}, but the state has shape ({len(state)},)."

@@ -1,12 +1,13 @@
 """The law of the first state: a Gaussian, any distribution, or the caller's own particles."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
+from ..inspection.each_member import broadcasts
 from ..inspection.family import as_row, split_batch, take_apart
 from ..inspection.packing import Given
 from ..numerics.internals import base_of
@@ -47,10 +48,12 @@ class InitialState(TransitionModel):
         sizes: How many sequences and particles it is for; None for any number.
         law: The distribution that the user gave for it, if any.
         diagonal: Whether the user gave variances, and not a matrix, as ``initial_cov``.
+        covariances: That ``initial_cov``, or each sequence's.
     """
 
     law: Distribution | None = None
     diagonal = False
+    covariances: Sequence[Tensor] = ()
 
     def __init__(self, name: str, fixed: Prior, state: Tensor, count: int | None = None) -> None:
         self.name, self.fixed, self.state = name, fixed, state.detach()
@@ -110,7 +113,9 @@ class DistributionInitialState(InitialState):
         size, noise = shape[-1] if shape else 1, noise_shape(law)
         if noise is None or (each and not unwrapped(law).batch_shape):
             source = Random(like.dtype, like.device, private_generator(like))
-            example = draw(law, (), source)[0].reshape(-1, 1, size)
+            one = law if broadcasts(law) else family.batched([t[None] for t in tensors], [1])
+            example = draw(one, (), source)[0]
+            example = example.reshape(-1, 1, size if shape else example.numel())
             super().__init__("initial", Prior.at(example.detach()), example[0, 0])
             self.tensors = [*tensors, *(p for m in family.modules for p in m.parameters())]
             return
@@ -129,7 +134,15 @@ class DistributionInitialState(InitialState):
         if random is None:
             return fixed
         batch, count = shape
-        draws = draw(self.law, (count,) if self.sizes[0] else (count, batch), random)
+        leading: Any = (count,) if self.sizes[0] else (count, batch)
+        law = self.law
+        if not broadcasts(law):  # its sample may know nothing of a sample_shape
+            family, tensors = take_apart(law)
+            law, leading = (
+                family.batched([t.expand(*leading, *t.shape) for t in tensors], leading),
+                (),
+            )
+        draws = draw(law, leading, random)
         states = draws[0].reshape(count, batch, -1).transpose(0, 1)
         score = None if draws[1] is None else draws[1].reshape(count, batch, -1).sum(2).mT
         return Prior.at(states, None, score)
@@ -144,6 +157,7 @@ def initial_state_of(model: Any, given: Any, like: Tensor) -> InitialState:
         roots = initial_roots(covariance := to_tensor("initial_cov", covariance, like), mean)
         start = InitialState("initial_mean", Prior(mean, roots), mean[0, 0])
         start.diagonal = covariance.ndim < 2
+        start.covariances = [*covariance] if covariance.ndim == 3 else [covariance]
         return start
     source = model.initial if given is None else given
     source = source() if callable(source) else source

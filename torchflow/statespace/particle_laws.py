@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution, MultivariateNormal, Normal
 
+from ..inspection.each_member import has_density
 from ..inspection.each_particle import each_particle
 from ..inspection.family import Family
 from ..inspection.packing import Given, Key
@@ -27,7 +28,6 @@ from .distributions import (
     is_gaussian,
     log_density,
     noise_shape,
-    unwrapped,
 )
 from .dynamics import AdditiveTransition, SimulatorTransition, draw
 from .likelihoods import DistributionObservation
@@ -126,10 +126,8 @@ class ParticleLaws:
 
     def require_density(self, prior: Distribution, user: str) -> None:
         """Have an error raised if the priors have no density, as a singular Gaussian has not."""
-        if type(unwrapped(prior)).log_prob is Distribution.log_prob:
-            raise ValueError(
-                f"{user} needs the prior's log_prob, which {type(prior).__name__} lacks."
-            )
+        if not has_density(prior):
+            raise ValueError(f"{user} needs the prior's log_prob, which its distribution lacks.")
         given = self.parents is not None and not isinstance(self.bound.dynamics, AdditiveTransition)
         if is_gaussian(prior) and not given:
             mean, root = gaussian_parts(prior)
@@ -150,7 +148,8 @@ class ParticleLaws:
     def predicted(self, prior: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
         """Return states drawn from their priors and, if draws have no derivative, their score."""
         draws = self.draw(prior, random)[0]
-        score = None if prior.has_rsample else gradient_only(self.log_density(prior, draws))
+        scored = has_density(prior) and not prior.has_rsample
+        score = gradient_only(self.log_density(prior, draws)) if scored else None
         return self.states(draws), score
 
     def log_density(self, law: Distribution, draws: Tensor) -> Tensor:
