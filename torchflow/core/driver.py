@@ -192,7 +192,7 @@ class Run:
         """Give the monitor its turn, and follow any change to the model. Return what to carry."""
         self.step.bound.checks.settle()
         state, model = self._state(last, step), self.owner.get_submodule("model")
-        if changes_model(monitor, as_given(state, self.series.batched), model):
+        if changes_model(monitor, as_given(state, self.series.batched), model, self.step.bound):
             fresh = self.rebind()
             if self.recomputes or fresh.step.bound.marginalised != self.step.bound.marginalised:
                 raise ValueError(
@@ -224,6 +224,11 @@ class Run:
                 raise RuntimeError(
                     "checkpoint_every runs the model again in backward(), but its parameters have "
                     "been swapped since. Do not combine it with functional_call."
+                )
+            if again and (stale := [f.name for f in self.step.bound.functions if f.is_stale()]):
+                raise RuntimeError(
+                    f"checkpoint_every runs the model again in backward(), but {stale[0]} now "
+                    "reads other tensors or numbers. Call backward() before you change them."
                 )
             run = replace(self, monitor=None) if again else self
             carried, y, inputs = arguments

@@ -8,6 +8,7 @@ from torch import nn
 
 from ..inspection.fingerprint import Fingerprint
 from ..numerics.internals import registries, version_of
+from ..statespace.bound_model import BoundModel
 from .state import FilterState
 
 Monitor = Callable[[FilterState], None]
@@ -28,9 +29,17 @@ def _is_counted(value: Any) -> bool:
     return isinstance(value, torch.Tensor) and not value.is_inference()
 
 
-def changes_model(monitor: Monitor, state: FilterState, model: nn.Module) -> bool:
+def changes_model(
+    monitor: Monitor, state: FilterState, model: nn.Module, bound: BoundModel
+) -> bool:
     """Show a monitor a state, and return whether it changed the model meanwhile."""
-    held, then = _marks(model)
+
+    def versions() -> list[int]:
+        return [version_of(t) for f in bound.functions for t in f.sources if _is_counted(t)]
+
+    (held, then), before = _marks(model), versions()
     monitor(state)
     holds, now = _marks(model)
-    return held != holds or not (then.marks is None or now.matches(then))
+    if then.marks is None:  # it reaches objects that cannot be looked into, so ask its functions
+        return held != holds or before != versions() or any(f.is_stale() for f in bound.functions)
+    return held != holds or not now.matches(then)

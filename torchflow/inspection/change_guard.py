@@ -52,7 +52,8 @@ class ChangeGuard:
         return [
             torch.get_default_dtype(),
             *map(len, self.views),
-            *[(t.data_ptr(), t.shape, t.requires_grad, version_of(t)) for t in self.tensors],
+            *[(t.data_ptr(), t.shape, t.stride(), t.dtype) for t in self.tensors],
+            *[(t.requires_grad, version_of(t)) for t in self.tensors],
             *[array.tobytes() for array in self.arrays],
         ]
 

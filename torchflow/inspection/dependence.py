@@ -11,6 +11,7 @@ from torch import Tensor
 from ..numerics.internals import SEES_OPERATIONS, DispatchMode, mutates, storage_of
 from ..numerics.tensors import has_values, tensors_in
 from .degrees import SHAPE_ONLY
+from .edge_functions import log_ndtr
 
 _KINKED = frozenset(
     "relu leaky_relu _prelu_kernel hardtanh hardsigmoid hardswish hardshrink softshrink threshold "
@@ -22,6 +23,7 @@ _PRODUCTS = frozenset("mm mv bmm dot addmm addmv".split())
 _LOOKUPS = frozenset("index index_select gather".split())
 _PARTIAL = frozenset("sqrt rsqrt log log2 log10 log1p xlogy asin acos acosh atanh logit".split())
 _NOT_NEGATIVE = frozenset("exp abs relu softplus sigmoid sqrt linalg_vector_norm".split())
+_EDGED = frozenset("gt ge lt le heaviside sign sgn floor ceil round trunc erf erfc".split())
 _HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.numerics.spaces"
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
@@ -31,6 +33,7 @@ def _is_harmless() -> bool:
     """Return whether a kink is in a module with ``smooth = True``, a wrap or a check."""
     return any(
         frame.f_globals.get("__name__") in _HARMLESS_MODULES
+        or frame.f_code is log_ndtr.__code__
         or (
             frame.f_code.co_name == "forward"
             and getattr(frame.f_locals.get("self"), "smooth", None) is True
@@ -50,6 +53,7 @@ class DependenceTracker(DispatchMode):
         reads_values: Whether Python saw a tensor's entries, so that they may shape the trace.
         mutates: Whether an argument was changed in place.
         partial: Whether it takes roots or logs, say, of numbers that may be negative.
+        edged: Whether it may jump or be censored: it has a comparison, a rounding or an erf.
         stateful: Whether it did something else that a compiled copy would not.
     """
 
@@ -62,7 +66,7 @@ class DependenceTracker(DispatchMode):
         self.kinks: set[str] = set()
         self.shapes: set[tuple[int, ...]] = set()
         self.footprint = self.calls = self.work = 0
-        self.reads_values = self.mutates = self.stateful = self.partial = False
+        self.reads_values = self.mutates = self.stateful = self.partial = self.edged = False
         self.not_negative: set[int] = set()
         self.given = {storage_of(tensor) for tensor in (state, *others)}
         if not SEES_OPERATIONS:  # so assume the worst
@@ -151,3 +155,4 @@ class DependenceTracker(DispatchMode):
     def note_kinks(self, op: Any) -> None:
         if (name := op.overloadpacket.__name__.rstrip("_")) in _KINKED and not _is_harmless():
             self.kinks.add(name)
+        self.edged |= name in _EDGED and (name in self.kinks or name not in _KINKED)

@@ -17,8 +17,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from ..numerics.internals import transformed
-from ..numerics.tensors import is_at_hand
+from ..numerics.internals import SEES_OPERATIONS, transformed
+from ..numerics.tensors import has_values, is_at_hand
+from .arguments import Callee
 from .captured_tensors import CallWatcher
 from .degrees import LINEAR, degrees_of
 from .dependence import DependenceTracker
@@ -88,7 +89,7 @@ class UserFunction:
         self.family: Family | None = None
         self.mutates = self.even = False
         first = {key: value.detach()[:1, :1] for key, value in given.items()}
-        self.row = self.layout.pack(first, state)[0]
+        self.first, self.row = first, self.layout.pack(first, state)[0]
         self.apart = [first[slot.key][:, 0] for slot in self.layout.apart]
         with suppress(Exception):  # autograd may refuse what is fine without it
             self._examine(differentiate=True)
@@ -115,7 +116,7 @@ class UserFunction:
         described = self.state.shape, record.trace, returned, path
         self.signature = hashlib.sha256(repr(described).encode()).digest()
         self.kinks, self.constant = sorted(record.kinks), not record.depends(output)
-        self.partial = record.partial
+        self.partial, self.edged = record.partial, record.edged
         self.calls, self.footprint, self.work = record.calls, record.footprint, record.work
         self.mutates, self.shapes, self.example = record.mutates, record.shapes, output.detach()[0]
         self.curved = self.constant or (
@@ -148,6 +149,19 @@ class UserFunction:
             return self.original.linear
         everything = range(len(self.state))
         return self.constant or max(degrees_of(self, everything, read_zeros=False)) <= LINEAR
+
+    def is_stale(self) -> bool:
+        """Call the function again, and return whether it has other operations or reads others."""
+        if not (isinstance(self.call, Callee) and SEES_OPERATIONS):  # others are made of those
+            return False
+        now = UserFunction(self.name, self.call, self.state, self.first)
+        return now.signature != self.signature or not all(
+            map(_is_same, now._wholes(), self._wholes())
+        )
+
+    def _wholes(self) -> list[Tensor]:
+        parts = {id(part) for _, part in self.slices.values()}
+        return [tensor for tensor in self.sources if id(tensor) not in parts]
 
     @property
     def traced(self) -> bool:
@@ -211,6 +225,13 @@ class UserFunction:
 
     def _unpacked(self, apart: Sequence[Tensor], state: Tensor, row: Tensor) -> Tensor:
         return self(state, self.layout.unpack(row, apart))
+
+
+def _is_same(new: Tensor, old: Tensor) -> bool:
+    """Return whether one tensor does for another. A function may make its constants anew."""
+    if new is old or not has_values(new):
+        return True
+    return not (new.requires_grad or old.requires_grad) and torch.equal(new, old)
 
 
 def _is_input(key: Hashable) -> bool:
