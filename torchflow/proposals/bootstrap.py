@@ -5,12 +5,15 @@ from torch import Tensor
 from ..numerics.randomness import Random
 from ..statespace.particle_laws import ParticleLaws
 from ..update.batch import UpdateBatch
+from ..update.density import DensityUpdate
 from ..update.sample import Sample
 from ..update.whitened import Update
 from .base import Proposal
 
 
 def _weigh(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:
+    if isinstance(update, DensityUpdate):
+        return update.weighed(u, u.new_zeros(1), update.observation.edged)
     return update.state(u), update.log_likelihood(u)
 
 

@@ -12,6 +12,7 @@ from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose, finite, identity
 from ..update.batch import UpdateBatch, as_rows
+from ..update.density import DensityUpdate
 from ..update.linear import exact_update
 from ..update.mode import find_mode, gaussian_at
 from ..update.sample import Sample
@@ -101,6 +102,17 @@ class ExtendedProposal(GaussianProposal):
         return problem.map(_extended)
 
 
+def _whitened(columns: Tensor, errors: Tensor) -> Tensor:
+    """Return W columns, where Wᵀ W is the inverse of I + E Eᵀ. The smaller side is factorised."""
+    tall = errors.shape[1] > errors.shape[2]
+    gram = errors.mT @ errors if tall else errors @ errors.mT
+    root = cholesky(gram + (unit := identity(gram.shape[1], gram)))
+    if not tall:
+        return torch.linalg.solve_triangular(root, columns, upper=False)
+    inner = torch.linalg.solve_triangular(root, errors.mT @ columns, upper=False)
+    return columns - errors @ torch.linalg.solve_triangular((root + unit).mT, inner, upper=True)
+
+
 def _unscented(update: Update) -> Fit:
     size = update.dimension
     axes, side = sigma_points(size, update.origin, max(size, 3))  # no weight turns negative
@@ -112,10 +124,7 @@ def _unscented(update: Update) -> Fit:
     )
     target, jacobian = residuals @ weights, -side * residuals @ points
     errors = residuals - target[..., None] + jacobian @ points.mT
-    noise = cholesky(identity(target.shape[1], target) + (weights * errors) @ errors.mT)
-    both = torch.linalg.solve_triangular(
-        noise, torch.cat([target[..., None], jacobian], 2), upper=False
-    )
+    both = _whitened(torch.cat([target[..., None], jacobian], 2), errors * weights.abs().sqrt())
     both = valid.all(0).to(both.dtype)[:, None, None] * both
     return _linear_fit(both[..., 0], both[..., 1:])
 
@@ -154,7 +163,12 @@ def _laplace(update: Update, u: Tensor) -> Fit:
 
 
 def _draw_student(
-    update: Update, start: Tensor, uniform: Tensor, precision: Tensor, mean: Tensor, root: Tensor
+    update: DensityUpdate,
+    start: Tensor,
+    uniform: Tensor,
+    precision: Tensor,
+    mean: Tensor,
+    root: Tensor,
 ) -> tuple[Tensor, Tensor]:
     size, share = update.dimension, torch.full_like(uniform, _PRIOR_SHARE)
     dof, offset = _degrees(size), start * precision.detach().rsqrt()[:, None]
@@ -162,7 +176,7 @@ def _draw_student(
     constant = math.lgamma((dof + size) / 2) - math.lgamma(dof / 2) - size / 2 * math.log(dof / 2)
     tails = (dof + size) / 2 * (squared_norm(times(root.mT, u - mean)) / dof).log1p()
     over_prior = log_diagonal(root) + constant - tails + squared_norm(u) / 2
-    return update.state(u), update.log_likelihood(u) - log_mixture(over_prior, 1 - share, share)
+    return update.weighed(u, log_mixture(over_prior, 1 - share, share), update.has_edge(mean, root))
 
 
 def _degrees(size: int) -> int:

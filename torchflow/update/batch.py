@@ -130,7 +130,14 @@ class UpdateBatch:
             update = self.kind(Fields(*tensors[:split]), observation, space)
             return function(update, *tensors[split:], **options)
 
-        key = function, self.kind, bool(observation.kinks), space, tuple(options.items())
+        key = (
+            function,
+            self.kind,
+            bool(observation.kinks),
+            observation.edged,
+            space,
+            tuple(options.items()),
+        )
         d = self.dimension
         m = observation.width if self.kind is Update else d
         products = d * m * (d + min(m, d)) if order else d * d + m
