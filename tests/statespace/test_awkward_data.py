@@ -48,7 +48,7 @@ def test_far_outlier_in_float32(build, proposal, observation):
 
 
 def test_infinite_data_and_nan_inputs_are_located(build):
-    pf, bad = build(walk(transition=lambda x, u: x + u[:1])), torch.zeros(4, 3, 2)
+    pf, bad = build(walk(transition=lambda x, u: x + u[1:])), torch.zeros(4, 3, 2)
     bad[2, 1, 1] = torch.inf
     with pytest.raises(ValueError, match="observations has inf at step 2, sequence 1, entry 0"):
         pf(bad[..., 1:], torch.zeros(4, 2))

@@ -71,7 +71,11 @@ class Online:
             return None
         series = Series.of(y, inputs, number, True, batched)
         given = [series.y, *series.inputs.values()]
-        if _kind(series) != self.kind or any(tensor.requires_grad for tensor in given):
+        if (
+            series.blanks
+            or _kind(series) != self.kind
+            or any(tensor.requires_grad for tensor in given)
+        ):
             return None
         series.require_shape(bound.shape)
         bound.admit(series)

@@ -48,7 +48,7 @@ class FilterStep(ABC):
     bound: BoundModel
     count: int
 
-    per_particle: ClassVar[tuple[str, ...]] = ()
+    per_particle: ClassVar[tuple[Any, ...]] = ()
     compilable: ClassVar[bool] = True
 
     @abstractmethod

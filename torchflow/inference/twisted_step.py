@@ -48,7 +48,13 @@ class TwistedStep(ParticleStep):
             problem=twisted,
             log_weights=gain if prepared.log_weights is None else gain + prepared.log_weights,
             marginals=marginals
-            and _Untwisted(problem, marginals.linear, marginals.seen, twisted if weighs else None),
+            and _Untwisted(
+                problem,
+                marginals.linear,
+                marginals.seen,
+                marginals.exact,
+                twisted if weighs else None,
+            ),
         )
 
     def _log_before(self, parents: Cloud, frame: Frame) -> Tensor:
@@ -85,5 +91,7 @@ class _Untwisted(Marginals):
     def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
         found = super().__call__(states, sources)
         if self.twisted:
-            found[2] = Marginals(self.twisted, self.linear, self.seen)(states, sources)[2]
+            found[2] = Marginals(self.twisted, self.linear, self.seen, self.exact)(states, sources)[
+                2
+            ]
         return found

@@ -8,6 +8,14 @@ from torch.autograd.function import BackwardCFunction
 from torch.autograd.graph import get_gradient_edge
 
 
+def leaves_of(output: Tensor) -> list[Tensor]:
+    """Return the leaf tensors that ``backward`` would reach from ``output``."""
+    nodes: list[Any] = [get_gradient_edge(output).node]
+    for node in nodes:  # the list grows as it is read
+        nodes += {after for after, _ in node.next_functions if after} - {*nodes}
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
 def gradient_path(output: Tensor, sources: Sequence[Tensor]) -> tuple[list[Hashable], bool]:
     """Describe the graph from ``output`` to ``sources``, and say if it has a custom backward."""
 

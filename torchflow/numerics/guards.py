@@ -20,9 +20,9 @@ class Checks:
 
     def __init__(self) -> None:
         self.muted = False
-        self.pending: list[tuple[Tensor, int, str]] = []
+        self.pending: list[tuple[Tensor, int | None, str]] = []
 
-    def require(self, holds: Tensor, step: int, message: str) -> None:
+    def require(self, holds: Tensor, step: int | None, message: str) -> None:
         """Note a condition for each sequence, and what to say if it does not hold."""
         if self.muted:
             return
@@ -30,6 +30,10 @@ class Checks:
             current.recorder.assume(holds)
         elif has_values(holds):
             self.pending.append((holds, step, message))
+
+    def expect(self, holds: Tensor, message: str) -> None:
+        """Note a condition for each sequence, and the warning to give if it does not hold."""
+        self.require(holds, None, message)
 
     @contextmanager
     def set_aside(self) -> Iterator[None]:
@@ -45,8 +49,12 @@ class Checks:
         pending, self.pending = self.pending, []
         if not pending or torch.cat([holds for holds, _, _ in pending]).all():
             return
+        for message in {
+            words for holds, step, words in pending if step is None and not holds.all()
+        }:
+            warnings.warn(message, AccuracyWarning, stacklevel=2)
         for holds, step, message in pending:
-            if not holds.all():
+            if step is not None and not holds.all():
                 sequence = int((~holds).nonzero()[0])
                 raise SequenceError(f"At step {step}, sequence {sequence}: {message}", sequence)
 

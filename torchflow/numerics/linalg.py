@@ -140,5 +140,8 @@ class Posterior:
 
     def log_evidence(self) -> Tensor:
         """Return the log of the prior mean of exp(-λ |target - J u|² / 2)."""
+        if self.wide:  # the other form would leave a sharp sensor's misfit to rounding
+            misfit = squared_norm(solve(self.factor, self.target))
+            return self.log_volume() - self.time[:, 0] * misfit / 2
         misfit = squared_norm(self.target - times(self.jacobian, self.mean))
         return self.log_volume() - (self.time[:, 0] * misfit + squared_norm(self.mean)) / 2

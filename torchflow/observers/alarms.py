@@ -19,9 +19,9 @@ from .alarm_warnings import warn_of
 from .base import Observer
 from .predictive_distance import distances
 
-_PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values among them that are too few
+_PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values that are too few to start with
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
-_VARIANCE_LIMIT = 12.0  # of the log-likelihood
+_VARIANCE_LIMIT = 14.0  # of the log-likelihood
 _JOINT_LIMITS = 1.5, 0.9  # a lesser variance, and the suspicion with which it raises the alarm
 _MOST_COMPILED = 2500  # rough operations per step, beyond which judging is left to torch
 _WEIGHTED = *PARTS, "log_weights"
@@ -46,10 +46,9 @@ def _distinct(values: Tensor) -> Tensor:
     return 1 + values.sort(-2).values.diff(dim=-2).count_nonzero(-2)
 
 
-def _are_few(values: Tensor) -> Tensor:
-    """Return where the probes ``(..., K)`` have few values."""
-    repeated = (values[..., None] == values[..., None, :]).tril(-1).any(-1)
-    return (~repeated).sum(-1) <= _FEW
+def _are_alike(values: Tensor) -> Tensor:
+    """Return where the probes ``(..., K)`` all have one value."""
+    return (values == values[..., :1]).all(-1)
 
 
 def _varied(particles: Tensor) -> Tensor:
@@ -107,7 +106,9 @@ class Alarms(Observer):
             found["unreliable"] = (both | (variance > _VARIANCE_LIMIT)).to(zeros)
         if self.noiseless:
             varied = before["varied"] if before else _varied(made["particles"][0])
-            few = _are_few(picked(self._probes(made).particles, self.noiseless).mT).transpose(0, 1)
+            few = _are_alike(picked(self._probes(made).particles, self.noiseless).mT).transpose(
+                0, 1
+            )
             found["collapsed"] = (few & picked(varied, self.noiseless)).any(2).to(zeros)
             found["varied"] = varied.expand(len(y), -1, -1)
         return found

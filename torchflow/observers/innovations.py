@@ -80,5 +80,6 @@ def _predicted(
     noise = sigma_points(size, frame.y)[0].repeat(batch, count, 1)
     if parents is None and submodel.start.sizes[1]:  # the caller's own particles have no noise
         noise = noise.new_zeros(batch, count, size)
-    parents = parents and parents.apply(lambda values: values.repeat_interleave(2 * size, 1))
-    return predict_observations(submodel, parents, noise, frame.inputs, frame.step, random, True)
+    points = parents and Cloud(parents.particles.repeat_interleave(2 * size, 1))
+    data = frame.inputs, frame.step, random
+    return predict_observations(submodel, points, noise, *data, or_draw=True, leaders=parents)

@@ -43,7 +43,9 @@ def _predicted(
         return torch.cat([values, copies], 1).view(batch, -1, *values.shape[2:])
 
     noise, given = noise.repeat(steps, 1).expand(batch, -1, -1), _spread_out(inputs, points)
-    predicted = predict_observations(submodel, probes.apply(spread), noise, given, 0, random)
+    leaders = probes.apply(lambda values: values[:, 0].unflatten(0, (batch, -1)))
+    parents = Cloud(spread(probes.particles))
+    predicted = predict_observations(submodel, parents, noise, given, 0, random, leaders=leaders)
     if predicted is None:
         return None
     return PredictedObservation._make(
@@ -65,7 +67,7 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
     alive, first = (predicted.alive | y.isnan()[:, None]).all(2), predicted.mean[:, :1].double()
-    offsets = sensor.space.difference(predicted.mean, first) * alive[..., None]
+    offsets = sensor.data_space.difference(predicted.mean, first) * alive[..., None]
     weights = alive / alive.sum(1, keepdim=True)
     count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
@@ -76,7 +78,7 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
     )
     noise = predicted.noise(weights).double()
     reading = read(y, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
-    residual = sensor.space.difference(reading.y[:, None], first + centre)
+    residual = sensor.data_space.difference(reading.y[:, None], first + centre)
     columns = torch.where(reading.observed[..., None], torch.cat([residual, *spreads], 1).mT, 0)
     whitener = reading.whitener
     columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns

@@ -20,7 +20,7 @@ from ..numerics.spaces import EUCLIDEAN
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.linear import at_prior_mean
-from ..update.marginal import Marginals, widened
+from ..update.marginal import Marginals, nudged, widened
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
@@ -28,6 +28,7 @@ from .cloud import Cloud
 from .conversion import space_of
 from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
+from .gradient_gaps import AT_ZERO, unfactored
 from .initial_state import initial_state_of
 from .inputs import Inputs, example_of
 from .linearity import is_observed
@@ -64,7 +65,7 @@ class BoundStateSpaceModel(BoundModel):
         self.dynamics = dynamics_of(cache, model, state, self.space)
         self.sensor = sensor = sensor_of(cache, model, state, series)
         self.shape, self.support = sensor.shape, sensor.support
-        self.observation_space = (sensor.additive or sensor).space
+        self.observation_space = sensor.data_space
         self.knows_shape = sensor.can_draw
         self._batch = series.y.shape[1] if series else 1
         self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
@@ -82,6 +83,7 @@ class BoundStateSpaceModel(BoundModel):
     @property
     def lasting(self) -> list[Tensor]:
         read = [tensor for f in self.cache.functions for tensor in (f.state, *f.sources)]
+        read += [] if self.variance_slack is None else [self.variance_slack]
         return [*self.dynamics.tensors, *self.sensor.tensors, *read]
 
     @property
@@ -93,6 +95,7 @@ class BoundStateSpaceModel(BoundModel):
         return (
             *kinds,
             (self.space, self.marginalised, self.marginalised and self._sees_linear),
+            self.sensor.exact,
             self.observation_space,
             *laws,
             *families,
@@ -174,7 +177,19 @@ class BoundStateSpaceModel(BoundModel):
         fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
         moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
         factor, spread = widened(moving, parents.covariance_factors, self.marginalised)
+        if (slack := self.variance_slack) is not None:
+            message = AT_ZERO.format("The predicted covariance")
+            self.checks.expect(factor.diagonal(0, 2, 3).flatten(1).all(1), message)
+            factor = nudged(factor, slack)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
+
+    @cached_property
+    def variance_slack(self) -> Tensor | None:
+        """Zeros with the derivative that the root of a singular Q lacks, where it can be used."""
+        additive = isinstance(self.dynamics, AdditiveTransition) and self.marginalised
+        value = self.dynamics.noise.value if additive else None  # type: ignore[attr-defined]
+        with torch.enable_grad():
+            return None if value is None else unfactored(value, self.dimension)
 
     def law(self, parents: Cloud | None) -> TransitionModel:
         """Return the law of the state that follows these parents."""
@@ -194,7 +209,9 @@ class BoundStateSpaceModel(BoundModel):
             weights.append(scale_weights)
         gained, exact = sum(weights[1:], weights[0]) if weights else None, self.marginalised
         marginals = (
-            Marginals(problem, exact, self._sees_linear) if exact and not problem.push else None
+            Marginals(problem, exact, self._sees_linear, sensor.exact)
+            if exact and not problem.push
+            else None
         )
         needs_proposal = not marginals or (steer and len(exact) < self.dimension)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics.linalg import semidefinite_cholesky
-from ..numerics.tensors import has_values, identity, is_at_hand
+from ..numerics.tensors import choose, has_values, identity, is_at_hand
 from ..restorable import Restorable
 
 _ROUNDING = 2e-5  # of correlations; allows for matrices that were computed in float32
@@ -63,17 +63,29 @@ def check_shape(name: str, shape: tuple[int, ...], size: int) -> None:
         )
 
 
-def root_of(values: Tensor, size: int, definite: bool) -> tuple[Tensor, Tensor]:
-    """Return each row's standard deviations or lower factor, and whether it was valid."""
+def root_of(
+    values: Tensor, size: int, definite: bool, retry: bool = False
+) -> tuple[Tensor, Tensor]:
+    """Return each row's standard deviations or lower factor, and whether it was valid.
+
+    Rounding leaves a matrix of low rank slightly indefinite, and factorising magnifies that. With
+    ``retry`` a matrix that fails is factorised again, with variances larger by that rounding.
+    """
     if values.ndim < 3:
         values = values.reshape(len(values), -1).expand(-1, size)
         positive = values > 0
         valid = values.isfinite() & (positive if definite else values >= 0)
         return torch.where(positive, torch.where(positive, values, 1).sqrt(), 0), valid.all(1)
-    root = semidefinite_cholesky((values + values.mT) / 2)
-    scale = values.diagonal(0, 1, 2).abs().sqrt()
-    close = (root @ root.mT - values).abs() <= _ROUNDING * scale[:, :, None] * scale[:, None]
-    valid = close.flatten(1).all(1)
+    symmetric, scale = (values + values.mT) / 2, values.diagonal(0, 1, 2).abs().sqrt()
+
+    def fits(root: Tensor) -> Tensor:
+        close = (root @ root.mT - values).abs() <= _ROUNDING * scale[:, :, None] * scale[:, None]
+        return close.flatten(1).all(1)
+
+    valid = fits(root := semidefinite_cholesky(symmetric))
+    if retry and not definite:
+        wider = semidefinite_cholesky(symmetric * (1 + _ROUNDING / 4 * identity(size, values)))
+        root, valid = choose(valid, root, wider), valid | fits(wider)
     return root, valid & (root.diagonal(0, 1, 2) > 0).all(1) if definite else valid
 
 
@@ -94,6 +106,9 @@ def _factorised(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
     root, valid = root_of(value[None], size, definite)
     if not has_values(value) or valid:
         return root[0]
+    root, valid = root_of(value[None], size, definite, retry=True)
+    if valid:
+        return root[0]
     value = value.detach()
     matrix = value if value.ndim == 2 else torch.diag(value.expand(size))
     scale = matrix.diagonal().abs().sqrt()
@@ -101,12 +116,21 @@ def _factorised(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
         fault = "has entries that are not finite"
     elif ((matrix - matrix.mT).abs() > _ROUNDING * scale[:, None] * scale).any():
         fault = "is not symmetric"
-    elif root_of(value[None], size, False)[1]:
+    elif root_of(value[None], size, False, retry=True)[1]:
         fault = "is singular, but must be positive definite. Give every component some variance"
     else:
         smallest = float(torch.linalg.eigvalsh(matrix)[0])
         fault = f"is not positive semidefinite: it has an eigenvalue of {smallest:.3g}"
     raise ValueError(f"{name} {fault}.")
+
+
+def without_zeros(value: Tensor) -> tuple[Tensor, bool]:
+    """Return a sensor's covariance with a negligible variance for each zero, and if it had any."""
+    square = value.ndim == 2 and value.shape[0] == value.shape[1]
+    if not (zeros := (value.diagonal() if square else value) == 0).any():
+        return value, False
+    least = 1e-100 if value.dtype == torch.float64 else 1e-24
+    return torch.where(zeros.diag_embed() if square else zeros, least, value), True
 
 
 def as_matrix(root: Tensor, leading: int = 0) -> Tensor:

@@ -1,5 +1,6 @@
 """A user's inputs, one tensor or a dict of them, checked and split into steps."""
 
+import math
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -10,9 +11,15 @@ from torch import Tensor
 
 from ..inspection.packing import Given, Key
 from ..numerics.errors import AccuracyWarning
+from ..numerics.tensors import has_values
 from .conversion import refuse_entries, to_tensor
 
 Inputs = Given  # each has the leading axes (T, B, 1), of length 1 where shared
+
+
+def name_of(key: Any) -> str:
+    """Return what error messages call an entry of the inputs."""
+    return "inputs" if key is Key.PLAIN else f"inputs[{key!r}]"
 
 
 def prepare_inputs(
@@ -22,29 +29,68 @@ def prepare_inputs(
     like: Tensor,
     first_step: int = 0,
     online: bool = False,
+    blanks: Inputs | None = None,
 ) -> Inputs:
-    """Check a user's inputs, and give each the axes ``(T, B, 1)``. ``online`` ones lack T."""
+    """Check a user's inputs, and give each the axes ``(T, B, 1)``. ``online`` ones lack T.
+
+    Given a dict for ``blanks``, NaN gets a stand-in, and the dict a mask of where it was.
+    """
     if inputs is None:
         return {}
-    if not isinstance(inputs, Mapping):
-        plain = to_tensor("inputs", inputs, like)
-        plain = _plain(plain[None] if online else plain, steps, batch)
-        refuse_entries("inputs", plain, ~plain.isfinite(), first_step, "Inputs must be finite.")
-        return {Key.PLAIN: plain[:, :, None]} if plain.shape[2] else {}
     entries: Inputs = {}
-    for key, value in inputs.items():
-        if not isinstance(key, str):
+    plain = not isinstance(inputs, Mapping)
+    for key, value in ({Key.PLAIN: inputs} if plain else inputs).items():
+        if not (plain or isinstance(key, str)):
             raise ValueError(f"inputs has the key {key!r}. Name each entry with a string.")
-        name = f"inputs[{key!r}]"
-        entry = _entry(name, _converted(name, value, like), steps, batch, online)
+        name, wide = name_of(key), like.new_empty((), dtype=torch.float64)
+        narrowed = like.dtype != wide.dtype and getattr(value, "dtype", None) != like.dtype
+        entry = (to_tensor if plain else _converted)(name, value, wide if narrowed else like)
+        if plain:
+            entry = _plain(entry[None] if online else entry, steps, batch)
+        else:
+            entry = _entry(name, entry, steps, batch, online)
         if entry.is_floating_point():
-            bad, advice = ~entry.isfinite(), "Inputs must be finite."
+            entry = _narrowed(name, entry, like.dtype) if narrowed else entry
+            entry = _finite(key, entry, first_step, blanks)
         else:
             bad = entry.long().abs() > 2 / torch.finfo(like.dtype).eps
             advice = f"{like.dtype} cannot hold so large a whole number. Subtract an offset."
-        refuse_entries(name, entry, bad, first_step, advice)
-        entries[key] = entry[:, :, None]
+            refuse_entries(name, entry, bad, first_step, advice)
+        if not plain or entry.shape[2]:
+            entries[key] = entry[:, :, None]
     return entries
+
+
+def _finite(key: Any, entry: Tensor, first_step: int, blanks: Inputs | None) -> Tensor:
+    """Refuse inputs that are not finite, or fill each blank with its column's greatest number."""
+    if not has_values(entry) or entry.isfinite().all():
+        return entry
+    bad = ~entry.isfinite() if blanks is None else entry.isinf()
+    refuse_entries(name_of(key), entry, bad, first_step, "Inputs must be finite.")
+    assert blanks is not None
+    blanks[key] = blank = entry.isnan()
+    greatest = entry.detach().nan_to_num(-math.inf).amax((0, 1)).nan_to_num(neginf=1)
+    return torch.where(blank, greatest, entry)
+
+
+def _narrowed(name: str, entry: Tensor, dtype: torch.dtype) -> Tensor:
+    """Convert inputs, and warn if a column's steps are lost in rounding, as a clock's may be."""
+    narrow = entry.to(dtype)
+    lost = (narrow - entry).detach()
+    if len(entry) > 1:
+        steps = entry.detach().diff(dim=0).abs()
+        real = steps > 1e-9 * entry.detach()[1:].abs().clamp_max(1e3)
+        coarse = 2 * (real & (lost.diff(dim=0).abs() > steps / 4)).sum(0) > real.sum(0)
+    else:
+        coarse = (lost.abs() >= 1) & narrow.isfinite()
+    if has_values(entry) and coarse.any():
+        warnings.warn(
+            f"{name} changes by less than {dtype} can resolve at its size. Subtract an offset, "
+            "such as a clock's first reading, or use float64 (.double()).",
+            AccuracyWarning,
+            stacklevel=2,
+        )
+    return narrow
 
 
 def _plain(inputs: Tensor, steps: int, batch: int | None) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import MixtureSameFamily, VonMises
 
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
@@ -15,6 +16,7 @@ from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
+from ..numerics.spaces import space_with
 from ..numerics.tensors import finite, identity
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
@@ -73,7 +75,7 @@ class VaryingNoiseObservation(_ScoringObservation):
         super().__init__(plain.cache, h.shape, batch)
         self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
         self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
-        self.straight = plain.straight
+        self.straight, self.data_space = plain.straight, space
         self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
         self.kind, self.has_parameters = Update if squares else DensityUpdate, squares
@@ -118,6 +120,8 @@ class DistributionObservation(_ScoringObservation):
         super().__init__(cache, shape, batch)
         inner = unwrapped(h.family.skeleton)
         self.joint = inner.event_shape.numel()
+        self.bearings = isinstance(getattr(inner, "component_distribution", inner), VonMises)
+        self.data_space = space_with(tuple(range(math.prod(shape))) * self.bearings)
         self.support = f"the support of {type(inner).__name__}"
 
         def call(x: Tensor, given: Given) -> Tensor:
@@ -131,7 +135,8 @@ class DistributionObservation(_ScoringObservation):
         return draw(self.family.from_rows(rows), (), random)[0].reshape(*x.shape[:2], -1)
 
     def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...] | None:
-        if self.joint > 1:
+        mixed = isinstance(unwrapped(self.family.skeleton), MixtureSameFamily)
+        if self.joint > 1 or (self.bearings and mixed):  # torch would average the angles as numbers
             return None
         rows, alive = self.cache.apply(self.h, valid_rows, x, inputs)
         try:
@@ -140,6 +145,8 @@ class DistributionObservation(_ScoringObservation):
                 mean, variance = (v.reshape(*rows.shape[:2], -1) for v in (law.mean, law.variance))
         except NotImplementedError:
             return None
+        if self.bearings:  # from the circular variance to that of the wrapped normal like it
+            variance = -2 * (-variance).log1p()
         alive = alive[..., None] & finite(mean + variance)
         return torch.where(alive, mean, 0), torch.where(alive, variance, 1).sqrt(), alive
 

@@ -19,11 +19,12 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
+from .blank_inputs import refuse_used_blanks
 from .bound_model import BoundModel
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
 from .conversion import component_numbers, to_tensor
-from .covariances import factorise
+from .covariances import factorise, without_zeros
 from .initial_state import StoredDistribution, initial_roots
 from .inputs import Inputs, each_step, prepare_inputs
 from .likelihoods import CANNOT_SIMULATE
@@ -93,6 +94,8 @@ class Model(Restorable):
             bound.marginalised = linear_states(bound.submodels, marginalise)
             for submodel in bound.submodels:
                 submodel.marginalised = bound.marginalised
+        if series.blanks:
+            refuse_used_blanks(bound, series)
         return series, bound
 
     def simulate(
@@ -181,7 +184,8 @@ class StateSpaceModel(Model):
         transition_noise: In place of Q, the length of the standard normal vector that f gets as
             its argument ``noise``.
         observation: h, of any shape; or a function that returns a ``Distribution``.
-        observation_cov: R; may be a function of ``(u)`` or of ``(x, u)``.
+        observation_cov: R; may have variances of zero if all is marginalised, or be a function
+            of ``(u)`` or of ``(x, u)``.
         observation_log_prob: In place of those two, log p(y | x) as a function of ``(y, x, [u])``.
         angular_states: Components of x that wrap at ±π.
         angular_observations: Components of y that wrap at ±π.
@@ -277,6 +281,7 @@ class StateSpaceModel(Model):
             factorise("transition_cov", value, mean.shape[1], definite=False)
         value = values.get("observation_cov")  # a positive array may be the variances of pixels
         if value is not None and has_values(value) and (value.ndim < 2 or not (value > 0).all()):
+            value = without_zeros(value)[0]
             factorise("observation_cov", value, len(value) if value.ndim else 1, definite=True)
 
 

@@ -11,7 +11,7 @@ from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from .conversion import to_tensor
-from .covariances import LearnableCovariance, check_shape, factorise, root_of
+from .covariances import LearnableCovariance, check_shape, factorise, root_of, without_zeros
 from .distributions import gaussian_parts
 from .function_cache import FunctionCache
 from .student_t import student_scale
@@ -37,7 +37,8 @@ class Noise:
         dof: Degrees of freedom; None for a Gaussian.
 
     Attributes:
-        fixed: The root ``(1, 1, ...)``, if it never changes.
+        fixed: The root ``(1, 1, ...)``, if it never changes; ``value`` is then the covariance.
+        exact: Whether it must be definite, and has a variance of zero for which a stand-in serves.
     """
 
     def __init__(
@@ -53,6 +54,8 @@ class Noise:
         self.size, self.shape = torch.Size(shape).numel(), shape
         self.dof = None if dof is None else to_tensor("dof", dof, cache.like)
         self.fixed: Tensor | None = None
+        self.value: Any = None
+        self.exact = False
         if isinstance(covariance, UserFunction):
             check_shape(name, flat_shape(covariance.shape, shape), self.size)
             self.function = covariance
@@ -65,6 +68,9 @@ class Noise:
         plain = value.shape == (self.size,) * 2 and has_values(value) and not value.requires_grad
         if plain and torch.equal(value, value.diagonal().diag()):
             value = value.diagonal()
+        self.value = value
+        if definite and has_values(value):
+            value, self.exact = without_zeros(value)
         self.fixed = factorise(name, value, self.size, definite)[None, None]
 
     @property
@@ -119,4 +125,5 @@ def flat_shape(given: tuple[int, ...], shape: tuple[int, ...]) -> tuple[int, ...
 
 
 def _root_of(values: Tensor, shape: tuple[int, ...], size: int, definite: bool) -> Any:
-    return root_of(values.reshape(-1, *flat_shape(values.shape[1:], shape)), size, definite)
+    values = values.reshape(-1, *flat_shape(values.shape[1:], shape))
+    return root_of(values, size, definite, retry=values.dtype == torch.float32 and size > 2)

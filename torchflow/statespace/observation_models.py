@@ -24,8 +24,10 @@ class ObservationModel:
         given: An example of what ``read`` gives, beside the inputs.
         additive: The ``AdditiveObservation`` that it is made from, if it rewrites one.
         space: The space that the function's values are in.
+        data_space: The space that observations are in.
         dof: Degrees of freedom that the update must draw a scale for.
         straight: Whether the noise is added to a linear function.
+        exact: Whether some entry has no noise at all.
         can_draw: Whether it is more than a score, and so knows the shape of an observation.
         has_parameters: Whether it gives a law's parameters or a residual, and not a bare score.
         joint: How many entries in a row have one density, and so are missing only together.
@@ -38,9 +40,9 @@ class ObservationModel:
     given: Given = {}
     tensors: list[Tensor] = []
     additive: "AdditiveObservation | None" = None
-    space = EUCLIDEAN
+    space = data_space = EUCLIDEAN
     dof: Tensor | None = None
-    straight = can_draw = False
+    straight = can_draw = exact = False
     has_parameters = True
     joint, support = 1, "its density's support"
 
@@ -82,6 +84,7 @@ class AdditiveObservation(ObservationModel):
     def __init__(self, cache: FunctionCache, h: UserFunction, noise: Noise, space: Space) -> None:
         self.cache, self.function, self.noise, self.space = cache, h, noise, space
         self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
+        self.data_space, self.exact = space, noise.exact
         self.straight = h.linear and not space.curved
         if noise.fixed is not None:
             self.complete = read(noise.fixed.new_zeros(1, 1, h.width), noise.fixed)
@@ -104,7 +107,8 @@ class AdditiveObservation(ObservationModel):
     def inspect(self, series: Series, first: Frame) -> None:
         spread = as_matrix(self.noise.root(None, first.inputs, 0), 2).square().sum(-1).sqrt()
         self.cache.checks.pending.clear()  # the step itself will check R, under its own number
-        warn_if_coarse("the observations", _typical(series.y), spread[:, 0])
+        if not self.exact:
+            warn_if_coarse("the observations", _typical(series.y), spread[:, 0])
 
 
 def _typical(y: Tensor) -> Tensor:

@@ -86,6 +86,7 @@ class Series:
         given: The shape that the observations came in.
         row: The part of that shape that is one observation's; ``(1,)`` for a number.
         online: Whether they came as one step, without a time axis.
+        blanks: For each input that had NaN, where it had. It has a stand-in there.
     """
 
     y: Tensor
@@ -95,6 +96,7 @@ class Series:
     batched: bool
     online: bool
     first_step: int
+    blanks: Inputs
 
     @classmethod
     def of(cls, y: Tensor, inputs: Any, first_step: int, online: bool, batched: bool) -> "Series":
@@ -107,9 +109,10 @@ class Series:
             )
         y = y if batched else y[:, None]
         row, batch = tuple(y.shape[2:]) or (1,), y.shape[1] if batched else None
-        inputs = prepare_inputs(inputs, len(y), batch, y, first_step, online)
+        blanks: Inputs = {}
+        inputs = prepare_inputs(inputs, len(y), batch, y, first_step, online, blanks)
         flat = y if y.ndim == 3 else y.reshape(*y.shape[:2], math.prod(row))
-        return cls(flat, inputs, given, row, batched, online, first_step)
+        return cls(flat, inputs, given, row, batched, online, first_step, blanks)
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse observations that are infinite, or not of the model's shape, flattened or not."""

@@ -41,15 +41,26 @@ def predict_observations(
     step: int,
     random: Random,
     or_draw: bool = False,
+    leaders: Cloud | None = None,
 ) -> PredictedObservation | None:
     """Return the observation's moments at the states that ``noise (B, K, k)`` leads parents to.
 
     Dynamics that cannot be steered ignore the noise, and draw. If the observation's law has no
     moments, the result is None, or with ``or_draw`` a draw from it.
+
+    Parents carry no Gaussians. If the model marginalises, equal groups of them share the Gaussian
+    of one of the ``leaders``, so that its covariance is moved on only once.
     """
     law = submodel.law(parents)
     prior = submodel.prior(parents, inputs, step, noise.shape[:2], random if law.drawn else None)
-    states, alive = prior.mean + times(prior.factor, noise), prior.alive
+    if leaders is None or leaders.covariance_factors is None:
+        offsets = times(prior.factor, noise)
+    else:
+        shape = leaders.particles.shape[:2]
+        given = {key: v[:, :: noise.shape[1] // shape[1]] for key, v in inputs.items()}
+        factors = submodel.prior(leaders, given, step, shape, None).factor
+        offsets = (noise.unflatten(1, (shape[1], -1)) @ factors.mT).flatten(1, 2)
+    states, alive = prior.mean + offsets, prior.alive
     if push := law.push:
         name = "initial" if parents is None else "transition"
         made = submodel.cache.derived(name, "alone", push.call, push.parts, push.noise, push.given)

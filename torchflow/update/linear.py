@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..kernels import Runner
 from ..numerics.collectives import first
-from ..numerics.linalg import Posterior, times
+from ..numerics.linalg import Posterior, cholesky, solve, times
 from ..numerics.tensors import identity
 from .batch import UpdateBatch
 from .mode import find_mode, laplace_evidence
@@ -26,7 +26,11 @@ def _operators(update: Update) -> tuple[Tensor, ...]:
     m, d = jacobian.shape[1:]
     posterior = Posterior(jacobian, identity(m, jacobian)[:, None])
     gain, root = posterior.mean, posterior.spread(identity(d, factor)[:, None])
-    misfit = torch.cat([posterior.target - times(jacobian, gain), gain], -1)
+    if m <= d:  # the other form would leave a sharp sensor's misfit to rounding
+        innovation = cholesky(identity(m, jacobian) + jacobian @ jacobian.mT)
+        misfit = solve(innovation, posterior.target)
+    else:
+        misfit = torch.cat([posterior.target - times(jacobian, gain), gain], -1)
     maps = [
         columns.movedim(0, -1) for columns in (times(factor, gain), times(factor, root), misfit)
     ]

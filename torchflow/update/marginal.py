@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import log_diagonal, solve, times, triangle
+from ..numerics.linalg import log_diagonal, solve, squared_norm, times, triangle
 from ..numerics.tensors import identity
 from .batch import UpdateBatch, as_rows
 from .whitened import Update
@@ -59,7 +59,37 @@ def widened(dynamics: UpdateBatch, factors: Tensor, linear: Components) -> list[
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 
-def _collapse(update: Update, x: Tensor, linear: Components, seen: bool) -> tuple[Tensor, ...]:
+def nudged(factor: Tensor, slack: Tensor) -> Tensor:
+    """Return the lower factor of L Lᵀ + E, to first order in an E that is zero."""
+    unit = identity(len(slack), slack)
+    safe = factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
+    inverse = torch.linalg.solve_triangular(safe, unit, upper=False)
+    return factor + safe @ ((inverse @ slack @ inverse.mT).tril() * (1 - unit / 2))
+
+
+def _by_information(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+    """Return a Kalman update's shift, root and whitened evidence, given J S, r and S."""
+    size, columns = root.shape[-1], side_by_side(spread, residual[..., None])
+    factor = triangle(side_by_side(identity(size + 1, root)[:, :size], columns.mT))
+    precision, pull, misfit = factor[:, :size, :size], factor[:, size, :size], factor[:, size, size]
+    root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
+    return times(root, pull), root, -log_diagonal(precision) - misfit.square() / 2
+
+
+def _by_innovation(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+    """Return the same by a way that holds for an exact sensor, and costs more for a wide one."""
+    width, size = spread.shape[1:]
+    noise = identity(width + size, root)[:, :width]
+    joint = torch.cat([spread, root.expand(len(spread), -1, -1)], 1)
+    factor = triangle(side_by_side(noise, joint))
+    scores = solve(factor[:, :width, :width], residual)
+    evidence = -log_diagonal(factor[:, :width, :width]) - squared_norm(scores) / 2
+    return times(factor[:, width:, :width], scores), factor[:, width:, width:], evidence
+
+
+def _collapse(
+    update: Update, x: Tensor, linear: Components, seen: bool, exact: bool
+) -> tuple[Tensor, ...]:
     """Condition the prior on the drawn components, and then on the observation."""
     fields, size = update.fields, len(linear)
     drawn = tuple(k for k in range(update.dimension) if k not in linear)
@@ -73,13 +103,11 @@ def _collapse(update: Update, x: Tensor, linear: Components, seen: bool) -> tupl
     if not seen:
         return x, root, there.log_likelihood(there.origin)
     residual, slope = there.linearise(there.origin, whitened=False)
-    columns = side_by_side(picked(slope, linear) @ root, residual[..., None])
-    factor = triangle(side_by_side(identity(size + 1, x)[:, :size], columns.mT))
-    precision, pull, misfit = factor[:, :size, :size], factor[:, size, :size], factor[:, size, size]
-    root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
-    evidence = fields.log_constant - log_diagonal(precision) - misfit.square() / 2
-    evidence = torch.where(there.residual(there.origin)[1], evidence, -math.inf)
-    return placed(mean + times(root, pull), linear, x), root, evidence
+    method = _by_innovation if exact or slope.shape[1] <= size else _by_information
+    shift, root, evidence = method(picked(slope, linear) @ root, residual, root)
+    works = there.residual(there.origin)[1]
+    evidence = torch.where(works, fields.log_constant + evidence, -math.inf)
+    return placed(mean + shift, linear, x), root, evidence
 
 
 @dataclass(frozen=True)
@@ -88,16 +116,20 @@ class Marginals:
 
     Attributes:
         seen: Whether the observation depends on the marginalised components.
+        exact: Whether some entry of it has no noise.
     """
 
     problem: UpdateBatch
     linear: Components
     seen: bool
+    exact: bool
 
     def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
         """Return states ``(B, N, d)``, factors, and log p(y | the other components)."""
         problem = self.problem if sources is None else self.problem.resampled(sources)
-        found = problem.map(_collapse, states.flatten(0, 1), linear=self.linear, seen=self.seen)
+        found = problem.map(
+            _collapse, states.flatten(0, 1), linear=self.linear, seen=self.seen, exact=self.exact
+        )
         return [part.unflatten(0, problem.shape) for part in found]
 
 
