@@ -20,11 +20,13 @@ from ..observers.history import History
 from ..observers.innovations import Innovations
 from ..restorable import Restorable
 from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.gradient_gaps import gradient_gaps
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from .deferred_observers import run_deferring_observers
 from .driver import Run
 from .forecast import Forecast, simulate_on
+from .gradient_watch import GradientWatch, watch_covariance
 from .monitoring import Monitor
 from .online import Online
 from .result import FilterResult
@@ -137,7 +139,9 @@ class Filter(Restorable):
         """
         history = self.keep_history if keep_history is None else keep_history
         run = prepare_run(self, y, inputs, after=state, initial=initial, history=history)
-        return run_deferring_observers(run, generator, state, monitor)
+        result = run_deferring_observers(run, generator, state, monitor)
+        _watch_gradients(self, run, result)
+        return result
 
     @torch.compiler.disable
     def step(
@@ -170,6 +174,7 @@ class Filter(Restorable):
         run = prepare_run(self, y, inputs, after=state, initial=initial, online=True)
         after = run(generator, state, monitor).state
         assert after is not None
+        _watch_gradients(self, run, after)
         if initial is None:
             memo[Online] = Online.after(run, after, kept)
         return after
@@ -220,6 +225,23 @@ class Filter(Restorable):
         if not series.first_step:  # inputs that the model ignores may be for the filter itself
             bound.inspect(replace(series, inputs={}), derivatives=False)
         return series, UserStep(bound, 1, self)
+
+
+def _watch_gradients(owner: Filter, run: Run, result: FilterResult | FilterState) -> None:
+    """Have ``backward`` warn of what gradients leave out and, with alarms, of NaN in them."""
+    if not (result.log_likelihood.requires_grad or transformed()):
+        return
+    bound, known = run.step.bound, vars(result)
+    with full_precision(run.series.y.device):
+        gaps = [gap for submodel in bound.submodels for gap in gradient_gaps(submodel, run.series)]
+    read = [*owner.parameters(), *owner.buffers(), *run.series.inputs.values(), run.series.y]
+    read += [tensor for function in bound.functions for tensor in function.sources]
+    outputs = [known.get(name) for name in ("log_likelihood", "log_likelihoods", "mean")]
+    watch = owner._runner.memo.setdefault(GradientWatch, GradientWatch())
+    watch.watch(outputs, read * owner.alarms, gaps)
+    drawn = bound.dimension - len(bound.marginalised) if run.step.per_particle else 0
+    if drawn and owner.alarms and "covariance" in known:
+        watch_covariance(result.covariance, result.ess, drawn)
 
 
 def _checked(state: Any) -> FilterState:
