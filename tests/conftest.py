@@ -76,6 +76,11 @@ def _recording(name):
 
 
 @pytest.fixture
+def consett():
+    return _recording("consett/consett.csv")
+
+
+@pytest.fixture
 def nile():
     return _recording("nile/nile.csv")
 

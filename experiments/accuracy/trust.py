@@ -72,7 +72,7 @@ def repeated(experiment: Experiment, case: Any, runs: int) -> list[Any]:
 
 def main(argv: list[str] | None = None) -> None:
     parser = options(__doc__)
-    parser.add_argument("--seed", type=int, default=1, help="the limits were tuned on 100 to 103")
+    parser.add_argument("--seed", type=int, default=2, help="the limits were tuned on others")
     arguments = parser.parse_args(argv)
     experiment, quick = Experiment("trust", arguments), arguments.quick
     sizes = (2, 2) if quick else (600, 4)
@@ -88,5 +88,5 @@ def main(argv: list[str] | None = None) -> None:
         [name, *experiment.measure(name, repeated, experiment, case, 2 if quick else 200)]
         for name, case in chosen
     ]
-    header = "Model", "Particles", "Deviation over runs", "5%", "Median", "95%", "NaN"
-    experiment.table("The reported error, over the deviation of 200 runs", header, rows)
+    titles = "Model", "Particles", "Deviation over runs", "5%", "Median", "95%", "NaN"
+    experiment.table("The reported error, over the deviation of 200 runs", titles, rows)

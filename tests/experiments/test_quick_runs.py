@@ -5,17 +5,20 @@ import importlib
 import pytest
 import torch
 
+import torchflow
 from experiments.accuracy import acoustic, sensor_network
+from experiments.common import seeded
 from experiments.learning.fit_volatility import exact
 from experiments.learning.training import read_columns
 from experiments.peers import protocol
 from experiments.replication.paper_tables import scenario
-from experiments.speed import entrants, recordings
+from experiments.speed import entrants, measles, recordings
+from tests.support import assert_mean
 
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
-    "recordings compare_pixels lost_tracks trust marginalising launches twisting "
+    "recordings compare_pixels lost_tracks trust measles marginalising launches twisting "
     "hand_loops compare_chorales compare_supervised"
 )
 
@@ -34,6 +37,12 @@ def test_quick_mode(name, tmp_path, request):
         assert len(list(folder.glob("*.png"))) == 8
     else:
         assert "nan" not in (folder / "tables.md").read_text().split()
+
+
+def test_measles_in_consett_has_the_published_likelihood(consett):
+    y = read_columns(consett, "cases")[:, None].expand(-1, 8, -1)
+    pf = torchflow.ParticleFilter(measles.model(), num_particles=2000)
+    assert_mean((pf(y, generator=seeded(0)).log_likelihood + 104.3).exp(), 1, slack=0.1)
 
 
 def test_finished_measurements_are_not_repeated(tmp_path, monkeypatch, capsys):
