@@ -14,6 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from experiments.common import seeded
+from torchflow.inspection.edge_functions import AtEdges
 from torchflow.inspection.user_function import UserFunction
 from torchflow.kernels.backends import Backend
 from torchflow.kernels.kernel import Kernel, outside
@@ -70,7 +71,8 @@ def _steps(program, x, u, parameter, pinned=None):
     """Operands number the vectors of the state, of the inputs, the parameter, then the steps."""
     known, found = [*x.split(4), *u.split(4), parameter], []
     for index, (name, *operands) in enumerate(program):
-        value = OPERATIONS[name](*(known[k] for k in operands)).to(x.dtype).expand(4)
+        with AtEdges():  # as a model's functions are run, eagerly too
+            value = OPERATIONS[name](*(known[k] for k in operands)).to(x.dtype).expand(4)
         found.append(value)
         known.append(value if pinned is None else _Pinned.apply(value, pinned[index]))
     return torch.stack(found)

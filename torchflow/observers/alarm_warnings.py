@@ -49,7 +49,7 @@ def _collapsed(bound: BoundModel, remedies: list[str]) -> tuple[str, str]:
     states = noiseless_states(bound)
     linear = set(states) <= set(linear_states(bound.submodels, "auto"))
     return (
-        f"a state without noise, among components {states}, has collapsed onto one value, so its "
+        f"a state without noise, among components {states}, has collapsed onto few values, so its "
         "estimate is overconfident",
         "Pass marginalise='auto'" if linear else "Give it a little noise, or fit it with pmmh",
     )

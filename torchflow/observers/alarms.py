@@ -46,9 +46,10 @@ def _distinct(values: Tensor) -> Tensor:
     return 1 + values.sort(-2).values.diff(dim=-2).count_nonzero(-2)
 
 
-def _are_alike(values: Tensor) -> Tensor:
-    """Return where the probes ``(..., K)`` all have one value."""
-    return (values == values[..., :1]).all(-1)
+def _are_few(values: Tensor) -> Tensor:
+    """Return where the probes ``(..., K)`` have no more than two values."""
+    ends = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
+    return ((values == ends[0]) | (values == ends[1])).all(-1)
 
 
 def _varied(particles: Tensor) -> Tensor:
@@ -106,9 +107,7 @@ class Alarms(Observer):
             found["unreliable"] = (both | (variance > _VARIANCE_LIMIT)).to(zeros)
         if self.noiseless:
             varied = before["varied"] if before else _varied(made["particles"][0])
-            few = _are_alike(picked(self._probes(made).particles, self.noiseless).mT).transpose(
-                0, 1
-            )
+            few = _are_few(picked(self._probes(made).particles, self.noiseless).mT).transpose(0, 1)
             found["collapsed"] = (few & picked(varied, self.noiseless)).any(2).to(zeros)
             found["varied"] = varied.expand(len(y), -1, -1)
         return found

@@ -15,7 +15,7 @@ from typing import Any
 
 _REMEDIES = {
     "cpu": "Install LLVM 19 (on Debian, libllvm19), and name it in DRJIT_LIBLLVM_PATH",
-    "cuda": "If NVIDIA's driver was not found, name it in DRJIT_LIBCUDA_PATH",
+    "cuda": "If the NVIDIA driver was not found, name it in DRJIT_LIBCUDA_PATH",
 }
 
 
