@@ -44,6 +44,13 @@ def test_an_exact_entry_among_noisy_ones_and_gaps():
         ParticleFilter(system.model())(y)
 
 
+@pytest.mark.parametrize("start", [1e6, 1e10])
+def test_a_vague_start_beside_a_sharp_sensor_in_float32(start):
+    system = Linear.scalar(P=start, Q=0, R=1e-6)
+    found = ParticleFilter(system.model(), None, 1, marginalise="auto").float()([0.5] * 4)
+    assert_near(1e6 * found.covariance, [1, 1 / 2, 1 / 3, 1 / 4], 1e-3)
+
+
 def test_drawn_particles_meet_a_nearly_exact_sensor():
     found = ParticleFilter(arma([[1e-28]]).model())(copies(WAVE, 200), generator=seeded(0))
     assert_mean((found.log_likelihood + 64.0961).exp(), 1)

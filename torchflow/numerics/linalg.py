@@ -36,19 +36,25 @@ def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     return torch.stack(columns, -1).tril()
 
 
-def triangle(rows: Tensor) -> Tensor:
+def triangle(rows: Tensor, sharp: int = 0) -> Tensor:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product.
 
     It is modified Gram-Schmidt. A row that adds no new direction gets a column of zeros.
+
+    The first so many rows may be ``sharp``: independent, and so close to later ones that what they
+    leave of those is below rounding. Each is taken out twice, which recovers that remainder.
     """
-    rounding = (8 * torch.finfo(rows.dtype).eps) ** 2 * squared_norm(rows.detach())
     columns = []
     for j in range(rows.shape[-2]):
+        if j == sharp:
+            rounding = (8 * torch.finfo(rows.dtype).eps) ** 2 * squared_norm(rows.detach())
         square = squared_norm(rows[..., j, :])[..., None]
-        lost = square <= rounding[..., j, None]
+        lost = square <= (0 if j < sharp else rounding[..., j, None])
         unit = torch.where(lost, 0, rows[..., j, :] / torch.where(lost, 1, square).sqrt())
         columns.append((rows * unit[..., None, :]).sum(-1))
         rows = rows - columns[-1][..., None] * unit[..., None, :]
+        if j < sharp:
+            rows = rows - (rows * unit[..., None, :]).sum(-1, keepdim=True) * unit[..., None, :]
     return torch.stack(columns, -1).tril()
 
 

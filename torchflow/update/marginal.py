@@ -81,7 +81,7 @@ def _by_innovation(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tens
     width, size = spread.shape[1:]
     noise = identity(width + size, root)[:, :width]
     joint = torch.cat([spread, root.expand(len(spread), -1, -1)], 1)
-    factor = triangle(side_by_side(noise, joint))
+    factor = triangle(side_by_side(noise, joint), sharp=width)
     scores = solve(factor[:, :width, :width], residual)
     evidence = -log_diagonal(factor[:, :width, :width]) - squared_norm(scores) / 2
     return times(factor[:, width:, :width], scores), factor[:, width:, width:], evidence
