@@ -37,6 +37,22 @@ def absolute(matrix: Tensor) -> Tensor:
     return basis @ inner @ basis.mT
 
 
+def inverse_square_root(matrix: Tensor) -> Tensor:
+    """Return the symmetric inverse root of positive definite matrices, and its first derivative.
+
+    That derivative divides by sums of roots, so equal eigenvalues are harmless.
+    """
+    values, basis = eigh(matrix)
+    roots = values.clamp_min(torch.finfo(matrix.dtype).eps * values.amax(-1, True)).sqrt()[
+        ..., None
+    ]
+    found = basis @ (basis.mT / roots)
+    if differentiating():
+        change = basis.mT @ (matrix - matrix.detach()) @ basis
+        found = found - basis @ (change / (roots * roots.mT * (roots + roots.mT))) @ basis.mT
+    return found
+
+
 def jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:
     """Run a fixed number of Jacobi sweeps."""
     size = matrix.shape[-1]

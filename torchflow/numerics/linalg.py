@@ -100,6 +100,23 @@ def signed_log_det(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return sign, magnitude
 
 
+def whitened(columns: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
+    """Return W columns and -log det W, where Wᵀ W is the inverse of I + E Eᵀ for the ``errors`` E.
+
+    The smaller side of E is factorised.
+    """
+    tall = errors.shape[1] > errors.shape[2]
+    rows = errors.mT if tall else errors
+    unit = identity(rows.shape[1], rows)
+    root = triangle(torch.cat([unit.expand(len(rows), -1, -1), rows], 2))
+    found = torch.linalg.solve_triangular(root, rows @ columns if tall else columns, upper=False)
+    if tall:
+        found = columns - errors @ torch.linalg.solve_triangular(
+            (root + unit).mT, found, upper=True
+        )
+    return found, log_diagonal(root)
+
+
 class Posterior:
     """The law of u ~ N(0, I) given ``target = jacobian @ u + N(0, I / time)``, for each row.
 

@@ -7,7 +7,15 @@ from torch import Tensor
 
 from ..kernels.kernel import kept
 from ..numerics.errors import require_count
-from ..numerics.linalg import Posterior, cholesky, log_diagonal, solve, squared_norm, times
+from ..numerics.linalg import (
+    Posterior,
+    cholesky,
+    log_diagonal,
+    solve,
+    squared_norm,
+    times,
+    whitened,
+)
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose, finite, identity
@@ -102,17 +110,6 @@ class ExtendedProposal(GaussianProposal):
         return problem.map(_extended)
 
 
-def _whitened(columns: Tensor, errors: Tensor) -> Tensor:
-    """Return W columns, where Wᵀ W is the inverse of I + E Eᵀ. The smaller side is factorised."""
-    tall = errors.shape[1] > errors.shape[2]
-    gram = errors.mT @ errors if tall else errors @ errors.mT
-    root = cholesky(gram + (unit := identity(gram.shape[1], gram)))
-    if not tall:
-        return torch.linalg.solve_triangular(root, columns, upper=False)
-    inner = torch.linalg.solve_triangular(root, errors.mT @ columns, upper=False)
-    return columns - errors @ torch.linalg.solve_triangular((root + unit).mT, inner, upper=True)
-
-
 def _unscented(update: Update) -> Fit:
     size = update.dimension
     axes, side = sigma_points(size, update.origin, max(size, 3))  # no weight turns negative
@@ -124,7 +121,7 @@ def _unscented(update: Update) -> Fit:
     )
     target, jacobian = residuals @ weights, -side * residuals @ points
     errors = residuals - target[..., None] + jacobian @ points.mT
-    both = _whitened(torch.cat([target[..., None], jacobian], 2), errors * weights.abs().sqrt())
+    both, _ = whitened(torch.cat([target[..., None], jacobian], 2), errors * weights.abs().sqrt())
     both = valid.all(0).to(both.dtype)[:, None, None] * both
     return _linear_fit(both[..., 0], both[..., 1:])
 

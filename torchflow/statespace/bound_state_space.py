@@ -28,7 +28,7 @@ from .cloud import Cloud
 from .conversion import space_of
 from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
-from .gradient_gaps import AT_ZERO, unfactored
+from .gradient_gaps import unfactored
 from .initial_state import initial_state_of
 from .inputs import Inputs, example_of
 from .linearity import is_observed
@@ -44,7 +44,14 @@ def _log_of(alive: Tensor, like: Tensor) -> Tensor:
 
 
 class BoundStateSpaceModel(BoundModel):
-    """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor."""
+    """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor.
+
+    Attributes:
+        carries_gaussians: Whether the filter that it serves holds every state as a Gaussian.
+        parts: What that filter has made of it for the run.
+    """
+
+    carries_gaussians = False
 
     def __init__(
         self,
@@ -67,6 +74,7 @@ class BoundStateSpaceModel(BoundModel):
         self.shape, self.support = sensor.shape, sensor.support
         self.observation_space = sensor.data_space
         self.knows_shape = sensor.can_draw
+        self.parts: dict[Any, Any] = {}
         self._batch = series.y.shape[1] if series else 1
         self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
 
@@ -177,16 +185,16 @@ class BoundStateSpaceModel(BoundModel):
         fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
         moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
         factor, spread = widened(moving, parents.covariance_factors, self.marginalised)
-        if (slack := self.variance_slack) is not None:
-            message = AT_ZERO.format("The predicted covariance")
-            self.checks.expect(factor.diagonal(0, 2, 3).flatten(1).all(1), message)
-            factor = nudged(factor, slack)
+        if self.variance_slack is not None:
+            factor = nudged(factor, self.variance_slack, self.checks)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
     @cached_property
     def variance_slack(self) -> Tensor | None:
         """Zeros with the derivative that the root of a singular Q lacks, where it can be used."""
-        additive = isinstance(self.dynamics, AdditiveTransition) and self.marginalised
+        additive = isinstance(self.dynamics, AdditiveTransition) and bool(
+            self.marginalised or self.carries_gaussians
+        )
         value = self.dynamics.noise.value if additive else None  # type: ignore[attr-defined]
         with torch.enable_grad():
             return None if value is None else unfactored(value, self.dimension)

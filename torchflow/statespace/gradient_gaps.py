@@ -10,15 +10,11 @@ from ..inspection.gradient_path import leaves_of
 from ..numerics.gradients import partial_gradients
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
+from ..update.marginal import AT_ZERO
 from .covariances import as_matrix, root_of
 from .dynamics import AdditiveTransition
 from .inputs import during, example_of
 from .observations import Series
-
-AT_ZERO = (
-    "{} is singular, and its square root has no derivative there, so the gradient leaves out what "
-    "more variance would do. Keep the variance above zero, as LearnableCovariance does."
-)
 
 
 def unfactored(covariance: Tensor, size: int) -> Tensor | None:

@@ -10,12 +10,18 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from ..numerics.collectives import total
+from ..numerics.guards import Checks
 from ..numerics.linalg import log_diagonal, solve, squared_norm, times, triangle
 from ..numerics.tensors import identity
 from .batch import UpdateBatch, as_rows
 from .whitened import Update
 
 Components = tuple[int, ...]
+AT_ZERO = (
+    "{} is singular, and its square root has no derivative there, so the gradient leaves out what "
+    "more variance would do. Keep the variance above zero, as LearnableCovariance does."
+)
 
 
 def picked(values: Tensor, components: Components, axis: int = -1) -> Tensor:
@@ -59,8 +65,10 @@ def widened(dynamics: UpdateBatch, factors: Tensor, linear: Components) -> list[
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 
-def nudged(factor: Tensor, slack: Tensor) -> Tensor:
+def nudged(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor:
     """Return the lower factor of L Lᵀ + E, to first order in an E that is zero."""
+    full = total(factor.diagonal(0, 2, 3).eq(0).any(2), dtype=factor.dtype) == 0
+    checks.expect(full, AT_ZERO.format("The predicted covariance"))
     unit = identity(len(slack), slack)
     safe = factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
     inverse = torch.linalg.solve_triangular(safe, unit, upper=False)
@@ -68,30 +76,52 @@ def nudged(factor: Tensor, slack: Tensor) -> Tensor:
 
 
 def _by_information(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
-    """Return a Kalman update's shift, root and whitened evidence, given J S, r and S."""
+    """Return ``kalman_update`` by the information form, which costs little for a wide sensor."""
     size, columns = root.shape[-1], side_by_side(spread, residual[..., None])
     factor = triangle(side_by_side(identity(size + 1, root)[:, :size], columns.mT))
     precision, pull, misfit = factor[:, :size, :size], factor[:, size, :size], factor[:, size, size]
     root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
-    return times(root, pull), root, -log_diagonal(precision) - misfit.square() / 2
+    return times(root, pull), root, log_diagonal(precision), misfit.square()
 
 
 def _by_innovation(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
-    """Return the same by a way that holds for an exact sensor, and costs more for a wide one."""
+    """Return ``kalman_update`` by the innovation form, which holds for an exact sensor too."""
     width, size = spread.shape[1:]
     noise = identity(width + size, root)[:, :width]
     joint = torch.cat([spread, root.expand(len(spread), -1, -1)], 1)
     factor = triangle(side_by_side(noise, joint), sharp=width)
     scores = solve(factor[:, :width, :width], residual)
-    evidence = -log_diagonal(factor[:, :width, :width]) - squared_norm(scores) / 2
-    return times(factor[:, width:, :width], scores), factor[:, width:, width:], evidence
+    shift, log_volume = (
+        times(factor[:, width:, :width], scores),
+        log_diagonal(factor[:, :width, :width]),
+    )
+    return shift, factor[:, width:, width:], log_volume, squared_norm(scores)
+
+
+def kalman_update(
+    spread: Tensor, residual: Tensor, root: Tensor, exact: bool
+) -> tuple[Tensor, ...]:
+    """Update Gaussians of covariance S Sᵀ by residuals r whose noise is standard normal.
+
+    Args:
+        spread: J S, where J is the slope of the observation; shape ``(P, m, k)``.
+        residual: r, shape ``(P, m)``.
+        root: S.
+        exact: Whether the sensor has an entry without noise, so that J is enormous.
+
+    Returns:
+        The shift of the mean; the new root; and, of r's prediction, the log determinant of a root
+        and r's squared distance.
+    """
+    narrow = exact or spread.shape[1] <= spread.shape[2]
+    return (_by_innovation if narrow else _by_information)(spread, residual, root)
 
 
 def _collapse(
     update: Update, x: Tensor, linear: Components, seen: bool, exact: bool
 ) -> tuple[Tensor, ...]:
     """Condition the prior on the drawn components, and then on the observation."""
-    fields, size = update.fields, len(linear)
+    fields = update.fields
     drawn = tuple(k for k in range(update.dimension) if k not in linear)
     mean, root = picked(fields.mean, linear), update.factor
     if drawn:
@@ -103,10 +133,10 @@ def _collapse(
     if not seen:
         return x, root, there.log_likelihood(there.origin)
     residual, slope = there.linearise(there.origin, whitened=False)
-    method = _by_innovation if exact or slope.shape[1] <= size else _by_information
-    shift, root, evidence = method(picked(slope, linear) @ root, residual, root)
+    spread = picked(slope, linear) @ root
+    shift, root, log_volume, distance = kalman_update(spread, residual, root, exact)
     works = there.residual(there.origin)[1]
-    evidence = torch.where(works, fields.log_constant + evidence, -math.inf)
+    evidence = torch.where(works, fields.log_constant - log_volume - distance / 2, -math.inf)
     return placed(mean + shift, linear, x), root, evidence
 
 
