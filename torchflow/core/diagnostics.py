@@ -15,6 +15,8 @@ _UNREAD = "_unread"  # the attribute that holds a way to compute each field that
 def _brief(value: Any) -> str:
     if isinstance(value, Tensor) and value.numel() > 8:
         return f"<shape {tuple(value.shape)}>"
+    if value is ...:
+        return "<computed when read>"
     if isinstance(value, Diagnosed):
         return f"<{type(value).__name__}>"
     if isinstance(value, tuple) and tensors_in(value):
@@ -40,7 +42,10 @@ class Diagnosed:
         return self._settled()
 
     def __repr__(self) -> str:
-        lines = [f"    {k}={_brief(v)},\n" for k, v in self._settled().items() if v is not None]
+        known = {k: v for k, v in vars(self).items() if v is not None and k[0] != "_"}
+        known |= {k: ... for k in vars(self).get(_UNREAD, ()) if k not in known}
+        known["diagnostics"] = self.diagnostics
+        lines = [f"    {k}={_brief(v)},\n" for k, v in known.items()]
         return f"{type(self).__name__}(\n{''.join(lines)})"
 
     def __getattr__(self, name: str) -> Any:

@@ -54,6 +54,7 @@ class Filter(Restorable):
     """
 
     _bookkeeping = ("_runner",)
+    _least_paths = 1  # of a forecast
 
     def __init__(
         self,
@@ -195,7 +196,8 @@ class Filter(Restorable):
             inputs: The inputs of those steps, shape ``(steps, [B], k)``, or a dict of them.
             generator: The source of noise; torch's global one by default.
         """
-        found = simulate_on(self.model, self._runner, _checked(state), steps, inputs, generator)
+        data = _checked(state), steps, inputs, generator
+        found = simulate_on(self.model, self._runner, *data, self._least_paths)
         if state.marginalised and found.observations is not None:  # no need to estimate moments
             unseen = torch.full_like(found.observations.select(state.mean.ndim, 0), torch.nan)
             exact = self(unseen, inputs, generator, state=state, keep_history=False)
@@ -217,14 +219,20 @@ class Filter(Restorable):
         self, y: Any, inputs: Any, history: bool, **options: Any
     ) -> tuple[Series, FilterStep]:
         """Read the data, and return them with the step. ``options`` are for ``model.prepare``."""
+        series, bound = self._bind_state_space(y, inputs, options)
+        if not series.first_step:  # inputs that the model ignores may be for the filter itself
+            bound.inspect(replace(series, inputs={}), derivatives=False)
+        return series, UserStep(bound, 1, self)
+
+    def _bind_state_space(
+        self, y: Any, inputs: Any, options: dict[str, Any]
+    ) -> tuple[Series, BoundStateSpaceModel]:
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         if not isinstance(bound, BoundStateSpaceModel):
             raise TypeError(
                 f"{type(self).__name__} cannot serve a SwitchingModel. Use ParticleFilter."
             )
-        if not series.first_step:  # inputs that the model ignores may be for the filter itself
-            bound.inspect(replace(series, inputs={}), derivatives=False)
-        return series, UserStep(bound, 1, self)
+        return series, bound
 
 
 def _watch_gradients(owner: Filter, run: Run, result: FilterResult | FilterState) -> None:
@@ -286,7 +294,9 @@ def prepare_run(
             observers.append(Innovations(step.bound))
         if owner.alarms and not quiet:
             warned = _warned(owner, step, first_step)
-            observers.append(Alarms(step.bound, warned, long, lambda: step.remedies))
+            observers.append(
+                Alarms(step.bound, warned, long, lambda: step.cure, step.reports_distance)
+            )
     settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
     again = partial(prepare_run, owner, y, inputs, after=after, **settings)
     return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)

@@ -48,8 +48,9 @@ def simulate_on(
     steps: int,
     inputs: Any,
     generator: torch.Generator | None,
+    least: int,
 ) -> Forecast:
-    """Draw a path of ``steps`` steps from each of N equally likely particles of a state."""
+    """Draw paths of ``steps`` steps from a state: one per particle, and at ``least`` so many."""
     like, shape, steps = model.like, state.log_weights.shape, require_count("steps", steps)
     batch = shape[0] if shape[1:] else None
     with full_precision(like.device):
@@ -58,6 +59,7 @@ def simulate_on(
         state = converted(state, like, (*shape, bound.dimension), "this filter's forecasts")
         weights, count = state.log_weights.detach().exp(), shape[-1]
         count = _PATHS_OF_A_GAUSSIAN if count == 1 and state.carried is not None else count
+        count = max(count, least)
         strata = torch.arange(count, device=like.device) + random.uniform(len(weights), 1).double()
         now = bound.cloud_for(state).take(invert_cdf(weights, strata / count)).drawn(random)
         draws = []

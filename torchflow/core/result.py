@@ -2,12 +2,14 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from types import SimpleNamespace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..numerics.collectives import take
+from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.precision import full_precision
 from ..numerics.spaces import EUCLIDEAN
 from ..statespace.cloud import Cloud
@@ -78,12 +80,22 @@ class FilterResult(Diagnosed):
         vars(self).update(stored)
         self.__post_init__()
 
+    def _with_history(self, user: str) -> Any:
+        """Return the result with each step's cloud. One Gaussian is known from its moments."""
+        if self.particles is not None:
+            return self
+        state = self.state
+        if not state or (len(state.marginalised), 1) != state.particles.shape[:-3:-1]:
+            raise ValueError(f"{user} needs the history. Pass keep_history=True.")
+        roots, equal = semidefinite_cholesky(self.covariance), torch.zeros_like(self.mean[..., :1])
+        cloud = {"particles": self.mean[..., None, :], "roots": roots[..., None, :, :]}
+        return SimpleNamespace(mean=self.mean, log_weights=equal, **cloud)
+
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles at each step, shape ``(q, T, [B], d)``."""
-        if self.particles is None:
-            raise ValueError("quantile() needs the history. Pass keep_history=True.")
+        whole = self._with_history("quantile()")
         kinds = (self.state.space, self.state.marginalised) if self.state else (EUCLIDEAN, ())
-        return quantiles(q, self, *kinds)
+        return quantiles(q, whole, *kinds)
 
     def log_prob(self, states: Any) -> Tensor:
         """Return the log density ``(T, [B])`` that the filter gives each true state, for a loss.
@@ -101,16 +113,15 @@ class FilterResult(Diagnosed):
                 f"states has shape {tuple(truth.shape)}, but needs {tuple(shape)}, "
                 "or the leading components."
             )
-        if self.particles is None or self.log_weights is None:
-            raise ValueError("log_prob() needs the history. Pass keep_history=True.")
+        whole = self._with_history("log_prob()")
         if self.state is None or not len(truth):
             return truth.new_zeros(shape[:-1])
         last = len(shape) - 2  # of the axes for steps and sequences
         with full_precision(truth.device):
-            cloud = Cloud.of(vars(self), self.state.marginalised).apply(
+            cloud = Cloud.of(vars(whole), self.state.marginalised).apply(
                 lambda x: x.flatten(0, last)
             )
-            rows = truth.flatten(0, last), cloud, self.log_weights.flatten(0, last)
+            rows = truth.flatten(0, last), cloud, whole.log_weights.flatten(0, last)
             return kernel_log_density(*rows, self.state.space).view(shape[:-1])
 
     def paths(self) -> Tensor:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, fields, replace
+from functools import cache
 from typing import Any
 
 import torch
@@ -9,10 +10,20 @@ from torch import Tensor
 
 from ..numerics.spaces import Space, space_with
 from ..numerics.tensors import identity, map_tensors
-from .diagnostics import DEFERRED, Diagnosed, defer
+from .diagnostics import DEFERRED, Diagnosed, defer, defer_fields
 from .quantiles import quantiles
 
 FORMAT = 4  # 3 ends before ``log_likelihood_error``, 2 ``carried``, and 1 ``log_likelihoods``
+
+
+def sample_covariance(members: Tensor, angular: tuple[int, ...]) -> Tensor:
+    """Return the unbiased covariance ``(..., d, d)`` of equally likely ``members (..., N, d)``."""
+    flat, (count, size) = (
+        members.flatten(0, -3) if members.ndim > 2 else members[None],
+        members.shape[-2:],
+    )
+    covariance = space_with(angular).moments(flat, torch.full_like(flat[..., 0], 1 / count))[1]
+    return covariance.view(*members.shape[:-2], size, size) * (count / (count - 1))
 
 
 @dataclass(repr=False)
@@ -75,6 +86,12 @@ class FilterState(Diagnosed):
     influences: Tensor | None = None
     variances: Tensor | None = None
 
+    def __post_init__(self) -> None:
+        if self.covariance is None:  # a large ensemble's, which waits until it is read
+            members, angular = self.particles, self.angular
+            compute = cache(lambda: {"covariance": sample_covariance(members, angular)})
+            defer_fields(self, ["covariance"], compute)
+
     @property
     def space(self) -> Space:
         """The space that the particles and the mean are in."""
@@ -99,6 +116,7 @@ class FilterState(Diagnosed):
         trees = {
             k: v for k, v in vars(self).items() if isinstance(v, Tensor | dict) or k == "carried"
         }
+        trees = {"covariance": None} | {k: v for k, v in trees.items() if k[0] != "_"}
         if not (deferred := vars(self).get(DEFERRED)):
             return replace(self, **map_tensors(function, trees))
         known, names, compute = deferred  # they stay deferred
@@ -113,7 +131,9 @@ class FilterState(Diagnosed):
     def state_dict(self) -> dict[str, Any]:
         """Return plain tensors and numbers, with the format's version."""
         detached = self.detach()
-        return {"format": FORMAT, **{f.name: getattr(detached, f.name) for f in fields(self)}}
+        unread = {} if "covariance" in vars(detached) else {"covariance": None}
+        known = {f.name: getattr(detached, f.name) for f in fields(self) if f.name not in unread}
+        return {"format": FORMAT, **known, **unread}
 
     @classmethod
     def from_state_dict(cls, stored: dict[str, Any]) -> "FilterState":

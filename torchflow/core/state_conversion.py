@@ -54,6 +54,7 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
     if "log_likelihood_error" not in known:
         known["log_likelihood_error"] = torch.full_like(known["ess"], torch.nan)
     known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
+    known.setdefault("covariance", None)
     return FilterState(step, diagnostics=diagnostics, **known)
 
 
@@ -100,7 +101,7 @@ def result_of(last: FilterState | None, columns: Columns, batched: bool) -> Filt
     if not batched:
         total, columns = total[0], {name: column[:, 0] for name, column in columns.items()}
     known: dict[str, Any] = {name: v for name, v in columns.items() if name in _IN_RESULTS}
-    diagnostics = {name: v for name, v in columns.items() if name not in _IN_RESULTS}
+    diagnostics = {k: v for k, v in columns.items() if k not in known and isinstance(k, str)}
     known = {"mean": None, "covariance": None} | known
     state = last and as_given(last, batched)
     known["log_likelihood_error"] = state.log_likelihood_error if state else torch.zeros_like(total)

@@ -43,6 +43,7 @@ class FilterStep(ABC):
         per_particle: The names of the tensors whose particles meet only through
             ``numerics.collectives``. Compiled code then serves any number of particles.
         compilable: False for a step that does too little to be compiled.
+        reports_distance: Whether it reports how far y is from its prediction, for the alarms.
     """
 
     bound: BoundModel
@@ -50,6 +51,7 @@ class FilterStep(ABC):
 
     per_particle: ClassVar[tuple[Any, ...]] = ()
     compilable: ClassVar[bool] = True
+    reports_distance: ClassVar[bool] = False
 
     @abstractmethod
     def start(self, frame: Frame, random: Random) -> Outcome:
@@ -87,9 +89,9 @@ class FilterStep(ABC):
         return []
 
     @property
-    def remedies(self) -> list[str]:
-        """The changes of setting that may help a run that cannot be trusted, for a warning."""
-        return []
+    def cure(self) -> str:
+        """What may help a run that cannot be trusted, for a warning; empty if nothing would."""
+        return ""
 
     def obstacle(self, batch: int) -> str | None:
         """Return what keeps this step from being compiled whole, if that is known beforehand."""

@@ -10,8 +10,8 @@ from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import draws_nothing, is_read_late, linear_states, noiseless_states
 
 
-def _cure(bound: BoundModel, remedies: list[str]) -> str:
-    """Return what would give this model's particles more even weights; nothing if none would."""
+def particle_cure(bound: BoundModel, remedies: list[str]) -> str:
+    """Return what would give this model's particles more even weights, beside the ``remedies``."""
     linear = linear_states(bound.submodels, "auto")
     if more := set(linear) - set(bound.marginalised):
         if len(linear) == bound.dimension and not bound.modes:
@@ -29,23 +29,23 @@ def _cure(bound: BoundModel, remedies: list[str]) -> str:
     return text[0].upper() + text[1:]
 
 
-def _lost(bound: BoundModel, remedies: list[str]) -> tuple[str, str]:
-    cure = f"{cure}; and check" if (cure := _cure(bound, remedies)) else "Check"
+def _lost(bound: BoundModel, cure: str) -> tuple[str, str]:
+    cure = f"{cure}; and check" if cure else "Check"
     return (
         "the track is lost: observations have stayed far outside their prediction",
         f"{cure} that the model's start and noise allow for the data",
     )
 
 
-def _unreliable(bound: BoundModel, remedies: list[str]) -> tuple[str, str]:
+def _unreliable(bound: BoundModel, cure: str) -> tuple[str, str]:
     return (
         "too few lines of particles have kept the weight, so the log-likelihood may be many nats "
         "too low, and the covariance too small",
-        _cure(bound, remedies),
+        cure,
     )
 
 
-def _collapsed(bound: BoundModel, remedies: list[str]) -> tuple[str, str]:
+def _collapsed(bound: BoundModel, cure: str) -> tuple[str, str]:
     states = noiseless_states(bound)
     linear = set(states) <= set(linear_states(bound.submodels, "auto"))
     return (
@@ -58,13 +58,11 @@ def _collapsed(bound: BoundModel, remedies: list[str]) -> tuple[str, str]:
 _WORDS = {"lost": _lost, "collapsed": _collapsed, "unreliable": _unreliable}
 
 
-def warn_of(
-    alarm: str, bound: BoundModel, remedies: list[str], columns: Columns, first_step: int
-) -> None:
+def warn_of(alarm: str, bound: BoundModel, cure: str, columns: Columns, first_step: int) -> None:
     """Warn of the first step at which an alarm is raised, given ``(T, B)`` or ``([B])`` columns."""
     raised, unreliable = (torch.atleast_2d(columns[name]) for name in (alarm, "unreliable"))
     step, sequence = as_list(raised.nonzero()[0])
-    fault, cure = _WORDS[alarm](bound, remedies)
+    fault, cure = _WORDS[alarm](bound, cure)
     others = int(raised.any(0).sum()) - 1
     also = f", as in {others} other sequence(s)" * bool(others)
     marks = f"The diagnostic `{alarm}` marks the steps."

@@ -19,6 +19,7 @@ from .alarm_warnings import warn_of
 from .base import Observer
 from .predictive_distance import distances
 
+DISTANCE = ("distance",)  # the key of an observation's squared distance from its prediction
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values that are too few to start with
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
 _VARIANCE_LIMIT = 14.0  # of the log-likelihood
@@ -64,26 +65,30 @@ class Alarms(Observer):
         bound: The model.
         warned: The alarms that have been warned of, and are not again. It adds to the set.
         long: Whether there are steps enough to repay compiling what judges them.
-        remedies: Gives the changes of setting that a warning is to suggest.
+        cure: Gives what a warning is to suggest.
+        told: Whether steps report the ``DISTANCE`` themselves, and so have no drawn states.
     """
 
     diagnostics, patient = ("lost", "collapsed", "unreliable"), True
 
     def __init__(
-        self, bound: BoundModel, warned: set[str], long: bool, remedies: Callable[[], list[str]]
+        self, bound: BoundModel, warned: set[str], long: bool, cure: Callable[[], str], told: bool
     ) -> None:
         self.bound = bound
-        self.warned, self.remedies = warned, remedies
+        self.warned, self.cure, self.told = warned, cure, told
         size = bound.dimension
         width = math.prod(bound.shape)
         work = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2)
-        self.compilable, self.long = work <= _MOST_COMPILED, long
-        self.noiseless = noiseless_states(bound) if has_values(bound.tensors[0]) else ()
+        self.patient = not told  # no history keeps that distance for later
+        self.compilable, self.long = told or work <= _MOST_COMPILED, long
+        self.noiseless = (
+            noiseless_states(bound) if has_values(bound.tensors[0]) and not told else ()
+        )
         self.carries = ("suspicion", "varied") if self.noiseless else ("suspicion",)
 
     @property
     def structure(self) -> Any:
-        return type(self), self.noiseless
+        return type(self), self.noiseless, self.told
 
     def resume(self, state: Columns) -> Columns:
         fresh = {
@@ -116,12 +121,20 @@ class Alarms(Observer):
         for name in self.diagnostics:
             if means[name] and name not in self.warned:
                 self.warned |= {name, "unreliable"}  # their warnings tell of that one too
-                warn_of(name, self.bound, self.remedies(), columns, first_step)
+                warn_of(name, self.bound, self.cure(), columns, first_step)
 
     def _suspicion(
         self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int
     ) -> Tensor:
         """Return the running mean ``(B, T)`` of how far observations lay from their predictions."""
+        entries = (y == y).sum(2).mT
+        found = made[DISTANCE].mT if self.told else self._distances(before, made, y, inputs, step)
+        scores = _scores(found.view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
+        return _running_mean(scores, before["suspicion"])
+
+    def _distances(
+        self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int
+    ) -> Tensor:
         clouds = {k: torch.cat([before[k][None], made[k][:-1]]) for k in _WEIGHTED if k in made}
         parents = self._probes(clouds).apply(lambda values: values.flatten(0, 1))
         random = Random(y.dtype, y.device, private_generator(y, step))
@@ -129,13 +142,7 @@ class Alarms(Observer):
         for submodel in self.bound.submodels:
             with submodel.cache.aside(compiled=self.long):
                 found.append(distances(submodel, parents, y, inputs, random))
-        entries = (y == y).sum(2).mT
-        scores = (
-            _scores(torch.stack(found).amin(0).view(entries.shape), entries)
-            .clamp(-_CAP, _CAP)
-            .detach()
-        )
-        return _running_mean(scores, before["suspicion"])
+        return torch.stack(found).amin(0)
 
     def _probes(self, clouds: Columns) -> Cloud:
         """Draw equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""

@@ -116,6 +116,22 @@ class ParticleFilter(Filter):
             result = self(y, inputs, generator, keep_history=True, initial=initial)
             return self._paths(result, y, inputs, generator, initial, count, method)
 
+    def smooth_moments(
+        self, y: Any, inputs: Any = None, generator: torch.Generator | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """Return each state's mean ``(T, [B], d)`` and covariance given all of ``y``.
+
+        They are those of the paths that ``smooth`` draws, and so have no gradients.
+        """
+        paths = self.smooth(y, None, inputs, generator)
+        space, flat = (
+            prepare_run(self, y, inputs, quiet=True).step.bound.space,
+            paths.flatten(0, -3),
+        )
+        found = space.moments(flat, torch.full_like(flat[..., 0], 1 / self.num_particles))
+        mean, covariance = (x.view(*paths.shape[:-2], *x.shape[1:]) for x in found)
+        return mean, covariance
+
     def _paths(
         self,
         result: FilterResult,

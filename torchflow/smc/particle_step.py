@@ -14,6 +14,7 @@ from ..numerics.collectives import take
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..numerics.weights import effective_size
+from ..observers.alarm_warnings import particle_cure
 from ..observers.base import Observer
 from ..observers.history import HISTORY
 from ..statespace.bound_model import PreparedUpdate
@@ -95,13 +96,14 @@ class ParticleStep(FilterStep):
         return [LikelihoodError(sampler.resampler, draws_nothing(bound), self.lookahead)]
 
     @property
-    def remedies(self) -> list[str]:
+    def cure(self) -> str:
         traits, proposal = self.bound.traits(starting=False), self.sampler.proposal
         steerable = traits.differentiable and not traits.drawn
         found = ["name no proposal"] * (steerable and not proposal.steers)
         if traits.drawn and not traits.discrete:
             found.append("write the dynamics with transition_noise")
-        return found + ["pass lookahead=True"] * (steerable and not self.lookahead)
+        found += ["pass lookahead=True"] * (steerable and not self.lookahead)
+        return particle_cure(self.bound, found)
 
     def obstacle(self, batch: int) -> str | None:
         return self.sampler.obstacle(batch * self.count)
