@@ -5,6 +5,8 @@ from .core.filter import Filter
 from .core.forecast import Forecast
 from .core.result import FilterResult
 from .core.state import FilterState
+from .gaussian.ensemble_filter import EnsembleFilter
+from .gaussian.gaussian_filter import GaussianFilter
 from .inference.fixed_lag import FixedLagSmoother, FixedLagState
 from .inference.mcmc import Chains, pmmh
 from .inference.twisting import twisted_log_likelihood
@@ -37,6 +39,7 @@ __all__ = [
     "BootstrapProposal",
     "Chains",
     "CompileWarning",
+    "EnsembleFilter",
     "ExtendedProposal",
     "Filter",
     "FilterResult",
@@ -45,6 +48,7 @@ __all__ = [
     "FixedLagState",
     "FlowProposal",
     "Forecast",
+    "GaussianFilter",
     "ImportanceSample",
     "LaplaceProposal",
     "LearnableCovariance",

@@ -1,0 +1,89 @@
+"""The ensemble filter: Kalman's update of its own members' moments, local or not."""
+
+import pytest
+import scipy.sparse
+import torch
+from torch import distributions as D
+
+import torchflow
+from experiments.accuracy import lorenz
+from experiments.common import seeded
+from torchflow import EnsembleFilter
+from torchflow.numerics import spaces
+
+from ..statespace.test_simulators import Thinned, population
+from ..support import NAN, assert_near, random_linear, tensor, walk
+
+MEMBERS = torch.randn(6, 4, dtype=torch.float64, generator=seeded(0))
+
+
+@pytest.mark.parametrize("width", [2, 9])
+def test_an_update_is_kalmans_for_the_members_inflated_moments(width):
+    system, y = random_linear(0, 4, width), torch.ones(1, width).double()
+    system.m, system.P = MEMBERS.mean(0), 1.21 * MEMBERS.mT.cov()
+    found = EnsembleFilter(system.model(), 6, inflation=1.1)(y, initial=MEMBERS)
+    for name, expected in vars(system.filter(y)).items():
+        assert_near(getattr(found, name), expected, 1e-10)
+
+
+@pytest.mark.parametrize("form", [torch.Tensor.to_sparse, scipy.sparse.csr_array, torch.clone])
+def test_a_taper_divides_each_observations_precision(form):
+    taper, y = tensor([[1, 0], [0.5, 0.25], [0, 0], [0, 1]]), tensor([[1, -1]])
+    system = random_linear(0, 4, 2)
+    system.m, system.P, system.R = MEMBERS.mean(0), MEMBERS.mT.cov(), torch.eye(2).double()
+    found = EnsembleFilter(system.model(), 6, inflation=1, taper=form(taper))(y, initial=MEMBERS)
+    for k, row in enumerate(taper):
+        system.R = (1 / row.clamp_min(1e-14)).diag()
+        exact = system.filter(y)
+        assert_near(found.mean[0, k], exact.mean[0, k], 1e-9)
+        assert_near(found.covariance[0, k, k], exact.covariance[0, k, k], 1e-9)
+
+
+@pytest.mark.parametrize("taper", [None, [[1.0, 0.5], [0.0, 1.0]]])
+def test_the_gradient_is_the_finite_difference(taper):
+    def total(gain):
+        model = walk(initial_mean=tensor([0, 1]), transition=lambda x: gain * x.flip(0).sin())
+        found = EnsembleFilter(model, 5, taper=taper)(MEMBERS[:3, :2], generator=seeded(0))
+        return found.log_likelihood + found.mean.sum()
+
+    assert torch.autograd.gradcheck(total, tensor(0.8).requires_grad_())
+
+
+@pytest.mark.parametrize(("size", "members", "local"), [(40, 40, False), (60, 12, True)])
+def test_lorenz_96(size, members, local):
+    errors, _ = lorenz.scores(size, members, local, 250, 2, torch.device("cpu"))
+    assert max(errors) < 0.25
+
+
+def test_a_large_covariance_waits_until_it_is_read(monkeypatch):
+    formed, scatter = [], spaces.scatter
+    monkeypatch.setattr(spaces, "scatter", lambda *a: formed.append(1) or scatter(*a))
+    ef, y = EnsembleFilter(lorenz.model(50), 5), torch.zeros(3, 50)
+    result = ef(y)
+    state = torchflow.FilterState.from_state_dict(ef.step(y[0], result.state).state_dict())
+    assert "computed when read" in repr(result) and not formed and result.particles is None
+    assert_near(result.covariance[-1], result.state.particles.mT.cov(), 1e-12)
+    assert_near(state.covariance, state.particles.mT.cov(), 1e-12)
+
+
+def test_it_serves_a_sampler_and_counts():
+    model = population(Thinned, observation_cov=None)
+    model.observation = lambda x: D.Poisson(100 * x[0])
+    found = EnsembleFilter(model, 2000)([NAN, 4300], generator=seeded(0))
+    assert_near(found.mean[1], [43.2, 27, 18], 0.2)
+
+
+@pytest.mark.parametrize(
+    ("options", "changes", "message"),
+    [
+        ({"num_members": 1}, {}, "at least 2"),
+        ({"inflation": 0}, {}, "a factor"),
+        ({"taper": [[2.0]]}, {}, "from 0 to 1"),
+        ({"taper": torch.ones(2, 2)}, {}, r"needs \(d, m\), which is \(1, 1\)"),
+        ({}, {"observation_cov": 0.0}, "GaussianFilter"),
+        ({}, {"observation": torch.sqrt}, "At step 0.*ParticleFilter"),
+    ],
+)
+def test_refusals(options, changes, message):
+    with pytest.raises(ValueError, match=message):
+        EnsembleFilter(walk(**changes), **options)([1.0])

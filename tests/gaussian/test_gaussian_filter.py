@@ -1,0 +1,178 @@
+"""The Gaussian filters against Kalman's, against their textbook formulas, and against grids."""
+
+import pytest
+import torch
+from torch import distributions as D
+
+import torchflow
+from experiments.common import error, seeded
+from experiments.exact.kalman import Linear
+from torchflow import GaussianFilter
+
+from ..statespace.test_simulators import Thinned
+from ..support import NAN, assert_near, disguise, disguised, random_linear, tensor, walk
+
+METHODS = pytest.mark.parametrize("method", ["extended", "unscented", "posterior"])
+
+
+@METHODS
+def test_the_smoother_and_the_gradient_are_kalmans(method):
+    system, gain = random_linear(2, 3, 2), tensor(1.0).requires_grad_()
+    y = system.model().simulate(8, generator=seeded(0))[1]
+    y[2, 0], y[4], system.A = NAN, NAN, gain * system.A
+    gf = GaussianFilter(disguised(system, transition=lambda x: disguise(system.A @ x)), method)
+    exact, found = system.smooth(y), [*gf.smooth_moments(y), gf(y).log_likelihood]
+    for ours, theirs in zip(found, vars(exact).values(), strict=True):
+        assert_near(ours, theirs.detach(), 1e-10)
+        slopes = [torch.autograd.grad(v.sum(), gain, retain_graph=True)[0] for v in (ours, theirs)]
+        assert_near(*slopes, 1e-8)
+
+
+def test_a_particle_filter_has_smoothed_moments_too():
+    system, y = Linear.scalar(), tensor([[1], [NAN], [2]])
+    pf = torchflow.ParticleFilter(system.model(), num_particles=3000)
+    (mean, covariance), exact = pf.smooth_moments(y, generator=seeded(0)), system.smooth(y)
+    assert mean.shape == (3, 1) and covariance.shape == (3, 1, 1)
+    assert_near(torch.cat([mean, covariance[:, 0]]), [*exact.mean, *exact.covariance[:, 0]], 0.1)
+
+
+def h(x):
+    return torch.stack([x.norm(), x[0] * x[1].sin()])
+
+
+def fitted(mean, covariance, method):
+    """Return h's value, slope and error covariance over a Gaussian, by the dense formulas."""
+    if method == "extended":
+        return h(mean), torch.func.jacrev(h)(mean), 0
+    axes = 3**0.5 * torch.linalg.cholesky(covariance).mT
+    offsets = torch.cat([axes, -axes])
+    values = torch.vmap(h)(mean + offsets)
+    slope = torch.linalg.solve(covariance, offsets.mT @ values / 6).mT
+    return values.mean(0), slope, values.mT.cov(correction=0) - slope @ covariance @ slope.mT
+
+
+@METHODS
+def test_one_update_is_the_textbooks(method):
+    m, P, R, y = tensor([2, 1, -1]), tensor([0.3, 0.2, 0.5]).diag(), 0.01 * torch.eye(2), [2.2, 1.5]
+    mean, covariance = m, P
+    for _ in range(3 if method == "posterior" else 1):
+        value, H, misfit = fitted(mean, covariance, method)
+        S, predicted = H @ P @ H.mT + R + misfit, value + H @ (m - mean)
+        gain = P @ H.mT @ S.inverse()
+        mean, covariance = m + gain @ (tensor(y) - predicted), P - gain @ S @ gain.mT
+        root = torch.linalg.cholesky(covariance)  # the filter's points lie along this root too
+    model = walk(initial_mean=m, initial_cov=P, observation=h, observation_cov=R.double())
+    found = GaussianFilter(model, method)([y])
+    assert_near(found.mean, mean, 1e-9)
+    assert_near(found.state.roots, root, 1e-9)
+    assert_near(found.log_likelihood, D.MultivariateNormal(predicted, S).log_prob(tensor(y)), 1e-9)
+    assert found.ess == 1 and found.log_likelihood_error == 0
+    assert found.quantile(0.5).shape == (1, 3) and found.log_prob(found.mean).isfinite()
+
+
+@METHODS
+@pytest.mark.parametrize("compiled", [False, True])
+def test_float32_survives_a_vague_start_beside_a_sharp_sensor(method, compiled):
+    eye = torch.eye(2).double()
+    A, R = eye + eye.flip(0).triu(), tensor([[1e-6]])
+    system = Linear(0 * eye[0], 1e6 * eye, A, 1e-6 * eye, eye[:1], R)
+    y, gf = tensor(range(10))[:, None] / 10, GaussianFilter(system.model(), method).float()
+    found, exact = (gf.compile() if compiled else gf)(y), system.filter(y)
+    assert_near(found.mean, exact.mean, 1e-4)
+    assert_near(found.covariance[2:] / exact.covariance[2:], torch.ones(8, 2, 2), 0.02)
+    assert_near(found.log_likelihood, exact.log_likelihood, 0.05)
+
+
+SAME = {  # other ways to write a random walk with Q = 0.25 and R = 2, up to two moments
+    "distributions": {
+        "transition": lambda x: D.Normal(x, 0.5),
+        "observation": lambda x: D.Laplace(x, 1.0),
+        "observation_cov": None,
+    },
+    "simulator": {
+        "transition": lambda x, noise: x + noise @ tensor([0.3, 0.4]),
+        "transition_noise": 2,
+    },
+    "drawn": {"transition": lambda x: D.StudentT(4.0, x, 0.125**0.5)},
+    "heavy tails": {
+        "transition_cov": 0.125,
+        "transition_dof": 4.0,
+        "observation_cov": 1.0,
+        "observation_dof": 4.0,
+    },
+    "varying": {"transition_cov": 0.25, "observation_cov": lambda x, u: 2 + 0 * x.sin()},
+    "uniform start": {
+        "transition_cov": 0.25,
+        "initial": D.Uniform(tensor([-(3**0.5)]), tensor([3**0.5])),
+        "initial_mean": None,
+        "initial_cov": None,
+    },
+}
+
+
+@METHODS
+@pytest.mark.parametrize("name", SAME)
+def test_other_laws_count_by_their_moments(name, method):
+    model = walk(**{"transition_cov": None, "observation_cov": 2.0} | SAME[name])
+    y, system = tensor([[1], [NAN], [0.3], [2]]), Linear.scalar(Q=0.25, R=2)
+    gf = GaussianFilter(model, method)
+    assert_near(gf(y).log_likelihood, system.filter(y).log_likelihood, 1e-7)
+    assert_near(gf.smooth_moments(y)[1], system.smooth(y).covariance, 1e-7)
+
+
+def test_counts_beside_a_grid():
+    model = walk(observation=lambda x: D.Poisson(20 * x.exp()), observation_cov=None)
+    grid = torch.linspace(-5, 5, 4001, dtype=torch.float64)
+    weights = (D.Poisson(20 * grid.exp()).log_prob(tensor(45.0)) - grid**2 / 2).softmax(0)
+    mean, found = weights @ grid, GaussianFilter(model)([45])
+    assert_near(found.mean, mean, 0.03)
+    assert_near(found.covariance.sqrt(), (weights @ (grid - mean) ** 2).sqrt(), 0.02)
+
+
+@METHODS
+def test_an_exact_sensor_and_a_variance_at_zero(method):
+    q, y = tensor(0.0).requires_grad_(), tensor([[1, 0.5], [NAN, 2], [NAN, 1]])
+    eye = torch.eye(2).double()
+    system = Linear(eye[0], eye, eye.flip(0) + eye / 2, q * eye, eye, tensor([0, 1]).diag())
+    found, exact = GaussianFilter(system.model(), method)(y), system.filter(y)
+    assert_near(found.log_likelihood, exact.log_likelihood.detach(), 1e-9)
+    with pytest.warns(torchflow.AccuracyWarning, match="predicted covariance is singular"):
+        GaussianFilter(system.model(), method)(y)
+
+
+NONE = {"observation_cov": None}
+
+
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (
+            walk(observation=None, observation_log_prob=lambda y, x: -((y - x) ** 2), **NONE),
+            "Use Par",
+        ),
+        (walk(observation=lambda x: D.Cauchy(x, 1.0), **NONE), "Try.*ParticleFilter"),
+        (walk(observation_dof=2.0), "no variance.*ParticleFilter"),
+        (walk(transition=Thinned, transition_cov=None), "Thinned.*EnsembleFilter or Particle"),
+        (walk(observation=torch.sqrt), "At step 0.*method='extended'"),
+        (torchflow.SwitchingModel([walk(), walk()], torch.eye(2)), "Use ParticleFilter"),
+    ],
+)
+def test_a_model_that_it_cannot_serve_is_told_what_can(model, message):
+    with pytest.raises((ValueError, TypeError), match=message):
+        GaussianFilter(model)([1.0, 1.0])
+
+
+def test_bad_settings():
+    with pytest.raises(ValueError, match="extended, unscented, posterior"):
+        GaussianFilter(walk(), "ekf")
+    with pytest.raises(ValueError, match="sigma points"):
+        GaussianFilter(walk(), "extended", components=3)
+
+
+@pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
+def test_ten_components_follow_the_arm_far_better_than_one():
+    model = torchflow.models.arm()
+    x, y = model.simulate(60, 30, generator=seeded(5))
+    one, ten = (GaussianFilter(model, components=n).compile() for n in (1, 10))
+    errors = [error(gf(y, generator=seeded(0)).mean, x).mean() for gf in (one, ten)]
+    assert errors[1] < errors[0] / 2 and ten.extra_repr().endswith("compiled")

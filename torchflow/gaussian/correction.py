@@ -1,0 +1,104 @@
+"""Update Gaussians by an observation: once at the prior, or again at each posterior."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..numerics.linalg import cholesky, squared_norm, times, triangle, whitened
+from ..numerics.tensors import finite, identity
+from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.observations import Frame
+from ..update.marginal import kalman_update
+from ..update.whitened import read
+from .linearisation import Target, for_each_gaussian
+from .moments import observed_moments, student_scale
+
+
+def noise_root(variances: Tensor, y: Tensor) -> Tensor:
+    """Return the deviations or the factor, for the entries seen, of variances or a flat matrix."""
+    seen, width = ~y.isnan(), y.shape[-1]
+    if variances.shape[-1] == width:
+        return torch.where(seen, variances, 1).sqrt()
+    both = seen[..., None] & seen[..., None, :]
+    return cholesky(torch.where(both, variances.unflatten(-1, (width, width)), identity(width, y)))
+
+
+def _sweep(
+    target: Target,
+    mean: Tensor,
+    root: Tensor,
+    y: Tensor,
+    noise: Tensor,
+    *last: Tensor,
+    by_points: bool,
+    exact: bool,
+) -> tuple[Tensor, ...]:
+    """Update u ~ N(0, I), where x = mean + root @ u, by h as it is over u's ``last`` posterior.
+
+    Return u's mean and root, and then the rest of what ``Correction`` does.
+    """
+    unit = identity(mean.shape[1], mean)[None]
+    centre, spread = (mean + times(root, last[0]), root @ last[1]) if last else (mean, root)
+    fit = target.linearised(centre, spread, by_points)
+    if fit.rest.shape[1]:
+        noise, y = noise_root(fit.rest, y) * noise, y.expand(len(fit.rest), -1)
+    reading, slope = read(y, noise), fit.slope
+    residual = torch.where(reading.observed, target.space.difference(reading.y, fit.value), 0)
+    if last:  # from the slope in the last posterior's own noise, to that in u
+        safe = last[1] + (last[1].diagonal(0, 1, 2) == 0).to(mean).diag_embed()
+        slope = torch.linalg.solve_triangular(safe, slope, upper=False, left=False)
+        residual = residual + times(slope, last[0])
+
+    def whiten(columns: Tensor) -> Tensor:
+        whitener = reading.whitener
+        return whitener[..., None] * columns if whitener.ndim == 2 else whitener.tril() @ columns
+
+    both, constant = whiten(torch.cat([residual[..., None], slope], 2)), reading.log_constant
+    misfit = torch.zeros_like(constant)
+    if fit.errors is not None:
+        both, log_volume = whitened(both, errors := whiten(fit.errors))
+        constant, misfit = constant - log_volume, errors.detach().square().sum((1, 2))
+    shift, narrowed, log_volume, distance = kalman_update(both[..., 1:], both[..., 0], unit, exact)
+    evidence = constant - log_volume - distance / 2
+    works = fit.works & finite(evidence + squared_norm(shift))
+    narrowed = narrowed if exact or y.shape[1] <= mean.shape[1] else triangle(narrowed)
+    return shift, narrowed, torch.where(works, evidence, -torch.inf), distance, misfit
+
+
+class Correction:
+    """A bound model's sensor, as it updates a mean and a root of a covariance.
+
+    Args:
+        bound: The model.
+        sweeps: How often h is fitted by sigma points; 0 takes its Jacobian at the prior's mean.
+    """
+
+    def __init__(self, bound: BoundStateSpaceModel, sweeps: int) -> None:
+        self.bound, self.function = bound, observed_moments(bound)
+        self.sweeps = 0 if self.function is None and bound.sensor.straight else sweeps
+
+    def __call__(self, means: Tensor, roots: Tensor, frame: Frame) -> list[Tensor]:
+        """Return the new means ``(B, N, d)`` and roots, log p(y), y's distance, and h's misfit.
+
+        The last two are squared, and in units of y's prediction and of its noise. Where the model
+        fails, log p(y) is -inf.
+        """
+        bound, y = self.bound, frame.y[:, None]
+        sensor: Any = bound.sensor.additive or bound.sensor
+        if self.function is None:
+            function, _, given = bound.observation_function(frame)
+            noise = sensor.noise.root(None, frame.inputs, frame.step)
+        else:
+            function, given, noise = self.function, frame.inputs, y.new_ones(1, 1)
+            noise = noise.view(1, 1, *[1] * (1 + (function.width > 2 * y.shape[2])))
+        noise = student_scale(noise, sensor.dof, bound.checks, frame.step)
+        seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
+        target, last = (function, given, seen, bound.observation_space), list[Tensor]()
+        options = {"by_points": self.sweeps > 0, "exact": sensor.exact}
+        for _ in range(max(self.sweeps, 1)):
+            shift, narrowed, *rest = for_each_gaussian(
+                bound.runner, _sweep, target, means, roots, y, noise, *last, **options
+            )
+            last = [shift, narrowed]
+        return [means + (roots @ shift[..., None])[..., 0], roots @ narrowed, *rest]

@@ -1,0 +1,140 @@
+"""One step of the ensemble filter: move each member by the model, then transform them together."""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.state import FilterState
+from ..core.step import FilterStep, Outcome
+from ..numerics.linalg import cholesky
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns, choose, finite
+from ..observers.alarms import DISTANCE
+from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.cloud import Cloud
+from ..statespace.observations import Frame
+from ..statespace.particle_laws import ParticleLaws, obstacle_in
+from ..statespace.prediction import PredictedObservation
+from ..update.whitened import read
+from .ensemble_update import estimated_inflation, transformed
+from .moments import student_scale
+
+LARGEST_REPORTED = 32  # states, beyond which the covariance waits until it is read
+_FAILED = (
+    "the model gave NaN or infinity, or a variance of zero, at a member of the ensemble. "
+    "Members move freely, so write a bounded state by its log, or use ParticleFilter."
+)
+
+
+@dataclass(frozen=True)
+class EnsembleStep(FilterStep):
+    """It carries ``count`` members of equal weight.
+
+    Attributes:
+        inflation: The factor on the members' spread before each update; None to estimate it.
+        neighbours: For each state, the observations that reach it and their weights; None for all.
+    """
+
+    bound: BoundStateSpaceModel
+    inflation: float | Tensor | None
+    neighbours: tuple[Tensor, Tensor] | None
+    replayable = reports_distance = True
+
+    @property
+    def cure(self) -> str:
+        return "Use more members, more inflation" + ", or a taper" * (self.neighbours is None)
+
+    def start(self, frame: Frame, random: Random) -> Outcome:
+        bound, data = self.bound, (None, frame.inputs, 0, (len(frame.y), self.count), random)
+        if bound.start.sizes[1]:  # the caller's own members
+            return self._take_in(bound.prior(*data).mean.expand(len(frame.y), -1, -1), frame)
+        return self._take_in(bound.draw_states(*data)[0], frame)
+
+    def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
+        bound, parents = self.bound, carried["particles"]
+        if obstacle_in(bound):
+            data = frame.inputs, frame.step, parents.shape[:2], random
+            return self._take_in(bound.draw_states(Cloud(parents), *data)[0], frame)
+        laws = ParticleLaws(
+            bound, parents, frame, self.count
+        )  # which keeps diagonal noise diagonal
+        members = laws.predicted(laws.prior(), random)[0]
+        if laws.alive is not None:
+            bound.checks.require(laws.alive.all(1), frame.step, _FAILED)
+        return self._take_in(members, frame)
+
+    def resume(self, state: FilterState, random: Random) -> Columns:
+        weights, cloud = state.log_weights, self.bound.cloud_for(state)
+        if weights.shape[1] != self.count or state.ancestors is not None or state.marginalised:
+            raise ValueError(f"state was not made by an EnsembleFilter of {self.count} members.")
+        return cloud.named() | {"log_weights": weights}
+
+    def _take_in(self, members: Tensor, frame: Frame) -> Outcome:
+        bound, equal = self.bound, torch.full_like(members[..., 0], 1 / self.count)
+        gain = distance = torch.zeros_like(equal[:, 0])
+        if not frame.idle:
+            updated, gain, distance = self._updated(members, equal, frame)
+            members = updated if frame.blank is None else choose(frame.blank, members, updated)
+        members = bound.space.canonical(members)
+        bound.checks.require(finite(gain + members.sum((1, 2))), frame.step, _FAILED)
+        if bound.dimension > LARGEST_REPORTED:
+            report: Columns = {"mean": bound.space.mean(members, equal)}
+        else:
+            report = bound.summary(Cloud(members), equal)
+            report["covariance"] = report["covariance"] * (self.count / (self.count - 1))
+        report |= {"ess": torch.full_like(gain, self.count), "log_likelihoods": gain}
+        carried = {"particles": members, "log_weights": equal.log()}
+        return Outcome(carried, report | {DISTANCE: distance.detach()})
+
+    def _updated(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
+        """Return the new members, log p(y), and y's squared distance from its prediction."""
+        space, (batch, count, size) = self.bound.space, members.shape
+        mean = space.mean(members, equal)[:, None]
+        anomalies = space.difference(members, mean).mT
+        slopes, residual, constant = self._whitened(members, equal, frame)
+        if self.neighbours:  # each state has an update of its own; entries of y are scored alone
+            variances = 1 + slopes.square().sum(2)
+            distance, log_volume = (
+                (residual.square() / variances).sum(1),
+                variances.log().sum(1) / -2,
+            )
+            index, roots = self.neighbours[0], self.neighbours[1].sqrt()
+            slopes, residual = slopes[:, index] * roots[..., None], residual[:, index] * roots
+            anomalies, slopes = anomalies.reshape(-1, 1, count), slopes.flatten(0, 1)
+            residual = residual.flatten(0, 1)
+        wider = self.inflation
+        if wider is None:
+            wider = estimated_inflation(slopes, residual).sqrt()[:, None, None]
+        offsets, posterior = transformed(wider * anomalies, wider * slopes, residual)
+        if not self.neighbours:
+            log_volume = posterior.log_volume()
+            distance = 2 * (log_volume - posterior.log_evidence())
+        moved = space.retract(mean, offsets.reshape(batch, size, count).mT)
+        return moved, constant + log_volume - distance / 2, distance
+
+    def _whitened(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
+        """Return the slopes and the residual that ``transformed`` takes, and y's log normaliser."""
+        bound, space = self.bound, self.bound.observation_space
+        if (moments := bound.sensor.moments(members, frame.inputs, frame.step)) is None:
+            raise ValueError(
+                "The model gives no mean and variance for each entry of y, which EnsembleFilter "
+                "needs. Use ParticleFilter."
+            )
+        predicted, seen = PredictedObservation(*moments), ~frame.y.isnan()
+        bound.checks.require(
+            (predicted.alive | ~seen[:, None]).flatten(1).all(1), frame.step, _FAILED
+        )
+        noise = predicted.noise(equal)
+        if self.neighbours and noise.ndim == 3:
+            raise ValueError("A taper needs independent noise. Give observation_cov as variances.")
+        root = noise.sqrt() if noise.ndim == 2 else cholesky(noise)
+        dof = (bound.sensor.additive or bound.sensor).dof
+        reading = read(frame.y, student_scale(root, dof, bound.checks, frame.step))
+        centre = space.mean(predicted.mean, equal)[:, None]
+        spread = space.difference(predicted.mean, centre) / math.sqrt(self.count - 1)
+        columns = torch.cat([space.difference(reading.y[:, None], centre), spread], 1).mT
+        columns, whitener = torch.where(seen[..., None], columns, 0), reading.whitener
+        columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
+        return columns[..., 1:], columns[..., 0], reading.log_constant

@@ -1,0 +1,107 @@
+"""A function of a Gaussian as an affine map plus an error: by its Jacobian, or by sigma points."""
+
+from collections.abc import Callable, Hashable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
+from ..kernels import Kernel, Runner
+from ..kernels.kernel import outside
+from ..numerics.sigma_points import sigma_points
+from ..numerics.spaces import Space
+from ..numerics.tensors import finite
+from ..update import derivatives
+from ..update.batch import as_rows
+
+
+class Affine(NamedTuple):
+    """g(centre + root @ z) ≈ value + slope @ z + errors @ e, for standard normal z and e.
+
+    Attributes:
+        value: Shape ``(P, m)``.
+        slope: Shape ``(P, m, d)``.
+        errors: Shape ``(P, m, k)``; None for a Jacobian, which knows of no error.
+        rest: The mean of the function's entries beyond the first m, such as variances.
+        works: Whether the function was finite wherever it was needed, shape ``(P,)``.
+    """
+
+    value: Tensor
+    slope: Tensor
+    errors: Tensor | None
+    rest: Tensor
+    works: Tensor
+
+
+class Target(NamedTuple):
+    """A function to linearise, inside a kernel.
+
+    Attributes:
+        function: Its first m entries are a mean, and any others describe the noise.
+        inputs: What it is given, as packed rows.
+        needed: Which of those m entries count, shape ``(P or 1, m)``.
+        space: The space that the mean is in.
+    """
+
+    function: UserFunction
+    inputs: Tensor
+    needed: Tensor
+    space: Space
+
+    def linearised(self, centre: Tensor, root: Tensor, by_points: bool) -> Affine:
+        """Return the function's affine fit over the Gaussians N(centre, root rootᵀ)."""
+        width, size = self.needed.shape[1], centre.shape[1]
+        counted = self.needed.new_zeros(len(self.needed), self.function.width - width)
+        rest = self.inputs, torch.cat([self.needed, counted], 1), centre
+        if not by_points:
+            trouble, value, slope = outside(derivatives.slopes, self.function, centre, *rest)
+            mean = torch.where(self.needed, value[:, :width], 0)
+            slope = torch.where(self.needed[..., None], slope[:, :width], 0) @ root
+            return Affine(mean, slope, None, value[:, width:], finite(trouble + mean.sum(1)))
+        axes, side = sigma_points(size, centre, max(size, 3))  # so that no weight is negative
+        axes = torch.cat([axes, axes.new_zeros(int(size < 3), size)])
+        weights = torch.where(axes.any(1), side, axes.new_full((), 1 - 2 * size * side))
+        points = centre[:, None] + axes @ root.mT
+        trouble, values = outside(derivatives.values, self.function, points, *rest)
+        means = torch.where(self.needed[:, None], values[..., :width], 0)
+        offsets = self.space.difference(means, means[:, :1]).mT
+        mean, ahead, behind = offsets @ weights, offsets[..., :size], offsets[..., size : 2 * size]
+        bends = torch.cat([(ahead + behind) / 2, offsets[..., 2 * size :]], 2) - mean[..., None]
+        shares = torch.cat([2 * weights[:size], weights[2 * size :]])
+        slope, works = (ahead - behind) * (side / 2) ** 0.5, finite(trouble.sum(1) + mean.sum(1))
+        return Affine(
+            means[:, 0] + mean, slope, bends * shares.sqrt(), weights @ values[..., width:], works
+        )
+
+
+def for_each_gaussian(
+    runner: Runner,
+    work: Callable[..., tuple[Tensor, ...]],
+    target: tuple[UserFunction, Given, Tensor, Space],
+    *arguments: Tensor,
+    **options: Hashable,
+) -> list[Tensor]:
+    """Return ``work(Target, *arguments, **options)``, eagerly or compiled, as ``(B, N, ...)``.
+
+    Args:
+        runner: What runs it.
+        work: A module-level function that treats each row alike.
+        target: A function, what it is given, which entries are needed, and their space.
+        arguments: Each is led by ``(B or 1, N or 1)``. The first is the Gaussians' means.
+        options: Constants.
+    """
+    (function, given, needed, space), means = target, arguments[0]
+    function, inputs = function.taking(given, means)
+    rows = inputs, needed, *arguments
+    shape = max(len(row) for row in rows), max(row.shape[1] for row in rows)
+
+    def run(inputs: Tensor, needed: Tensor, *rest: Tensor) -> tuple[Tensor, ...]:
+        return work(Target(function, inputs, needed, space), *rest, **options)
+
+    side, size = needed.shape[2] + means.shape[2], means.shape[2]
+    footprint = 8 * side * (side + size) + 2 * size * function.footprint
+    kernel = Kernel(run, (work, space, *options.items()), function, side**2 * size, footprint)
+    found = runner(kernel, *(as_rows(row, shape) for row in rows))
+    return [x.expand(shape[0] * shape[1], *x.shape[1:]).unflatten(0, shape) for x in found]

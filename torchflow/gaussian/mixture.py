@@ -1,0 +1,53 @@
+"""Several weighted Gaussians, which split as far as the observation function bends.
+
+``docs/filters.md`` gives the rule, and measures it.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.state import FilterState
+from ..core.step import Outcome
+from ..numerics.collectives import count_of, take, total
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns
+from ..observers.history import HISTORY
+from ..smc.resampling import Resampler
+from ..statespace.observations import Frame
+from .step import GaussianStep
+
+_SHARES = ("carried",)  # of each Gaussian's covariance, to be drawn at the next step
+_MOST, _LEAST = 0.55, 0.03  # that share where h bends, if noise renews the state fast or never
+_HALF_BENT, _HALF_RENEWED = 0.1, 0.1  # the misfit and the renewal at which it is halved
+
+
+@dataclass(frozen=True)
+class MixtureStep(GaussianStep):
+    """It resamples its Gaussians, and parts the copies by drawing a share of their variance."""
+
+    per_particle = *HISTORY, _SHARES
+
+    def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
+        parents, log_weights, _ = Resampler()(carried["log_weights"], random)
+        means, roots, shares = (take(carried[k], parents) for k in ("particles", "roots", _SHARES))
+        draws, count = random.normal(*means.shape), count_of(log_weights)
+        draws = (draws - total(draws)[:, None] / count) * (count / (count - 1)) ** 0.5
+        means = means + shares.sqrt()[..., None] * (roots * draws[..., None, :]).sum(-1)
+        roots = (1 - shares).sqrt()[..., None, None] * roots
+        parted = {"particles": means, "roots": roots, "log_weights": log_weights}
+        return super().advance(parted, frame, random)
+
+    def resume(self, state: FilterState, random: Random) -> Columns:
+        shares = state.carried
+        fits = isinstance(shares, Tensor) and shares.shape == state.log_weights.shape
+        return super().resume(state, random) | {
+            _SHARES: shares if fits else 0 * state.log_weights.exp()
+        }
+
+    def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
+        fast = renewal.square() / (renewal.square() + _HALF_RENEWED**2)
+        shares = misfit / (misfit + _HALF_BENT) * (_LEAST + (_MOST - _LEAST) * fast)
+        shares = torch.where(shares > 1e-9, shares, 0).detach()
+        return Outcome(outcome.carried | {_SHARES: shares}, outcome.report)

@@ -1,0 +1,121 @@
+"""Move Gaussians on through a model's dynamics, and give the Gaussian that stands for its start."""
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..inspection.packing import Given, Key
+from ..numerics.linalg import semidefinite_cholesky, triangle
+from ..numerics.randomness import Random, private_generator
+from ..numerics.tensors import identity
+from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.covariances import as_matrix
+from ..statespace.distributions import unwrapped
+from ..statespace.dynamics import AdditiveTransition, SimulatorTransition
+from ..update.marginal import nudged, side_by_side
+from .linearisation import Target, for_each_gaussian
+from .moments import moments_function, student_scale
+
+_DRAWS = 2**14  # that show the moments of a start which has no formula for them
+
+
+def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Tensor]:
+    """Return the mean ``(B or 1, 1, d)`` and a lower root of the first state's covariance."""
+    start, like = bound.start, bound.start.state
+    count = start.sizes[1] or (_DRAWS if start.push or start.drawn else 1)
+    prior = start.prior(None, {}, 0, (batch, count), None)
+    if not (start.push or start.drawn):
+        return prior.mean, prior.factor
+    if start.law is not None and not unwrapped(start.law).event_shape:
+        law = start.distribution((batch, 1))
+        try:
+            mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
+            return mean, variance.sqrt().diag_embed()
+        except NotImplementedError:
+            pass
+    random = Random(like.dtype, like.device, private_generator(like))
+    draws = start.prior(None, {}, 0, (batch, count), random).mean
+    mean, covariance = bound.space.moments(draws, torch.full_like(draws[..., 0], 1 / count))
+    return mean[:, None], semidefinite_cholesky(covariance)[:, None]
+
+
+def _predict(
+    target: Target, mean: Tensor, root: Tensor, noise: Tensor, by_points: bool, joint: bool
+) -> tuple[Tensor, ...]:
+    """Return what ``Prediction`` does, for rows of Gaussians and of the noise that is added."""
+    size, inner = mean.shape[1], len(target.function.state)
+    centre, spread = mean, root
+    if inner > size:  # a simulator's noise joins the state
+        centre = torch.cat([mean, mean.new_zeros(len(mean), inner - size)], 1)
+        unit = identity(inner, root)
+        spread = unit[:, :size] @ root @ unit[:size] + unit[:, size:] @ unit[size:]
+    fit = target.linearised(centre, spread, by_points)
+    parts = [fit.slope, noise] + ([] if fit.errors is None else [fit.errors])
+    parts += [fit.rest.sqrt().diag_embed()] if fit.rest.shape[1] else []
+    rows = side_by_side(*parts)
+    if joint:
+        before = side_by_side(root, rows.new_zeros(size, rows.shape[2] - size))
+        rows = torch.cat([rows, before.expand(len(rows), -1, -1)], 1)
+    factor = triangle(rows)
+    head = factor[:, :size, :size].detach()
+    head = head + (head.diagonal(0, 1, 2) == 0).to(head).diag_embed()
+    kept = torch.linalg.solve_triangular(head, fit.slope[..., :size].detach(), upper=False)
+    return fit.value, factor, fit.works, (1 - kept.square().sum(1).amax(1)).clamp_min(0)
+
+
+class Prediction:
+    """A bound model's dynamics, as they move a mean and a root of a covariance.
+
+    Args:
+        bound: The model.
+        by_points: Whether to linearise by sigma points, unless the dynamics are linear.
+    """
+
+    def __init__(self, bound: BoundStateSpaceModel, by_points: bool) -> None:
+        dynamics: Any = bound.dynamics
+        self.bound, size, f = bound, bound.dimension, dynamics.f
+        if isinstance(dynamics, AdditiveTransition):
+            self.function = f
+        elif dynamics.gaussian_functions():
+            self.function = dynamics.mean
+        elif push := dynamics.push:
+            simulator = isinstance(dynamics, SimulatorTransition)
+
+            def call(both: Tensor, given: Given) -> Tensor:
+                law = both[:size] if simulator else f(both[:size], given)
+                return push.call(both[size:], given | {Key.LAW: law})
+
+            example = torch.cat([f.state, push.noise])
+            self.function = bound.cache.derived("transition", "joint", call, (f,), example)
+        else:
+            self.function = moments_function(bound.cache, f, "EnsembleFilter or ParticleFilter")
+        self.by_points = by_points and not self.function.linear
+
+    def __call__(
+        self, means: Tensor, roots: Tensor, inputs: Given, step: int, joint: bool = False
+    ) -> list[Tensor]:
+        """Return the next means ``(B, N, d)``, lower roots, where the model works, and renewal.
+
+        Renewal is the share of fresh noise in the new variance, along the axis that has least.
+        With ``joint`` the roots are of the next state followed by the last, ``(B, N, 2d, 2d)``.
+        """
+        bound, needed = self.bound, means.new_ones(1, 1, means.shape[2], dtype=torch.bool)
+        arguments = means, roots, self._noise(means, inputs, step)
+        target = self.function, inputs, needed, bound.space
+        means, roots, *rest = for_each_gaussian(
+            bound.runner, _predict, target, *arguments, by_points=self.by_points, joint=joint
+        )
+        if bound.variance_slack is not None and not joint:
+            roots = nudged(roots, bound.variance_slack, bound.checks)
+        return [means, roots, *rest]
+
+    def _noise(self, means: Tensor, inputs: Given, step: int) -> Tensor:
+        """Return a root of the noise that is added, as it is at the means."""
+        dynamics = self.bound.dynamics
+        if isinstance(dynamics, AdditiveTransition):
+            root = as_matrix(dynamics.noise.root(means, inputs, step), 2)
+            return student_scale(root, dynamics.noise.dof, self.bound.checks, step)
+        if dynamics.gaussian_functions():
+            return dynamics.prior(means, inputs, step, means.shape[:2], None).factor  # type: ignore[arg-type]
+        return means.new_zeros(1, 1, means.shape[2], 1)
