@@ -1,6 +1,8 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
 from . import models, old_paths
+from .choosing.race import compare
+from .choosing.table import Comparison
 from .core.filter import Filter
 from .core.forecast import Forecast
 from .core.result import FilterResult
@@ -38,6 +40,7 @@ __all__ = [
     "AccuracyWarning",
     "BootstrapProposal",
     "Chains",
+    "Comparison",
     "CompileWarning",
     "EnsembleFilter",
     "ExtendedProposal",
@@ -61,6 +64,7 @@ __all__ = [
     "TensorBoardMonitor",
     "UnbiasedFlowProposal",
     "UnscentedProposal",
+    "compare",
     "importance_sample",
     "models",
     "pareto_k",

@@ -1,0 +1,1 @@
+"""Race the filters that suit a model, and pick the best."""
