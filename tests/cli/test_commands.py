@@ -263,3 +263,32 @@ def test_an_input_may_be_blank_only_where_it_is_not_used(capsys):
     assert main(arguments) == 0 and "Its Monte Carlo error: 0." in capsys.readouterr().out
     Path("data.csv").write_text("=t,y,x\n0,1,0.5\n1,1,\n")
     assert main(arguments) and "line 3, column 'x': an input cannot" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("options", "near"),
+    [
+        (["extended"], 1e-6),
+        (["gaussian", "--components", "3"], 1e-6),
+        (["ensemble", "--members", "3000"], 0.1),
+    ],
+)
+def test_run_with_another_filter(options, near):
+    assert main([*RUN, "--forecast", "1", "--plot", "x.png", "--filter", *options]) == 0
+    rows = list(csv.DictReader(Path("out.csv").read_text().splitlines()))
+    assert [float(row["sd_0"]) ** 2 for row in rows] == pytest.approx(
+        [0.5, 1.5, 11.5, 17], rel=near
+    )
+
+
+def test_an_option_of_another_filter_is_refused(capsys):
+    assert main([*RUN, "--filter", "unscented", "--particles", "200"]) and main(
+        [*RUN, "--members", "9"]
+    )
+    assert re.search("--particles is for --filter particle.*\n.*--members", capsys.readouterr().err)
+
+
+def test_compare(capsys):
+    assert main(["compare", *RUN[1:7], "--truth", "x", "--seconds", "0.1"]) == 0
+    assert re.search(r"Error.*\n.*yes.*GaussianFilter\(model\)", capsys.readouterr().out)
+    assert main(["compare", "model.py:walk"]) and "--inputs or --time" in capsys.readouterr().err

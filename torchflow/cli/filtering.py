@@ -9,6 +9,9 @@ from typing import Any
 
 from tqdm import tqdm
 
+from ..core.filter import Filter
+from ..gaussian.ensemble_filter import EnsembleFilter
+from ..gaussian.gaussian_filter import GaussianFilter
 from ..proposals import PROPOSALS
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import Model
@@ -18,7 +21,12 @@ class _Unnamed(str):
     """The default of ``--proposal``, which can be told apart from the same word typed."""
 
 
+class Usual(int):
+    """The default of ``--particles``, which can be told apart from the same number typed."""
+
+
 UNNAMED = _Unnamed("flow")
+FILTERS = "particle", "gaussian", "extended", "unscented", "posterior", "ensemble"
 
 
 def build_filter(
@@ -28,6 +36,31 @@ def build_filter(
     named = None if proposal is UNNAMED else PROPOSALS[proposal]()
     pf = ParticleFilter(model, named, particles, **options).to(arguments.device)
     return pf if arguments.no_compile else pf.compile()
+
+
+def chosen_filter(model: Model, arguments: Namespace) -> Filter:
+    """Return the filter that ``--filter`` names. Options for another kind are refused."""
+    a = arguments
+    given = {
+        "particle": {"--proposal": a.proposal is not UNNAMED, "--marginalise": a.marginalise},
+        "ensemble": {"--members": a.members},
+        "gaussian": {"--components": a.components},
+    }
+    given["particle"]["--particles"] = not isinstance(a.particles, Usual)
+    kind = a.filter if a.filter in given else "gaussian"
+    for other, options in given.items():
+        for option in (name for name, value in options.items() if value and other != kind):
+            raise ValueError(f"{option} is for --filter {other}, not {a.filter}.")
+    if kind == "particle":
+        options = {"ess_threshold": 0.5, "marginalise": a.marginalise}
+        return build_filter(model, a.proposal, int(a.particles), a, **options)
+    method = "posterior" if a.filter == "gaussian" else a.filter
+    built = (
+        EnsembleFilter(model, a.members or 40)
+        if kind == "ensemble"
+        else GaussianFilter(model, method, components=a.components or 1)
+    ).to(a.device)
+    return built if a.no_compile else built.compile()
 
 
 def progress(total: int, label: str) -> tqdm:

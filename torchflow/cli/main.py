@@ -17,8 +17,9 @@ from ..kernels.backends import NAMES
 from ..numerics.errors import first_line
 from ..proposals import PROPOSALS
 from .check import check
+from .compare import compare
 from .demo import demo
-from .filtering import UNNAMED
+from .filtering import FILTERS, UNNAMED, Usual
 from .run import run
 
 
@@ -68,9 +69,29 @@ def _encoding(text: str) -> str:
         raise argparse.ArgumentTypeError(f"{text!r} is not a known encoding") from error
 
 
+def _data_options(add: Any, required: bool) -> None:
+    """Add the arguments that name a model, a data file and its columns."""
+    add(
+        "model", metavar="FILE.py:NAME", help="a model or a function that makes one; or MODULE:NAME"
+    )
+    add("data", type=Path, metavar="DATA.csv", nargs=None if required else "?")
+    add("--observations", type=_names, required=required, metavar="a,b", help="columns of y")
+    add("--inputs", type=_names, default=[], metavar="c,d", help="columns of u")
+    add("--time", metavar="t", help="append the interval since the previous row to the inputs")
+    add("--truth", type=_names, default=[], metavar="x,y", help="the leading state components")
+    add("--encoding", type=_encoding, help="of the data, if it is guessed wrongly")
+    add(
+        "--decimal",
+        choices=(".", ","),
+        metavar="MARK",
+        help="'.' or ',', if the data leaves it open",
+    )
+    add("--date-order", choices=("dmy", "mdy", "ymd"), help="if the data leaves it open")
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
-    commands = parser.add_subparsers(required=True, metavar="{demo,run,check}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,run,compare,check}")
 
     def command(action: Any, summary: str) -> Any:
         sub = commands.add_parser(
@@ -88,7 +109,11 @@ def _parser() -> argparse.ArgumentParser:
         )
         add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
         add(
-            "--particles", type=_count, default=particles, metavar="N", help=f"default: {particles}"
+            "--particles",
+            type=_count,
+            default=Usual(particles),
+            metavar="N",
+            help=f"default: {particles}",
         )
         add("--proposal", choices=PROPOSALS, default=UNNAMED, help="default: flow, if it suits")
         add("--no-compile", action="store_true", help="run eagerly")
@@ -97,14 +122,10 @@ def _parser() -> argparse.ArgumentParser:
     add = filtering(demo, "Track an aircraft over a real elevation map.", 500, Path("runs"))
     add("--steps", type=_count, default=60, metavar="T", help="default: 60")
     add = filtering(run, "Filter a CSV file with your model.", 200, None)
-    add(
-        "model", metavar="FILE.py:NAME", help="a model or a function that makes one; or MODULE:NAME"
-    )
-    add("data", type=Path, metavar="DATA.csv")
-    add("--observations", type=_names, required=True, metavar="a,b", help="columns of y")
-    add("--inputs", type=_names, default=[], metavar="c,d", help="columns of u")
-    add("--time", metavar="t", help="append the interval since the previous row to the inputs")
-    add("--truth", type=_names, default=[], metavar="x,y", help="the leading state components")
+    _data_options(add, required=True)
+    add("--filter", choices=FILTERS, default="particle", help="default: particle")
+    add("--components", type=_count, metavar="N", help="of a Gaussian filter; default: 1")
+    add("--members", type=_count, metavar="N", help="of an ensemble; default: 40")
     add("--out", type=Path, required=True, metavar="OUT.csv")
     add(
         "--marginalise",
@@ -117,14 +138,11 @@ def _parser() -> argparse.ArgumentParser:
     )
     add("--forecast", type=_count, default=0, metavar="K", help="append this many steps ahead")
     add("--plot", type=Path, metavar="FILE", help="draw the states and the ESS")
-    add("--encoding", type=_encoding, help="of the data, if it is guessed wrongly")
-    add(
-        "--decimal",
-        choices=(".", ","),
-        metavar="MARK",
-        help="'.' or ',', if the data leaves it open",
-    )
-    add("--date-order", choices=("dmy", "mdy", "ymd"), help="if the data leaves it open")
+    add = command(compare, "Race the filters that suit your model, on a file or a simulation.")
+    _data_options(add, required=False)
+    add("--steps", type=_count, default=100, metavar="T", help="to simulate; default: 100")
+    add("--seconds", type=float, default=60.0, metavar="S", help="default: 60")
+    add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
     add = command(check, "Compare compiled code with eager torch and a Kalman filter.")
     add("--backend", choices=NAMES, help="default: native on a CPU, and drjit on CUDA")
     return parser

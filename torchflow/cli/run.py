@@ -13,12 +13,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.filter import Filter
 from ..core.forecast import Forecast
 from ..core.result import FilterResult
 from ..kernels import Runner
 from ..report.monitor import TensorBoardMonitor
-from ..smc.particle_filter import ParticleFilter
-from .filtering import build_filter, log_writer, progress
+from .filtering import chosen_filter, log_writer, progress
 from .loading import load_model
 from .output import atomic
 from .recording import Recording, Row
@@ -27,22 +27,23 @@ from .results import Picture, Summary, Track
 _BLOCK = 128
 
 
-def _numbers(rows: list[Row], part: str) -> Tensor:
+def numbers_in(rows: list[Row], part: str) -> Tensor:
+    """Return the "observations", "inputs" or "truth" of some rows."""
     return torch.tensor([getattr(row, part) for row in rows], dtype=torch.float64, device="cpu")
 
 
 def _filtered(
-    pf: ParticleFilter,
+    pf: Filter,
     recording: Recording,
     generator: torch.Generator,
     monitor: TensorBoardMonitor | None,
 ) -> Iterator[tuple[list[Row], FilterResult]]:
     rows, state, done = iter(recording), None, 0
     while block := list(itertools.islice(rows, _BLOCK)):
-        inputs = _numbers(block, "inputs") if block[0].inputs else None
-        y, known = _numbers(block, "observations"), len(block[0].truth)
+        inputs = numbers_in(block, "inputs") if block[0].inputs else None
+        y, known = numbers_in(block, "observations"), len(block[0].truth)
         if monitor and known:
-            monitor.set_truth(_numbers(block, "truth"), first_step=done)
+            monitor.set_truth(numbers_in(block, "truth"), first_step=done)
         try:
             if not done and known > (size := pf.model.prepare(y, inputs, Runner())[1].dimension):
                 raise ValueError(
@@ -51,15 +52,15 @@ def _filtered(
             with warnings.catch_warnings(record=True) as caught:
                 result = pf(y, inputs, generator, monitor, state=state)
         except ValueError as error:
-            raise ValueError(_in_file_terms(str(error), recording, block, done)) from error
+            raise ValueError(in_file_terms(str(error), recording, block, done)) from error
         for warning in caught:
-            message = _in_file_terms(str(warning.message), recording, block, done)
+            message = in_file_terms(str(warning.message), recording, block, done)
             warnings.warn(message, warning.category, stacklevel=2)
         yield block, result
         state, done = result.state, done + len(block)
 
 
-def _in_file_terms(message: str, recording: Recording, block: list[Row], done: int) -> str:
+def in_file_terms(message: str, recording: Recording, block: list[Row], done: int) -> str:
     """Restate one of the library's errors with lines and options, in place of steps and shapes."""
     if width := re.search(r"observation function returns (\d+)", message):
         given = len(block[0].observations)
@@ -68,6 +69,7 @@ def _in_file_terms(message: str, recording: Recording, block: list[Row], done: i
         name = recording.numeric[recording.inputs][int(blank[2])]
         place = recording.place(block[int(blank[1]) - done].line, name)
         return f"{place}: an input cannot be missing where the model uses it."
+    message = message.replace("ParticleFilter", "--filter particle")
     message = message.replace(", pass lookahead=True", "")
     message = message.replace("Pass lookahead=True or use", "Use")
     message = message.replace("Pass inputs=.", "Pass --inputs or --time.")
@@ -90,7 +92,7 @@ def _refuse_overwriting(a: Namespace) -> None:
 
 
 def _forecast(
-    pf: ParticleFilter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
+    pf: Filter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
 ) -> tuple[Forecast, list[str]]:
     """Return a forecast and its times. Inputs stay as they last were; time keeps its pace."""
     inputs, times = [list(last.inputs) for _ in range(steps)], [""] * steps
@@ -113,8 +115,7 @@ def run(arguments: Namespace) -> None:
     )
     if line := recording.table.units_line:
         print(f"Skipped line {line}, as a row of units")
-    options = {"ess_threshold": 0.5, "marginalise": a.marginalise}
-    pf = build_filter(load_model(a.model), a.proposal, a.particles, a, **options)
+    pf = chosen_filter(load_model(a.model), a)
     generator, summary = torch.Generator(a.device).manual_seed(a.seed), Summary()
     with (
         atomic(a.out) as scratch,
@@ -126,7 +127,7 @@ def run(arguments: Namespace) -> None:
         track = Track(file, a.time, a.observations if a.forecast else None)
         monitor = writer and TensorBoardMonitor(writer)
         for block, result in _filtered(pf, recording, generator, monitor):
-            truth = _numbers(block, "truth") if a.truth else None
+            truth = numbers_in(block, "truth") if a.truth else None
             track.write([row.time for row in block], result)
             summary.add(result, truth)
             if picture:
@@ -140,6 +141,10 @@ def run(arguments: Namespace) -> None:
     print(f"Wrote {recording.length + a.forecast} rows to {a.out}")
     if a.time:
         print(f"Time: {recording.timeline.describe()}")
-    print("\n".join(summary.lines(a.particles, bool(a.truth))))
+    print(
+        "\n".join(
+            summary.lines(result.state.log_weights.shape[-1] if result.state else 0, bool(a.truth))
+        )
+    )
     if a.logdir:
         print(f"Curves: tensorboard --logdir {shlex.quote(str(a.logdir))}")
