@@ -17,6 +17,7 @@ REQUIREMENTS = {
     "dynamax": ["dynamax==1.0.3"],
     "particles": ["particles==0.4"],
     "pydpf": ["pydpf==1.2.3", "-c", str(ROOT / "constraints.txt")],
+    "torch_kf": ["torch-kf", "numpy", "-c", str(ROOT / "constraints.txt")],
     "stonesoup": ["stonesoup==1.9.1"],
 }
 

@@ -18,7 +18,8 @@ from tests.support import assert_mean
 NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
-    "recordings compare_pixels lost_tracks trust measles marginalising launches twisting "
+    "recordings compare_pixels lost_tracks trust measles lorenz gaussians choosing "
+    "marginalising launches twisting "
     "hand_loops compare_chorales compare_supervised"
 )
 
