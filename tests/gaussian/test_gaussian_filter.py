@@ -8,6 +8,8 @@ import torchflow
 from experiments.common import error, seeded
 from experiments.exact.kalman import Linear
 from torchflow import GaussianFilter
+from torchflow.core.filter import prepare_run
+from torchflow.kernels.scanning import abreast
 
 from ..statespace.test_simulators import Thinned
 from ..support import NAN, assert_near, disguise, disguised, random_linear, tensor, walk
@@ -176,3 +178,26 @@ def test_ten_components_follow_the_arm_far_better_than_one():
     one, ten = (GaussianFilter(model, components=n).compile() for n in (1, 10))
     errors = [error(gf(y, generator=seeded(0)).mean, x).mean() for gf in (one, ten)]
     assert errors[1] < errors[0] / 2 and ten.extra_repr().endswith("compiled")
+
+
+@pytest.mark.parametrize("limit", [40_000, 10], ids=["unrolled", "in kernels"])
+def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
+    monkeypatch.setattr(abreast, "_MOST_UNROLLED", limit)
+    gain = tensor(0.8).requires_grad_()
+    y = torch.randn(300, 11, 1, dtype=torch.float64, generator=seeded(0)).requires_grad_()
+    u = y[:, 0].detach().cos().requires_grad_()  # shared by the sequences
+    model = walk(transition=lambda x, u: gain * x.sin() + u / limit)
+    eager, compiled, found = GaussianFilter(model), GaussianFilter(model).compile(), []
+    for gf in eager, compiled:
+        result = gf(y, u[:, None])
+        loss = result.log_likelihood.square().sum() + result.state.roots.sum()
+        found.append([result.mean, *torch.autograd.grad(loss, [gain, y, u])])
+    torch.testing.assert_close(*found)
+    with torch.no_grad():
+        run, state = prepare_run(compiled, y, u[:, None]), None
+        run(None)
+        for t in range(5):
+            state = compiled.step(y[t], state, u[t, None])
+    (scan,) = run.whole.scans.values()
+    assert type(scan) is (abreast.UnrolledScan if limit > 10 else abreast.AbreastScan)
+    assert_near(state.mean, found[0][0][4].detach(), 1e-12)

@@ -102,7 +102,8 @@ class Run:
         runner, truncate = self.step.bound.runner, self.truncate or len(y)
         on_device = runner.compiled and has_values(y) and not runner.is_native(y)
         work = Run._deferring_faults if on_device and not self.monitor else Run._steps
-        starts = {*range(0, len(y), self.checkpoint_every or _BLOCK), *range(0, len(y), truncate)}
+        length = self.checkpoint_every or (len(y) if self._in_one_call() else _BLOCK)
+        starts = {*range(0, len(y), length), *range(0, len(y), truncate)}
         self.recomputes = (
             bool(self.checkpoint_every) and torch.is_grad_enabled() and not transformed()
         )
@@ -156,8 +157,15 @@ class Run:
         large = Layout.of(example_of(frames.inputs)).apart if frames.inputs else ()
         if any(len(frames.inputs[slot.key]) > 1 for slot in large):  # too large to lay side by side
             return 1
+        if self._in_one_call():
+            return len(frames.y)
         entries = max(tensor.numel() for tensor in carried.values()) + 32 * frames.y[0].numel()
-        return max(1, _MOST_HELD // entries)
+        return max(1, min(_MOST_HELD // entries, self.checkpoint_every or _BLOCK))
+
+    def _in_one_call(self) -> bool:
+        """Return whether compiled code takes the steps with no noise or history held for it."""
+        whole = self.step.abreast and not self.monitor and self._whole_step()
+        return bool(whole and not whole.obstacle and whole.has_successor and not whole.waiting)
 
     def _whole_step(self) -> WholeStep | None:
         """Return the compiled form of the step: native code if it may be, or else a replay."""

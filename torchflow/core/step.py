@@ -42,6 +42,8 @@ class FilterStep(ABC):
         count: The number of particles in the tensors that are ``per_particle``; 1 if none is.
         per_particle: The names of the tensors whose particles meet only through
             ``numerics.collectives``. Compiled code then serves any number of particles.
+        abreast: Whether it has one particle and draws nothing, so that compiled code may work on
+            several sequences at once.
         compilable: False for a step that does too little to be compiled.
         reports_distance: Whether it reports how far y is from its prediction, for the alarms.
     """
@@ -50,6 +52,7 @@ class FilterStep(ABC):
     count: int
 
     per_particle: ClassVar[tuple[Any, ...]] = ()
+    abreast: ClassVar[bool] = False
     compilable: ClassVar[bool] = True
     reports_distance: ClassVar[bool] = False
 

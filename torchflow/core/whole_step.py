@@ -17,6 +17,7 @@ from ..kernels.faults import Fault
 from ..kernels.first_use import compare
 from ..kernels.routes import is_small
 from ..kernels.runner import remembered
+from ..kernels.scanning.abreast import AbreastScan, UnrolledScan
 from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
 from ..numerics.collectives import CannotRecord, take
@@ -269,6 +270,10 @@ class WholeStep:
 
     def _record(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
         each = self.step.per_particle
+        if self.step.abreast:
+            with suppress(CannotRecord, Unsupported):
+                return UnrolledScan(step, carried, given, self.held, slices, each)
+            return AbreastScan(step, carried, given, self.held, slices, each)
         one = {k: v[:, :1] if k in each else v for k, v in carried.items()}
         return Scan(step, one, given, self.held, slices, each)
 

@@ -27,7 +27,7 @@ _HALF_BENT, _HALF_RENEWED = 0.1, 0.1  # the misfit and the renewal at which it i
 class MixtureStep(GaussianStep):
     """It resamples its Gaussians, and parts the copies by drawing a share of their variance."""
 
-    per_particle = *HISTORY, _SHARES
+    per_particle, abreast = (*HISTORY, _SHARES), False
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         parents, log_weights, _ = Resampler()(carried["log_weights"], random)

@@ -34,6 +34,7 @@ class GaussianStep(FilterStep):
     bound: BoundStateSpaceModel
     method: str
     per_particle: ClassVar[tuple[Any, ...]] = HISTORY
+    abreast: ClassVar[bool] = True
     replayable = reports_distance = True
 
     @property

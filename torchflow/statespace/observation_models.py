@@ -1,5 +1,6 @@
 """How a state is observed, as a function and a reading that an update can work with."""
 
+import torch
 from torch import Tensor
 
 from ..inspection.packing import Given
@@ -7,6 +8,7 @@ from ..inspection.user_function import UserFunction
 from ..numerics.guards import warn_if_coarse
 from ..numerics.randomness import Random
 from ..numerics.spaces import EUCLIDEAN, Space
+from ..numerics.tensors import is_at_hand
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
@@ -107,7 +109,8 @@ class AdditiveObservation(ObservationModel):
     def inspect(self, series: Series, first: Frame) -> None:
         spread = as_matrix(self.noise.root(None, first.inputs, 0), 2).square().sum(-1).sqrt()
         self.cache.checks.pending.clear()  # the step itself will check R, under its own number
-        if not self.exact:
+        steps = torch.finfo(spread.dtype).eps * series.y.abs()  # a quick test, to spare the sorting
+        if not self.exact and not (is_at_hand(steps) and not (steps > spread[:, 0] / 2).any()):
             warn_if_coarse("the observations", _typical(series.y), spread[:, 0])
 
 

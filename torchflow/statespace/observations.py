@@ -1,6 +1,7 @@
 """A user's observations with their inputs: checked, given a batch axis, and split into steps."""
 
 import math
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -59,11 +60,17 @@ class Frames:
 
     def __getitem__(self, t: int) -> Frame:
         blank = self.blank[t] if self.some_blank[t] else None
-        return Frame(self.first_step + t, *self._rows[t], self.gaps[t], blank, self.idle[t])
+        row = self._rows[t] if t else self._row(0)  # often the only one that Python takes
+        return Frame(self.first_step + t, *row, self.gaps[t], blank, self.idle[t])
+
+    def _row(self, t: int) -> tuple[Tensor, Given]:
+        return self.y[t], each_step(during(self.inputs, t, t + 1), 1)[0]
 
     def end_of_stretch(self, start: int) -> int:
         """Return where the steps from this one on stop being all idle, or all not."""
-        return [*self.idle, not self.idle[start]].index(not self.idle[start], start)
+        with suppress(ValueError):
+            return self.idle.index(not self.idle[start], start)
+        return len(self.idle)
 
     def between(self, start: int, stop: int) -> tuple[Tensor, Inputs]:
         """Return some steps' observations and inputs."""
@@ -73,9 +80,8 @@ class Frames:
 
     def kind(self, start: int, stop: int) -> Frame:
         """Return a stretch's first frame, with ``gaps`` set if any of them has one."""
-        (given,) = each_step(during(self.inputs, start, start + 1), 1)
         gaps = any(self.gaps[start:stop])
-        return Frame(self.first_step + start, self.y[start], given, gaps, None, self.idle[start])
+        return Frame(self.first_step + start, *self._row(start), gaps, None, self.idle[start])
 
 
 @dataclass(frozen=True)

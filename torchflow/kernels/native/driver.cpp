@@ -58,7 +58,11 @@ template <class T, class S, int lanes> struct Mover {
       }
     for (; done < r.count; done += lanes, r.slots += r.bytes) {
       const T* const first = (const T*)port.data + (r.row + done) * stride;
-      if (r.count - done < lanes) EACH(k, n) EACH(l, lanes) {  // a short block repeats its last row
+      if (r.count - done == 1) EACH(k, n) {
+        const S value = first[pairs[2 * k]];
+        *(V*)(r.slots + pairs[2 * k + 1]) = S(sizeof(T) == 1 ? -value : value) - V{};
+      }
+      else if (r.count - done < lanes) EACH(k, n) EACH(l, lanes) {  // a short block repeats its last row
         const S value = first[(done + l < r.count ? l : r.count - done - 1) * stride + pairs[2 * k]];
         ((S*)(r.slots + pairs[2 * k + 1]))[l] = sizeof(T) == 1 ? -value : value;
       }

@@ -46,23 +46,21 @@ class Scan:
         varying: Collection[str],
     ) -> None:
         self.carried = list(carried)
-        self.varying = varying
+        self.varying = self.fleeting = varying
         recorder = Recorder(held, slices, bool(varying))
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
         for key, tensor in sources.items():
-            recorder.given(tensor, key, key in [("before", name) for name in varying])
+            recorder.given(tensor, key, self._varies(key))
         sources |= {("held", k): tensor for k, tensor in enumerate(recorder.stand_ins.tensors)}
-        with recorder.recording():
-            outputs = step(before, now)
+        outputs = self._traced(recorder, lambda: step(before, now))
         self.sources, self.draws = list(sources), recorder.draws
         self.kinds = {k: (v.shape[1 + (k in varying) :], v.dtype) for k, v in outputs.items()}
-        written = [recorder.stored(v, varying=k in varying, name=k) for k, v in outputs.items()]
+        each = {name: self._varies(("before", name)) for name in outputs}
+        written = [recorder.stored(v, varying=each[k], name=k) for k, v in outputs.items()]
         schedule, main = recorder.schedule, given[0].dtype
-        if any(
-            schedule.buffers[n].varying and schedule.buffers[n].name not in varying for n in written
-        ):
+        if any(schedule.buffers[n].varying != each[k] for k, n in zip(each, written, strict=True)):
             raise RuntimeError("a result for the sequence differs between its particles")
         steps = schedule.for_buffers(written, schedule.program.faults)
         self.forward = Sequencer(steps, schedule.buffers, main)
@@ -75,6 +73,10 @@ class Scan:
         self.forward.finish()
         self.cost = self.forward.cost
 
+    def _traced(self, recorder: Recorder, step: Callable[[], Named]) -> Named:
+        with recorder.recording():
+            return step()
+
     def _differentiate(
         self, recorder: Recorder, outputs: Named, sources: dict[Any, Tensor]
     ) -> list[int]:
@@ -82,12 +84,13 @@ class Scan:
         wanted, seeds = {key: t for key, t in sources.items() if t.requires_grad}, []
         for name in self.seeded:
             kinds = ["seed", "later"] if name in self.carried else ["seed"]
+            each = self._varies(("before", name))
             parts = [outputs[name].new_ones(outputs[name].shape) for _ in kinds]
             for kind, part in zip(kinds, parts, strict=True):
-                recorder.given(part, (kind, name), name in self.varying)
+                recorder.given(part, (kind, name), each)
             with recorder.recording():
                 seed = sum(parts[1:], parts[0])
-                seeds.append(seed if name in self.varying else seed / recorder.count(seed.dtype))
+                seeds.append(seed if each else seed / recorder.count(seed.dtype))
         with recorder.tracer, recorded_by(recorder):
             roots = [outputs[name] for name in self.seeded]
             found = torch.autograd.grad(roots, [*wanted.values()], seeds, allow_unused=True)
@@ -100,6 +103,14 @@ class Scan:
 
     def _varies(self, key: Any) -> bool:
         return key[0] == "before" and key[1] in self.varying
+
+    def grid(self, batch: int, count: int) -> tuple[int, int]:
+        """Return how often each step's loops are run, and on how many rows."""
+        return batch, count
+
+    def for_each_row(self, given: Sequence[Tensor]) -> Sequence[Tensor]:
+        """Return what the steps are given, repeated as the loops need it."""
+        return given
 
     def noise_size(self, batch: int, count: int) -> int:
         """Return how many normal numbers a step takes."""
@@ -127,7 +138,7 @@ class Scan:
         ``given`` has the leading axes ``(T or 1, B or 1)``, and ``noise`` a row for each step.
         Without ``history``, what has a particles' axis may be that of the last step alone.
         """
-        tensors = [*[carried[name] for name in self.carried], *given, *held]
+        tensors = [*[carried[name] for name in self.carried], *self.for_each_row(given), *held]
         if self.backward and torch.is_grad_enabled():
             return dict(
                 zip(self.kinds, _Scanned.apply(self, noise, history, *tensors), strict=True)
@@ -148,7 +159,7 @@ class Scan:
                 reads[key] = place_of(tensor.contiguous(), 1 + (key[0] == "given"))
         for name, (shape, dtype) in self.kinds.items():
             each, carried = name in self.varying, name in self.carried and steps > 1
-            ring = each and not history and steps > 1
+            ring = name in self.fleeting and not history and steps > 1
             length = 1 + carried if ring else steps + carried
             whole = torch.empty(length, batch, *[count] * each, *shape, dtype=dtype, device="cpu")
             results[name], writes[name] = whole, place_of(whole, 2)
@@ -163,7 +174,7 @@ class Scan:
                     reads["before", name] = first._replace(mask=1)
                     writes[name] = second._replace(per_step=-first.per_step, mask=1)
         reads |= self.noise_in(noise, batch, count)
-        if not self.forward(reads | writes, steps, batch, count, reverse=False):
+        if not self.forward(reads | writes, steps, *self.grid(batch, count), reverse=False):
             raise Fault
         return results, reads
 
@@ -187,8 +198,9 @@ class Scan:
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
         batch, count = self._sizes(sources)
+        runs, rows = self.grid(batch, count)
         for name in self.seeded:
-            shape = *[count] * (name in self.varying), *self.kinds[name][0]
+            shape = *[rows] * self._varies(("before", name)), *self.kinds[name][0]
             zeros = place_of(torch.zeros(shape, dtype=self.kinds[name][1], device="cpu"), 0)
             seed = None if name in last_only else seeds[name]
             places["seed", name] = zeros if seed is None else place_of(seed.contiguous(), 2)
@@ -197,13 +209,15 @@ class Scan:
         for key in self.reached:
             kind, name = key
             shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
-            found[key] = sources[key].new_empty(steps + 1, batch, *shape)
+            found[key] = sources[key].new_empty(
+                steps + 1, runs if kind == "held" else batch, *shape
+            )
             places["gradient", key] = place_of(found[key], 2)
             if kind == "before":
                 last = seeds.get(name) if name in last_only else None
                 found[key][-1:] = 0 if last is None else last
                 places["later", name] = place_of(found[key][1:], 2)
-        self.backward(places, steps, batch, count, reverse=True)
+        self.backward(places, steps, runs, rows, reverse=True)
         for key, whole in found.items():
             found[key] = (
                 whole[0] if key[0] == "before" else whole[:-1].sum_to_size(sources[key].shape)
@@ -219,7 +233,7 @@ class _Scanned(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, scan: Scan, noise: Tensor, history: bool, *tensors: Tensor) -> Any:
         results, ctx.reads = scan.values(noise, tensors, history=True)
-        ctx.last_only = () if history else scan.varying
+        ctx.last_only = () if history else scan.fleeting
         results = {k: v[-1:] if k in ctx.last_only else v for k, v in results.items()}
         results = {k: v.clone() if k in scan.carried else v for k, v in results.items()}
         ctx.scan, ctx.steps = scan, len(noise)

@@ -25,6 +25,7 @@ class Stepper:
         self, scan: Scan, shape: tuple[int, ...], given: Sequence[Tensor], held: Sequence[Tensor]
     ) -> None:
         self.sequencer, self.sizes = scan.forward, (math.prod(shape[:-1]), shape[-1])
+        self.for_each_row, self.grid = scan.for_each_row, scan.grid(*self.sizes)
         self.likes = {
             name: torch.empty(shape[: len(shape) - 1 + each] + size, dtype=dtype, device="cpu")
             for name, (size, dtype) in scan.kinds.items()
@@ -35,10 +36,10 @@ class Stepper:
         moving = {name: place_of(like, len(shape) - 1) for name, like in self.likes.items()}
         keys = [*moving, *scan.sources[: len(scan.carried) + len(given)]]
         places = [*moving.values(), *(moving[name] for name in scan.carried)]
-        places += [place_of(tensor.contiguous(), 2) for tensor in given]
+        places += [place_of(tensor.contiguous(), 2) for tensor in scan.for_each_row(given)]
         self.known = dict(zip(keys, places, strict=True)) | scan.noise_in(self.noise, *self.sizes)
         self.known |= {("held", k): place_of(tensor, 0) for k, tensor in enumerate(held)}
-        self.table, names = self.sequencer.table(self.known, self.sizes[1]), self.sequencer.names
+        self.table, names = self.sequencer.table(self.known, self.grid[1]), self.sequencer.names
         self.slots = [(k, 4 * names.index(key)) for k, key in enumerate(keys) if key in names]
 
     def __call__(self, state: Named, given: Sequence[Tensor], random: Random) -> Named | None:
@@ -52,13 +53,13 @@ class Stepper:
             if tensor.requires_grad or not tensor.is_cpu:
                 return None
             tensors.append(tensor.contiguous())
-        tensors += [tensor.contiguous() for tensor in given]
+        tensors += [tensor.contiguous() for tensor in self.for_each_row(given)]
         for index, slot in self.slots:
             self.table[slot] = tensors[index].data_ptr()
         generator = random.source
         before = generator.get_state()
         self.noise.normal_(generator=generator)
-        if self.sequencer.run(self.table, 1, *self.sizes, reverse=False):
+        if self.sequencer.run(self.table, 1, *self.grid, reverse=False):
             return results
         generator.set_state(before)
         return None
