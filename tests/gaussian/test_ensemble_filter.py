@@ -87,3 +87,17 @@ def test_it_serves_a_sampler_and_counts():
 def test_refusals(options, changes, message):
     with pytest.raises(ValueError, match=message):
         EnsembleFilter(walk(**changes), **options)([1.0])
+
+
+@pytest.mark.parametrize("count", [3.0, 300.0, 30_000.0])
+@pytest.mark.parametrize("taper", [None, [[1.0]]])
+def test_a_count_far_from_its_prediction_is_not_overshot(count, taper):
+    model = torchflow.StateSpaceModel(
+        initial=D.Normal(tensor([0.0]), 2.0),
+        transition=lambda x: D.Normal(x, 1.0),
+        observation=lambda x: D.Poisson(x.exp()),
+    )
+    grid = torch.linspace(-5, 12, 20_000, dtype=torch.float64)
+    exact = (count * grid - grid.exp() - grid**2 / 8).softmax(0) @ grid
+    result = EnsembleFilter(model, 500, taper=taper)([[count]], generator=seeded(0))
+    assert abs(result.mean[0] - exact) < 0.5  # a quarter of the prior's deviation

@@ -18,10 +18,12 @@ from ..statespace.observations import Frame
 from ..statespace.particle_laws import ParticleLaws, obstacle_in
 from ..statespace.prediction import PredictedObservation
 from ..update.whitened import read
-from .ensemble_update import estimated_inflation, transformed
+from .ensemble_update import transformed
 from .moments import student_scale
 
 LARGEST_REPORTED = 32  # states, beyond which the covariance waits until it is read
+_SHARES = 1 / 85, 4 / 85, 16 / 85, 64 / 85
+_REACH = 3.0  # predicted deviations, beyond which a fit of a curved sensor is not believed
 _FAILED = (
     "the model gave NaN or infinity, or a variance of zero, at a member of the ensemble. "
     "Members move freely, so write a bounded state by its log, or use ParticleFilter."
@@ -89,30 +91,27 @@ class EnsembleStep(FilterStep):
         return Outcome(carried, report | {DISTANCE: distance.detach()})
 
     def _updated(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
-        """Return the new members, log p(y), and y's squared distance from its prediction."""
-        space, (batch, count, size) = self.bound.space, members.shape
-        mean = space.mean(members, equal)[:, None]
-        anomalies = space.difference(members, mean).mT
-        slopes, residual, constant = self._whitened(members, equal, frame)
-        if self.neighbours:  # each state has an update of its own; entries of y are scored alone
-            variances = 1 + slopes.square().sum(2)
-            distance, log_volume = (
-                (residual.square() / variances).sum(1),
-                variances.log().sum(1) / -2,
+        """Return the new members, log p(y), and y's squared distance from its prediction.
+
+        Unless the sensor is linear, y is taken in by growing shares, with a new fit for each.
+        """
+        space = self.bound.space
+        straight, wider = getattr(self.bound.sensor, "straight", False), self.inflation
+        gain = distance = torch.zeros_like(equal[:, 0])
+        for share in (1.0,) if straight else _SHARES:
+            mean = space.mean(members, equal)[:, None]
+            slopes, residual, constant = self._whitened(members, equal, frame)
+            offsets, log_volume, more = transformed(
+                space.difference(members, mean).mT,
+                math.sqrt(share) * slopes,
+                math.sqrt(share) * residual,
+                self.neighbours,
+                wider,
+                None if straight else _REACH,
             )
-            index, roots = self.neighbours[0], self.neighbours[1].sqrt()
-            slopes, residual = slopes[:, index] * roots[..., None], residual[:, index] * roots
-            anomalies, slopes = anomalies.reshape(-1, 1, count), slopes.flatten(0, 1)
-            residual = residual.flatten(0, 1)
-        wider = self.inflation
-        if wider is None:
-            wider = estimated_inflation(slopes, residual).sqrt()[:, None, None]
-        offsets, posterior = transformed(wider * anomalies, wider * slopes, residual)
-        if not self.neighbours:
-            log_volume = posterior.log_volume()
-            distance = 2 * (log_volume - posterior.log_evidence())
-        moved = space.retract(mean, offsets.reshape(batch, size, count).mT)
-        return moved, constant + log_volume - distance / 2, distance
+            members, wider = space.retract(mean, offsets.mT), 1.0
+            gain, distance = gain + share * constant + log_volume - more / 2, distance + more
+        return members, gain, distance
 
     def _whitened(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
         """Return the slopes and the residual that ``transformed`` takes, and y's log normaliser."""
