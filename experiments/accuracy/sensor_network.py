@@ -16,12 +16,17 @@ PUBLISHED = [
 ]
 
 
+def coupling(side: int) -> torch.Tensor:
+    """Return the covariance of the noise at the sites of a square grid."""
+    axis = torch.arange(side, dtype=torch.float64)
+    sites = torch.cartesian_prod(axis, axis)
+    return 3 * (-torch.cdist(sites, sites).square() / 20).exp() + 0.01 * torch.eye(side**2).double()
+
+
 def network(noise: float) -> Linear:
     """Return the model. The state starts at 0, and the first one observed is a step later."""
-    axis, unit = torch.arange(8, dtype=torch.float64), torch.eye(64, dtype=torch.float64)
-    sites = torch.cartesian_prod(axis, axis)
-    coupling = 3 * (-torch.cdist(sites, sites).square() / 20).exp() + 0.01 * unit
-    return Linear(unit.new_zeros(64), coupling, 0.9 * unit, coupling, unit, noise**2 * unit)
+    spread, unit = coupling(8), torch.eye(64, dtype=torch.float64)
+    return Linear(unit.new_zeros(64), spread, 0.9 * unit, spread, unit, noise**2 * unit)
 
 
 def run(experiment: Experiment, name: str, noise: float) -> list[float]:
@@ -29,7 +34,7 @@ def run(experiment: Experiment, name: str, noise: float) -> list[float]:
     system = network(noise)
     x, y = system.model().simulate(10, 2 if experiment.quick else 100, generator=seeded(0))
     if name == "Kalman filter":
-        mean = torch.stack([system.filter(run).mean for run in y.unbind(1)], 1)
+        mean = torchflow.GaussianFilter(system.model())(y).mean
     else:
         proposal = (
             torchflow.BootstrapProposal() if "bootstrap" in name else torchflow.FlowProposal()
