@@ -19,8 +19,8 @@ from ..statespace.observations import Frame
 from .step import GaussianStep
 
 _SHARES = ("carried",)  # of each Gaussian's covariance, to be drawn at the next step
-_MOST, _LEAST = 0.55, 0.03  # that share where h bends, if noise renews the state fast or never
-_HALF_BENT, _HALF_RENEWED = 0.1, 0.1  # the misfit and the renewal at which it is halved
+_LEAST, _GROWTH, _MOST = 0.08, 2.5, 0.7  # of that share where h bends, by the renewal's square
+_HALF_BENT = 0.1  # the misfit at which it is halved
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,7 @@ class MixtureStep(GaussianStep):
         }
 
     def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
-        fast = renewal.square() / (renewal.square() + _HALF_RENEWED**2)
-        shares = misfit / (misfit + _HALF_BENT) * (_LEAST + (_MOST - _LEAST) * fast)
+        bent = misfit / (misfit + _HALF_BENT)
+        shares = bent * (_LEAST + _GROWTH * renewal.square()).clamp_max(_MOST)
         shares = torch.where(shares > 1e-9, shares, 0).detach()
         return Outcome(outcome.carried | {_SHARES: shares}, outcome.report)

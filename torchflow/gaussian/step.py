@@ -56,7 +56,7 @@ class GaussianStep(FilterStep):
             x.expand(*shape, *x.shape[2:]) for x in first_gaussian(self.bound, shape[0])
         )
         equal = frame.y.new_zeros(shape)
-        return self.take_in(means, roots, equal - log_count(equal), equal + 1, frame)
+        return self.take_in(means, roots, equal - log_count(equal), equal, frame)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         means, roots, works, renewal = self.parts[0](
@@ -94,7 +94,5 @@ class GaussianStep(FilterStep):
 
     def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
         """Add to an outcome, given how far h bent and how far noise has renewed each Gaussian."""
-        exact = {
-            "log_likelihood_error": torch.zeros_like(outcome.report["ess"])
-        }  # nothing is drawn
-        return Outcome(outcome.carried, outcome.report | exact)
+        error = torch.zeros_like(outcome.report["ess"])  # nothing is drawn
+        return Outcome(outcome.carried, outcome.report | {"log_likelihood_error": error})
