@@ -72,3 +72,10 @@ def test_a_short_race_says_what_it_left_out():
 def test_bad_arguments(arguments, message):
     with pytest.raises(ValueError, match=message):
         torchflow.compare(walk(), **arguments)
+
+
+@pytest.mark.parametrize(("scale", "low", "high"), [(1, 0.8, 0.99), (4, 0.2, 0.5)])
+def test_without_truth_calibration_is_that_of_the_predictions(scale, low, high):
+    y = scale * walk().simulate(100, generator=seeded(0))[1]
+    (row, *_) = torchflow.compare(walk(), y, seconds=0.1).rows
+    assert low < row.coverage < high

@@ -1,5 +1,6 @@
 """The data that filters race on, and how a run on them is scored."""
 
+import copy
 import math
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from ..statespace.model import Model
 
 _MOST_SIMULATED, _MOST_ENTRIES = 256, 2**22  # sequences, and numbers in them all
 _PARTS = 8  # stretches of time, which stand in for sequences where there are fewer than this
+_JUDGED = 100  # steps, on which predictions are checked if there is no truth
 _NINETY = 1.6449  # standard deviations
 
 
@@ -96,6 +98,17 @@ class Course:
             variances = result.covariance.diagonal(0, 2, 3)
         inside = (misses.square() <= _NINETY**2 * variances[..., :known]).to(misses) + 0 * misses
         return squared_error(result.mean, truth, space).sqrt(), inside.nanmean(2)
+
+    def predictive_coverage(self, racer: Filter, generator: Any) -> float:
+        """Return the share of the first observations that lie in their predicted 90% intervals."""
+        y, inputs = map_tensors(lambda values: values[:_JUDGED, :1], (self.y, self.inputs))
+        if not self.bound.knows_shape:
+            return math.nan
+        twin = copy.copy(racer)
+        twin.innovations = True
+        result = twin(y, inputs, generator)
+        scores = result.innovation.square() / result.innovation_cov.diagonal(0, 2, 3)
+        return float(((scores <= _NINETY**2) + 0 * scores).nanmean())
 
     def independent(self, errors: Tensor) -> Tensor:
         """Return nearly independent means of ``errors (T, runs)``: by sequence, or by stretch."""

@@ -3,6 +3,7 @@
 import math
 import time
 import warnings
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -53,7 +54,12 @@ class _Racer:
             self.scores.append(found)
             errors, inside = (torch.cat(part, 1) for part in zip(*self.scores, strict=True))
             self.errors, entry.runs = errors, runs
-            means, entry.coverage = self.course.independent(errors), float(inside.nanmean())
+            if self.course.truth is not None:
+                entry.coverage = float(inside.nanmean())
+            elif len(self.scores) == 1:
+                with suppress(ValueError):  # a law without a mean predicts nothing
+                    entry.coverage = self.course.predictive_coverage(self.filter, self.generator)
+            means = self.course.independent(errors)
             entry.error, entry.standard_error = float(means.mean()), _standard_error(means)
 
     def seconds_to(self, runs: int) -> float:
@@ -136,11 +142,8 @@ def compare(
                 racer.entry.beaten = any(map(racer.is_beaten_by, racers))
             racers = [racer for racer in racers if not (racer.entry.beaten or racer.entry.failure)]
             each = sum(racer.seconds_to(runs + 1) for racer in racers)
-            if (
-                not racers
-                or (more := min(runs, _MOST_AT_ONCE, course.runs - runs, int(0.6 * left() / each)))
-                < 1
-            ):
+            affordable = int(0.6 * left() / each) if racers else 0
+            if (more := min(runs, _MOST_AT_ONCE, course.runs - runs, affordable)) < 1:
                 break
             runs += more
             for racer in racers:

@@ -16,7 +16,8 @@ class Entry:
         error: The mean distance from the true state; or, without one, minus the log-likelihood
             for a step.
         standard_error: That of ``error``.
-        coverage: The share of true components inside the filter's 90% intervals.
+        coverage: The share of true components inside the filter's 90% intervals; or, without a
+            truth, that of the observations inside those that it predicted.
         seconds_per_step: For one sequence, within a batch.
         unbiased: Whether its likelihood is unbiased, or exact.
         runs: The number of sequences that it filtered.
