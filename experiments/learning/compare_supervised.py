@@ -6,7 +6,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MultivariateNormal
 
 import torchflow
 
@@ -28,25 +27,6 @@ def tracking(motion_cov: Any, range_cov: Any) -> torchflow.StateSpaceModel:
         observation=lambda x: (x[:2] - BEACONS.to(x)).norm(dim=1),
         observation_cov=range_cov,
     )
-
-
-def extended_kalman(y: Tensor, motion_cov: Tensor, range_cov: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the means and covariances given ``y (T, B, 3)``, for vectors of variances."""
-    motion, beacons, rows = MOTION.to(y), BEACONS.to(y), []
-    mean, covariance = y.new_zeros(y.shape[1], 4), torch.eye(4).to(y).expand(y.shape[1], 4, 4)
-    for t, ranges in enumerate(y):
-        if t:
-            mean, covariance = mean @ motion.mT, motion @ covariance @ motion.mT + motion_cov.diag()
-        offsets = mean[:, None, :2] - beacons
-        expected = offsets.norm(dim=2)
-        slopes = offsets / expected[..., None]
-        cross = slopes @ covariance[:, :2]
-        gain = torch.linalg.solve(cross[..., :2] @ slopes.mT + range_cov.diag(), cross).mT
-        mean = mean + (gain @ (ranges - expected)[..., None])[..., 0]
-        covariance = covariance - gain @ cross
-        rows.append((mean, covariance := (covariance + covariance.mT) / 2))
-    means, covariances = map(torch.stack, zip(*rows, strict=True))
-    return means, covariances
 
 
 def _fit(loss: Callable[[Tensor, Tensor], Tensor], model: Any, data: Any, seconds: float) -> int:
@@ -75,18 +55,15 @@ def run(experiment: Experiment, name: str, seed: int) -> list[float]:
     noise = [torchflow.LearnableCovariance(start) for start in (WRONG_Q, WRONG_R)]
     pf = experiment.filter(tracking(*noise), None, 100, keep_history=True)
 
-    def kalman(y: Tensor) -> tuple[Tensor, Tensor]:
-        return extended_kalman(y, noise[0](), noise[1]())
-
+    kalman = torchflow.GaussianFilter(pf.model, "extended")
+    kalman = kalman if experiment.quick else kalman.compile()
     losses = {
         "log_prob": lambda x, y: -pf(y).log_prob(x).mean(),
-        "extended Kalman": lambda x, y: (
-            -MultivariateNormal(*kalman(y), validate_args=False).log_prob(x).mean()
-        ),
+        "extended Kalman": lambda x, y: -kalman(y).log_prob(x).mean(),
     }
     taken = _fit(losses[name], pf.model, data, 0.05 if experiment.quick else 10)
     with torch.no_grad():
-        means = pf(y, keep_history=False).mean, kalman(y)[0]
+        means = pf(y, keep_history=False).mean, kalman(y).mean
         return [taken, *(float(error(mean, x).mean()) for mean in means)]
 
 

@@ -70,6 +70,8 @@ def main(argv: list[str] | None = None) -> None:
         ("Model", "smcx's lowest error (particles)", "Our fastest that is as good", "Times faster"),
         [race.against_bootstrap() for race in races],
     )
+    rows = [[race.setting, ", ".join(race.unmatched()) or "none"] for race in races]
+    experiment.table("Below our curve", ("Model", "Peers"), rows)
     header = "Filter", *(f"`{setting}`" for setting in settings), "ms on `rugged`"
     experiment.table("Beside Gaussian filters", header, against_gaussians(races))
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right upper")

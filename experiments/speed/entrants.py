@@ -22,6 +22,12 @@ OURS: dict[str, tuple[Any, bool]] = {  # the proposal, and whether to look ahead
     "unbiased 2, look-ahead": (partial(torchflow.UnbiasedFlowProposal, 2), True),
     "unbiased 8, look-ahead": (partial(torchflow.UnbiasedFlowProposal, 8), True),
 }
+UNWEIGHTED: dict[str, Any] = {  # ours too, given the model and the components or members
+    "Gaussian, extended": lambda model, _: torchflow.GaussianFilter(model, "extended"),
+    "Gaussian, unscented": lambda model, _: torchflow.GaussianFilter(model, "unscented"),
+    "Gaussian": lambda model, size: torchflow.GaussianFilter(model, components=size),
+    "ensemble": torchflow.EnsembleFilter,
+}
 GAUSSIAN = "extended", "unscented", "cubature", "posterior"
 
 
@@ -30,6 +36,11 @@ class Entrant(NamedTuple):
 
     name: str
     size: int
+
+    @property
+    def is_ours(self) -> bool:
+        """Whether it is one of torchflow's filters."""
+        return self.name in OURS or self.name in UNWEIGHTED
 
     def __str__(self) -> str:
         return self.name if self.size == 1 else f"{self.name} ({self.size:,})"
@@ -58,10 +69,13 @@ class Field(ExitStack):
         self.problem = experiment.folder.resolve() / "problem.npz"
         np.savez(self.problem, **describe(model, y))
         self.peers: dict[str, Run] = {}
-        self.filters: dict[Entrant, torchflow.ParticleFilter] = {}
+        self.filters: dict[Entrant, torchflow.Filter] = {}
 
-    def filter(self, entrant: Entrant) -> torchflow.ParticleFilter:
+    def filter(self, entrant: Entrant) -> torchflow.Filter:
         """Return one of ours."""
+        if entrant not in self.filters and entrant.name in UNWEIGHTED:
+            built = UNWEIGHTED[entrant.name](self.model, entrant.size).to(self.experiment.device)
+            self.filters[entrant] = built if self.experiment.quick else built.compile()
         if entrant not in self.filters:
             (make, lookahead), build = OURS[entrant.name], self.experiment.filter
             self.filters[entrant] = build(self.model, make(), entrant.size, lookahead=lookahead)
@@ -69,7 +83,8 @@ class Field(ExitStack):
 
     def run(self, entrant: Entrant, index: int) -> tuple[Tensor, float]:
         """Return the filtered means of one data set, and the seconds that they took."""
-        if (name := entrant.name) in OURS:
+        name = entrant.name
+        if entrant.is_ours:
             generator = seeded(index, self.experiment.device)
             result, seconds = timed(
                 partial(self.filter(entrant), self.y[:, index], None, generator)

@@ -77,12 +77,17 @@ def main(argv: list[str] | None = None) -> None:
     parser = options(__doc__)
     parser.add_argument("--python", default=sys.executable, help="for the peers")
     arguments = parser.parse_args(argv)
-    experiment, rows = Experiment("gaussians", arguments), list[Any]()
+    experiment, rows, errors = Experiment("gaussians", arguments), list[Any](), []
     for each in FILTERS:
         found = [
             experiment.measure(f"{s}/{each}", accuracy, experiment, s, *each) for s in SETTINGS
         ]
         rows.append([*each, *(f"{mean_and_error(e)} ({inside:.0%})" for e, inside in found)])
+        errors.append(torch.tensor([e for e, _ in found]))
+    for name, k in ("ten less one", 3), ("a hundred less ten", 4):
+        rows.append(
+            [name, "", *(mean_and_error(e, 2) for e in (errors[k] - errors[k - 1]).tolist())]
+        )
     experiment.table("Error, and truth in the 90% band", ("Method", "Components", *SETTINGS), rows)
     if experiment.quick:
         return

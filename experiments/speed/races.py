@@ -1,5 +1,6 @@
 """Error against time on each model, and the tables that come of it."""
 
+import itertools
 import statistics
 from typing import Any
 
@@ -9,7 +10,7 @@ from tqdm import trange
 
 from ..common import Experiment, error, mean_and_error
 from ..replication.paper_tables import scenario
-from .entrants import GAUSSIAN, OURS, Entrant, Field
+from .entrants import GAUSSIAN, Entrant, Field
 
 SETTINGS = "open", "rugged", "arm", "map"
 MANY, FEW = 100, 20  # data sets: for the Gaussian filters and those beside them, and for the rest
@@ -20,6 +21,10 @@ SIZES = {
     "particles": (2000,),
     "pydpf": (2000,),
     "bootstrap": (200, 2000, 20_000),
+    "Gaussian, extended": (1,),
+    "Gaussian, unscented": (1,),
+    "Gaussian": (1, 10, 100, 1000),
+    "ensemble": (40,),
     "flow": (10, 30, 100),
     "unbiased 2": (10, 30, 100),
     "unbiased 2, look-ahead": (10, 30, 100),
@@ -64,24 +69,35 @@ class Race:
         return [(str(entrant), e, self.seconds[entrant]) for entrant, e in self.common.items()]
 
     def plot(self, axes: Any) -> None:
-        """Draw them."""
+        """Draw ours in colour, and the peers in grey."""
+        colours, marks = itertools.count(), itertools.cycle("*X^vsDP")
         for name in dict.fromkeys(entrant.name for entrant in self.common):
             own = [entrant for entrant in self.common if entrant.name == name]
-            style = "o-" if name in OURS else "*:" if name in GAUSSIAN else "s--"
-            label = f"torchflow {name}" if name in OURS else name
-            axes.loglog(
-                [self.seconds[e] for e in own], [self.common[e] for e in own], style, label=label
-            )
+            ours = own[0].is_ours
+            style = "o-" if ours else next(marks) + "--"
+            colour = f"C{next(colours)}" if ours else "0.3"
+            label = f"torchflow {name}" if ours else f"JAX {name}" if name in GAUSSIAN else name
+            points = [self.seconds[e] for e in own], [self.common[e] for e in own]
+            axes.loglog(*points, style, label=label, color=colour)
         lowest = min(self.common.values())
         top = max(e for e in self.common.values() if e < 100 * lowest)  # the diverged are left off
         axes.set(title=self.setting, xlabel="seconds for 100 steps", ylabel="error")
         axes.set_ylim(lowest / 1.2, top * 1.2)
 
+    def unmatched(self) -> list[str]:
+        """Return the peers' points that none of ours matches in both error and time."""
+        ours = [(error, self.seconds[e]) for e, error in self.common.items() if e.is_ours]
+        return [
+            str(e)
+            for e, error in self.common.items()
+            if not any(least <= error and seconds <= self.seconds[e] for least, seconds in ours)
+        ]
+
     def against_bootstrap(self) -> list[Any]:
         """Return smcx's lowest error, our fastest filter that is as good, and how much faster."""
         theirs = [entrant for entrant in self.common if entrant.name == "smcx"] or self.common
         best = min(theirs, key=self.common.__getitem__)
-        good = [e for e in self.common if e.name in OURS and self.common[e] <= self.common[best]]
+        good = [e for e in self.common if e.is_ours and self.common[e] <= self.common[best]]
         row: list[Any] = [self.setting, f"{self.common[best]:.4g} ({best.size:,})"]
         if not good:
             return [*row, "none", ""]

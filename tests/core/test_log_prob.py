@@ -61,8 +61,8 @@ def test_its_gradient_points_as_the_kalman_filters_does_though_clouds_collapse()
     def gradient(log_prob):
         return torch.cat(torch.autograd.grad(log_prob.mean(), [*pf.parameters()]))
 
-    kalman = task.extended_kalman(y, noise[0](), noise[1]())
-    expected = gradient(D.MultivariateNormal(*kalman).log_prob(x))
+    kalman = torchflow.GaussianFilter(pf.model, "extended")(y)
+    expected = gradient(D.MultivariateNormal(kalman.mean, kalman.covariance).log_prob(x))
     for seed in range(5):
         result = pf(y, generator=seeded(seed))
         found = gradient(result.log_prob(x))
