@@ -33,9 +33,14 @@ template <class V> using Bits = decltype(V{} < V{});
   }
 MATH(exp) MATH(exp2) MATH(expm1) MATH(log) MATH(log1p) MATH(log2) MATH(log10) MATH(sin) MATH(cos)
 MATH(tan) MATH(asin) MATH(acos) MATH(atan) MATH(sinh) MATH(cosh) MATH(tanh) MATH(erf) MATH(erfc)
-MATH(lgamma) MATH(sqrt) MATH(floor) MATH(ceil) MATH(trunc) BY_LANE(round, nearbyint)
+MATH(sqrt) MATH(floor) MATH(ceil) MATH(trunc) BY_LANE(round, nearbyint)
 MATH2(atan2) MATH2(pow) MATH2(hypot) MATH2(fmod) MATH2(copysign)
 
+template <class V> SEPARATE V vlgamma(V x) {  // it is slow, and mostly of a count that lanes share
+  V y;
+  EACH(l, LANES) y[l] = l && x[l] == x[l - 1] ? y[l - 1] : __builtin_lgamma(x[l]);
+  return y;
+}
 template <class V> INLINE V vabs(V x) { return (V)((Bits<V>)x & ~(Bits<V>)-V{}); }
 template <class V> INLINE V vfma(V a, V b, V c) { return a * b + c; }
 template <class M> INLINE bool any(M m) { int64_t seen = 0; EACH(l, LANES) seen |= m[l]; return seen; }

@@ -12,7 +12,7 @@ from ..values import Values
 
 _PRIMITIVES = (
     "exp exp2 expm1 log log1p log2 log10 sqrt sin cos tan asin acos atan sinh cosh tanh erf erfc "
-    "lgamma atan2 hypot neg"
+    "lgamma atan2 hypot neg binomial"
 ).split()
 
 
@@ -54,6 +54,8 @@ def _divisor(a: Values, b: Any) -> Values:
 
 
 def _fmod(a: Values, b: Any) -> Values:
+    if a.dtype.is_floating_point and b == 1:  # a test for whole numbers, at which fmod is slow
+        return (a - a.apply("trunc")).apply("copysign", a)
     return a.apply("fmod", _divisor(a, b))
 
 
@@ -126,6 +128,16 @@ def _softplus_backward(g: Values, x: Values, beta: float, threshold: float) -> V
     return (x * beta > threshold).where(g, g * growth / (growth + 1))
 
 
+def _log_sigmoid(x: Values) -> tuple[Values, Values]:
+    small = (-absolute(x)).exp()  # torch keeps it for the gradient
+    return minimum(x, 0) - small.apply("log1p"), small
+
+
+def _log_sigmoid_backward(g: Values, x: Values, small: Values) -> Values:
+    share = small / (1 + small)
+    return g * (x < 0).where(1 - share, share)
+
+
 def _elu(x: Values, alpha: float = 1, scale: float = 1, inner: float = 1) -> Values:
     return (x > 0).where(x * scale, (x * inner).apply("expm1") * (alpha * scale))
 
@@ -176,6 +188,8 @@ ARITHMETIC: dict[str, Callable[..., Values]] = {
     "xlogy": lambda x, y: (x.eq(0) & ~x.lift(y).isnan()).where(0, x * x.lift(y).log()),
     "sigmoid": _sigmoid,
     "sigmoid_backward": lambda g, y: g * (1 - y) * y,
+    "log_sigmoid_forward": _log_sigmoid,
+    "log_sigmoid_backward": _log_sigmoid_backward,
     "tanh_backward": lambda g, y: g * (1 - y * y),
     "relu": lambda x: maximum(x, 0),
     "threshold_backward": lambda g, x, threshold: (x <= threshold).where(0, g),
