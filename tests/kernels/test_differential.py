@@ -53,7 +53,7 @@ def test_the_operations_use_every_rule(monkeypatch):
     rows = mixed_rows(torch.float64, 0)
     for name in NAMES:
         differential._compile([(name, 0, 1, 2), (name, 2, 2, 2)], rows, rows[0, :4], True)
-    assert (tracer.RULES.keys() | tracer.SHUFFLES) - used == set()
+    assert (tracer.RULES.keys() | tracer.SHUFFLES) - used == {"binomial"}  # tested on its own
 
 
 @pytest.mark.parametrize(

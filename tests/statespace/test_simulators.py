@@ -112,3 +112,28 @@ def test_laws_with_tensors_of_lower_rank(law):
     pf = ParticleFilter(moving, BootstrapProposal(), 700)
     assert_mean(pf(copies(tensor([[NAN]] * 2), 3)).state.particles.flatten(0, 1), truth, slack=0.03)
     assert pf.smooth([0.4, 0.5, 0.3], 5).isfinite().all()
+
+
+class Week(D.Distribution):
+    def __init__(self, x):
+        self.x = x
+
+    def sample(self):
+        kept = self.x
+        for _ in range(3):
+            kept = D.Binomial(kept, 0.7).sample() + D.Poisson(kept.sum() / 20).sample()
+        return kept + D.Bernoulli(0.25 + 0 * kept).sample()
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_sampler_of_counts_compiles_whole_and_draws_what_eager_does(backend, dtype):
+    model, y = population(Week, observation_cov=100.0).to(dtype), tensor([NAN] * 2 + [30] * 8)
+    eager, compiled = ParticleFilter(model, None, 500), ParticleFilter(model, None, 500)
+    runs = [
+        pf(y, generator=seeded(0), keep_history=True) for pf in (eager, compiled.compile(backend))
+    ]
+    assert torch.equal(runs[0].particles[:3], runs[1].particles[:3])
+    assert_near(runs[1].log_likelihood, runs[0].log_likelihood, 1e-9 if dtype.itemsize > 4 else 0.3)
+    growth = 0.7 * torch.eye(3).double() + 0.05
+    assert_mean(runs[1].particles[1], growth.matrix_power(3) @ tensor([50, 30, 20]) + 0.25)
+    assert backend == "drjit" or compiled.extra_repr().endswith(", compiled")

@@ -46,7 +46,8 @@ def has_density(law: D.Distribution) -> bool:
     return type(law).log_prob is not D.Distribution.log_prob
 
 
-def _one_draw(method: Callable[..., Tensor]) -> Tensor:
+def one_draw(method: Callable[..., Tensor]) -> Tensor:
+    """Call a distribution's ``sample`` or ``rsample``, which may take no ``sample_shape``."""
     return method(torch.Size()) if inspect.signature(method).parameters else method()
 
 
@@ -111,10 +112,10 @@ class EachMember(D.Distribution):
         return found.reshape(*leading, *found.shape[1:])
 
     def sample(self, sample_shape: Any = ()) -> Tensor:
-        return self.apply(lambda member: _one_draw(member.sample)).detach()
+        return self.apply(lambda member: one_draw(member.sample)).detach()
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
-        return self.apply(lambda member: _one_draw(member.rsample))
+        return self.apply(lambda member: one_draw(member.rsample))
 
     def log_prob(self, value: Tensor) -> Tensor:
         return self.apply(lambda member, value: member.log_prob(value), value)

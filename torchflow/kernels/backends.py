@@ -14,6 +14,7 @@ from .cache_folder import open_to_others
 from .drjit.probe import obstacle
 from .native.loops import loops_of
 from .native.toolchain import BuildError
+from .tracing.program import Unsupported
 from .tracing.trace import Pass
 
 NAMES = "native", "drjit"
@@ -72,6 +73,8 @@ class Backend(NamedTuple):
         """Start to compile a pass."""
         if self.native:
             return loops_of([work])[0]
+        if any(work.program.nodes[value].op == "binomial" for value in work.order):
+            raise Unsupported("it draws counts")
         from .drjit import loops  # Dr.Jit is optional
 
         return loops.Loop(work, self.device)

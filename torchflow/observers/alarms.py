@@ -80,7 +80,8 @@ class Alarms(Observer):
         width = math.prod(bound.shape)
         work = len(bound.submodels) * (_PROBES + 2 * size) * (size + width**2)
         self.patient = not told  # no history keeps that distance for later
-        self.compilable, self.long = told or work <= _MOST_COMPILED, long
+        draws = any(submodel.dynamics.drawn for submodel in bound.submodels)  # noise of its own
+        self.compilable, self.long = told or (work <= _MOST_COMPILED and not draws), long
         self.noiseless = (
             noiseless_states(bound) if has_values(bound.tensors[0]) and not told else ()
         )

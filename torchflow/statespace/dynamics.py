@@ -33,6 +33,7 @@ from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .function_cache import FunctionCache, finite_rows
 from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
+from .seeded_sampler import NOISE_SIZE, seeded_sampler
 from .transition_density import AdditiveDensity, DistributionDensity, NoDensity
 
 
@@ -210,6 +211,10 @@ def valid_rows(values: Tensor) -> tuple[Tensor, Tensor]:
     return values, ~values.isnan().any(1)
 
 
+def _whole(values: Tensor) -> tuple[Tensor]:
+    return (values,)
+
+
 def law_parameters(
     cache: FunctionCache, function: UserFunction, x: Tensor, inputs: Given, step: int
 ) -> tuple[Tensor, Tensor | None]:
@@ -233,11 +238,15 @@ def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Ten
     in_python("a distribution that can only be drawn from")
     with random.in_torch():
         draws = law.rsample(shape) if law.has_rsample else law.sample(shape)
+    return draws.to(random.dtype), _score(law, draws)
+
+
+def _score(law: Distribution, draws: Tensor) -> Tensor | None:
+    """Return zeros with the gradient of the draws' log density, if they have none of their own."""
     if law.has_rsample or not (has_density(law) and (torch.is_grad_enabled() or transformed())):
-        return draws.to(random.dtype), None
+        return None
     with Batchable():  # its own draws need no validation
-        score = gradient_only(law.log_prob(draws))
-    return draws.to(random.dtype), score
+        return gradient_only(law.log_prob(draws))
 
 
 class DistributionTransition(TransitionModel):
@@ -251,6 +260,7 @@ class DistributionTransition(TransitionModel):
             self.push = Push.through(f.family, f.example, (f,))
         self.drawn = not (self.gaussian or self.push)
         self.discrete = self.drawn and not f.family.skeleton.has_rsample
+        self.sampler = seeded_sampler(cache, f) if self.discrete else None
         self.tensors = [p for module in f.family.modules for p in module.parameters()]
 
     def prior(
@@ -263,7 +273,12 @@ class DistributionTransition(TransitionModel):
         if self.gaussian:
             return replace(gaussian_prior(law, rows.shape[:2]), alive=alive)
         assert random is not None
-        states, score = draw(law, (), random)
+        if self.sampler:
+            given = {Key.NOISE: random.normal(*shape, NOISE_SIZE)}
+            (states,) = self.cache.apply(self.sampler, _whole, rows, inputs | given)
+            score = _score(law, states)
+        else:
+            states, score = draw(law, (), random)
         score = score if score is None else score.reshape(*shape, -1).sum(2)
         if (states := states.reshape(*shape, -1)).shape[2] != len(self.f.state):
             raise ValueError(

@@ -19,6 +19,7 @@ from .toolchain import address_of, build, threads_flag, unload_after, vector_byt
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
+_HEADERS = "runtime.h", "binomial.h"
 _PROCESS = os.getpid()
 
 
@@ -47,7 +48,7 @@ class _Library:
         self.main = sources[0].main
         self.loaded: ctypes.CDLL | None = None
         self.maths = set().union(*(source.maths for source in sources))
-        runtime = Path(__file__).with_name("runtime.h").read_text()
+        runtime = "".join(Path(__file__).with_name(name).read_text() for name in _HEADERS)
         self.future = build(file_of(sources, runtime), *_OPTIMISE)
 
     def address(self, number: int) -> int:
