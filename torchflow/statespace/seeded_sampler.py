@@ -8,7 +8,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..inspection.arguments import Callee
 from ..inspection.each_member import one_draw
-from ..inspection.packing import Key
+from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..kernels.routes import is_small
 from ..numerics.binomial import binomial
@@ -38,7 +38,8 @@ class _Seeded(TorchFunctionMode):
         first, self.draws = self.draws, self.draws + law[0].numel()
         numbers = torch.arange(first, self.draws, dtype=torch.float64, device=self.seed.device)
         seeds = self.seed * (1 + numbers.view(law[0].shape) * 2.0**-20)
-        return binomial(*_AS_BINOMIAL[op, len(args)](*law), seeds).to(args[0].dtype)
+        trials, chance = _AS_BINOMIAL[op, len(args)](*law)
+        return binomial(trials, chance, seeds).to(args[0].dtype)
 
 
 def seeded_sampler(cache: FunctionCache, f: UserFunction) -> UserFunction | None:
@@ -49,7 +50,8 @@ def seeded_sampler(cache: FunctionCache, f: UserFunction) -> UserFunction | None
     """
     if not (f.family and f.state.is_cpu and has_values(f.state) and is_small(f)):
         return None
-    family, example = f.family, {Key.NOISE: f.state.new_ones(1, 1, NOISE_SIZE)}
+    family = f.family
+    example: Given = {Key.NOISE: f.state.new_ones(1, 1, NOISE_SIZE)}
 
     def sample(parameters: Tensor, noise: Tensor) -> Tensor:
         with _Seeded(noise) as seeded:

@@ -151,7 +151,7 @@ def _add(a: Values, b: Any, alpha: Any = 1) -> Values:
     return a | b if a.dtype == torch.bool and alpha else a + a.lift(b) * alpha
 
 
-ARITHMETIC: dict[str, Callable[..., Values]] = {
+ARITHMETIC: dict[str, Callable[..., Any]] = {
     **{name: _primitive(name) for name in _PRIMITIVES},
     **{name: _rounding(name) for name in ("floor", "ceil", "trunc", "round")},
     "add": _add,
