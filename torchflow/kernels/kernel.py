@@ -44,6 +44,7 @@ class Kernel:
         arbitrary: How many outputs, at the end, are not unique, as eigenvectors are not.
         carried: For ``Runner.repeat``. The function returns which rows are to go on, and then new
             values for its last so many arguments.
+        once: Whether it does little but call ``user`` once, so that a compiled step may take it in.
     """
 
     function: Callable[..., Rows]
@@ -53,6 +54,7 @@ class Kernel:
     footprint: int = 1
     arbitrary: int = 0
     carried: int = 0
+    once: bool = False
 
     @property
     def name(self) -> str:

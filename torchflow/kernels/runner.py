@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.user_function import surrounded
 from ..numerics.collectives import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.internals import missing, transformed
@@ -26,6 +27,7 @@ from .tracing.program import TooLarge, Unsupported
 Compiled = Fused | Split | None  # None where torch is the better way
 
 _CACHE_SIZE = 1024
+_MOST_INLINED = 4_000  # operations of a user's function, to become part of a step's own program
 _cache: dict[Hashable, Any] = {}
 _compiling = threading.RLock()
 _log = logging.getLogger("torchflow")
@@ -65,6 +67,13 @@ class Runner:
     def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:
         held, backend = kernel.user.captured, Backend.of(self.backend, rows[0].device)
         if recorder := current.recorder:
+            if (
+                kernel.once
+                and kernel.user.work <= _MOST_INLINED
+                and recorder.are_mostly_shared(rows)
+            ):
+                with surrounded(recorder.exactly):  # the step then works out the shared part once
+                    return kernel.function(*rows)
             with recorder.paused():
                 found = self.compiled and _find(kernel, rows, is_small(kernel.user), backend)
             if not isinstance(found, Fused):

@@ -89,6 +89,7 @@ class FunctionCache:
             function,
             function.width,
             function.footprint + 8 * x.shape[2] ** 2,
+            once=True,
         )
         outputs = self.runner(kernel, as_rows(x, shape), as_rows(inputs, shape))
         count = shape[0] * shape[1]

@@ -21,6 +21,7 @@ from ..tracing.values import Values
 from .schedule import Buffer, Schedule
 
 _MOST_OPERATIONS = 20_000
+_MANY_SHARED = 32
 
 
 class GuardedStandIns(StandIns):
@@ -100,6 +101,12 @@ class Recorder:
         if not all(id(tensor) in self.stand_ins.copies for tensor in held):
             raise CannotRecord("a function reads a tensor that the model does not list")
         return [self.stand_ins.copies[id(tensor)] for tensor in held]
+
+    def are_mostly_shared(self, rows: Sequence[Tensor]) -> bool:
+        """Return whether one particle's arguments repeat many numbers of the sequence's."""
+        values = [v for row in rows for v in self.tracer.values(row).ids.ravel().tolist()]
+        shared = sum(not self.schedule.traits([value])[1] for value in values)
+        return self.one_particle and len(rows[0]) == 1 and _MANY_SHARED <= shared < len(values)
 
     def count(self, dtype: torch.dtype) -> Tensor:
         """Return the number of particles, as a value that compiled code reads when it runs."""
