@@ -1,5 +1,6 @@
 """The gradient experiment's model and training loop, the same for torchflow and for pydpf."""
 
+import statistics
 import time
 from collections.abc import Callable
 from typing import Any
@@ -19,11 +20,14 @@ def squash(x: Tensor) -> Tensor:
 
 
 def gradients(loss: Callable[[], Tensor], theta: Tensor, repeats: int) -> dict[str, Any]:
-    """Return independent gradients at ``theta``, and the seconds that each takes."""
+    """Return independent gradients at ``theta``, and the median of the seconds that they take."""
     torch.autograd.grad(loss(), theta)
-    began = time.perf_counter()
-    found = [torch.autograd.grad(loss(), theta)[0].tolist() for _ in range(repeats)]
-    return {"gradients": found, "seconds": (time.perf_counter() - began) / repeats}
+    found, seconds = [], []
+    for _ in range(repeats):
+        began = time.perf_counter()
+        found.append(torch.autograd.grad(loss(), theta)[0].tolist())
+        seconds.append(time.perf_counter() - began)
+    return {"gradients": found, "seconds": statistics.median(seconds)}
 
 
 def fit(loss: Callable[[], Tensor], theta: Tensor, seconds: float) -> list[list[float]]:
