@@ -11,9 +11,10 @@ from torch import Tensor
 from tqdm import tqdm
 
 from ..core.whole_step import FEWEST_STEPS
+from ..gaussian.gaussian_filter import GaussianFilter
 from ..numerics.errors import AccuracyWarning, first_line, require_count
 from ..smc.particle_filter import ParticleFilter
-from ..statespace.linearity import linear_states
+from ..statespace.linearity import is_linear_gaussian
 from ..statespace.model import Model
 from .candidates import candidates_for
 from .course import Course
@@ -77,9 +78,7 @@ def _is_unbiased(racer: _Racer) -> bool:
     bound, built = racer.course.bound, racer.filter
     if isinstance(built, ParticleFilter):
         return built.proposal.unbiased or bound.traits(starting=True).linear
-    linear = len(linear_states(bound.submodels, "auto")) == bound.dimension
-    plain = linear and not (bound.submodels[0].start.push or bound.submodels[0].start.drawn)
-    return plain and hasattr(built, "method") and bound.submodels[0].sensor.dof is None
+    return isinstance(built, GaussianFilter) and is_linear_gaussian(bound)
 
 
 @torch.no_grad()

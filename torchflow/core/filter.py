@@ -211,6 +211,11 @@ class Filter(Restorable):
             return f"compiled in part, since Python runs the time loop: {obstacle}"
         return "compiled"
 
+    @property
+    def _is_users(self) -> bool:
+        """Whether a user's own code takes the steps, or proposes."""
+        return type(self).advance is not Filter.advance
+
     def _obstacle(self) -> str | None:
         """Return the option that keeps the whole step from being compiled, if there is one."""
         return None

@@ -112,21 +112,29 @@ class TwistedRun(Run):
         return {key: value.detach().to(like)[:, :, None] for key, value in given.items()}
 
 
-def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
-    """Return a particle filter's run twisted, or as it is where that is impossible or needless."""
+def obstacle_to_twisting(run: Run) -> str | None:
+    """Return why a particle filter's run cannot be twisted, if it cannot."""
     step: Any = run.step
-    bound = step.bound
-    if (proposal := step.sampler.proposal).direct and proposal.named:
-        proposal.warn_once(
+    bound, proposal = step.bound, step.sampler.proposal
+    if proposal.direct and proposal.named:
+        return (
             f"{type(proposal).__name__} cannot be twisted, so it gives the plain estimate. "
             "Name no proposal, or use LaplaceProposal."
         )
-        return run
     if bound.modes or bound.dynamics.push or bound.dynamics.drawn:
-        proposal.warn_once(
+        return (
             "This model cannot be twisted, so it gets the plain estimate. Twisting needs dynamics "
             "that add Gaussian or Student-t noise, and no modes."
         )
+    return None
+
+
+def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
+    """Return a particle filter's run twisted, or as it is where that is impossible or needless."""
+    step: Any = run.step
+    bound, proposal = step.bound, step.sampler.proposal
+    if obstacle := obstacle_to_twisting(run):
+        proposal.warn_once(obstacle)
         return run
     exact = len(bound.marginalised) == bound.dimension and not (
         bound.start.push or bound.start.drawn

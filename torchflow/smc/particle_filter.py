@@ -150,6 +150,10 @@ class ParticleFilter(Filter):
             filter(None, [f"num_particles={self.num_particles}", super().extra_repr()])
         )
 
+    @property
+    def _is_users(self) -> bool:
+        return self.proposal.is_users
+
     def _obstacle(self) -> str | None:
         return self._sampler().obstacle()
 

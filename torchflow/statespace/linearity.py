@@ -57,6 +57,13 @@ def draws_nothing(bound: Any) -> bool:
     return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
 
 
+def is_linear_gaussian(bound: Any) -> bool:
+    """Return whether the Kalman filter is exact on a bound model."""
+    if bound.modes or _obstacle(bound, tuple(range(bound.dimension))):
+        return False
+    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+
+
 def is_observed(submodel: Any, states: Components) -> bool:
     """Return whether the observation depends on any of these components."""
     return max(degrees_of(submodel.sensor.function, states)) >= LINEAR

@@ -1,40 +1,22 @@
 """A model rewritten so that some of its tensors come as inputs, and each sequence has its own."""
 
-from collections.abc import Callable
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..inspection.arguments import Callee
 from ..inspection.packing import Given, Key
-from ..numerics.errors import SequenceError
 from .conversion import to_tensor
-from .dynamics import Prior
-from .initial_state import InitialState, StoredDistribution, initial_state_of
+from .initial_state import StoredDistribution
 from .inputs import Inputs
 from .model import StateSpaceModel
 from .observations import Series
-
-Values = dict[str, Tensor]  # under their names in the model's ``state_dict``
+from .swapping import Swapper, Values, named_tensors
+from .varying_start import VaryingStart
 
 _COVARIANCES = "transition_cov", "observation_cov"
 _FUNCTIONS = "transition", "observation", "observation_log_prob"
-
-
-class Swapper(nn.Module):
-    """Runs any code while a model holds other tensors."""
-
-    def __init__(self, model: nn.Module) -> None:
-        super().__init__()
-        self.model = model
-
-    def forward(self, work: Callable[[], Any]) -> Any:
-        return work()
-
-    def run(self, values: Values, work: Callable[[], Any]) -> Any:
-        """Return ``work()``, called while the model holds ``values``."""
-        return torch.func.functional_call(self, {f"model.{k}": v for k, v in values.items()}, work)
 
 
 class ParameterBatch:
@@ -54,11 +36,10 @@ class ParameterBatch:
             raise ValueError("the model has modes, or there are no observations")
         self.original, self.bound, self.series, self.swapper = model, bound, series, Swapper(model)
         self.names, self.batch = list(values), series.y.shape[1]
-        self.sets = len(values[self.names[0]])
-        known = dict(model.named_parameters()) | dict(model.named_buffers())
+        known = named_tensors(model)
         self.untouched = {id(tensor) for name, tensor in known.items() if name not in values}
         self.keys = {f"given {number}": key for number, key in enumerate(series.inputs)}
-        self.restarts = False
+        self.start: VaryingStart | None = None
 
     def _is_fixed(self, name: str) -> bool:
         part = getattr(self.original, name, None)
@@ -71,15 +52,16 @@ class ParameterBatch:
         original, names = self.original, ("initial_mean", "initial_cov", "initial")
         if not (self._is_fixed("transition_dof") and self._is_fixed("observation_dof")):
             raise ValueError("the degrees of freedom may vary")
-        gaussian = initial is None and getattr(original, "initial_mean", None) is not None
         shared = self.bound.start.sizes[0] is None
         if not (shared and (initial is not None or all(map(self._is_fixed, names)))):
-            if not gaussian:
-                raise ValueError("the start may vary, and is not initial_mean with initial_cov")
-            self.restarts = True
+            if initial is not None:
+                raise ValueError("each sequence is given its own start")
+            example = {name: value[0].detach() for name, value in values.items()}
+            start = VaryingStart(self.swapper, self.bound.start.state, example)
+            self.start = start if start.varies or not shared else None
         copied = *names, "transition_noise", "transition_dof", "observation_dof"
         parts: dict[str, Any] = {name: getattr(original, name, None) for name in copied}
-        if initial is not None or self.restarts:  # a stand-in
+        if initial is not None or self.start:  # a stand-in
             parts |= {"initial_mean": self.bound.start.state, "initial_cov": 1.0, "initial": None}
         parts |= {name: self._part(name) for name in _FUNCTIONS + _COVARIANCES}
         parts |= {
@@ -109,7 +91,7 @@ class ParameterBatch:
         """Return a copy of the observations for each set of values, and inputs that hold them."""
 
         def tiled(tensor: Tensor) -> Tensor:
-            return torch.cat([tensor] * self.sets, 1)
+            return torch.cat([tensor] * len(values[self.names[0]]), 1)
 
         inputs = {own: self.series.inputs[key][:, :, 0] for own, key in self.keys.items()}
         inputs = {own: v if v.shape[1] == 1 else tiled(v) for own, v in inputs.items()}
@@ -118,19 +100,7 @@ class ParameterBatch:
 
     def revalue(self, bound: Any, inputs: Inputs, values: Values) -> Inputs:
         """Return the inputs for other values, and give the bound model the start for them."""
-        if self.restarts:
-            priors = [self._start(values, index) for index in range(self.sets)]
-            parts = zip(*((prior.mean, prior.factor) for prior in priors), strict=True)
-            mean, factor = (
-                torch.cat([x.expand(self.batch, *x.shape[1:]) for x in part]) for part in parts
-            )
-            bound.start = InitialState("initial_mean", Prior(mean, factor), mean[0, 0])
-        own = {k: v.repeat_interleave(self.batch, 0)[None, :, None] for k, v in values.items()}
-        return inputs | own
-
-    def _start(self, values: Values, index: int) -> Prior:
-        model, own = self.original, {name: value[index] for name, value in values.items()}
-        try:
-            return self.swapper.run(own, lambda: initial_state_of(model, None, model.like).fixed)
-        except ValueError as error:
-            raise SequenceError(str(error), index * self.batch) from error
+        own = {k: v.repeat_interleave(self.batch, 0)[:, None] for k, v in values.items()}
+        if self.start:
+            bound.start = self.start(own)
+        return inputs | {name: value[None] for name, value in own.items()}

@@ -1,0 +1,76 @@
+"""Running a model at other values of its named tensors."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+Values = dict[str, Tensor]  # under their names in the model's ``state_dict``
+
+
+def named_tensors(model: nn.Module) -> Values:
+    """Return a model's parameters and buffers."""
+    return dict(model.named_parameters()) | dict(model.named_buffers())
+
+
+class _Replacing(TorchFunctionMode):
+    """Replaces tensors wherever they are used, since a closure may hold one without its name."""
+
+    def __init__(self, by_id: dict[int, Tensor]) -> None:
+        super().__init__()
+        self.by_id = by_id
+
+    def replaced(self, value: Any) -> Any:
+        if type(value) in (list, tuple):
+            return type(value)(map(self.replaced, value))
+        return self.by_id.get(id(value), value)
+
+    def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        return op(*self.replaced(args), **{k: self.replaced(v) for k, v in (kwargs or {}).items()})
+
+
+class Swapper(nn.Module):
+    """Calls a model's functions while it holds other tensors. This works under ``vmap``."""
+
+    def __init__(self, model: nn.Module) -> None:
+        super().__init__()
+        self.model = model
+
+    def forward(self, work: Callable[[], Any], mode: _Replacing) -> Any:
+        with mode:
+            return mode.replaced(work())
+
+    def run(self, values: Values, work: Callable[[], Any]) -> Any:
+        """Return ``work()``, called while the model holds ``values``."""
+        known = named_tensors(self.model)
+        mode = _Replacing({id(known[name]): value for name, value in values.items()})
+        named = {f"model.{name}": value for name, value in values.items()}
+        return torch.func.functional_call(self, named, (work, mode))
+
+
+@torch.no_grad()
+def assign(model: nn.Module, values: Values) -> None:
+    """Write values into a model's own tensors."""
+    known = named_tensors(model)
+    for name, value in values.items():
+        known[name].copy_(value)
+
+
+@contextmanager
+def holding(model: nn.Module, values: Values, gradients: bool = False) -> Iterator[list[Tensor]]:
+    """Write values into a model for a while. Yield its tensors, which may require ``gradients``."""
+    known = named_tensors(model)
+    before = {name: known[name].detach().clone() for name in values}
+    thawed = [known[name] for name in values if gradients and not known[name].requires_grad]
+    try:
+        assign(model, values)
+        for tensor in thawed:
+            tensor.requires_grad_()
+        yield [known[name] for name in values]
+    finally:
+        for tensor in thawed:
+            tensor.requires_grad_(False)
+        assign(model, before)
