@@ -8,17 +8,24 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import Distribution, biject_to
 from tqdm.auto import trange
 
-from ..core.filter import prepare_run
+from ..core.filter import Filter, prepare_run
+from ..gaussian.gaussian_filter import GaussianFilter
 from ..inspection.family import take_apart
 from ..numerics.errors import AccuracyWarning, require_count
+from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.randomness import Random, fork_generator
 from ..numerics.tensors import choose, identity
-from ..smc.particle_filter import ParticleFilter, require_particle_filter
+from ..smc.particle_filter import ParticleFilter
+from ..statespace.linearity import is_linear_gaussian
+from ..statespace.swapping import named_tensors
+from .coordinates import Coordinates
 from .estimators import Estimator
+from .mixing import warn_unless_mixed
+from .twisting import REFINEMENTS
 
 _TARGET_ACCEPTANCE = 0.25
 
@@ -57,39 +64,57 @@ def _moved(prior: Distribution, device: torch.device) -> Distribution:
 
 
 class _Space:
-    """The named tensors as one unconstrained vector."""
+    """The named tensors as one unconstrained vector, with their priors."""
 
-    def __init__(self, pf: ParticleFilter, priors: Mapping[str, Distribution]) -> None:
-        known = dict(pf.model.named_parameters()) | dict(pf.model.named_buffers())
+    def __init__(self, model: nn.Module, priors: Mapping[str, Distribution]) -> None:
+        known = named_tensors(model)
         if not priors or priors.keys() - known.keys():
             raise ValueError(
                 f"priors names {sorted(priors)}; it must name one or more of the model's "
                 f"parameters and buffers: {sorted(known)}."
             )
-        priors = {name: _moved(prior, known[name].device) for name, prior in priors.items()}
-        self.priors, self.maps = priors, {name: biject_to(p.support) for name, p in priors.items()}
-        self.starts = {name: self.maps[name].inv(known[name].detach()) for name in priors}
-        for name, prior in priors.items():
+        self.priors = {name: _moved(prior, known[name].device) for name, prior in priors.items()}
+        for name, prior in self.priors.items():
             shape = known[name].shape
             fits = prior.batch_shape + prior.event_shape in (shape, prior.event_shape)
-            if not (fits and self.starts[name].isfinite().all()):
+            if not (fits and biject_to(prior.support).inv(known[name]).isfinite().all()):
                 raise ValueError(
                     f"The prior of {name} must suit its shape {tuple(shape)}, and have its "
                     "current value, where the chains start, inside its support."
                 )
-        self.start = torch.cat([value.flatten() for value in self.starts.values()])
+        supports: Any = {name: prior.support for name, prior in self.priors.items()}
+        self.coordinates = Coordinates(model, supports)
+        self.start = self.coordinates.start.to(known[name].dtype)
+        self.root = 0.3 * identity(len(self.start), self.start)
+
+    def start_from(self, fitted: Any) -> None:
+        """Start at a fit's estimates, with the steps that suit a Gaussian of its covariance."""
+        if not hasattr(fitted, "estimates") or self.priors.keys() - fitted.estimates.keys():
+            raise ValueError(
+                f"start must be what fit returned, and estimate {sorted(self.priors)}."
+            )
+        sizes = [value.numel() for value in fitted.estimates.values()]
+
+        def encoded(entries: Tensor) -> Tensor:
+            pieces = zip(fitted.estimates.items(), entries.split(sizes), strict=True)
+            return self.coordinates.encode({k: own.view(v.shape) for (k, v), own in pieces})
+
+        entries = torch.cat([value.flatten() for value in fitted.estimates.values()]).to(self.start)
+        if not (start := encoded(entries)).isfinite().all():
+            raise ValueError("start has estimates that lie outside the supports of the priors.")
+        slopes = torch.func.jacrev(encoded)(entries)
+        covariance = (
+            slopes @ fitted.covariance.to(start).nan_to_num(0) @ slopes.mT * 2.38**2 / len(start)
+        )
+        lacking = (covariance.diagonal() == 0) * self.root.diagonal() ** 2
+        self.start, self.root = start, semidefinite_cholesky(covariance + lacking.diag())
 
     def decode(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Return the named values and log prior density of unconstrained ``points (C, k)``."""
-        values, log_prior = {}, points.new_zeros(len(points))
-        pieces = points.split([start.numel() for start in self.starts.values()], 1)
-        for (name, start), piece in zip(self.starts.items(), pieces, strict=True):
-            free = piece.reshape(-1, *start.shape).clone()
-            values[name] = value = self.maps[name](free)
-            for term in (
-                self.priors[name].log_prob(value),
-                self.maps[name].log_abs_det_jacobian(free, value),
-            ):
+        values, log_prior = self.coordinates.decode(points), points.new_zeros(len(points))
+        for name, free in self.coordinates.unconstrained(points).items():
+            stretch = self.coordinates.blocks[name].transform.log_abs_det_jacobian
+            for term in self.priors[name].log_prob(values[name]), stretch(free, values[name]):
                 log_prior = log_prior + term.reshape(len(points), -1).sum(1)
         return values, log_prior
 
@@ -141,7 +166,7 @@ def _walk(
     """Yield the draws. Warm-up shapes each chain's Gaussian steps by Vihola's robust rule."""
     now = _Position(*(part.expand(chains, *part.shape) for part in posterior.first))
     size = now.point.shape[1]
-    roots = 0.3 * identity(size, now.point).expand(chains, -1, -1)
+    roots = posterior.space.root.expand(chains, -1, -1)
     for n in steps:
         noise = random.normal(chains, size, 1)
         offer = posterior(now.point + (roots @ noise)[..., 0])
@@ -158,7 +183,7 @@ def _walk(
 
 @torch.no_grad()
 def pmmh(
-    particle_filter: ParticleFilter,
+    particle_filter: Filter,
     y: Any,
     priors: Mapping[str, Distribution],
     *,
@@ -172,11 +197,13 @@ def pmmh(
     initial: Any = None,
     paths: bool = False,
     twist: bool = False,
+    start: Any = None,
 ) -> Chains:
     """Sample the posterior of some of a model's tensors. The model itself is not changed.
 
     Args:
-        particle_filter: Gives the likelihood estimate, summed over a batch.
+        particle_filter: Gives the likelihood estimate, summed over a batch. It may be a
+            ``GaussianFilter``, whose likelihood is exact on a linear model.
         y: The observations, shape ``(T, [B], m)``, with NaN where missing.
         priors: A distribution for each tensor, under its name in the model's ``state_dict``.
         inputs: The model's inputs, shape ``(T, [B], k)``, or a dict of them.
@@ -189,16 +216,23 @@ def pmmh(
         initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
         paths: Keep a path of the states with each draw. The two are a joint posterior draw.
         twist: Estimate as ``twisted_log_likelihood`` does, with new pilots for each value.
+        start: What ``fit`` returned. Chains start at its estimates, and step by its covariance.
     """
-    require_particle_filter(particle_filter, "pmmh")
+    if not isinstance(particle_filter, ParticleFilter | GaussianFilter):
+        name = type(particle_filter).__name__
+        raise TypeError(f"pmmh needs a ParticleFilter or a GaussianFilter, not a {name}.")
+    if (paths or twist) and isinstance(particle_filter, GaussianFilter):
+        raise ValueError("paths and twist need a ParticleFilter.")
     pf, like = particle_filter, particle_filter.model.like
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
     bound = prepare_run(pf, y, inputs, initial=initial, quiet=True).step.bound
-    _require_unbiased(pf, bound.traits(starting=True).linear, allow_bias)
-    space, chains = _Space(pf, priors), require_count("chains", chains)
+    _require_unbiased(pf, bound, allow_bias)
+    space, chains = _Space(pf.model, priors), require_count("chains", chains)
+    if start is not None:
+        space.start_from(start)
     own = generator or fork_generator(like.device)
     random, steps = Random.like(like, own), trange(total, disable=not progress)
-    estimator = Estimator(pf, y, inputs, initial, paths, random, twist)
+    estimator = Estimator(pf, y, inputs, initial, paths, random, REFINEMENTS * bool(twist))
     rows = list(_walk(_Posterior(space, estimator, chains), chains, steps, warmup, random))
     stats = {name: torch.stack([row[name] for row in rows], 1) for name in rows[0]}
     values, kept = space.decode(stats.pop("point").flatten(0, 1))[0], stats.pop("path")
@@ -211,11 +245,17 @@ def pmmh(
             AccuracyWarning,
             stacklevel=2,
         )
+    warn_unless_mixed(posterior)
     return Chains(posterior, stats, kept.cpu() if paths else None)
 
 
-def _require_unbiased(pf: ParticleFilter, linear: bool, allow_bias: bool) -> None:
-    if pf.resampling_gradient == "transport":
+def _require_unbiased(pf: Filter, bound: Any, allow_bias: bool) -> None:
+    linear = bound.traits(starting=True).linear
+    if not isinstance(pf, ParticleFilter):
+        if getattr(pf, "components", 1) == 1 and is_linear_gaussian(bound):
+            return
+        fault = "GaussianFilter is exact only on a linear Gaussian model. Use ParticleFilter."
+    elif pf.resampling_gradient == "transport":
         fault = "Transport resampling biases the likelihood estimate. Use the default."
     elif not (pf.proposal.unbiased or linear):
         name = type(pf.proposal).__name__
