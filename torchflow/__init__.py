@@ -7,6 +7,8 @@ from .core.filter import Filter
 from .core.forecast import Forecast
 from .core.result import FilterResult
 from .core.state import FilterState
+from .fitting.result import Fit
+from .fitting.search import fit
 from .gaussian.ensemble_filter import EnsembleFilter
 from .gaussian.gaussian_filter import GaussianFilter
 from .inference.fixed_lag import FixedLagSmoother, FixedLagState
@@ -47,6 +49,7 @@ __all__ = [
     "Filter",
     "FilterResult",
     "FilterState",
+    "Fit",
     "FixedLagSmoother",
     "FixedLagState",
     "FlowProposal",
@@ -65,6 +68,7 @@ __all__ = [
     "UnbiasedFlowProposal",
     "UnscentedProposal",
     "compare",
+    "fit",
     "importance_sample",
     "models",
     "pareto_k",

@@ -15,7 +15,7 @@ _NORMAL_95 = 1.6448536269514722
 
 
 def plot(
-    result: FilterResult,
+    result: Any,
     truth: Any = None,
     *,
     sequence: int = 0,
@@ -26,13 +26,15 @@ def plot(
     The band is between quantiles if the result has its history, and otherwise that of a Gaussian.
 
     Args:
-        result: What the filter returned.
+        result: What the filter returned. Or what ``fit`` did, for its traces and profiles.
         truth: The leading components of the true states, shape ``(T, [B], n)``; NaN if unknown.
         sequence: Which of a batch to show.
         states: Which components to show; all by default.
     """
     from matplotlib import pyplot
 
+    if hasattr(result, "estimates"):
+        return result.plot()
     batched, size = result.ess.ndim > 1, result.mean.shape[-1]
     if sequence not in range(result.ess.shape[1] if batched else 1):
         raise ValueError(f"The result has no sequence {sequence}.")

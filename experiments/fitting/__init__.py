@@ -1,0 +1,1 @@
+"""Maximum likelihood on real and simulated data."""

@@ -1,0 +1,74 @@
+"""Fits by particle filters, against a grid and against formulas."""
+
+import pytest
+import torch
+from torch.distributions import Poisson
+
+import torchflow
+from experiments.common import seeded
+from experiments.fitting.models import AUTOREGRESSION, Counts, parameter
+from experiments.learning.fit_volatility import exact
+from torchflow.fitting.objective import Objective
+from torchflow.fitting.surface import Surface
+
+from ..support import tensor
+
+
+def test_counts_by_twisted_gradients():
+    y, model = Counts(0.7, 0.5, 1.0).simulate(60, generator=seeded(0))[1], Counts(0.1, 1.5, -1.0)
+    pf = torchflow.ParticleFilter(model)
+    fitted = torchflow.fit(pf, y, constraints=AUTOREGRESSION, generator=seeded(0), progress=False)
+    parameters, total = [*model.parameters()], exact(model, y, gradients=True).log_likelihood
+    slope = torch.stack(torch.autograd.grad(total, parameters, create_graph=True))
+    rows = [torch.stack(torch.autograd.grad(s, parameters, retain_graph=True)) for s in slope]
+    covariance = -torch.stack(rows).inverse()
+    assert fitted.converged and "twisted" in fitted.methods[0] and pf.num_particles == 100
+    assert slope @ covariance @ slope / 2 < 0.03
+    assert abs(fitted.log_likelihood - total) < 4 * fitted.log_likelihood_error < 0.3
+    torch.testing.assert_close(
+        fitted.covariance.diag().sqrt(), covariance.diag().sqrt(), rtol=0.15, atol=0
+    )
+
+
+def test_discrete_dynamics_and_a_rounded_start_by_iterated_filtering():
+    """Each state is a fresh count, of which a noisy count is seen: the likelihood is a sum."""
+    rate, first = parameter(60.0), parameter(3.0)
+    model = torchflow.StateSpaceModel(
+        initial=lambda: Poisson(first.round()[None]),
+        transition=lambda x: Poisson(rate + 0 * x),
+        observation=lambda x: Poisson(x + 1),
+    )
+    model.rate, model.first = rate, first
+    y = torch.cat([tensor([200.0]), torch.arange(20) % 7 + 6])
+    given = dict.fromkeys(("rate", "first"), "positive")
+    pf = torchflow.ParticleFilter(model)
+    fitted = torchflow.fit(pf, y, constraints=given, generator=seeded(0), progress=False)
+
+    def total(mean, seen):
+        states = torch.arange(400.0, dtype=torch.float64)[:, None]
+        return (
+            (Poisson(mean).log_prob(states) + Poisson(states + 1).log_prob(seen)).logsumexp(0).sum()
+        )
+
+    best = max(total(m, y[1:]) for m in torch.linspace(6, 10, 81)) + total(tensor(199.0), y[:1])
+    assert fitted.methods[0] == "iterated filtering" and fitted.converged
+    assert total(rate, y[1:]) + total(first.round(), y[:1]) > best - 0.15
+    assert fitted.standard_errors["first"] == pytest.approx(20, rel=0.3)
+
+
+@pytest.mark.parametrize("bias", [0.0, 30.0])
+def test_a_noisy_quadratic_is_climbed_by_values_if_its_gradients_are_wrong(bias):
+    information, generator = tensor([[4.0, 1.5], [1.5, 1.0]]), seeded(0)
+
+    def evaluate(points, _):
+        noise = 0.2 * torch.randn(len(points), 3, dtype=torch.float64, generator=generator)
+        slopes = -points @ information
+        return (slopes * points).sum(1) / 2 + noise[:, 0], slopes + noise[:, 1:] + bias
+
+    widest = tensor([torch.inf] * 2)
+    objective = Objective(evaluate, widest, 0.2, 0.0, True, generator, lambda *_: None)
+    surface = Surface(objective, tensor([3.0, 4.0]), torch.eye(2, dtype=torch.float64))
+    peak = surface.climb(0.1)
+    assert peak.settled and surface.smooth == (not bias)
+    assert peak.point @ information @ peak.point / 2 < 0.03
+    torch.testing.assert_close(peak.informations.mean(0), information, rtol=0.3, atol=0)

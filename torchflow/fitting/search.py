@@ -1,0 +1,187 @@
+"""``fit``: it chooses among the searches, and reports what they found."""
+
+import math
+import warnings
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.filter import Filter
+from ..inference.coordinates import labels_of
+from ..numerics.errors import AccuracyWarning, require_count
+from ..numerics.randomness import Random, fork_generator
+from ..statespace.swapping import assign
+from .iterated_filtering import iterate
+from .likelihood import Likelihood
+from .objective import Objective, Peak
+from .parameters import coordinates_for
+from .probing import scattered, widths_at
+from .profiles import Profile
+from .quasi_newton import climb, exact_peak
+from .result import Fit
+from .surface import Surface
+from .trace import Trace
+from .verdict import Verdict, disagreement, judge, narrow_ridge
+
+_TOO_NOISY = 2.0  # a log-likelihood's standard deviation, above which its gradients lead nowhere
+_MOST_FOR_PROFILES = 8  # parameters; a quadratic of values takes runs by their square
+_FINAL_RUNS = 10
+
+
+@torch.compiler.disable
+def fit(
+    filter: Filter,
+    y: Any,
+    inputs: Any = None,
+    *,
+    constraints: Mapping[str, Any] | None = None,
+    starts: int = 1,
+    generator: torch.Generator | None = None,
+    progress: bool = True,
+    writer: Any = None,
+) -> Fit:
+    """Find the parameters of greatest likelihood, and leave them in the filter's model.
+
+    It fits each of the model's parameters that requires a gradient, and each buffer that
+    ``constraints`` names. The search begins at their present values. Ctrl-C keeps the best so far.
+
+    Args:
+        filter: Gives the likelihood, summed over a batch. ``fit`` runs a compiled copy, and adds
+            particles to that until its noise is small.
+        y: The observations, shape ``(T, [B], m)``, with NaN where missing.
+        inputs: The model's inputs, shape ``(T, [B], k)``, or a dict of them.
+        constraints: By each tensor's name in the model's ``state_dict``: "positive", "real", a
+            pair ``(low, high)``, or one of ``torch.distributions.constraints``. The model's own
+            covariances and degrees of freedom are positive, and all else real, unless named.
+        starts: The number of searches, which run as one batch. The others begin near the first.
+        generator: The source of noise.
+        progress: Show a progress bar.
+        writer: A TensorBoard ``SummaryWriter``, for the log-likelihood and each parameter.
+    """
+    if not isinstance(filter, Filter):
+        raise TypeError(
+            f"fit needs a filter, such as GaussianFilter(model), not {type(filter).__name__}."
+        )
+    starts, like = require_count("starts", starts), filter.model.like
+    coordinates = coordinates_for(filter.model, constraints)
+    random = Random.like(like, generator or fork_generator(like.device))
+    likelihood = Likelihood(filter, y, inputs, coordinates, random)
+    trace = Trace(likelihood, progress, writer)
+    try:
+        objective, point, verdict = _search(likelihood, starts, trace)
+    except KeyboardInterrupt:
+        point, size = trace.best, len(trace.best)
+        assign(filter.model, likelihood.values(point))  # first, in case it is pressed again
+        likelihood = Likelihood(filter, y, inputs, coordinates, random)
+        objective, nothing = likelihood.objective(point, trace), point.new_zeros(size, size)
+        words = "fit was interrupted, and keeps the best point so far, without standard errors."
+        verdict = Verdict(False, nothing, nothing, torch.ones_like(point).bool(), [words])
+    finally:
+        trace.bar.close()
+    assign(filter.model, likelihood.values(point))
+    for words in verdict.warnings:
+        warnings.warn(words, AccuracyWarning, stacklevel=3)
+    return _report(likelihood, objective, point, verdict, trace)
+
+
+def _search(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objective, Tensor, Verdict]:
+    objective, points = _starting_points(likelihood, starts, trace)
+    steep = not objective.noise or likelihood.twisted or not likelihood.particles
+    swarms = likelihood.particles and likelihood.batched and likelihood.batched.serves_swarms
+    if swarms and (objective.noise > _TOO_NOISY or not steep):
+        trace.begin("iterated filtering")
+        points = iterate(likelihood, objective, points)
+        objective = likelihood.objective(trace.best, trace, grow=True)
+    elif objective.noise > _TOO_NOISY:
+        objective = likelihood.objective(points[0], trace, grow=True)
+    widths: Any = None
+    if steep and (objective.smooth or not objective.noise):
+        trace.begin(
+            "quasi-Newton" + " on twisted gradients" * (likelihood.twisted and objective.noise > 0)
+        )
+        points, widths, settled = climb(objective, points)
+    best = int(objective.averaged(points, 4).argmax()) if starts > 1 else 0
+    objective = likelihood.objective(points[best], trace, grow=True)
+    if objective.noise or not steep:
+        guess = None if widths is None else widths[best]
+        width = widths_at(objective, points[best][None], guess)[0]
+        peak = _noisy_peak(objective, points[best], width, trace)
+    else:
+        width = widths[best]
+        peak = exact_peak(objective, points[best], width, bool(settled[best]))
+    labels = likelihood.coordinates.labels
+    verdict = judge(objective, peak, width, labels)
+    if starts > 1:
+        verdict.warnings.extend(disagreement(objective, points, peak.point, verdict, labels))
+    return objective, peak.point, verdict
+
+
+def _noisy_peak(objective: Objective, point: Tensor, widths: Tensor, trace: Trace) -> Peak:
+    """Climb by quadratics. A narrow ridge may bend, which none can follow, so walk along that."""
+    trace.begin("local quadratics")
+    surface = Surface(objective, point, widths.diag() / math.sqrt(1 + 2 * objective.slack))
+    peak = surface.climb(0.06 if trace.likelihood.twisted else 0.2)
+    if not surface.smooth and len(point) <= _MOST_FOR_PROFILES and (ridge := narrow_ridge(peak)):
+        trace.begin("a profile")
+        top = Profile(objective, peak.point, ridge[1], ridge[0], "").summit()
+        peak = Surface(replace(objective, smooth=False), top, surface.root).climb(0.2)
+    return peak
+
+
+def _starting_points(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objective, Tensor]:
+    """Return points at which the filter works: the model's own if it does, and others near that."""
+    first = likelihood.coordinates.start.cpu()
+    objective = likelihood.objective(first, trace)
+    for reach in 0.5, 1, 2, 4:
+        if objective.averaged(first, 4).isfinite():
+            break
+        near = scattered(objective, first, 12, reach)
+        if (values := objective.averaged(near, 2)).max().isfinite():
+            objective = likelihood.objective(first := near[values.argmax()], trace)
+            break
+    else:
+        likelihood.estimator(likelihood.values(first))  # its error says what is wrong
+    others = scattered(objective, first, starts - 1, 1)
+    for _ in range(8 if starts > 1 else 0):
+        if not (failed := objective(others).isinf()).any():
+            break
+        others[failed] = (others[failed] + first) / 2
+    trace(first, float(objective(first)))
+    return objective, torch.cat([first[None], others])
+
+
+def _report(
+    likelihood: Likelihood, objective: Objective, point: Tensor, verdict: Verdict, trace: Trace
+) -> Fit:
+    """Run the filter afresh at the point, and carry the covariance over to the model's terms."""
+    coordinates, estimates = likelihood.coordinates, likelihood.values(point)
+    values = objective(point.expand(_FINAL_RUNS if objective.noise else 1, -1))
+    weights = (values - values.max()).exp()  # it is the likelihood that has no bias, not its log
+    error = float(weights.std() / weights.mean()) / math.sqrt(len(values)) if objective.noise else 0
+    slopes = torch.func.jacrev(coordinates.entries)(point.to(coordinates.start.device)).cpu()
+    doubtful = {label for label, on in zip(coordinates.labels, verdict.unknown, strict=True) if on}
+    entries = [(k, label) for k, v in estimates.items() for label in labels_of(k, v.shape)]
+    blank = point.new_tensor([math.nan if doubtful & {*entry} else 1 for entry in entries])
+    covariance = (slopes @ verdict.covariance @ slopes.mT * blank * blank[:, None]).to(
+        likelihood.like
+    )
+    errors = covariance.diagonal().sqrt().split([value.numel() for value in estimates.values()])
+    return Fit(
+        estimates,
+        {k: own.view(v.shape) for (k, v), own in zip(estimates.items(), errors, strict=True)},
+        covariance,
+        float(values.max() + weights.mean().log()),
+        error,
+        verdict.converged,
+        likelihood.observations,
+        trace.methods,
+        verdict.warnings,
+        trace.columns,
+        coordinates,
+        point,
+        verdict,
+        objective,
+    )
