@@ -23,7 +23,7 @@ def compare(arguments: Namespace) -> None:
         for part in ("observations", "inputs", "truth")
     )
     model, generator = (
-        load_model(a.model).to(a.device),
+        load_model(a.model, a.estimates).to(a.device),
         torch.Generator(a.device).manual_seed(a.seed),
     )
     try:

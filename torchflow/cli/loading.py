@@ -11,6 +11,7 @@ from torch import nn
 
 from ..numerics.errors import first_line
 from ..statespace.model import Model
+from .estimates import load_estimates
 
 
 def _import(source: str) -> ModuleType:
@@ -25,8 +26,8 @@ def _import(source: str) -> ModuleType:
     return module
 
 
-def load_model(reference: str) -> Model:
-    """Return the model at ``FILE.py:NAME`` or ``package.module:NAME``."""
+def load_model(reference: str, estimates: Path | None = None) -> Model:
+    """Return the model at ``FILE.py:NAME`` or ``package.module:NAME``, with any estimates."""
     source, _, name = reference.rpartition(":")
     if not source or not name:
         raise ValueError(
@@ -45,4 +46,6 @@ def load_model(reference: str) -> Model:
         raise ValueError(f"cannot load {reference}{''.join(lines[-1:])}: {cause}") from error
     if not isinstance(model, Model):
         raise ValueError(f"{reference} gives a {type(model).__name__}, not a StateSpaceModel.")
+    if estimates:
+        load_estimates(estimates, model)
     return model.eval()

@@ -20,6 +20,7 @@ from .check import check
 from .compare import compare
 from .demo import demo
 from .filtering import FILTERS, UNNAMED, Usual
+from .fit import constraint, fit
 from .run import run
 
 
@@ -79,6 +80,7 @@ def _data_options(add: Any, required: bool) -> None:
     add("--inputs", type=_names, default=[], metavar="c,d", help="columns of u")
     add("--time", metavar="t", help="append the interval since the previous row to the inputs")
     add("--truth", type=_names, default=[], metavar="x,y", help="the leading state components")
+    add("--estimates", type=Path, metavar="FILE", help="parameters from torchflow fit")
     add("--encoding", type=_encoding, help="of the data, if it is guessed wrongly")
     add(
         "--decimal",
@@ -89,15 +91,31 @@ def _data_options(add: Any, required: bool) -> None:
     add("--date-order", choices=("dmy", "mdy", "ymd"), help="if the data leaves it open")
 
 
+def _filter_options(add: Any) -> None:
+    """Add the arguments that choose a filter."""
+    add("--filter", choices=FILTERS, default="particle", help="default: particle")
+    add("--components", type=_count, metavar="N", help="of a Gaussian filter; default: 1")
+    add("--members", type=_count, metavar="N", help="of an ensemble; default: 40")
+    add(
+        "--marginalise",
+        type=_components,
+        nargs="?",
+        const="auto",
+        default=(),
+        metavar="i,j",
+        help="states to carry as Gaussians; without a list, all that can be",
+    )
+
+
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
-    commands = parser.add_subparsers(required=True, metavar="{demo,run,compare,check}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,run,fit,compare,check}")
 
     def command(action: Any, summary: str) -> Any:
         sub = commands.add_parser(
             action.__name__, help=summary, description=summary, allow_abbrev=False
         )
-        sub.set_defaults(action=action)
+        sub.set_defaults(action=action, no_compile=False)
         add = sub.add_argument
         add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
         return add
@@ -116,28 +134,33 @@ def _parser() -> argparse.ArgumentParser:
             help=f"default: {particles}",
         )
         add("--proposal", choices=PROPOSALS, default=UNNAMED, help="default: flow, if it suits")
-        add("--no-compile", action="store_true", help="run eagerly")
+        if action is not fit:
+            add("--no-compile", action="store_true", help="run eagerly")
         return add
 
     add = filtering(demo, "Track an aircraft over a real elevation map.", 500, Path("runs"))
     add("--steps", type=_count, default=60, metavar="T", help="default: 60")
     add = filtering(run, "Filter a CSV file with your model.", 200, None)
     _data_options(add, required=True)
-    add("--filter", choices=FILTERS, default="particle", help="default: particle")
-    add("--components", type=_count, metavar="N", help="of a Gaussian filter; default: 1")
-    add("--members", type=_count, metavar="N", help="of an ensemble; default: 40")
+    _filter_options(add)
     add("--out", type=Path, required=True, metavar="OUT.csv")
-    add(
-        "--marginalise",
-        type=_components,
-        nargs="?",
-        const="auto",
-        default=(),
-        metavar="i,j",
-        help="states to carry as Gaussians; without a list, all that can be",
-    )
     add("--forecast", type=_count, default=0, metavar="K", help="append this many steps ahead")
     add("--plot", type=Path, metavar="FILE", help="draw the states and the ESS")
+    add = filtering(fit, "Estimate your model's parameters from a CSV file.", 100, None)
+    _data_options(add, required=True)
+    _filter_options(add)
+    add(
+        "--fit",
+        type=constraint,
+        action="append",
+        default=[],
+        metavar="NAME[=positive|real|LOW..HIGH]",
+        help="a buffer to fit beside the parameters, or a parameter's constraint; may be repeated",
+    )
+    add("--starts", type=_count, default=1, metavar="N", help="default: 1")
+    add("--profile", action="store_true", help="also print profile intervals")
+    add("--out", type=Path, metavar="OUT.json", help="save the estimates, for --estimates")
+    add("--plot", type=Path, metavar="FILE", help="draw the traces, and any profiles")
     add = command(compare, "Race the filters that suit your model, on a file or a simulation.")
     _data_options(add, required=False)
     add("--steps", type=_count, default=100, metavar="T", help="to simulate; default: 100")

@@ -82,11 +82,12 @@ def in_file_terms(message: str, recording: Recording, block: list[Row], done: in
     )
 
 
-def _refuse_overwriting(a: Namespace) -> None:
-    if a.plot and a.plot.resolve() == a.out.resolve():
+def refuse_overwriting(a: Namespace) -> None:
+    """Refuse an ``--out`` or a ``--plot`` that would take the place of another file of the call."""
+    if a.plot and a.out and a.plot.resolve() == a.out.resolve():
         raise ValueError("--plot and --out name the same file. Choose another name.")
     for option, target in ("--out", a.out), ("--plot", a.plot):
-        for source in a.data, a.model.rpartition(":")[0]:
+        for source in filter(None, (a.data, a.model.rpartition(":")[0], a.estimates)):
             if target and target.exists() and Path(source).exists() and target.samefile(source):
                 raise ValueError(f"{option} names the input file {source}. Choose another name.")
 
@@ -108,14 +109,14 @@ def _forecast(
 
 def run(arguments: Namespace) -> None:
     """Filter ``arguments.data``, write ``arguments.out``, and print a summary."""
-    _refuse_overwriting(a := arguments)
+    refuse_overwriting(a := arguments)
     picture = a.plot and Picture(a.plot)
     recording = Recording(
         a.data, a.observations, a.inputs, a.truth, a.time, a.encoding, a.decimal, a.date_order
     )
     if line := recording.table.units_line:
         print(f"Skipped line {line}, as a row of units")
-    pf = chosen_filter(load_model(a.model), a)
+    pf = chosen_filter(load_model(a.model, a.estimates), a)
     generator, summary = torch.Generator(a.device).manual_seed(a.seed), Summary()
     with (
         atomic(a.out) as scratch,
