@@ -1,4 +1,4 @@
-"""Fit a stochastic volatility model to daily returns, by gradient ascent on the likelihood."""
+"""Fit a stochastic volatility model to daily returns, by one call of ``fit``."""
 
 from pathlib import Path
 from typing import Any
@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 from torch.distributions import Normal
-from torch.utils.data import TensorDataset
+from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
 
+from ..common import seeded
 from ..exact.grid import Exact, grid_filter
-from .training import read_columns, train, training_options
+from .training import read_columns, training_options
 
 
 class Volatility(torchflow.StateSpaceModel):
@@ -40,21 +41,22 @@ def exact(model: Any, y: Tensor, gradients: bool = False) -> Exact:
         return grid_filter(grid, model.initial(), model.transition, model.observation, y[:, 0])
 
 
-def loss_of(pf: nn.Module, batch: Any, generator: torch.Generator) -> Any:
-    y = batch[0].transpose(0, 1)
-    result = pf(y, generator=generator)
-    return result, None, -result.log_likelihood.mean()
-
-
 def main(argv: list[str] | None = None) -> float:
     parser = training_options(__doc__, "volatility", epochs=50)
     parser.add_argument("data", type=Path, help="a CSV file with the column `return`")
     arguments = parser.parse_args(argv)
     y, model = read_columns(arguments.data, "return"), Volatility(0.5, 1.0, 1.0).double()
     print(f"Exact log-likelihood at the start: {exact(model, y).log_likelihood:.3f}")
-    pf = torchflow.ParticleFilter(model, num_particles=200, ess_threshold=0.5)
-    copies = TensorDataset(y.expand(4, -1, -1))  # independent runs, whose gradients are averaged
-    train(pf, copies, loss_of, arguments, batch_size=4, rate=0.25)
+    if arguments.no_compile or arguments.epochs != parser.get_default("epochs"):
+        print(
+            "--epochs and --no-compile are ignored: fit compiles, and stops when it has converged."
+        )
+    pf, generator = (
+        torchflow.ParticleFilter(model).to(arguments.device),
+        seeded(arguments.seed, arguments.device),
+    )
+    with SummaryWriter(arguments.out) as writer:
+        print(torchflow.fit(pf, y, generator=generator, writer=writer))
     reached = float(exact(model.cpu(), y).log_likelihood)
     print(
         f"Persistence {model.pull.tanh():.4f}, spread {model.log_spread.exp():.4f}, "

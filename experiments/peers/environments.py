@@ -18,6 +18,7 @@ REQUIREMENTS = {
     "particles": ["particles==0.4"],
     "pydpf": ["pydpf==1.2.3", "-c", str(ROOT / "constraints.txt")],
     "torch_kf": ["torch-kf", "numpy", "-c", str(ROOT / "constraints.txt")],
+    "pypomp": ["pypomp==1.2.0"],
     "stonesoup": ["stonesoup==1.9.1"],
 }
 

@@ -5,44 +5,13 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from torch import Tensor
-from torch.distributions import Binomial, Distribution, NegativeBinomial
-
-import torchflow
 
 from ..common import Experiment, mean_and_error, options, seeded
+from ..fitting.models import RECOVERY, TOWN, Measles
 from ..learning.training import read_columns
 from .measuring import in_turns
 
-TOWN, BETA, RHO, ETA, RECOVERY = 38_000, 3.63, 0.0557, 0.613, 1 - math.exp(-2 / 7)
-
-
-class Week(Distribution):
-    """The susceptible, the infected and the week's recoveries, seven days after a state."""
-
-    def __init__(self, x: Tensor) -> None:
-        self.x = x
-
-    def sample(self) -> Tensor:  # type: ignore[override]
-        susceptible, infected, recovered = self.x[0], self.x[1], 0 * self.x[2]
-        for _ in range(7):
-            new = Binomial(susceptible, 1 - (-BETA * infected / TOWN / 7).exp()).sample()
-            out = Binomial(infected, RECOVERY).sample()  # type: ignore[arg-type]
-            susceptible, infected, recovered = (
-                susceptible - new,
-                infected + new - out,
-                recovered + out,
-            )
-        return torch.stack([susceptible, infected, recovered])
-
-
-def model() -> torchflow.StateSpaceModel:
-    """Return the model, at the best parameters that are known."""
-    return torchflow.StateSpaceModel(
-        initial=Week(torch.tensor([round(ETA * TOWN), 1, 0], dtype=torch.float64)),
-        transition=Week,
-        observation=lambda x: NegativeBinomial(10, RHO * x[2] / (RHO * x[2] + 10)),
-    )
+BETA, RHO, ETA = 3.63, 0.0557, 0.613  # the best that are known
 
 
 def in_numpy(cases: list[float], count: int, random: np.random.Generator) -> float:
@@ -73,7 +42,10 @@ def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("measles", arguments)
     y = read_columns(arguments.data, "cases") if arguments.data else torch.zeros(3, 1)
     count, runs, seconds = (50, 2, 0) if experiment.quick else (2000, 20, 10)
-    pf, generator = experiment.filter(model(), None, count), seeded(0, experiment.device)
+    pf, generator = (
+        experiment.filter(Measles(BETA, RHO, ETA).requires_grad_(False), None, count),
+        seeded(0, experiment.device),
+    )
     random = np.random.default_rng(0)
     works = {
         "NumPy": lambda: in_numpy(y[:, 0].tolist(), count, random),

@@ -19,7 +19,7 @@ NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
     "recordings compare_pixels lost_tracks trust measles lorenz gaussians choosing "
-    "grid_counts marginalising launches twisting "
+    "grid_counts recovery dhaka marginalising launches twisting "
     "hand_loops compare_chorales compare_supervised"
 )
 
@@ -42,7 +42,10 @@ def test_quick_mode(name, tmp_path, request):
 
 def test_measles_in_consett_has_the_published_likelihood(consett):
     y = read_columns(consett, "cases")[:, None].expand(-1, 8, -1)
-    pf = torchflow.ParticleFilter(measles.model(), num_particles=2000)
+    pf = torchflow.ParticleFilter(
+        measles.Measles(measles.BETA, measles.RHO, measles.ETA).requires_grad_(False),
+        num_particles=2000,
+    )
     assert_mean((pf(y, generator=seeded(0)).log_likelihood + 104.3).exp(), 1, slack=0.1)
 
 
