@@ -62,6 +62,10 @@ def fit(arguments: Namespace) -> None:
         except ValueError as error:
             words = str(error).replace("constraints", "--fit")
             raise ValueError(in_file_terms(words, recording, rows, 0)) from error
+        if line := recording.table.units_line:
+            print(f"Skipped line {line}, as a row of units")
+        if a.time:
+            print(f"Time: {recording.timeline.describe()}")
         print(fitted)
         if out:
             out.write_text(as_json(fitted), encoding="utf-8")

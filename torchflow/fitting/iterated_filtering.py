@@ -29,13 +29,12 @@ from ..statespace.inputs import during
 from ..statespace.observations import Frame, Frames
 from .likelihood import Likelihood
 from .objective import Objective
-from .probing import survey, widths_at
+from .probing import by_tensor, widths_at
 
 _SWARM, _JITTER = "swarm", "jitter of the swarm"
-_PARTICLES = 1000  # at least
 _PASSES = 8  # at least, at each heat, between looks at the likelihood itself
 _STAGES = 60
-_HOTTEST, _WARM, _COLDEST = 32.0, 5.0, 1.5  # how far a pass wanders, in steps that cost half a nat
+HOT, COLD = (32.0, 5.0), (5.0, 1.5)  # how far a pass wanders, in steps that cost half a nat
 _COOLING = 0.7
 
 
@@ -127,43 +126,29 @@ class Swarms:
             return take(carried[_SWARM], always(carried["log_weights"], random, None)[0])
 
 
-def iterate(likelihood: Likelihood, objective: Objective, points: Tensor) -> Tensor:
-    """Return where iterated filtering takes ``points (S, k)``. Particles are added as it cools."""
-    likelihood.resize(max(likelihood.count, _PARTICLES // likelihood.sequences))
-    widths = widths_at(objective, points)
-    sizes = torch.cat(
-        [own.abs().amax(1, True).expand_as(own) for own in likelihood.coordinates.split(points)], 1
-    )
-    furthest = torch.where(
-        objective.widest.isfinite(), objective.widest / 2, (sizes / 10).maximum(widths / 4)
-    )
-    points, widths = _cool(likelihood, objective, points, widths, furthest, _HOTTEST, _WARM)
-    objective = likelihood.objective(points[objective(points).argmax()], objective.note, grow=True)
-    widths = widths_at(objective, points, widths, 2)
-    if (
-        plain := (widths > 4 * furthest).any(1)
-    ).any():  # it may have wandered where nothing matters
-        points[plain] = survey(objective, points[plain], furthest[plain]).points
-    return _cool(likelihood, objective, points, widths, furthest, _WARM, _COLDEST)[0]
-
-
-def _cool(
+def iterate(
     likelihood: Likelihood,
     objective: Objective,
     points: Tensor,
-    widths: Tensor,
     furthest: Tensor,
-    first: float,
-    last: float,
-) -> tuple[Tensor, Tensor]:
-    """Return the best points, and their widths. A swarm cools after each stage without a gain."""
+    heats: tuple[float, float],
+) -> Tensor:
+    """Return the best points that it finds. A swarm cools after each stage without a gain.
+
+    Args:
+        likelihood: Runs the filter.
+        objective: Its log-likelihood.
+        points: The starts, shape ``(S, k)``.
+        furthest: How far each coordinate may wander in one pass.
+        heats: ``HOT`` or ``COLD``.
+    """
+    (first, last), widths = heats, widths_at(objective, points)
     swarms, best = Swarms(likelihood, points), points
     heat, highest = torch.full_like(points[:, 0], first), objective.averaged(points, 4)
     for _ in range(_STAGES):
-        limit = torch.where(
-            objective.widest.isfinite(), furthest, furthest.maximum(points.abs() / 20)
-        )
-        steps = (widths / math.sqrt(1 + 2 * objective.slack)).minimum(limit / (_HOTTEST / 2))
+        grown = furthest.maximum(by_tensor(likelihood.coordinates, points.abs(), torch.amin) / 20)
+        limit = torch.where(objective.widest.isfinite(), furthest, grown)
+        steps = objective.per_half_nat(widths).minimum(limit / (HOT[0] / 2))
         try:
             points = swarms.passes(points, (heat[:, None] * steps).minimum(limit))
         except ValueError:  # no particle of some swarm survived
@@ -180,4 +165,4 @@ def _cool(
         if kept.any():
             objective = replace(objective, noise=float(noise[kept].median()) or objective.noise)
             widths = widths_at(objective, best, widths, 1 + (points.shape[1] < _PASSES))
-    return best, widths
+    return best

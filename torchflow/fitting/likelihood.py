@@ -2,8 +2,8 @@
 
 import math
 import warnings
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import Any
 
 import torch
@@ -22,6 +22,7 @@ from ..statespace.swapping import Values, holding, named_tensors
 from .objective import Objective
 
 _QUIET = 0.3  # the standard deviation of a log-likelihood that particles are added to reach
+_DISCOUNT = 0.9  # of a plain filter's gradient at each resampling, which tames its variance
 _FEWEST = 32  # particles, to which a twisted filter is cut if it stays quiet with them
 _MOST_WORK = 3_000_000  # particles times steps in one run, beyond which none are added
 _TWISTED_WORK = 8  # the cost of a twisted particle, in plain ones
@@ -56,6 +57,8 @@ class Likelihood:
         own.compile(owner._runner.backend if owner._runner.compiled else None)
         self.estimator = Estimator(own, y, inputs, None, False, random)
         self._inspect()
+        if self.particles and not self.twisted:
+            own._discount = _DISCOUNT
         self.estimator.twist = int(self.twisted)
         self.batched = self.estimator.batched(self.values(coordinates.start[None]))
         seed = int(random.uniform(1) * 2**24)
@@ -140,8 +143,21 @@ class Likelihood:
         widest = [1 if own else math.inf for own in self.coordinates.logarithmic]
         smooth = self.differentiable
         return Objective(
-            self, point.new_tensor(widest), noise, rounding, smooth, self.generator, note
+            self,
+            point.new_tensor(widest),
+            noise,
+            rounding,
+            smooth,
+            self.generator,
+            note,
+            self._rewound,
         )
+
+    @contextmanager
+    def _rewound(self) -> Iterator[None]:
+        before = self.estimator.random.source.get_state()
+        yield
+        self.estimator.random.source.set_state(before)
 
     def resize(self, particles: int) -> None:
         """Give a particle filter's later runs so many particles."""

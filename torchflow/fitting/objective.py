@@ -1,6 +1,7 @@
 """A log-likelihood as the searches see it: a function of points, which may be noisy."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ class Objective:
         smooth: Whether gradients are to be trusted.
         generator: The source of the searches' own draws, on the host.
         note: Is told a point that a search has reached, and its value.
+        rewound: Returns a context whose noise is drawn again by the next evaluation.
     """
 
     evaluate: Callable[[Tensor, bool], tuple[Tensor, Tensor]]
@@ -45,6 +47,7 @@ class Objective:
     smooth: bool
     generator: torch.Generator
     note: Callable[[Tensor, float], None]
+    rewound: Callable[[], AbstractContextManager[None]] = nullcontext
 
     @property
     def slack(self) -> float:
@@ -59,6 +62,10 @@ class Objective:
     def averaged(self, points: Tensor, runs: int) -> Tensor:
         """Return the mean of so many values at each point, or one value if there is no noise."""
         return self(points.expand(runs if self.noise else 1, *points.shape)).mean(0)
+
+    def per_half_nat(self, widths: Tensor) -> Tensor:
+        """Return the steps that cost half a nat, given the wider ones that show through noise."""
+        return widths / (1 + 2 * self.slack) ** 0.5
 
     def normal(self, *shape: int) -> Tensor:
         """Return standard normal draws."""

@@ -1,10 +1,12 @@
 """Looking along each coordinate: how far is a step, and what lies beyond. Neither needs units."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ..inference.coordinates import Coordinates
 from .objective import Objective
 
 _TRIES = 16
@@ -18,6 +20,7 @@ def widths_at(
     Near a maximum these are the standard errors that each would have if the others were known.
     """
     size = points.shape[1]
+    growth = 10 if objective.noise and guess is not None else torch.inf  # noise can fake a plain
     if guess is None:
         guess = torch.where(points == 0, 1, points.abs()) / 10
         guess = torch.where(objective.widest.isfinite(), 0.2, guess)
@@ -40,7 +43,10 @@ def widths_at(
         open_[open_.clone()] = ((bend < 1 / 3) | (bend > 3)) & (high[open_] > 1.3 * low[open_])
         if not open_.any():
             break
-    return widths
+    endless = (
+        open_ & high.isinf() & (widths > 1e4 * guess)
+    )  # it is flat, at every scale that was tried
+    return torch.where(endless, guess, widths).minimum(growth * guess)
 
 
 class Survey(NamedTuple):
@@ -97,3 +103,19 @@ def scattered(objective: Objective, point: Tensor, count: int, reach: float) -> 
     """Return points around one. ``reach`` is their spread: in logarithms, or relative to it."""
     spread = torch.where(objective.widest.isfinite() | (point == 0), 1, point.abs())
     return point + reach * spread * objective.normal(count, len(point))
+
+
+def by_tensor(coordinates: Coordinates, numbers: Tensor, pick: Callable[..., Tensor]) -> Tensor:
+    """Give each of ``numbers (S, k)`` the one that is picked from those of its tensor."""
+    return torch.cat(
+        [pick(part, 1, True).expand_as(part) for part in coordinates.split(numbers)], 1
+    )
+
+
+def furthest_from(objective: Objective, coordinates: Coordinates, points: Tensor) -> Tensor:
+    """Return how far a blind move may go, lest it end on a plain. A tensor's entries share units."""
+    sizes = by_tensor(coordinates, points.abs(), torch.amax).amax(0)
+    widths = by_tensor(coordinates, widths_at(objective, points), torch.amin).amax(0)
+    return torch.where(
+        objective.widest.isfinite(), objective.widest / 2, (sizes / 20).maximum(widths / 4)
+    )

@@ -14,20 +14,23 @@ from ..inference.coordinates import labels_of
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
 from ..statespace.swapping import assign
-from .iterated_filtering import iterate
+from .iterated_filtering import COLD, HOT, iterate
 from .likelihood import Likelihood
 from .objective import Objective, Peak
 from .parameters import coordinates_for
-from .probing import scattered, widths_at
+from .probing import furthest_from, scattered, widths_at
 from .profiles import Profile
 from .quasi_newton import climb, exact_peak
 from .result import Fit
-from .surface import Surface
+from .stochastic_gradients import ascend
+from .surface import ROUNDS, Surface
 from .trace import Trace
 from .verdict import Verdict, disagreement, judge, narrow_ridge
 
 _TOO_NOISY = 2.0  # a log-likelihood's standard deviation, above which its gradients lead nowhere
-_MOST_FOR_PROFILES = 8  # parameters; a quadratic of values takes runs by their square
+_SWARM = 1000  # particles, at least, for a search from afar
+_MOST_WORK = 10**9  # particles times steps, for all rounds of quadratics
+_FEW = 8  # parameters; a quadratic of values takes runs by their square
 _FINAL_RUNS = 10
 
 
@@ -89,29 +92,22 @@ def fit(
 
 def _search(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objective, Tensor, Verdict]:
     objective, points = _starting_points(likelihood, starts, trace)
-    steep = not objective.noise or likelihood.twisted or not likelihood.particles
-    swarms = likelihood.particles and likelihood.batched and likelihood.batched.serves_swarms
-    if swarms and (objective.noise > _TOO_NOISY or not steep):
-        trace.begin("iterated filtering")
-        points = iterate(likelihood, objective, points)
-        objective = likelihood.objective(trace.best, trace, grow=True)
-    elif objective.noise > _TOO_NOISY:
-        objective = likelihood.objective(points[0], trace, grow=True)
+    rough = likelihood.particles and not likelihood.twisted
+    if rough or objective.noise > _TOO_NOISY:
+        objective, points = _approach(likelihood, objective, points, trace)
     widths: Any = None
-    if steep and (objective.smooth or not objective.noise):
-        trace.begin(
-            "quasi-Newton" + " on twisted gradients" * (likelihood.twisted and objective.noise > 0)
-        )
+    if not rough and (objective.smooth or not objective.noise):
+        trace.begin("quasi-Newton" + " on twisted gradients" * likelihood.twisted)
         points, widths, settled = climb(objective, points)
     best = int(objective.averaged(points, 4).argmax()) if starts > 1 else 0
-    objective = likelihood.objective(points[best], trace, grow=True)
-    if objective.noise or not steep:
-        guess = None if widths is None else widths[best]
-        width = widths_at(objective, points[best][None], guess)[0]
-        peak = _noisy_peak(objective, points[best], width, trace)
+    objective = likelihood.objective(point := points[best], trace, grow=True)
+    if objective.noise or widths is None:
+        if rough and len(point) <= _FEW:  # its gradients have a bias, and values have none
+            objective = replace(objective, smooth=False)
+        width = widths_at(objective, point[None], None if widths is None else widths[best])[0]
+        peak = _noisy_peak(likelihood, objective, point, width, trace)
     else:
-        width = widths[best]
-        peak = exact_peak(objective, points[best], width, bool(settled[best]))
+        peak = exact_peak(objective, point, width := widths[best], bool(settled[best]))
     labels = likelihood.coordinates.labels
     verdict = judge(objective, peak, width, labels)
     if starts > 1:
@@ -119,15 +115,50 @@ def _search(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objectiv
     return objective, peak.point, verdict
 
 
-def _noisy_peak(objective: Objective, point: Tensor, widths: Tensor, trace: Trace) -> Peak:
+def _approach(
+    likelihood: Likelihood, objective: Objective, points: Tensor, trace: Trace
+) -> tuple[Objective, Tensor]:
+    """Come near the maximum by the searches that noise does not mislead."""
+    if not likelihood.particles:
+        return objective, points
+    usual = likelihood.count
+    likelihood.resize(max(usual, _SWARM // likelihood.sequences))
+    furthest = furthest_from(objective, likelihood.coordinates, points)
+
+    def measured(grow: bool = False) -> Objective:
+        return likelihood.objective(points[objective(points).argmax()], trace, grow)
+
+    if swarms := bool(likelihood.batched and likelihood.batched.serves_swarms):
+        trace.begin("iterated filtering")
+        points = iterate(likelihood, objective, points, furthest, HOT)
+    if likelihood.twisted:
+        likelihood.resize(usual)
+        return measured(grow=True), points
+    if objective.smooth:
+        trace.begin("Adam")
+        needed = likelihood.count * min(1, 2 * measured().noise) ** 2  # for a noise of a half
+        likelihood.resize(max(usual, math.ceil(needed)))
+        points = ascend(objective := measured(), points, furthest)
+    elif swarms:
+        points = iterate(likelihood, objective := measured(grow=True), points, furthest, COLD)
+    return objective, points
+
+
+def _noisy_peak(
+    likelihood: Likelihood, objective: Objective, point: Tensor, widths: Tensor, trace: Trace
+) -> Peak:
     """Climb by quadratics. A narrow ridge may bend, which none can follow, so walk along that."""
     trace.begin("local quadratics")
-    surface = Surface(objective, point, widths.diag() / math.sqrt(1 + 2 * objective.slack))
-    peak = surface.climb(0.06 if trace.likelihood.twisted else 0.2)
-    if not surface.smooth and len(point) <= _MOST_FOR_PROFILES and (ridge := narrow_ridge(peak)):
+    work = 3 * len(point) * likelihood.count * likelihood.steps
+    surface = Surface(objective, point, objective.per_half_nat(widths).diag())
+    peak = surface.climb(
+        0.06 if likelihood.twisted else 0.2, min(ROUNDS, max(4, _MOST_WORK // work))
+    )
+    if not surface.smooth and len(point) <= _FEW and (ridge := narrow_ridge(peak)):
         trace.begin("a profile")
+        objective = replace(objective, smooth=False)
         top = Profile(objective, peak.point, ridge[1], ridge[0], "").summit()
-        peak = Surface(replace(objective, smooth=False), top, surface.root).climb(0.2)
+        peak = Surface(objective, top, surface.root).climb(0.2)
     return peak
 
 

@@ -12,16 +12,20 @@ from torch import Tensor
 
 from .objective import Objective, Peak
 
-_ROUNDS = 25
+ROUNDS = 25
 _DRAWS = 64  # of the quadratic, which show its error
 _FLATTEST = 0.25  # the least curvature that is believed, so a region at most doubles in a round
+_MOST_GROWTH = 20  # of a region along a coordinate, lest it run away over a plain
 _MISFIT = 0.15  # the share of a run's drop below the centre that no quadratic is held to explain
 
 
 class _Runs(NamedTuple):
+    """Runs of the filter. Those that shared their noise have the same ``signs``, for a bootstrap."""
+
     points: Tensor
     values: Tensor
     slopes: Tensor
+    signs: Tensor
 
 
 class _Quadratic(NamedTuple):
@@ -31,32 +35,34 @@ class _Quadratic(NamedTuple):
     informations: Tensor
 
 
-def _regress(objective: Objective, terms: Tensor, seen: Tensor, weights: Tensor) -> Tensor:
+def _regress(terms: Tensor, seen: Tensor, weights: Tensor, signs: Tensor) -> Tensor:
     """Return draws ``(n, terms, columns)`` of the coefficients, by the wild bootstrap."""
     terms, seen = terms * weights[:, None], seen * weights[:, None]
     solver = torch.linalg.pinv(terms)
     fitted, leverage = solver @ seen, (terms * solver.mT).sum(1, keepdim=True)
     residuals = (seen - terms @ fitted) * (1 - leverage).clamp_min(0.05).rsqrt()
-    changes = solver @ (objective.normal(_DRAWS // 2, len(terms), 1).sign() * residuals)
+    changes = solver @ (signs.mT[..., None] * residuals)
     return fitted + torch.cat([changes, -changes])
 
 
-def _from_values(objective: Objective, z: Tensor, values: Tensor, centre: float) -> _Quadratic:
+def _from_values(runs: _Runs, noise: float, centre: float) -> _Quadratic:
+    z, values = runs.points, runs.values
     size = z.shape[1]
     rows, columns = torch.triu_indices(size, size, device=z.device)
     terms = torch.cat([torch.ones_like(z[:, :1]), z, z[:, rows] * z[:, columns]], 1)
-    weights = (objective.noise**2 + (_MISFIT * (centre - values).clamp_min(0)) ** 2).rsqrt()
-    drawn = _regress(objective, terms, values[:, None] - centre, weights)[..., 0]
+    weights = (noise**2 + (_MISFIT * (centre - values).clamp_min(0)) ** 2).rsqrt()
+    drawn = _regress(terms, values[:, None] - centre, weights, runs.signs)[..., 0]
     half = z.new_zeros(_DRAWS, size, size)
     half[:, rows, columns] = -drawn[:, 1 + size :]
     return _Quadratic(drawn[:, 1 : 1 + size], half + half.mT)
 
 
-def _from_slopes(objective: Objective, z: Tensor, slopes: Tensor) -> _Quadratic:
+def _from_slopes(runs: _Runs) -> _Quadratic:
+    z, slopes = runs.points, runs.slopes
     sizes = slopes.norm(dim=1)
     weights = (3 * sizes.median() / sizes).nan_to_num(1).clamp_max(1)  # against a wild gradient
     bowl = z.square().sum(1, keepdim=True)  # it takes up the bias that third derivatives would give
-    drawn = _regress(objective, torch.cat([torch.ones_like(bowl), bowl, z], 1), slopes, weights)
+    drawn = _regress(torch.cat([torch.ones_like(bowl), bowl, z], 1), slopes, weights, runs.signs)
     return _Quadratic(drawn[:, 0], -(drawn[:, 2:] + drawn[:, 2:].mT) / 2)
 
 
@@ -69,8 +75,9 @@ class Surface:
 
     def __init__(self, objective: Objective, point: Tensor, root: Tensor) -> None:
         self.objective, self.point, self.root, self.size = objective, point, root, len(point)
+        self.widest = objective.widest.minimum(_MOST_GROWTH * root.norm(dim=1))
         self.smooth, self.trust = objective.smooth, 1.0
-        self.runs = _Runs(root[:0], point[:0], root[:0])
+        self.runs = _Runs(root[:0], point[:0], root[:0], root.new_empty(0, _DRAWS // 2))
 
     @property
     def radius(self) -> float:
@@ -80,13 +87,13 @@ class Surface:
             usual if self.smooth else max(1.3, 1.4 * usual, 2.5 * math.sqrt(self.objective.noise))
         )
 
-    def climb(self, curvature_error: float) -> Peak:
+    def climb(self, curvature_error: float, rounds: int = ROUNDS) -> Peak:
         """Go on until little can be gained, and the curvature has at most this relative error.
 
         If that is infinite, it stops at the first round that finds nothing to gain.
         """
         best, highest, calm = self.point, -math.inf, 0
-        for _ in range(_ROUNDS):
+        for _ in range(rounds):
             centre = self._sample()
             if centre < highest - 0.3 - self.objective.slack / 2:  # the last step was too bold
                 self.point, self.trust, highest, calm = best, self.trust / 2, -math.inf, 0
@@ -114,10 +121,17 @@ class Surface:
         frames = 1 + (size < 4) if self.smooth else max(size // 3 + 1, 8 // size)
         z = torch.linalg.qr(objective.normal(frames, size, size))[0].flatten(0, 1) * self.radius
         middle = max(4, size)
-        z = torch.cat([z, -z, z.new_zeros(middle, size)])
+        signs = objective.normal(len(z) + middle, _DRAWS // 2).sign()
+        pairs, z = len(z), torch.cat([z, -z, z.new_zeros(middle, size)])
         points = self.point + z @ self.root.mT
-        values, slopes = objective.evaluate(points, self.smooth)
-        self.runs = _Runs(*map(torch.cat, zip(self.runs, (points, values, slopes), strict=True)))
+        with objective.rewound():  # the noise that a pair shares drops out of its difference
+            first = objective.evaluate(points[:pairs], self.smooth)
+        rest = [
+            objective.evaluate(part, self.smooth) for part in points[pairs:].split([pairs, middle])
+        ]
+        values, slopes = map(torch.cat, zip(first, *rest, strict=True))
+        new = points, values, slopes, torch.cat([signs[:pairs], signs])
+        self.runs = _Runs(*map(torch.cat, zip(self.runs, new, strict=True)))
         if self.smooth and not self._slopes_serve(z[:-middle], values[:-middle], slopes[:-middle]):
             self.smooth = False
         return float(values[-middle:].mean())
@@ -133,18 +147,17 @@ class Surface:
 
     def _fit(self, centre: float) -> _Quadratic | None:
         """Return the quadratic of the runs in the region, unless too few of them worked."""
-        points, values, slopes = self.runs
+        points, values, slopes, signs = self.runs
         z = torch.linalg.solve(self.root, (points - self.point).mT).mT
         kept = (z.norm(dim=1) < 1.6 * self.radius) & values.isfinite()
-        if self.smooth:
-            kept &= slopes.isfinite().all(1)
-            enough = kept.sum() > self.size + 4
-            return (
-                _from_slopes(self.objective, z[kept], slopes[kept] @ self.root) if enough else None
-            )
-        if kept.sum() <= (self.size + 1) * (self.size + 2) / 2 + 2 or not math.isfinite(centre):
+        kept &= slopes.isfinite().all(1) | (not self.smooth)
+        near = _Runs(z[kept], values[kept], slopes[kept] @ self.root, signs[kept])
+        terms = self.size + 2 if self.smooth else (self.size + 1) * (self.size + 2) / 2
+        if kept.sum() <= terms + 2 or not math.isfinite(centre):
             return None
-        return _from_values(self.objective, z[kept], values[kept], centre)
+        return (
+            _from_slopes(near) if self.smooth else _from_values(near, self.objective.noise, centre)
+        )
 
     def _step(self, fitted: _Quadratic) -> tuple[Peak, float, float, float]:
         """Move and reshape the region.
@@ -163,6 +176,6 @@ class Surface:
         left = (fitted.gradients - fitted.informations @ move) @ inverse
         peak = Peak(self.point, left, inverse.mT @ fitted.informations @ inverse, False)
         root = self.root @ axes * believed.clamp_max(16).rsqrt()
-        self.root = root / (root.abs() / self.objective.widest[:, None]).amax(0).clamp_min(1)
+        self.root = root / (root.abs() / self.widest[:, None]).amax(0).clamp_min(1)
         self.trust = min(2.0, 1.3 * self.trust)
         return peak, float(gain), float(doubt), float((errors / believed).max())

@@ -53,6 +53,8 @@ class ParticleFilter(Filter):
         alarms: Report ``lost``, ``collapsed`` and ``unreliable``, and warn when one is raised.
     """
 
+    _discount = 1.0  # the resampler's; ``fit`` lowers it in its own copy
+
     def __init__(
         self,
         model: Model,
@@ -161,7 +163,7 @@ class ParticleFilter(Filter):
         scheme = (
             UserScheme(self.resampling, batched) if callable(self.resampling) else self.resampling
         )
-        resampler = Resampler(scheme, self.ess_threshold, self.resampling_gradient)
+        resampler = Resampler(scheme, self.ess_threshold, self.resampling_gradient, self._discount)
         if resampler.mixes and isinstance(self.model, SwitchingModel):
             raise ValueError(
                 "Transport resampling averages particles, and modes have no average: they need "

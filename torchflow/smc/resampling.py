@@ -62,11 +62,16 @@ SCHEMES: dict[str, Callable[[Tensor, Random], Tensor]] = {
 
 @dataclass(frozen=True)
 class Resampler:
-    """A scheme, the share of N below which the ESS triggers it, and its kind of gradient."""
+    """A scheme, the share of N below which the ESS triggers it, and its kind of gradient.
+
+    With a ``discount`` below 1, each resampling keeps only that share of the weights' gradient. That
+    adds some bias, and on a long series removes most of the variance (Tan et al., 2024).
+    """
 
     scheme: str | UserScheme = "systematic"
     threshold: float = 1.0
     gradient: str = "stop"
+    discount: float = 1.0
 
     def __post_init__(self) -> None:
         if not isinstance(self.scheme, UserScheme) and self.scheme not in [*SCHEMES]:
@@ -125,6 +130,7 @@ class Resampler:
             ancestors = self.scheme(log_chances.detach(), random)
         old = take(log_weights, ancestors)
         fresh = old - (old.detach() if plain else take(log_chances, ancestors))
+        fresh = fresh if self.discount == 1 else fresh.detach().lerp(fresh, self.discount)
         fresh = fresh - log_count(fresh)
         if self.gradient == "detach":
             fresh = fresh.detach()
