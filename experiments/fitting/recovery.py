@@ -83,7 +83,7 @@ def main(argv: list[str] | None = None) -> None:
         y = read_columns(arguments.data / name / f"{name}.csv", column)
         found = [experiment.measure(f"{name}/{n}", case, experiment, y, n) for n in range(5)]
         totals, errors, converged, seconds = zip(*found, strict=True)
-        span, error = f"{min(totals):.3f} to {max(totals):.3f}", errors[0] and f"{max(errors):.2%}"
+        span, error = f"{min(totals):.3f} to {max(totals):.3f}", errors[0] and f"{max(errors):.3%}"
         rows.append(
             [name, span, error or "", sum(converged), statistics.median(seconds), max(seconds)]
         )

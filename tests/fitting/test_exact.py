@@ -232,3 +232,8 @@ def test_bad_calls():
             fit(model, y)
     with pytest.raises(TypeError, match="needs a filter"):
         torchflow.fit(independent(), Y)
+
+
+def test_the_filter_warns_of_a_model_that_does_not_explain_the_data():
+    with pytest.warns(AccuracyWarning, match="lost"):
+        fit(independent(observation_cov=1e-3))

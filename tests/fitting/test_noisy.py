@@ -10,8 +10,10 @@ from experiments.fitting.models import AUTOREGRESSION, Counts, parameter
 from experiments.learning.fit_volatility import exact
 from torchflow.fitting.objective import Objective
 from torchflow.fitting.surface import Surface
+from torchflow.numerics.randomness import Random
+from torchflow.smc.resampling import Resampler
 
-from ..support import tensor
+from ..support import NAN, tensor, walk
 
 
 def test_counts_by_twisted_gradients():
@@ -72,3 +74,39 @@ def test_a_noisy_quadratic_is_climbed_by_values_if_its_gradients_are_wrong(bias)
     assert peak.settled and surface.smooth == (not bias)
     assert peak.point @ information @ peak.point / 2 < 0.03
     torch.testing.assert_close(peak.informations.mean(0), information, rtol=0.3, atol=0)
+
+
+def test_a_simulator_on_a_batch_with_gaps_from_several_starts():
+    def model(gain, **dynamics):
+        built = walk(observation=lambda x: x, **dynamics)
+        built.gain = gain
+        return built
+
+    one, other = parameter(0.1), parameter(0.1)
+    linear = model(one, transition=lambda x: one * x)
+    simulator = model(
+        other,
+        transition=lambda x, noise: other * x + noise,
+        transition_cov=None,
+        transition_noise=1,
+    )
+    y = walk().simulate(12, 3, generator=seeded(0))[1]
+    y[4, 1] = NAN
+    wanted = torchflow.fit(torchflow.GaussianFilter(linear), y, progress=False)
+    pf = torchflow.ParticleFilter(simulator, torchflow.BootstrapProposal())
+    fitted, error = (
+        torchflow.fit(pf, y, starts=2, generator=seeded(0), progress=False),
+        wanted.standard_errors["gain"],
+    )
+    assert fitted.methods == ["iterated filtering", "Adam", "local quadratics"]
+    assert fitted.converged and not fitted.warnings and abs(one - other) < error / 4
+    assert fitted.standard_errors["gain"] == pytest.approx(float(error), rel=0.2)
+
+
+def test_a_discount_scales_the_gradient_of_resampled_weights_alone():
+    log_weights, found = tensor([[0.1, 0.2, 0.7]]).log().requires_grad_(), []
+    for discount in 1.0, 0.9:
+        fresh = Resampler(discount=discount)(log_weights, Random.like(log_weights, seeded(0)))[1]
+        found.append((fresh, torch.autograd.grad(fresh.sum(), log_weights)[0] / discount))
+    torch.testing.assert_close(*found)
+    assert found[0][1].sum() == pytest.approx(3)

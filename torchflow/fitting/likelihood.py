@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
@@ -47,7 +47,9 @@ class Likelihood:
             linear = is_linear_gaussian(prepare_run(owner, y, inputs, quiet=True).step.bound)
         exact = linear and not owner._is_users  # whatever the filter, it only estimates Kalman's
         own: Any = (
-            GaussianFilter(owner.model, "extended") if exact else with_model(owner, owner.model)
+            GaussianFilter(owner.model, "extended", alarms=owner.alarms)
+            if exact
+            else with_model(owner, owner.model)
         )
         self.filter = own
         self.coordinates, self.like, self.runs = coordinates, owner.model.like, 0
@@ -109,7 +111,8 @@ class Likelihood:
 
     def _evaluate(self, points: Tensor, gradients: bool) -> tuple[Tensor, Tensor]:
         points, totals = points.detach().requires_grad_(gradients), None
-        with torch.set_grad_enabled(gradients), warnings.catch_warnings():
+        unheard = self.filter.proposal.unheard() if self.particles else nullcontext()
+        with torch.set_grad_enabled(gradients), warnings.catch_warnings(), unheard:
             warnings.simplefilter("ignore", AccuracyWarning)  # a trial point may be a poor one
             values = self.values(points)
             with suppress(ValueError):
@@ -127,6 +130,16 @@ class Likelihood:
             return self.estimator(values).log_likelihood
         except (ValueError, torch.linalg.LinAlgError):  # the model is invalid, or nothing survives
             return self.like.new_full((), math.nan)
+
+    @torch.no_grad()
+    def review(self) -> None:
+        """Run once at the model's own values, and let the filter warn of what it finds there."""
+        single = self.estimator
+        if self.twisted:  # its plain likelihood would be called unreliable, and was not used
+            run = single.prepare(self.filter, single.y, single.inputs)
+            run(single.random.generator)
+        else:
+            self.filter(single.y, single.inputs, single.random.generator)
 
     def objective(
         self, point: Tensor, note: Callable[[Tensor, float], None], grow: bool = False

@@ -13,6 +13,7 @@ from .quasi_newton import climb
 from .surface import Surface
 
 _STEPS = 14  # outwards, before an interval is taken to have no end
+_ROUNDS = 6  # of quadratics at each point, which starts near its maximum
 _RUNS = 8  # that a noisy value is the mean of
 
 
@@ -115,7 +116,7 @@ class Profile:
         point = guesses[values.argmax()]
         if len(point) and values.max().isfinite():
             if held.noise:
-                point = Surface(held, point, self.widths.diag()).climb(math.inf).point
+                point = Surface(held, point, self.widths.diag()).climb(math.inf, _ROUNDS).point
             else:
                 point = climb(held, point[None])[0][0]
         return float(held.averaged(point, _RUNS)), point

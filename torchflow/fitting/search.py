@@ -31,6 +31,7 @@ _TOO_NOISY = 2.0  # a log-likelihood's standard deviation, above which its gradi
 _SWARM = 1000  # particles, at least, for a search from afar
 _MOST_WORK = 10**9  # particles times steps, for all rounds of quadratics
 _FEW = 8  # parameters; a quadratic of values takes runs by their square
+_FIRST_ROUNDS = 5  # of quadratics, after which a ridge is looked for
 _FINAL_RUNS = 10
 
 
@@ -77,14 +78,16 @@ def fit(
         objective, point, verdict = _search(likelihood, starts, trace)
     except KeyboardInterrupt:
         point, size = trace.best, len(trace.best)
-        assign(filter.model, likelihood.values(point))  # first, in case it is pressed again
+        assign(filter.model, likelihood.values(point))
         likelihood = Likelihood(filter, y, inputs, coordinates, random)
         objective, nothing = likelihood.objective(point, trace), point.new_zeros(size, size)
         words = "fit was interrupted, and keeps the best point so far, without standard errors."
         verdict = Verdict(False, nothing, nothing, torch.ones_like(point).bool(), [words])
+    else:
+        assign(filter.model, likelihood.values(point))
+        likelihood.review()
     finally:
         trace.bar.close()
-    assign(filter.model, likelihood.values(point))
     for words in verdict.warnings:
         warnings.warn(words, AccuracyWarning, stacklevel=3)
     return _report(likelihood, objective, point, verdict, trace)
@@ -151,15 +154,14 @@ def _noisy_peak(
     trace.begin("local quadratics")
     work = 3 * len(point) * likelihood.count * likelihood.steps
     surface = Surface(objective, point, objective.per_half_nat(widths).diag())
-    peak = surface.climb(
-        0.06 if likelihood.twisted else 0.2, min(ROUNDS, max(4, _MOST_WORK // work))
-    )
-    if not surface.smooth and len(point) <= _FEW and (ridge := narrow_ridge(peak)):
-        trace.begin("a profile")
-        objective = replace(objective, smooth=False)
-        top = Profile(objective, peak.point, ridge[1], ridge[0], "").summit()
-        peak = Surface(objective, top, surface.root).climb(0.2)
-    return peak
+    if not objective.smooth and len(point) <= _FEW:
+        peak = surface.climb(math.inf, _FIRST_ROUNDS)
+        if ridge := narrow_ridge(peak):
+            trace.begin("a profile")
+            top = Profile(objective, peak.point, ridge[1], ridge[0], "").summit()
+            surface = Surface(objective, top, surface.root)
+    rounds = min(ROUNDS, max(4, _MOST_WORK // work))
+    return surface.climb(0.06 if likelihood.twisted else 0.2, rounds)
 
 
 def _starting_points(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objective, Tensor]:

@@ -2,6 +2,8 @@
 
 import math
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 from torch import Tensor
 
@@ -94,6 +96,15 @@ class Proposal(Restorable):
                 "The model returned NaN or infinity for some particles, which got weight zero. "
                 "The diagnostic `failed` counts them."
             )
+
+    @contextmanager
+    def unheard(self) -> Iterator[None]:
+        """Return a context whose warnings no one sees, so that they do not count as given."""
+        before = set(self._warned)
+        try:
+            yield
+        finally:
+            self._warned &= before
 
     def warn_once(self, message: str) -> None:
         """Give an ``AccuracyWarning`` unless this proposal has given it before."""
