@@ -113,7 +113,7 @@ def by_tensor(coordinates: Coordinates, numbers: Tensor, pick: Callable[..., Ten
 
 
 def furthest_from(objective: Objective, coordinates: Coordinates, points: Tensor) -> Tensor:
-    """Return how far a blind move may go, lest it end on a plain. A tensor's entries share units."""
+    """Return how far a blind move may go, lest it end on a plain. Entries share their units."""
     sizes = by_tensor(coordinates, points.abs(), torch.amax).amax(0)
     widths = by_tensor(coordinates, widths_at(objective, points), torch.amin).amax(0)
     return torch.where(

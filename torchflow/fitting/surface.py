@@ -20,7 +20,7 @@ _MISFIT = 0.15  # the share of a run's drop below the centre that no quadratic i
 
 
 class _Runs(NamedTuple):
-    """Runs of the filter. Those that shared their noise have the same ``signs``, for a bootstrap."""
+    """Runs of the filter. Those that shared noise have the same ``signs``, for a bootstrap."""
 
     points: Tensor
     values: Tensor

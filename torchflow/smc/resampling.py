@@ -64,8 +64,8 @@ SCHEMES: dict[str, Callable[[Tensor, Random], Tensor]] = {
 class Resampler:
     """A scheme, the share of N below which the ESS triggers it, and its kind of gradient.
 
-    With a ``discount`` below 1, each resampling keeps only that share of the weights' gradient. That
-    adds some bias, and on a long series removes most of the variance (Tan et al., 2024).
+    With a ``discount`` below 1, each resampling keeps only that share of the weights' gradient.
+    That adds some bias, and on a long series removes most of the variance (Tan et al., 2024).
     """
 
     scheme: str | UserScheme = "systematic"
