@@ -41,6 +41,13 @@ def exact(model: Any, y: Tensor, gradients: bool = False) -> Exact:
         return grid_filter(grid, model.initial(), model.transition, model.observation, y[:, 0])
 
 
+def loss_of(pf: nn.Module, batch: Any, generator: torch.Generator) -> Any:
+    """The loss for ``train``, for programs that fit this model by a loop."""
+    y = batch[0].transpose(0, 1)
+    result = pf(y, generator=generator)
+    return result, None, -result.log_likelihood.mean()
+
+
 def main(argv: list[str] | None = None) -> float:
     parser = training_options(__doc__, "volatility", epochs=50)
     parser.add_argument("data", type=Path, help="a CSV file with the column `return`")
