@@ -12,7 +12,7 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor
 
-from ..core.step import Outcome
+from ..core.step import TOTALS, Outcome
 from ..inference.coordinates import Coordinates
 from ..numerics.collectives import take
 from ..numerics.errors import AccuracyWarning
@@ -120,7 +120,7 @@ class Swarms:
                 step.bound.start = self.spread.start(step.coordinates.decode(swarm))
             equal = torch.full_like(swarm[..., 0], -math.log(step.count))
             carried = step.moved(None, swarm, equal, Frames(y, inputs, 0)[0], random).carried
-            carried |= dict.fromkeys(("log_likelihood", "compensation"), 0 * equal[:, 0])
+            carried |= dict.fromkeys(TOTALS, 0 * equal[:, 0])
             carried = self.run.loop(carried, y[1:], during(inputs, 1, len(y)), random)[0].carried
             always = Resampler("systematic", 1.0, "detach")
             return take(carried[_SWARM], always(carried["log_weights"], random, None)[0])

@@ -69,7 +69,8 @@ class Likelihood:
     def _inspect(self) -> None:
         """Bind the model once, and see what it reads and what its filter can do."""
         own, names = self.filter, self.coordinates.blocks
-        now = {name: named_tensors(own.model)[name] for name in names}
+        known = named_tensors(own.model)
+        now = {name: known[name] for name in names}
         with holding(own.model, now, True) as tensors, torch.enable_grad():
             run = self.estimator.prepare(own, self.estimator.y, self.estimator.inputs)
             bound = run.step.bound
@@ -84,7 +85,7 @@ class Likelihood:
         self.sequences = run.series.y.shape[1]
         self.twisted = self.particles and not obstacle_to_twisting(run)
         self.differentiable = not any(model.dynamics.discrete for model in bound.submodels)
-        owned = {id(tensor) for tensor in named_tensors(own.model).values()}
+        owned = {id(tensor) for tensor in known.values()}
         sources = [tensor for function in bound.functions for tensor in function.sources]
         if any(
             isinstance(t, nn.Parameter) and t.requires_grad and id(t) not in owned for t in sources

@@ -66,9 +66,7 @@ class Profile:
                 self._root(number := self.centre + side * step * self.stride * (1 + step / 4))
                 if self.found[number][0] < max(v for v, _ in self.found.values()) - 0.4:
                     break
-        numbers = sorted(self.found)
-        values = self.widths.new_tensor([self.found[number][0] for number in numbers])
-        best = numbers[int(values.argmax())]
+        best = max(sorted(self.found), key=lambda number: self.found[number][0])
         others = self.found[best][1]
         return torch.cat([others[: self.index], others.new_tensor([best]), others[self.index :]])
 

@@ -70,13 +70,14 @@ class Surface:
     """The search from one point, whose ``root (k, k)`` has columns of about a standard error.
 
     Attributes:
-        smooth: Whether it fits gradients. It turns to values if those disagree, or are less noisy.
+        smooth: Whether it fits gradients. It turns to values if the two disagree.
     """
 
     def __init__(self, objective: Objective, point: Tensor, root: Tensor) -> None:
         self.objective, self.point, self.root, self.size = objective, point, root, len(point)
         self.widest = objective.widest.minimum(_MOST_GROWTH * root.norm(dim=1))
         self.smooth, self.trust = objective.smooth, 1.0
+        self.peak: Peak | None = None
         self.runs = _Runs(root[:0], point[:0], root[:0], root.new_empty(0, _DRAWS // 2))
 
     @property
@@ -110,7 +111,7 @@ class Surface:
             precise = calm > 1 and doubt < tolerance and error < curvature_error
             if precise or (calm and math.isinf(curvature_error)):
                 break
-        if not hasattr(self, "peak"):
+        if self.peak is None:
             unknown = self.root.new_full((2, self.size, self.size), math.nan)
             return Peak(best, unknown[:, 0], unknown, False)
         return self.peak if self.peak.settled else self.peak._replace(point=best)

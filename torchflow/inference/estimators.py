@@ -64,6 +64,10 @@ class Estimator:
         """Return a run without alarms: a poor value loses the track, and is rejected for it."""
         return prepare_run(pf, y, inputs, initial=self.initial, history=self.paths, quiet=True)
 
+    def steered(self, run: Run) -> Run:
+        """Return the run twisted, if the estimate is to be."""
+        return twisted(run, self.twist) if self.twist else run
+
     def estimate(self, run: Run) -> tuple[Tensor, Tensor | None]:
         """Return each sequence's log-likelihood, and if wanted its path ``(T, [B], d)``."""
         result = run(generator := self.random.generator)
@@ -72,7 +76,7 @@ class Estimator:
 
     def _filter(self) -> Estimates:
         run = self.prepare(self.pf, self.y, self.inputs)
-        totals, paths = self.estimate(twisted(run, self.twist) if self.twist else run)
+        totals, paths = self.estimate(self.steered(run))
         return Estimates(totals.sum(), paths)
 
     def batched(self, values: Values) -> "BatchEstimator | None":
@@ -125,10 +129,7 @@ class BatchEstimator:
     def _run_for(self, sets: int) -> tuple[Series, Run]:
         if sets not in self._runs:
             run = self.prepare(sets)
-            self._runs[sets] = (
-                run.series,
-                twisted(run, self.single.twist) if self.single.twist else run,
-            )
+            self._runs[sets] = run.series, self.single.steered(run)
         return self._runs[sets]
 
     def __call__(self, values: Values) -> Estimates:

@@ -15,7 +15,8 @@ def mixing_of(draws: Tensor) -> tuple[Tensor, Tensor]:
     length = draws.shape[1] // 2
     halves = torch.cat([draws[:, :length], draws[:, -length:]]).permute(2, 0, 1).double()
     flat = halves.flatten(1).contiguous()
-    below, up_to = (torch.searchsorted(flat.sort().values, flat, right=on) for on in (False, True))
+    ordered = flat.sort().values
+    below, up_to = (torch.searchsorted(ordered, flat, right=on) for on in (False, True))
     shares = ((below + up_to).double() / 2 + 1 / 8) / (flat.shape[1] + 1 / 4)  # ties share a rank
     z = torch.special.ndtri(shares).view(halves.shape)
     within = z.var(2).mean(1)

@@ -50,18 +50,22 @@ def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Comp
     return states
 
 
+def _has_gaussian_start_and_sensor(bound: Any) -> bool:
+    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+
+
 def draws_nothing(bound: Any) -> bool:
     """Return whether a bound model is marginalised so wholly that its filter is Kalman's."""
     if bound.modes or len(bound.marginalised) < bound.dimension:
         return False
-    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+    return _has_gaussian_start_and_sensor(bound)
 
 
 def is_linear_gaussian(bound: Any) -> bool:
     """Return whether the Kalman filter is exact on a bound model."""
     if bound.modes or _obstacle(bound, tuple(range(bound.dimension))):
         return False
-    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+    return _has_gaussian_start_and_sensor(bound)
 
 
 def is_observed(submodel: Any, states: Components) -> bool:

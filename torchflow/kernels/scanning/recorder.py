@@ -104,9 +104,11 @@ class Recorder:
 
     def are_mostly_shared(self, rows: Sequence[Tensor]) -> bool:
         """Return whether one particle's arguments repeat many numbers of the sequence's."""
+        if not self.one_particle or len(rows[0]) != 1:
+            return False
         values = [v for row in rows for v in self.tracer.values(row).ids.ravel().tolist()]
         shared = sum(not self.schedule.traits([value])[1] for value in values)
-        return self.one_particle and len(rows[0]) == 1 and _MANY_SHARED <= shared < len(values)
+        return _MANY_SHARED <= shared < len(values)
 
     def count(self, dtype: torch.dtype) -> Tensor:
         """Return the number of particles, as a value that compiled code reads when it runs."""
