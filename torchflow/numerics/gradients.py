@@ -1,6 +1,6 @@
 """Help for code that computes its own gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -9,6 +9,28 @@ import torch
 from torch import Tensor
 
 from .internals import derivative_depth, hooks_suspended, transformed
+
+Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
+
+
+def pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
+    """Return ``torch.func.vjp``. Outside a transform, plain autograd does it in half the time."""
+    if transformed():
+        value, back = torch.func.vjp(function, x)[:2]
+        return value, lambda seed: back(seed)[0]
+    attached = torch.is_grad_enabled()
+    with torch.enable_grad():
+        x = x.view_as(x) if attached and x.requires_grad else x.detach().requires_grad_()
+        y = function(x)
+
+    def pull(seed: Tensor) -> Tensor:
+        if not y.requires_grad:
+            return torch.zeros_like(x)
+        graph = torch.is_grad_enabled()
+        (found,) = torch.autograd.grad(y, x, seed, True, graph, allow_unused=True)
+        return torch.zeros_like(x) if found is None else found
+
+    return y if attached else y.detach(), pull
 
 
 def gradient_only(values: Tensor) -> Tensor:

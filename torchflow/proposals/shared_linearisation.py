@@ -10,9 +10,9 @@ import torch
 from torch import Tensor
 
 from ..numerics.eigen import absolute
+from ..numerics.gradients import pullback
 from ..numerics.tensors import identity
 from ..statespace.particle_laws import ParticleLaws
-from ..update.derivatives import pullback
 
 _FRACTIONS = 5  # of a Gauss-Newton step that are tried: 0, 1/8, 1/4, 1/2 and 1
 

@@ -12,33 +12,12 @@ from torch import Tensor
 
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import CHUNK_ENTRIES, Rows, in_chunks
-from ..numerics.internals import differentiating, transformed
+from ..numerics.gradients import Linear, pullback
+from ..numerics.internals import differentiating
 from ..numerics.tensors import as_list, choose, finite, has_values, identity, is_at_hand
-
-Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
 _CPU_CHUNK = 2**21  # entries; larger temporaries leave the cache, and cost a fault per page
 _OVERHEAD = {"cpu": 2**13}  # entries that an operation could process in the time it takes to start
-
-
-def pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
-    """Return ``torch.func.vjp``. Outside a transform, plain autograd does it in half the time."""
-    if transformed():
-        value, back = torch.func.vjp(function, x)[:2]
-        return value, lambda seed: back(seed)[0]
-    attached = torch.is_grad_enabled()
-    with torch.enable_grad():
-        x = x.view_as(x) if attached and x.requires_grad else x.detach().requires_grad_()
-        y = function(x)
-
-    def pull(seed: Tensor) -> Tensor:
-        if not y.requires_grad:
-            return torch.zeros_like(x)
-        graph = torch.is_grad_enabled()
-        (found,) = torch.autograd.grad(y, x, seed, True, graph, allow_unused=True)
-        return torch.zeros_like(x) if found is None else found
-
-    return y if attached else y.detach(), pull
 
 
 def _flat(h: UserFunction, inputs: Tensor, x: Tensor) -> Tensor:
