@@ -7,9 +7,8 @@ and a signature that changes whenever compiled code for it would be out of date.
 import copy
 import hashlib
 import math
-import threading
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import nullcontext, suppress
 from functools import cached_property, partial
 from typing import Any
 
@@ -19,6 +18,7 @@ from torch.distributions import Distribution
 
 from ..numerics.internals import SEES_OPERATIONS, transformed
 from ..numerics.tensors import has_values, is_at_hand
+from ..numerics.user_code import is_surrounded, surrounded, users_code
 from .arguments import Callee
 from .captured_tensors import CallWatcher
 from .degrees import LINEAR, degrees_of
@@ -28,25 +28,6 @@ from .gradient_path import gradient_path
 from .model_errors import explain
 from .packing import Given, Key, Layout, by_sequence
 from .vmap_adapter import Batchable
-
-Around = Callable[[], AbstractContextManager[Any]]
-
-
-class _Scope(threading.local):
-    around: Around | None = None
-
-
-_scope = _Scope()
-
-
-@contextmanager
-def surrounded(around: Around) -> Iterator[None]:
-    """In this thread, enter ``around()`` for each call of a user's function."""
-    before, _scope.around = _scope.around, around
-    try:
-        yield
-    finally:
-        _scope.around = before
 
 
 class UserFunction:
@@ -166,7 +147,7 @@ class UserFunction:
     @property
     def traced(self) -> bool:
         """Whether the function is being recorded, so that Python must not read its values."""
-        return _scope.around is not None
+        return is_surrounded()
 
     def taking(self, given: Given, like: Tensor) -> tuple["UserFunction", Tensor]:
         """Return the function with the large ``given`` tensors, and the rest as ``(B, N, k)``."""
@@ -195,7 +176,7 @@ class UserFunction:
 
     def __call__(self, state: Tensor, given: Given) -> Tensor:
         adapter = None if self.adapted is False else Batchable()
-        with (_scope.around or nullcontext)():
+        with users_code():
             with adapter or nullcontext():
                 output = self.outcome(state, given)
             if isinstance(output, Distribution):

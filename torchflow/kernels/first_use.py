@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from ..inspection.captured_tensors import StandIns
-from ..inspection.user_function import surrounded
 from ..numerics.internals import DispatchMode, is_absent, makes_new
+from ..numerics.user_code import surrounded
 from .kernel import Kernel, Rows
 from .routes import Fused, Split
 

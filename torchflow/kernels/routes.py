@@ -9,7 +9,8 @@ import torch
 from torch import Tensor
 
 from ..inspection.captured_tensors import StandIns
-from ..inspection.user_function import UserFunction, surrounded
+from ..inspection.user_function import UserFunction
+from ..numerics.user_code import surrounded
 from .backends import Backend
 from .kernel import Kernel, Rows, detoured
 from .stage import Stage

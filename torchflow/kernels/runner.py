@@ -10,11 +10,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.user_function import surrounded
 from ..numerics.collectives import CannotRecord, current
 from ..numerics.errors import CompileWarning, first_line
 from ..numerics.internals import missing, transformed
 from ..numerics.tensors import has_values
+from ..numerics.user_code import surrounded
 from .backends import Backend, require_backend
 from .faults import Fault, deferred
 from .first_use import check

@@ -6,7 +6,7 @@ from typing import Any
 from torch import Tensor
 
 from ...inspection.captured_tensors import Slices
-from ...inspection.user_function import surrounded
+from ...numerics.user_code import surrounded
 from .recorder import Recorder
 from .scan import Named, Scan
 
