@@ -50,7 +50,7 @@ def triangle(rows: Tensor, sharp: int = 0) -> Tensor:
             rounding = (8 * torch.finfo(rows.dtype).eps) ** 2 * squared_norm(rows.detach())
         square = squared_norm(rows[..., j, :])[..., None]
         lost = square <= (0 if j < sharp else rounding[..., j, None])
-        unit = torch.where(lost, 0, rows[..., j, :] / torch.where(lost, 1, square).sqrt())
+        unit = rows[..., j, :] * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
         columns.append((rows * unit[..., None, :]).sum(-1))
         rows = rows - columns[-1][..., None] * unit[..., None, :]
         if j < sharp:
