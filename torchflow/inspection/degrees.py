@@ -66,6 +66,20 @@ def _product(op: Callable[..., Tensor], a: Tensor, b: Tensor) -> Tensor:
     return _by_level(lambda k: meet(k, CONSTANT) + meet(CONSTANT, k) + meet(LINEAR, LINEAR))
 
 
+def _cross(a: Tensor, b: Tensor, dim: int = -1) -> Tensor:
+    terms = [_product(torch.mul, a.roll(k, dim), b.roll(-k, dim)) for k in (1, -1)]
+    return torch.maximum(*terms)
+
+
+def _exponential(a: Tensor) -> Tensor:
+    """Return the degrees of I + A + A² + ..., up to a power that can pass any two entries."""
+    size = a.shape[-1]
+    powers = torch.maximum(a, CONSTANT * torch.eye(size, dtype=a.dtype, device=a.device))
+    for _ in range((3 * size).bit_length()):
+        powers = _product(torch.matmul, powers, powers)
+    return powers
+
+
 class _Shadows(DispatchMode):
     """Keeps a degree for each entry of each storage, so that views need no rules.
 
@@ -121,6 +135,10 @@ class _Shadows(DispatchMode):
             return of(args[name in ("copy", "fill")]).clone()
         if name in _PRODUCTS:
             return _product(getattr(torch, name), of(args[0]), of(args[1]))
+        if name == "linalg_cross":
+            return _cross(*operands, **kwargs)
+        if name == "linalg_matrix_exp":
+            return _exponential(operands[0])
         if name == "div" and not kwargs.get("rounding_mode"):
             return _product(torch.mul, of(args[0]), _bent(of(args[1])))
         if name in _WITH_BIAS:

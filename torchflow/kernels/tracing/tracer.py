@@ -5,7 +5,7 @@ in-place operations then need no rules, and torch itself can shuffle the shadows
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...numerics.internals import DispatchMode, is_absent, mutates, storage_of
 from ...numerics.tensors import map_tensors, tensors_in
+from .matrix_exp import UnrolledMatrixExp
 from .program import NUMPY, ZERO, Program, TooLarge, Unsupported
 from .rules.elementwise import ARITHMETIC, TESTS
 from .rules.indexing import INDEXING
@@ -64,9 +65,13 @@ class Tracer(DispatchMode):
         """Inside this context, record a user's own formula without simplifying it."""
         before, self.program.exact = self.program.exact, True
         try:
-            yield
+            with nullcontext() if before else UnrolledMatrixExp(self._give_up_where):
+                yield
         finally:
             self.program.exact = before
+
+    def _give_up_where(self, condition: Tensor) -> None:
+        self.values(condition).is_fault()
 
     def values(self, tensor: Tensor) -> Values:
         """Return the values of a tensor's entries."""
