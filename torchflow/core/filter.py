@@ -252,7 +252,8 @@ def _watch_gradients(owner: Filter, run: Run, result: FilterResult | FilterState
     outputs = [known.get(name) for name in ("log_likelihood", "log_likelihoods", "mean")]
     watch = owner._runner.memo.setdefault(GradientWatch, GradientWatch())
     watch.watch(outputs, read * owner.alarms, gaps)
-    drawn = bound.dimension - len(bound.marginalised) if run.step.per_particle else 0
+    has_draws = run.step.per_particle and not getattr(bound, "carries_gaussians", False)
+    drawn = bound.dimension - len(bound.marginalised) if has_draws else 0
     if drawn and owner.alarms and "covariance" in known:
         watch_covariance(result.covariance, result.ess, drawn)
 
