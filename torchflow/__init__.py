@@ -1,6 +1,6 @@
 """A differentiable particle filter that keeps working when sensors are precise."""
 
-from . import models, old_paths
+from . import models, old_paths, spaces
 from .choosing.race import compare
 from .choosing.table import Comparison
 from .core.filter import Filter
@@ -75,5 +75,6 @@ __all__ = [
     "plot",
     "pmmh",
     "rank_generator",
+    "spaces",
     "twisted_log_likelihood",
 ]

@@ -1,0 +1,112 @@
+"""Between a point's components and its tangent's axes, and from one tangent to another."""
+
+import math
+from collections.abc import Callable, Iterable
+
+import torch
+from torch import Tensor
+
+from ..numerics.gradients import pullback
+from ..numerics.internals import transformed
+from ..numerics.tensors import identity
+from .base import Space
+
+_TOLERANCE = 0.01  # of a point's coordinates, which a user may have typed with a few digits
+
+
+def axes_of(space: Space, components: Iterable[int]) -> tuple[int, ...]:
+    """Return the axes of the tangent that these components settle."""
+    if space.flat:
+        return tuple(components)
+    chosen = set(components)
+    return tuple([k for piece in space.pieces if chosen >= {*piece.components} for k in piece.axes])
+
+
+def components_of(space: Space, axes: Iterable[int]) -> tuple[int, ...]:
+    """Return the components of a point that steps along these axes may change."""
+    if space.flat:
+        return tuple(axes)
+    chosen = set(axes)
+    return tuple([k for piece in space.pieces if chosen & {*piece.axes} for k in piece.components])
+
+
+def known_axes(space: Space, known: Tensor) -> Tensor:
+    """Return a mask of the tangent's axes, given one of the components that are ``known``."""
+    if space.flat:
+        return known
+    parts = [
+        known[..., own.start : own.stop].all(-1, keepdim=True).expand(*known.shape[:-1], len(axes))
+        for own, axes in space.pieces
+    ]
+    return torch.cat(parts, -1)
+
+
+def residual(space: Space, partly: Tensor, point: Tensor) -> Tensor:
+    """Return the step from ``point`` to one that is ``partly`` known, with NaN where it is not.
+
+    That one may have NaN, and may have only the leading components.
+    """
+    if missing := point.shape[-1] - partly.shape[-1]:
+        require_whole(space, partly.shape[-1])
+        partly = torch.cat([partly, partly.new_full((*partly.shape[:-1], missing), math.nan)], -1)
+    known = partly == partly
+    step = space.difference(torch.where(known, partly, point if space.curved else 0), point)
+    return torch.where(known_axes(space, known), step, math.nan)
+
+
+def require_whole(space: Space, count: int) -> None:
+    """Refuse a number of leading components that ends inside a quaternion, or the like."""
+    for components, _ in () if space.flat else space.pieces:
+        if components.start < count < components.stop:
+            raise ValueError(
+                f"The true states have {count} component(s), but components {components.start} to "
+                f"{components.stop - 1} of {space} have a meaning only together. Give them all."
+            )
+
+
+@torch.no_grad()
+def is_outside(space: Space, points: Tensor) -> Tensor:
+    """Return which components of some points show that those are not in the space."""
+    return ~(
+        (space.aligned(points, points) - points).abs() <= _TOLERANCE * points.abs().clamp_min(1)
+    )
+
+
+def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor, width: int, *held: Tensor) -> Tensor:
+    """Return the Jacobians ``(..., width, n)`` of a function that treats each vector alike."""
+    x = x.expand(width, *torch.broadcast_shapes(*(t.shape[:-1] for t in (x, *held))), -1)
+    wanted = transformed() or any(tensor.requires_grad for tensor in (x, *held))
+    with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
+        value, pull = pullback(function, x)
+        seeds = identity(width, value).view(width, *[1] * (x.ndim - 2), width)
+        return pull(seeds.expand_as(value)).movedim(0, -2)
+
+
+def transport(space: Space, point: Tensor, tangent: Tensor, origin: Tensor) -> Tensor:
+    """Return the matrices that take small changes of ``tangent`` to the tangent at ``origin``."""
+
+    def seen_from_origin(step: Tensor) -> Tensor:
+        return space.difference(space.retract(point, step), origin)
+
+    return _jacobian(seen_from_origin, tangent, space.dimension, point, origin)
+
+
+def carried_to(space: Space, origin: Tensor, points: Tensor, roots: Tensor) -> Tensor:
+    """Return roots of covariances in the tangents at ``points``, in the one at ``origin``."""
+    if space.flat:
+        return roots
+    return transport(space, points, points.new_zeros(space.dimension), origin) @ roots
+
+
+def shifted(space: Space, means: Tensor, steps: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
+    """Return Gaussians about ``steps`` in the tangents at ``means`` as new means, and roots."""
+    moved = space.reached(means, steps)
+    return moved, roots if space.flat else transport(space, means, steps, moved) @ roots
+
+
+def deviations(space: Space, points: Tensor, roots: Tensor) -> Tensor:
+    """Return each component's standard deviation, for Gaussians in the tangents at ``points``."""
+    if not space.flat:
+        zero = points.new_zeros(space.dimension)
+        roots = _jacobian(lambda v: space.retract(points, v), zero, space.size, points) @ roots
+    return roots.norm(dim=-1)
