@@ -9,7 +9,7 @@ import torchflow
 from experiments.accuracy import lorenz
 from experiments.common import seeded
 from torchflow import EnsembleFilter
-from torchflow.numerics import spaces
+from torchflow.spaces import flat
 
 from ..statespace.test_simulators import Thinned, population
 from ..support import NAN, assert_near, random_linear, tensor, walk
@@ -56,8 +56,8 @@ def test_lorenz_96(size, members, local):
 
 
 def test_a_large_covariance_waits_until_it_is_read(monkeypatch):
-    formed, scatter = [], spaces.scatter
-    monkeypatch.setattr(spaces, "scatter", lambda *a: formed.append(1) or scatter(*a))
+    formed, scatter = [], flat.scatter
+    monkeypatch.setattr(flat, "scatter", lambda *a: formed.append(1) or scatter(*a))
     ef, y = EnsembleFilter(lorenz.model(50), 5), torch.zeros(3, 50)
     result = ef(y)
     state = torchflow.FilterState.from_state_dict(ef.step(y[0], result.state).state_dict())

@@ -8,6 +8,7 @@ import torchflow
 from experiments.learning.training import load_checkpoint
 
 from ..manual import CubatureFilter
+from ..spaces.systems import flying
 from ..support import NAN, STORED, assert_near, modular, tensor, walk
 
 
@@ -72,3 +73,11 @@ def test_newer_formats_are_refused():
     stored._metadata["model"]["version"] = 99
     with pytest.raises(ValueError, match="format 99"):
         pf.load_state_dict(stored)
+
+
+def test_stored_state_of_format_5_knows_its_manifold_and_older_ones_have_none():
+    old, new = (torch.load(STORED / f"state-{k}.pt", weights_only=True) for k in (4, 5))
+    assert old.manifold is None and new.space == flying().state_space
+    assert new.mean.shape == (6,) and new.covariance.shape == (5, 5)
+    after = torchflow.GaussianFilter(flying(), "extended").step([NAN] * 7, new)
+    assert_near(after.covariance[:3, :3] - new.covariance[:3, :3], 0.01 * torch.eye(3), 1e-9)

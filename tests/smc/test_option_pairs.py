@@ -7,8 +7,8 @@ import torchflow
 from experiments.common import seeded
 from experiments.exact.cases import CASES
 from experiments.exact.kalman import Linear
-from torchflow.numerics.spaces import EUCLIDEAN
 from torchflow.smc.optimal_transport import transported
+from torchflow.spaces.flat import EUCLIDEAN
 from torchflow.statespace.cloud import Cloud
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, tensor, walk

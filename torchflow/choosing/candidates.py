@@ -55,7 +55,7 @@ def candidates_for(bound: BoundModel) -> list[Candidate]:
     if bound.dimension > _MANY_STATES:
         return [*ensembles, particles(100, proposal=bootstrap)]
     exact = {"marginalise": "auto"} if linear else {}
-    if len(linear) == bound.dimension and not bound.modes:
+    if len(linear) == bound.size and not bound.modes:
         return [gaussian(), particles(100), particles(100, **exact), ensembles[0], plain[0]]
     steered = traits.differentiable and not traits.drawn
     aimed = {"proposal": flow} if steered and traits.squares else {}

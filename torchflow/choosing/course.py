@@ -14,6 +14,7 @@ from ..inspection.arguments import inputs_in
 from ..kernels import Runner
 from ..numerics.tensors import map_tensors
 from ..report.monitor import squared_error
+from ..spaces.tangents import residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.conversion import to_tensor
 from ..statespace.model import Model
@@ -54,14 +55,14 @@ class Course:
         inputs = map_tensors(lambda value: value[:, :, 0], inputs_in(series.inputs))
         y = series.y.unflatten(2, series.row)
         if simulated:
-            room = _MOST_ENTRIES // (len(y) * (bound.dimension + series.y.shape[2]))
+            room = _MOST_ENTRIES // (len(y) * (bound.size + series.y.shape[2]))
             truth, y = model.simulate(len(y), min(_MOST_SIMULATED, 1 + room), inputs, generator)
         elif truth is not None:
             truth, shape = to_tensor("truth", truth, y), y.shape[: 1 + series.batched]
             truth = truth[..., None] if truth.shape == shape else truth
-            if truth.shape[:-1] != shape or not 0 < truth.shape[-1] <= bound.dimension:
+            if truth.shape[:-1] != shape or not 0 < truth.shape[-1] <= bound.size:
                 raise ValueError(
-                    f"truth has shape {tuple(truth.shape)}, but needs {(*shape, bound.dimension)}, "
+                    f"truth has shape {tuple(truth.shape)}, but needs {(*shape, bound.size)}, "
                     "or the leading components."
                 )
             truth = truth.reshape(*y.shape[:2], -1)
@@ -89,14 +90,12 @@ class Course:
         if self.truth is None:
             return -result.log_likelihoods, torch.full_like(result.ess, math.nan)
         truth, space = chosen(self.truth).expand(-1, len(runs), -1), self.bound.space
-        known = truth.shape[2]
-        whole = torch.cat([truth, result.mean[..., known:]], 2)
-        misses = space.difference(result.mean, whole)[..., :known]
+        misses = residual(space, truth, result.mean)
         if members:
             variances = space.difference(result.particles, result.mean[:, :, None]).square().mean(2)
         else:
             variances = result.covariance.diagonal(0, 2, 3)
-        inside = (misses.square() <= _NINETY**2 * variances[..., :known]).to(misses) + 0 * misses
+        inside = (misses.square() <= _NINETY**2 * variances).to(misses) + 0 * misses
         return squared_error(result.mean, truth, space).sqrt(), inside.nanmean(2)
 
     def predictive_coverage(self, racer: Filter, generator: Any) -> float:

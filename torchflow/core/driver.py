@@ -259,7 +259,7 @@ class Run:
     def _converted(self, state: FilterState) -> FilterState:
         series, step = self.series, self.step
         count = step.count if step.per_particle else state.log_weights.shape[-1]
-        shape = *series.y.shape[1:2] * series.batched, count, step.bound.dimension
+        shape = *series.y.shape[1:2] * series.batched, count, step.bound.size
         return converted(
             state, series.y, shape, f"this filter and observations of shape {series.given}"
         )

@@ -56,12 +56,13 @@ def simulate_on(
     with full_precision(like.device):
         inputs = prepare_inputs(inputs, steps, batch, like, state.step + 1)
         bound, random = model.bind(inputs, runner), Random.like(like, generator)
-        state = converted(state, like, (*shape, bound.dimension), "this filter's forecasts")
+        state = converted(state, like, (*shape, bound.size), "this filter's forecasts")
         weights, count = state.log_weights.detach().exp(), shape[-1]
         count = _PATHS_OF_A_GAUSSIAN if count == 1 and state.carried is not None else count
         count = max(count, least)
         strata = torch.arange(count, device=like.device) + random.uniform(len(weights), 1).double()
-        now = bound.cloud_for(state).take(invert_cdf(weights, strata / count)).drawn(random)
+        now = bound.cloud_for(state).take(invert_cdf(weights, strata / count))
+        now = now.drawn(bound.space, random)
         draws = []
         for step, given in enumerate(each_step(inputs, steps), state.step + 1):
             now, y = bound.draw(now, given, step, (len(weights), count), random)

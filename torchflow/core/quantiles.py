@@ -5,9 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.spaces import Space
 from ..numerics.tensors import has_values
 from ..numerics.weights import running_total
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import deviations
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed
 
@@ -20,30 +22,32 @@ def quantiles(q: Any, cloud: Any, space: Space, linear: tuple[int, ...]) -> Tens
     if levels.ndim > 1 or (has_values(levels) and not ((levels >= 0) & (levels <= 1)).all()):
         raise ValueError(f"q must be a number from 0 to 1, or a list of them; got {q}.")
     particles, weights = cloud.particles, cloud.log_weights.detach().double().exp()[..., None]
-    if space.curved:
-        particles = cloud.mean[..., None, :] + space.difference(particles, cloud.mean[..., None, :])
+    particles = space.aligned(particles, cloud.mean[..., None, :])
     values, order = particles.mT.sort()
     totals = running_total(weights.mT.expand_as(order).gather(-1, order)).contiguous()
     wanted = levels.reshape(-1).double().clamp_min(1e-300) * totals[..., -1:]
     found = values.gather(-1, torch.searchsorted(totals, wanted)).movedim(-1, 0)
     if linear:
-        parts = picked(particles, linear), cloud.roots.norm(dim=-1), weights
+        own = (
+            space if len(linear) == particles.shape[-1] else EUCLIDEAN
+        )  # or they are plain numbers
+        parts = picked(particles, linear), deviations(own, particles, cloud.roots), weights
         mixed = torch.stack([_of_mixture(level, *parts) for level in levels.reshape(-1)])
         found = placed(mixed, linear, found)
     return found if levels.ndim else found[0]
 
 
-def _of_mixture(level: Tensor, means: Tensor, deviations: Tensor, weights: Tensor) -> Tensor:
+def _of_mixture(level: Tensor, means: Tensor, spreads: Tensor, weights: Tensor) -> Tensor:
     """Return a quantile of a mixture of Gaussians, by bisection, with its gradient."""
-    deviations = deviations.clamp_min(torch.finfo(means.dtype).tiny ** 0.5)
+    spreads = spreads.clamp_min(torch.finfo(means.dtype).tiny ** 0.5)
     with torch.no_grad():
-        low, high = (means - 9 * deviations).amin(-2, True), (means + 9 * deviations).amax(-2, True)
+        low, high = (means - 9 * spreads).amin(-2, True), (means + 9 * spreads).amax(-2, True)
         for _ in range(_HALVINGS):
             middle = (low + high) / 2
-            below = (weights * torch.special.ndtr((middle - means) / deviations)).sum(-2, True)
+            below = (weights * torch.special.ndtr((middle - means) / spreads)).sum(-2, True)
             low = torch.where(below < level, middle, low)
             high = torch.where(below < level, high, middle)
-        scores = (high - means) / deviations
-        shares = (weights.log() - deviations.log() - scores.square() / 2).softmax(-2).nan_to_num(0)
-    moving = (shares.to(means) * (means + scores * deviations)).sum(-2)
+        scores = (high - means) / spreads
+        shares = (weights.log() - spreads.log() - scores.square() / 2).softmax(-2).nan_to_num(0)
+    moving = (shares.to(means) * (means + scores * spreads)).sum(-2)
     return high[..., 0, :] + (moving - moving.detach())

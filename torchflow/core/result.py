@@ -11,7 +11,7 @@ from torch import Tensor
 from ..numerics.collectives import take
 from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.precision import full_precision
-from ..numerics.spaces import EUCLIDEAN
+from ..spaces.flat import EUCLIDEAN
 from ..statespace.cloud import Cloud
 from ..statespace.conversion import to_tensor
 from .density import kernel_log_density

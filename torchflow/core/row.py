@@ -11,6 +11,7 @@ from ..inspection.arguments import inputs_in
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity, map_tensors
+from ..spaces.tangents import known_axes
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
@@ -80,6 +81,7 @@ class Row:
 
         A missing entry has mean 0 and variance 1 / 2π, so that its ``y`` of 0 has density 1 and
         tells nothing. An angle's mean is the one within π of ``y``, so the two can be subtracted.
+        On a manifold the mean is a point, even where y is missing, and the covariance a tangent's.
         """
         bound, frame, states = self._bound, self._frame, self._points(states)
         moments = bound.sensor.moments(states, frame.inputs, frame.step)
@@ -91,11 +93,11 @@ class Row:
         (mean, root, defined), y, seen = moments, self.y[:, None], self.seen[:, None]
         bound.checks.require((defined | ~seen).flatten(1).all(1), frame.step, _FAILED)
         covariance = root.square().diag_embed() if root.ndim == 3 else root @ root.mT
-        if bound.observation_space.curved:
-            mean = y - bound.observation_space.difference(y, mean)
+        if (space := bound.observation_space).flat:
+            mean = space.aligned(mean, y)
+            mean = torch.where(seen, mean, 0) if frame.gaps else mean
         if frame.gaps:
-            blank = identity(y.shape[2], y) / math.tau
-            mean = torch.where(seen, mean, 0)
+            blank, seen = identity(covariance.shape[-1], y) / math.tau, known_axes(space, seen)
             covariance = torch.where(seen[..., None] & seen[..., None, :], covariance, blank)
         return mean.expand(*states.shape[:2], -1), covariance.expand(*states.shape[:2], -1, -1)
 
@@ -109,7 +111,7 @@ class Row:
         return None, (len(self.y), require_count("The number of initial states", parents))
 
     def _points(self, points: Tensor) -> Tensor:
-        batch, size = len(self.y), self._bound.dimension
+        batch, size = len(self.y), self._bound.size
         if points.ndim != 3 or points.shape[::2] != (batch, size):
             raise ValueError(
                 f"The filter gave its row points of shape {tuple(points.shape)}. They need shape "

@@ -1,6 +1,7 @@
 """What the filter carries from step to step, and its stored form."""
 
 from collections.abc import Callable
+from copy import deepcopy
 from dataclasses import dataclass, fields, replace
 from functools import cache
 from typing import Any
@@ -8,22 +9,21 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.spaces import Space, space_with
 from ..numerics.tensors import identity, map_tensors
+from ..spaces.base import Space
+from ..spaces.flat import WithAngles
+from ..spaces.stored import described, rebuilt
 from .diagnostics import DEFERRED, Diagnosed, defer, defer_fields
 from .quantiles import quantiles
 
-FORMAT = 4  # 3 ends before ``log_likelihood_error``, 2 ``carried``, and 1 ``log_likelihoods``
+FORMAT = 5  # ``docs/reference.md`` says what each format added
 
 
-def sample_covariance(members: Tensor, angular: tuple[int, ...]) -> Tensor:
+def sample_covariance(members: Tensor, space: Space) -> Tensor:
     """Return the unbiased covariance ``(..., d, d)`` of equally likely ``members (..., N, d)``."""
-    flat, (count, size) = (
-        members.flatten(0, -3) if members.ndim > 2 else members[None],
-        members.shape[-2:],
-    )
-    covariance = space_with(angular).moments(flat, torch.full_like(flat[..., 0], 1 / count))[1]
-    return covariance.view(*members.shape[:-2], size, size) * (count / (count - 1))
+    flat, count = members.flatten(0, -3) if members.ndim > 2 else members[None], members.shape[-2]
+    covariance = space.moments(flat, torch.full_like(flat[..., 0], 1 / count))[1]
+    return covariance.view(*members.shape[:-2], *covariance.shape[1:]) * (count / (count - 1))
 
 
 @dataclass(repr=False)
@@ -58,6 +58,8 @@ class FilterState(Diagnosed):
         founders: For that error, the particle that each one's family began with.
         influences: For that error, what each family has added to the log-likelihood.
         variances: The log-likelihood's variance so far, and the part from earlier families.
+        manifold: The state's space, unless it is only numbers and angles. ``covariance`` and
+            ``roots`` are then of the tangent.
     """
 
     step: int
@@ -85,17 +87,18 @@ class FilterState(Diagnosed):
     founders: Tensor | None = None
     influences: Tensor | None = None
     variances: Tensor | None = None
+    manifold: Space | None = None
 
     def __post_init__(self) -> None:
         if self.covariance is None:  # a large ensemble's, which waits until it is read
-            members, angular = self.particles, self.angular
-            compute = cache(lambda: {"covariance": sample_covariance(members, angular)})
+            members, space = self.particles, self.space
+            compute = cache(lambda: {"covariance": sample_covariance(members, space)})
             defer_fields(self, ["covariance"], compute)
 
     @property
     def space(self) -> Space:
         """The space that the particles and the mean are in."""
-        return space_with(self.angular)
+        return self.manifold or WithAngles(self.angular)
 
     @property
     def innovation_distance(self) -> Tensor:
@@ -133,6 +136,7 @@ class FilterState(Diagnosed):
         detached = self.detach()
         unread = {} if "covariance" in vars(detached) else {"covariance": None}
         known = {f.name: getattr(detached, f.name) for f in fields(self) if f.name not in unread}
+        known["manifold"] = self.manifold and described(self.manifold)
         return {"format": FORMAT, **known, **unread}
 
     @classmethod
@@ -143,7 +147,16 @@ class FilterState(Diagnosed):
                 f"This filter state has format {stored.get('format')}, and this release reads "
                 f"formats 1 to {FORMAT}. If it is newer, upgrade torchflow."
             )
-        return cls(**{name: value for name, value in stored.items() if name != "format"})
+        known = {name: value for name, value in stored.items() if name != "format"}
+        if known.get("manifold"):
+            known["manifold"] = rebuilt(known["manifold"])
+        return cls(**known)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> "FilterState":
+        """Keep a user's own space, which the stored form cannot."""
+        copied = self.from_state_dict(deepcopy(self.state_dict(), memo))
+        copied.manifold = self.manifold
+        return copied
 
     def __getstate__(self) -> dict[str, Any]:
         return self.state_dict()

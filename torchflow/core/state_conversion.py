@@ -53,7 +53,8 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
         known |= bound.summary(bound.cloud(named), named["log_weights"].exp())
     if "log_likelihood_error" not in known:
         known["log_likelihood_error"] = torch.full_like(known["ess"], torch.nan)
-    known |= {"angular": bound.space.curved, "marginalised": bound.cloud(named).marginalised}
+    known |= {"angular": bound.space.curved} if bound.space.flat else {"manifold": bound.space}
+    known["marginalised"] = bound.cloud(named).marginalised
     known.setdefault("covariance", None)
     return FilterState(step, diagnostics=diagnostics, **known)
 

@@ -106,7 +106,7 @@ class UserStep(FilterStep):
 
     def _estimate(self, name: str, report: Columns, y: Tensor) -> tuple[Columns, Columns]:
         """Take the estimate out of a report. Return it as a weighted cloud, and as a summary."""
-        batch, size, space = len(y), self.bound.dimension, self.bound.space
+        batch, size, space = len(y), self.bound.size, self.bound.space
 
         def take(key: str, *shape: int, default: Tensor | None = None) -> Tensor:
             if (value := report.pop(key, default)) is None:
@@ -129,7 +129,7 @@ class UserStep(FilterStep):
                 moments if {"mean", "covariance"} <= {*report} else cloud.moments(weights, space)
             )
         mean = space.canonical(take("mean", batch, size, default=moments[0]))
-        covariance = take("covariance", batch, size, size, default=moments[1])
+        covariance = take("covariance", batch, *[self.bound.dimension] * 2, default=moments[1])
         cloud = cloud or Cloud(mean[:, None], None, _factor(covariance)[:, None])
         summary = {"mean": mean, "covariance": covariance, "ess": effective_size(weights)}
         summary["log_likelihoods"] = take("log_likelihood", batch)

@@ -5,8 +5,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.packing import Key
 from ..numerics.linalg import cholesky, squared_norm, times, triangle, whitened
 from ..numerics.tensors import finite, identity
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.observations import Frame
 from ..update.marginal import kalman_update
@@ -66,6 +70,11 @@ def _sweep(
     return shift, narrowed, torch.where(works, evidence, -torch.inf), distance, misfit
 
 
+def _shift(_: Target, *gaussians: Tensor, space: Space) -> tuple[Tensor, Tensor]:
+    """Return Gaussians in the tangents at their old means as Gaussians about their new ones."""
+    return shifted(space, *gaussians)
+
+
 class Correction:
     """A bound model's sensor, as it updates a mean and a root of a covariance.
 
@@ -76,7 +85,10 @@ class Correction:
 
     def __init__(self, bound: BoundStateSpaceModel, sweeps: int) -> None:
         self.bound, self.function = bound, observed_moments(bound)
-        self.sweeps = 0 if self.function is None and bound.sensor.straight else sweeps
+        straight = (
+            bound.in_chart(bound.sensor.function).linear if bound.chart else bound.sensor.straight
+        )
+        self.sweeps = 0 if self.function is None and straight else sweeps
 
     def __call__(self, means: Tensor, roots: Tensor, frame: Frame) -> list[Tensor]:
         """Return the new means ``(B, N, d)`` and roots, log p(y), y's distance, and h's misfit.
@@ -84,21 +96,33 @@ class Correction:
         The last two are squared, and in units of y's prediction and of its noise. Where the model
         fails, log p(y) is -inf.
         """
-        bound, y = self.bound, frame.y[:, None]
+        bound = self.bound
         sensor: Any = bound.sensor.additive or bound.sensor
+        y, given = sensor.target(frame)
+        y, space = (
+            y[:, None],
+            bound.observation_space if bound.observation_space.flat else EUCLIDEAN,
+        )
         if self.function is None:
             function, _, given = bound.observation_function(frame)
+            function = bound.in_chart(function) if bound.chart else function
             noise = sensor.noise.root(None, frame.inputs, frame.step)
         else:
-            function, given, noise = self.function, frame.inputs, y.new_ones(1, 1)
+            function, noise = self.function, y.new_ones(1, 1)
             noise = noise.view(1, 1, *[1] * (1 + (function.width > 2 * y.shape[2])))
         noise = student_scale(noise, sensor.dof, bound.checks, frame.step)
         seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
-        target, last = (function, given, seen, bound.observation_space), list[Tensor]()
+        centres = roots.new_zeros(roots.shape[:3]) if bound.chart else means
+        given = given | {Key.ANCHOR: means} if bound.chart else given
+        target, last = (function, given, seen, space), list[Tensor]()
         options = {"by_points": self.sweeps > 0, "exact": sensor.exact}
         for _ in range(max(self.sweeps, 1)):
             shift, narrowed, *rest = for_each_gaussian(
-                bound.runner, _sweep, target, means, roots, y, noise, *last, **options
+                bound.runner, _sweep, target, centres, roots, y, noise, *last, **options
             )
             last = [shift, narrowed]
-        return [means + (roots @ shift[..., None])[..., 0], roots @ narrowed, *rest]
+        steps, roots = (roots @ shift[..., None])[..., 0], roots @ narrowed
+        if not bound.chart:
+            return [means + steps, roots, *rest]
+        moved = means, steps, roots
+        return [*for_each_gaussian(bound.runner, _shift, target, *moved, space=bound.space), *rest]

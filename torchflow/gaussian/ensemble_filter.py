@@ -13,6 +13,7 @@ from ..core.result import FilterResult
 from ..core.state import sample_covariance
 from ..numerics.errors import require_count
 from ..numerics.tensors import has_values
+from ..spaces.flat import EUCLIDEAN
 from ..statespace.conversion import to_tensor
 from ..statespace.model import Model
 from ..statespace.observations import Series
@@ -63,8 +64,8 @@ class EnsembleFilter(Filter):
         members, state = result.particles, result.state
         assert members is not None
         if members.shape[-1] > LARGEST_REPORTED:
-            angular = state.angular if state else ()
-            compute = cache(lambda: {"covariance": sample_covariance(members, angular)})
+            space = state.space if state else EUCLIDEAN
+            compute = cache(lambda: {"covariance": sample_covariance(members, space)})
             defer_fields(result, ["covariance"], compute)
         if not wanted:
             result.particles = result.log_weights = None
@@ -79,7 +80,8 @@ class EnsembleFilter(Filter):
         series, bound = self._bind_state_space(y, inputs, options)
         if bound.sensor.exact:
             raise ValueError("observation_cov is singular. Use GaussianFilter for an exact sensor.")
-        shape, taper = (bound.dimension, series.y.shape[2]), self.taper
+        shape = bound.dimension, bound.observation_space.dimension or series.y.shape[2]
+        taper = self.taper
         if taper is not None and taper.shape != shape:
             raise ValueError(f"taper has shape {taper.shape}, but needs (d, m), which is {shape}.")
         if not series.first_step:

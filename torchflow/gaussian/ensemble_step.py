@@ -12,6 +12,7 @@ from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..observers.alarms import DISTANCE
+from ..spaces.tangents import residual
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
@@ -81,7 +82,7 @@ class EnsembleStep(FilterStep):
             members = updated if frame.blank is None else choose(frame.blank, members, updated)
         members = bound.space.canonical(members)
         bound.checks.require(finite(gain + members.sum((1, 2))), frame.step, _FAILED)
-        if bound.dimension > LARGEST_REPORTED:
+        if bound.size > LARGEST_REPORTED:
             report: Columns = {"mean": bound.space.mean(members, equal)}
         else:
             report = bound.summary(Cloud(members), equal)
@@ -96,15 +97,15 @@ class EnsembleStep(FilterStep):
         Unless the sensor is linear, y is taken in by growing shares, with a new fit for each.
         """
         space = self.bound.space
-        straight, wider = getattr(self.bound.sensor, "straight", False), self.inflation
+        straight, wider = self.bound.sensor.straight and space.flat, self.inflation
         gain = distance = torch.zeros_like(equal[:, 0])
         for share in (1.0,) if straight else _SHARES:
             mean = space.mean(members, equal)[:, None]
-            slopes, residual, constant = self._whitened(members, equal, frame)
+            slopes, miss, constant = self._whitened(members, equal, frame)
             offsets, log_volume, more = transformed(
                 space.difference(members, mean).mT,
                 math.sqrt(share) * slopes,
-                math.sqrt(share) * residual,
+                math.sqrt(share) * miss,
                 self.neighbours,
                 wider,
                 None if straight else _REACH,
@@ -130,10 +131,11 @@ class EnsembleStep(FilterStep):
             raise ValueError("A taper needs independent noise. Give observation_cov as variances.")
         root = noise.sqrt() if noise.ndim == 2 else cholesky(noise)
         dof = (bound.sensor.additive or bound.sensor).dof
-        reading = read(frame.y, student_scale(root, dof, bound.checks, frame.step))
         centre = space.mean(predicted.mean, equal)[:, None]
+        root = student_scale(root, dof, bound.checks, frame.step)
+        reading = read(residual(space, frame.y, centre[:, 0]), root)
         spread = space.difference(predicted.mean, centre) / math.sqrt(self.count - 1)
-        columns = torch.cat([space.difference(reading.y[:, None], centre), spread], 1).mT
-        columns, whitener = torch.where(seen[..., None], columns, 0), reading.whitener
+        columns = torch.cat([reading.y[:, None], spread], 1).mT
+        columns, whitener = torch.where(reading.observed[..., None], columns, 0), reading.whitener
         columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
         return columns[..., 1:], columns[..., 0], reading.log_constant

@@ -11,8 +11,8 @@ from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.kernel import outside
 from ..numerics.sigma_points import sigma_points
-from ..numerics.spaces import Space
 from ..numerics.tensors import finite
+from ..spaces.base import Space
 from ..update import derivatives
 from ..update.batch import as_rows
 

@@ -15,6 +15,8 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..observers.history import HISTORY
 from ..smc.resampling import Resampler
+from ..spaces.tangents import shifted
+from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from .step import GaussianStep
 
@@ -32,10 +34,11 @@ class MixtureStep(GaussianStep):
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         parents, log_weights, _ = Resampler()(carried["log_weights"], random)
         means, roots, shares = (take(carried[k], parents) for k in ("particles", "roots", _SHARES))
-        draws, count = random.normal(*means.shape), count_of(log_weights)
+        draws, count = random.normal(*roots.shape[:3]), count_of(log_weights)
         draws = (draws - total(draws)[:, None] / count) * (count / (count - 1)) ** 0.5
-        means = means + shares.sqrt()[..., None] * (roots * draws[..., None, :]).sum(-1)
+        steps = shares.sqrt()[..., None] * (roots * draws[..., None, :]).sum(-1)
         roots = (1 - shares).sqrt()[..., None, None] * roots
+        means, roots = shifted(self.bound.manifold, means, steps, roots)
         parted = {"particles": means, "roots": roots, "log_weights": log_weights}
         return super().advance(parted, frame, random)
 
@@ -45,6 +48,9 @@ class MixtureStep(GaussianStep):
         return super().resume(state, random) | {
             _SHARES: shares if fits else 0 * state.log_weights.exp()
         }
+
+    def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
+        return self.bound.summary(cloud, weights)
 
     def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
         bent = misfit / (misfit + _HALF_BENT)

@@ -53,7 +53,14 @@ def observed_moments(bound: BoundStateSpaceModel) -> UserFunction | None:
     """Return the function of the state that gives y's mean, and then its noise's covariance.
 
     Return None if the noise does not depend on the state, so that the sensor's own function serves.
+    On a manifold, the function is of the tangent at an anchor.
     """
+    if (function := _of_states(bound)) is None or not bound.chart:
+        return function
+    return bound.chart.before(function, "moments", getattr(bound.sensor.additive, "given", {}))
+
+
+def _of_states(bound: BoundStateSpaceModel) -> UserFunction | None:
     sensor: Any = bound.sensor
     if isinstance(sensor, DistributionObservation):
         return moments_function(bound.cache, sensor.h, "ParticleFilter")
@@ -70,4 +77,6 @@ def observed_moments(bound: BoundStateSpaceModel) -> UserFunction | None:
         noise = covariance(x, given).reshape(-1)
         return torch.cat([h(x, given).reshape(-1), noise.expand(max(h.width, len(noise)))])
 
-    return bound.cache.derived(h.name, "moments", call, (h, covariance), h.state)
+    return bound.cache.derived(
+        h.name, "moments", call, (h, covariance), h.state, sensor.additive.given
+    )

@@ -9,15 +9,19 @@ from ..inspection.packing import Given, Key
 from ..numerics.linalg import semidefinite_cholesky, triangle
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import identity
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.covariances import as_matrix
 from ..statespace.distributions import unwrapped
-from ..statespace.dynamics import AdditiveTransition, SimulatorTransition
-from ..update.marginal import nudged, side_by_side
-from .linearisation import Target, for_each_gaussian
+from ..statespace.dynamics import AdditiveTransition, SimulatorTransition, next_points
+from ..update.marginal import nudged, picked, side_by_side
+from .linearisation import Affine, Target, for_each_gaussian
 from .moments import moments_function, student_scale
 
 _DRAWS = 2**14  # that show the moments of a start which has no formula for them
+_WIDEST = 1.5  # radians from their centre, so that no two sigma points are half a turn apart
 
 
 def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Tensor]:
@@ -27,7 +31,7 @@ def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Ten
     prior = start.prior(None, {}, 0, (batch, count), None)
     if not (start.push or start.drawn):
         return prior.mean, prior.factor
-    if start.law is not None and not unwrapped(start.law).event_shape:
+    if start.law is not None and not bound.chart and not unwrapped(start.law).event_shape:
         law = start.distribution((batch, 1))
         try:
             mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
@@ -40,28 +44,55 @@ def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Ten
     return mean[:, None], semidefinite_cholesky(covariance)[:, None]
 
 
+def _fitted(target: Target, centre: Tensor, root: Tensor, angles: tuple[int, ...]) -> Affine:
+    """Fit by sigma points. Those that would wrap are drawn in, so that no spread is folded away."""
+    if not angles:
+        return target.linearised(centre, root, True)
+    reach = max(root.shape[2], 3) * picked(root, angles, 1).square().sum(1).amax(1)
+    wider = (reach.clamp_min(_WIDEST**2).sqrt() / _WIDEST)[:, None, None]
+    fit = target.linearised(centre, root / wider, True)
+    assert fit.errors is not None
+    return fit._replace(slope=fit.slope * wider, errors=fit.errors * wider)
+
+
 def _predict(
-    target: Target, mean: Tensor, root: Tensor, noise: Tensor, by_points: bool, joint: bool
+    target: Target,
+    mean: Tensor,
+    root: Tensor,
+    noise: Tensor,
+    *origin: Tensor,
+    space: Space,
+    by_points: bool,
+    joint: bool,
 ) -> tuple[Tensor, ...]:
-    """Return what ``Prediction`` does, for rows of Gaussians and of the noise that is added."""
+    """Return what ``Prediction`` does, for rows of Gaussians and of the noise that is added.
+
+    On a manifold the mean is zero, and the function's values are in the tangent at ``origin``.
+    """
     size, inner = mean.shape[1], len(target.function.state)
     centre, spread = mean, root
     if inner > size:  # a simulator's noise joins the state
         centre = torch.cat([mean, mean.new_zeros(len(mean), inner - size)], 1)
         unit = identity(inner, root)
         spread = unit[:, :size] @ root @ unit[:size] + unit[:, size:] @ unit[size:]
-    fit = target.linearised(centre, spread, by_points)
+    if by_points:
+        fit = _fitted(target, centre, spread, space.angles)
+    else:
+        fit = target.linearised(centre, spread, False)
     parts = [fit.slope, noise] + ([] if fit.errors is None else [fit.errors])
     parts += [fit.rest.sqrt().diag_embed()] if fit.rest.shape[1] else []
-    rows = side_by_side(*parts)
+    value, rows = fit.value, side_by_side(*parts)
+    if origin:
+        value, rows = shifted(space, origin[0], value, rows) if by_points else (origin[0], rows)
+    moved = rows[..., :size].detach()
     if joint:
         before = side_by_side(root, rows.new_zeros(size, rows.shape[2] - size))
         rows = torch.cat([rows, before.expand(len(rows), -1, -1)], 1)
     factor = triangle(rows)
     head = factor[:, :size, :size].detach()
     head = head + (head.diagonal(0, 1, 2) == 0).to(head).diag_embed()
-    kept = torch.linalg.solve_triangular(head, fit.slope[..., :size].detach(), upper=False)
-    return fit.value, factor, fit.works, (1 - kept.square().sum(1).amax(1)).clamp_min(0)
+    kept = torch.linalg.solve_triangular(head, moved, upper=False)
+    return value, factor, fit.works, (1 - kept.square().sum(1).amax(1)).clamp_min(0)
 
 
 class Prediction:
@@ -74,7 +105,7 @@ class Prediction:
 
     def __init__(self, bound: BoundStateSpaceModel, by_points: bool) -> None:
         dynamics: Any = bound.dynamics
-        self.bound, size, f = bound, bound.dimension, dynamics.f
+        self.bound, size, f = bound, bound.size, dynamics.f
         if isinstance(dynamics, AdditiveTransition):
             self.function = f
         elif dynamics.gaussian_functions():
@@ -88,8 +119,16 @@ class Prediction:
 
             example = torch.cat([f.state, push.noise])
             self.function = bound.cache.derived("transition", "joint", call, (f,), example)
+        elif bound.chart:
+            raise ValueError(
+                f"transition returns a {type(dynamics.family.skeleton).__name__}, whose spread on "
+                "a manifold this filter cannot tell. Use EnsembleFilter or ParticleFilter."
+            )
         else:
             self.function = moments_function(bound.cache, f, "EnsembleFilter or ParticleFilter")
+        self.of_points = self.function
+        if bound.chart:
+            self.function = bound.chart.around(self.function)
         self.by_points = by_points and not self.function.linear
 
     def __call__(
@@ -100,15 +139,23 @@ class Prediction:
         Renewal is the share of fresh noise in the new variance, along the axis that has least.
         With ``joint`` the roots are of the next state followed by the last, ``(B, N, 2d, 2d)``.
         """
-        bound, needed = self.bound, means.new_ones(1, 1, means.shape[2], dtype=torch.bool)
-        arguments = means, roots, self._noise(means, inputs, step)
-        target = self.function, inputs, needed, bound.space
-        means, roots, *rest = for_each_gaussian(
-            bound.runner, _predict, target, *arguments, by_points=self.by_points, joint=joint
+        bound, needed = self.bound, means.new_ones(1, 1, roots.shape[2], dtype=torch.bool)
+        arguments = [means, roots, self._noise(means, inputs, step)]
+        target, alive = (self.function, inputs, needed, bound.space), None
+        if bound.chart:
+            no_noise = means.new_zeros(*means.shape[:2], len(self.of_points.state) - bound.size)
+            quiet = torch.cat([means, no_noise], 2)
+            origins, alive = next_points(bound.cache, self.of_points, bound.space, quiet, inputs)
+            given = inputs | {Key.ANCHOR: means, Key.ORIGIN: origins}
+            target = self.function, given, needed, EUCLIDEAN
+            arguments = [roots.new_zeros(roots.shape[:3]), *arguments[1:], origins]
+        options = {"space": bound.space, "by_points": self.by_points, "joint": joint}
+        means, roots, works, renewal = for_each_gaussian(
+            bound.runner, _predict, target, *arguments, **options
         )
         if bound.variance_slack is not None and not joint:
             roots = nudged(roots, bound.variance_slack, bound.checks)
-        return [means, roots, *rest]
+        return [means, roots, works if alive is None else works & alive, renewal]
 
     def _noise(self, means: Tensor, inputs: Given, step: int) -> Tensor:
         """Return a root of the noise that is added, as it is at the means."""
@@ -118,4 +165,4 @@ class Prediction:
             return student_scale(root, dynamics.noise.dof, self.bound.checks, step)
         if dynamics.gaussian_functions():
             return dynamics.prior(means, inputs, step, means.shape[:2], None).factor  # type: ignore[arg-type]
-        return means.new_zeros(1, 1, means.shape[2], 1)
+        return means.new_zeros(1, 1, self.bound.dimension, 1)

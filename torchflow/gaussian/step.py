@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
+from ..kernels.routes import is_small
 from ..numerics.collectives import log_count, total
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
@@ -21,6 +22,7 @@ from .correction import Correction
 from .prediction import Prediction, first_gaussian
 
 SWEEPS = {"extended": 0, "unscented": 1, "posterior": 3}
+_MOST_FUSED = 12  # axes of the tangent, beyond which a kernel may be too large to compile
 _FAILED = (
     "the model gave NaN or infinity, or a variance of zero, near the Gaussian's mean. "
     "Try method='extended', which looks at the mean alone, or ParticleFilter."
@@ -35,7 +37,14 @@ class GaussianStep(FilterStep):
     method: str
     per_particle: ClassVar[tuple[Any, ...]] = HISTORY
     abreast: ClassVar[bool] = True
-    replayable = reports_distance = True
+    reports_distance = True
+
+    @property
+    def replayable(self) -> bool:
+        """On a manifold a replay has thousands of operations, which Dr.Jit's kernels would fuse."""
+        bound = self.bound
+        small = bound.dimension <= _MOST_FUSED and all(map(is_small, bound.functions))
+        return not (bound.chart and small) or bound.runner.is_native(bound.start.state)
 
     @property
     def parts(self) -> tuple[Prediction, Correction]:
@@ -47,8 +56,8 @@ class GaussianStep(FilterStep):
 
     @property
     def cure(self) -> str:
-        more = "method='posterior', " * (self.method != "posterior")
-        return "" if self.bound.traits(False).linear else f"Try {more}or ParticleFilter"
+        more = "method='posterior' or " * (self.method != "posterior")
+        return "" if self.bound.traits(False).linear else f"Try {more}ParticleFilter"
 
     def start(self, frame: Frame, random: Random) -> Outcome:
         shape = len(frame.y), self.count
@@ -66,8 +75,8 @@ class GaussianStep(FilterStep):
         return self.take_in(means, roots, log_weights, renewal, frame)
 
     def resume(self, state: FilterState, random: Random) -> Columns:
-        everything = tuple(range(self.bound.dimension))
-        cloud = self.bound.cloud_for(state).marginalising(everything, random)
+        bound = self.bound
+        cloud = bound.cloud_for(state).marginalising(tuple(range(bound.size)), bound.space, random)
         return cloud.named() | {"log_weights": state.log_weights}
 
     def take_in(
@@ -83,14 +92,20 @@ class GaussianStep(FilterStep):
             distance, misfit = torch.where(works, distance, 0), torch.where(works, misfit, 0)
         log_weights, gain, weights = normalise(log_weights)
         bound.checks.require(finite(gain), frame.step, _FAILED)
-        cloud = Cloud(bound.space.canonical(means), None, roots, tuple(range(bound.dimension)))
-        report: Columns = bound.summary(cloud, weights) | {"ess": effective_size(weights)}
+        cloud = Cloud(bound.space.canonical(means), None, roots, tuple(range(bound.size)))
+        report: Columns = self.summary(cloud, weights) | {"ess": effective_size(weights)}
         report["log_likelihoods"] = (
             gain if frame.blank is None else torch.where(frame.blank, 0, gain)
         )
         report[DISTANCE] = total(weights * distance).detach()
         outcome = Outcome(cloud.named() | {"log_weights": log_weights}, report)
         return self.completed(outcome, misfit, renewal)
+
+    def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
+        """Return the mean and the covariance to report: here, those of the one Gaussian."""
+        assert (root := cloud.covariance_factors) is not None
+        lower = (root[:, 0] @ root[:, 0].mT).tril()
+        return {"mean": cloud.particles[:, 0], "covariance": lower + lower.tril(-1).mT}
 
     def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
         """Add to an outcome, given how far h bent and how far noise has renewed each Gaussian."""

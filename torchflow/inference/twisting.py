@@ -121,10 +121,10 @@ def obstacle_to_twisting(run: Run) -> str | None:
             f"{type(proposal).__name__} cannot be twisted, so it gives the plain estimate. "
             "Name no proposal, or use LaplaceProposal."
         )
-    if bound.modes or bound.dynamics.push or bound.dynamics.drawn:
+    if bound.modes or bound.dynamics.push or bound.dynamics.drawn or not bound.space.flat:
         return (
             "This model cannot be twisted, so it gets the plain estimate. Twisting needs dynamics "
-            "that add Gaussian or Student-t noise, and no modes."
+            "that add Gaussian or Student-t noise, with no modes and no manifold."
         )
     return None
 

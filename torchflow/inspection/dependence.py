@@ -24,16 +24,21 @@ _LOOKUPS = frozenset("index index_select gather".split())
 _PARTIAL = frozenset("sqrt rsqrt log log2 log10 log1p xlogy asin acos acosh atanh logit".split())
 _NOT_NEGATIVE = frozenset("exp abs relu softplus sigmoid sqrt linalg_vector_norm".split())
 _EDGED = frozenset("gt ge lt le heaviside sign sgn floor ceil round trunc erf erfc".split())
-_HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.numerics.spaces"
+_HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.spaces."
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
 _DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
+def _is_in(modules: str | tuple[str, ...]) -> bool:
+    """Return whether the running operation was asked for from within one of these modules."""
+    frames = traceback.walk_stack(None)
+    return any(str(frame.f_globals.get("__name__")).startswith(modules) for frame, _ in frames)
+
+
 def _is_harmless() -> bool:
-    """Return whether a kink is in a module with ``smooth = True``, a wrap or a check."""
-    return any(
-        frame.f_globals.get("__name__") in _HARMLESS_MODULES
-        or frame.f_code is log_ndtr.__code__
+    """Return whether a kink is in a module with ``smooth = True``, a space or a check."""
+    return _is_in(_HARMLESS_MODULES) or any(
+        frame.f_code is log_ndtr.__code__
         or (
             frame.f_code.co_name == "forward"
             and getattr(frame.f_locals.get("self"), "smooth", None) is True
@@ -146,7 +151,8 @@ class DependenceTracker(DispatchMode):
 
         power = args[1] if name == "pow" and not isinstance(args[1], Tensor) else 0.5
         if name.rstrip("_") in _PARTIAL or (name == "pow" and power % 1):
-            self.partial |= not safe(args[name == "xlogy"]) or name[0] == "a" or name == "logit"
+            risky = not safe(args[name == "xlogy"]) or name[0] == "a" or name == "logit"
+            self.partial |= risky and not _is_in("torchflow.spaces.")
         square = power % 2 == 0 or (name == "mul" and args[0] is args[1])
         summed = name in ("sum", "mean", "add") and all(map(safe, args[: 1 + (name == "add")]))
         change = self.not_negative.add if name in _NOT_NEGATIVE or square or summed else None

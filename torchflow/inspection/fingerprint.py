@@ -16,6 +16,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics.internals import GLOBAL_HOOKS, storage_of, version_of
+from ..spaces.base import Space
 
 _MOST_PARTS = 3000
 PLAIN = (int, float, bool, str, type(None), torch.dtype, torch.device)
@@ -93,7 +94,8 @@ def inside(part: Any) -> Iterable[object] | None:
             v for k, v in vars(part).items() if k not in notes and (k not in _EMPTY_AT_FIRST or v)
         ]
         return [type(part), *held]
-    if is_dataclass(part) and type(part).__module__.startswith("torchflow."):
+    own = is_dataclass(part) and type(part).__module__.startswith("torchflow.")
+    if own or isinstance(part, Space):
         return [type(part), *vars(part).values()]
     if isinstance(part, property):
         return [part.fget]
@@ -118,5 +120,5 @@ def inside(part: Any) -> Iterable[object] | None:
     if (names := _names(part.__code__)) & _UNKNOWABLE:
         return None
     used = [part.__globals__[name] for name in names if name in part.__globals__]
-    own = part.__code__, part.__defaults__, part.__kwdefaults__, *vars(part).values()
-    return [*own, *cells, *used]
+    its = part.__code__, part.__defaults__, part.__kwdefaults__, *vars(part).values()
+    return [*its, *cells, *used]

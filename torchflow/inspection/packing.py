@@ -28,6 +28,8 @@ class Key(Enum):
     DOF = "the degrees of freedom of its noise"
     NOISE = "a simulator's standard normal noise"
     LAW = "what sets the law of a particle's state: its parent, or a distribution's parameters"
+    ANCHOR = "the point in whose tangent a state is given"
+    ORIGIN = "the point in whose tangent a function's value is wanted"
     MODE = "a particle's mode"
     TWIST = "the twist of this step"
     BEFORE = "the twist of the step before"

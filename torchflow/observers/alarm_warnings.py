@@ -10,11 +10,16 @@ from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import draws_nothing, is_read_late, linear_states, noiseless_states
 
 
+def _suits_gaussians(bound: BoundModel) -> bool:
+    """On a manifold, slow states such as a gyroscope's bias seldom can be marginalised."""
+    return not (bound.space.flat or bound.modes)
+
+
 def particle_cure(bound: BoundModel, remedies: list[str]) -> str:
     """Return what would give this model's particles more even weights, beside the ``remedies``."""
     linear = linear_states(bound.submodels, "auto")
     if more := set(linear) - set(bound.marginalised):
-        if len(linear) == bound.dimension and not bound.modes:
+        if len(linear) == bound.size and not bound.modes:
             return "Pass marginalise='auto'"
     elif draws_nothing(bound):
         return ""
@@ -25,6 +30,7 @@ def particle_cure(bound: BoundModel, remedies: list[str]) -> str:
             "some noise, or use more particles"
         )
     cures = ["pass marginalise='auto'"] * bool(more) + remedies + ["use more particles"]
+    cures = ["try GaussianFilter"] * _suits_gaussians(bound) + cures
     text = " or ".join(filter(None, [", ".join(cures[:-1]), cures[-1]]))
     return text[0].upper() + text[1:]
 
@@ -48,10 +54,11 @@ def _unreliable(bound: BoundModel, cure: str) -> tuple[str, str]:
 def _collapsed(bound: BoundModel, cure: str) -> tuple[str, str]:
     states = noiseless_states(bound)
     linear = set(states) <= set(linear_states(bound.submodels, "auto"))
+    first = "Try GaussianFilter, give" if _suits_gaussians(bound) else "Give"
     return (
         f"a state without noise, among components {states}, has collapsed onto few values, so its "
         "estimate is overconfident",
-        "Pass marginalise='auto'" if linear else "Give it a little noise, or fit it with pmmh",
+        "Pass marginalise='auto'" if linear else f"{first} it a little noise, or fit it with pmmh",
     )
 
 

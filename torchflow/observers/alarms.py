@@ -10,6 +10,7 @@ from torch import Tensor
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values
 from ..numerics.weights import invert_cdf
+from ..spaces.tangents import known_axes
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import PARTS, Cloud
 from ..statespace.inputs import Inputs
@@ -128,7 +129,7 @@ class Alarms(Observer):
         self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int
     ) -> Tensor:
         """Return the running mean ``(B, T)`` of how far observations lay from their predictions."""
-        entries = (y == y).sum(2).mT
+        entries = known_axes(self.bound.observation_space, y == y).sum(2).mT
         found = made[DISTANCE].mT if self.told else self._distances(before, made, y, inputs, step)
         scores = _scores(found.view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
         return _running_mean(scores, before["suspicion"])

@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics.randomness import Random, private_generator
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import Columns
+from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import PARTS, Cloud
 from ..statespace.inputs import Inputs, each_step
@@ -58,9 +59,8 @@ def _innovation(
         alive = (predicted.alive | ~seen[:, None]).all(2)
         weights.append(chances.repeat_interleave(points, 1) * alive / points)
     total = torch.cat(weights, 1).sum(1, keepdim=True)
-    known = seen & (total > 0)
     weights = [part / total.clamp_min(1e-30) for part in weights]
-    space, means = bound.submodels[0].observation_space, torch.cat([p.mean for p in predictions], 1)
+    space, means = bound.observation_space, torch.cat([p.mean for p in predictions], 1)
     mean, covariance = space.moments(means, torch.cat(weights, 1))
     for predicted, part in zip(predictions, weights, strict=True):
         share = part.sum(1, keepdim=True)
@@ -68,7 +68,7 @@ def _innovation(
         covariance = covariance + share[..., None] * (
             noise.diag_embed() if noise.ndim == 2 else noise
         )
-    innovation = space.difference(torch.where(seen, y, 0), mean)
+    innovation, known = residual(space, y, mean), known_axes(space, seen) & (total > 0)
     both = known[:, :, None] & known[:, None]
     return torch.where(known, innovation, math.nan), torch.where(both, covariance, math.nan)
 

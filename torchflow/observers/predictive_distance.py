@@ -14,6 +14,7 @@ from ..inspection.packing import Given
 from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
+from ..spaces.tangents import residual
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.prediction import PredictedObservation, noise_size, predict_observations
@@ -67,7 +68,9 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
         return torch.full_like(y[:, 0], math.nan)
     sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
     alive, first = (predicted.alive | y.isnan()[:, None]).all(2), predicted.mean[:, :1].double()
-    offsets = sensor.data_space.difference(predicted.mean, first) * alive[..., None]
+    offsets = (space := sensor.data_space).difference(predicted.mean.double(), first) * alive[
+        ..., None
+    ]
     weights = alive / alive.sum(1, keepdim=True)
     count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
@@ -77,9 +80,10 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
         offsets[:, count:] / (2 * _REACH) ** 0.5,
     )
     noise = predicted.noise(weights).double()
-    reading = read(y, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
-    residual = sensor.data_space.difference(reading.y[:, None], first + centre)
-    columns = torch.where(reading.observed[..., None], torch.cat([residual, *spreads], 1).mT, 0)
+    miss = residual(space, y, space.retract(first, centre)[:, 0])
+    reading = read(miss, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
+    columns = torch.cat([reading.y[:, None], *spreads], 1).mT
+    columns = torch.where(reading.observed[..., None], columns, 0)
     whitener = reading.whitener
     columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
     fit = Posterior(columns[..., 1:], columns[..., 0])

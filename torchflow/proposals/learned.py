@@ -31,7 +31,8 @@ class LearnedProposal(Proposal):
         q: A module or function ``q(prior, y)``, written for one particle, that returns a
             ``Distribution`` of its next state. ``prior`` is the particle's own prior, as a
             ``Distribution``: the start's at the first step, and under ``transition_noise`` that of
-            the noise, which q then proposes. Missing entries of ``y`` are 0. If q has arguments of
+            the noise, which q then proposes. On a manifold it is likewise that of the tangent at
+            the particle's prediction. Missing entries of ``y`` are 0. If q has arguments of
             these names, it also gets the step's inputs ``u``, the state before as ``parent`` (the
             start's mean at first), and the mask ``seen`` of the entries of ``y`` that are not
             missing. On a row with nothing seen, the prior proposes.

@@ -9,6 +9,9 @@ from ..numerics.errors import require_count
 from ..numerics.linalg import cholesky, log_diagonal, squared_norm
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, identity
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import transport
+from ..statespace.covariances import as_matrix
 from ..statespace.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws, shared
 from .base import Proposal
@@ -48,14 +51,21 @@ class SharedFlowProposal(Proposal):
         weights = log_weights.detach().exp()
         weights = weights / total(weights)[:, None]
         mean, root = _linear_prior(laws, prior, shape, weights)
+        space, trial = laws.bound.space, laws.trial(None, 1)
+        if not space.flat:  # all particles then work in the tangent at their mean
+            trial.origin = origin = space.mean(mean.detach(), weights)[:, None].detach()
+            if laws.anchors is not None:
+                turns = transport(space, mean.detach(), root.new_zeros(space.dimension), origin)
+                root = turns @ as_matrix(root, 2)
+            mean, space = space.difference(mean, origin), EUCLIDEAN
         with torch.no_grad():
-            centre, spread = laws.bound.space.moments(mean.detach(), weights)
+            centre, spread = space.moments(mean.detach(), weights)
             own = root.square().diag_embed() if root.ndim == 3 else root @ root.mT
             spread = spread + (
                 own[:, 0] if own.shape[1] == 1 else total(weights[..., None, None] * own)
             )
-        fit = fitted_quadratic(laws.trial(None, 1), centre.detach(), spread.detach(), self.steps)
-        offsets = laws.bound.space.difference(mean, fit.centre[:, None])
+        fit = fitted_quadratic(trial, centre.detach(), spread.detach(), self.steps)
+        offsets = space.difference(mean, fit.centre[:, None])
         z, log_ratio = _flowed(offsets, root, fit, random)
         return laws.states(from_noise(prior, z.reshape(shape))), log_ratio
 
@@ -68,10 +78,15 @@ def _linear_prior(
     L has the shape ``(B, N or 1, d)`` if it is diagonal, and else ``(B, N or 1, d, k)``. For
     dynamics that are not Gaussian, it is that of the mean parent.
     """
-    if is_gaussian(prior) and not laws.simulated:
+    if (
+        is_gaussian(prior)
+        and not laws.simulated
+        and (laws.anchors is not None or not laws.bound.chart)
+    ):
         mean, root = gaussian_parts(prior)
         axes = mean.shape[-1:] * (root.ndim - mean.ndim)
-        return mean.reshape(*laws.shape, -1), shared(root.reshape(*laws.shape, -1, *axes))
+        mean = mean.reshape(*laws.shape, -1) if laws.anchors is None else laws.anchors
+        return mean, shared(root.reshape(*laws.shape, -1, *axes))
     mean, size = laws.states(from_noise(prior, weights.new_zeros(shape))), shape[2:].numel()
     with torch.no_grad():
         parents = laws.parents

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..numerics.errors import require_count
-from ..numerics.spaces import Space
+from ..spaces.base import Space
+from ..spaces.tangents import axes_of, residual
 from ..statespace.conversion import to_tensor
 
 _FLUSH_SECONDS = 2.0
@@ -16,9 +17,9 @@ _FIRST = "accuracy"  # TensorBoard lists groups of tags by the alphabet
 
 
 def squared_error(mean: Tensor, truth: Tensor, space: Space) -> Tensor:
-    """Return the squared distance over the leading components that ``truth`` has."""
-    whole = torch.cat([truth, mean[..., truth.shape[-1] :]], -1)
-    return space.difference(mean, whole).square().sum(-1)
+    """Return the squared distance along a space, over the leading components that ``truth`` has."""
+    known = len(axes_of(space, range(truth.shape[-1])))
+    return residual(space, truth, mean.to(truth))[..., :known].square().sum(-1)
 
 
 class TensorBoardMonitor:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics.collectives import total
 from ..numerics.randomness import Random
-from ..numerics.tensors import Columns, as_usual, choose, finite
+from ..numerics.tensors import as_usual, choose, finite
 from ..numerics.weights import effective_size, normalise
 from ..observers.base import Observer
 from ..observers.moments import Moments
@@ -38,9 +38,6 @@ class DirectStep(ParticleStep):
     def observers(self) -> list[Observer]:
         return [Moments(self.bound)]
 
-    def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
-        return {}  # left to the observer
-
     def weigh(
         self, parents: Cloud | None, log_weights: Tensor, frame: Frame, random: Random
     ) -> tuple[WeightedParticles, Cloud]:
@@ -61,7 +58,8 @@ class DirectStep(ParticleStep):
         if not (usual := as_usual(alive)):
             combined = torch.where(alive, combined, -math.inf)
             failed = total(~alive, dtype=failed.dtype)
-            states = choose(alive, states, states.detach().nan_to_num(0, 0, 0))
+            spare = self.bound.dynamics.f.state if self.bound.chart else states.detach()
+            states = choose(alive, states, spare.nan_to_num(0, 0, 0))
         log_weights, evidence, weights = normalise(combined, all_finite=usual)
         require_weight(self.bound, self.bound.sensor.kind is not Update, evidence, frame.step)
         ess = effective_size(weights)

@@ -79,6 +79,8 @@ def importance_sample(
     prior_draws: Any = None,
     compiled: bool = False,
     observation_log_prob: Callable[..., Tensor] | None = None,
+    state_space: Any = None,
+    observation_space: Any = None,
 ) -> ImportanceSample:
     """Sample x ~ N(prior_mean, prior_cov) given an observation y.
 
@@ -107,6 +109,8 @@ def importance_sample(
                 angular_observations=angular_observations,
                 observation_dof=observation_dof,
                 observation_log_prob=observation_log_prob,
+                state_space=state_space,
+                observation_space=observation_space,
             )
         except ValueError as error:
             raise ValueError(str(error).replace("initial_", "prior_")) from None
@@ -146,6 +150,10 @@ class _PathStep(ParticleStep):
                 raise ValueError(f"prior_draws has shape {tuple(draws.shape)}, not {shape}.")
             start = draws.expand_as(start)
         sample = flow.flow(problem, start.flatten(0, 1), random, trace=True)
-        self.path.extend(part.unflatten(1, problem.shape) for part in sample.path or ())
+        assert sample.path is not None
+        times, states, weights = sample.path
+        if problem.push:
+            states = torch.stack([problem.states_of(row)[0] for row in states])
+        self.path.extend(part.unflatten(1, problem.shape) for part in (times, states, weights))
         weighted = self.sampler.diagnose(gather(problem, sample, log_weights))
         return weighted, Cloud(weighted.states)

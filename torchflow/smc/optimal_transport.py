@@ -7,7 +7,7 @@ from torch import Tensor
 
 from ..numerics.gradients import gradient_only
 from ..numerics.guards import require_memory
-from ..numerics.spaces import Space
+from ..spaces.base import Space
 from ..statespace.cloud import Cloud
 
 _REGULARISATION = 0.1  # relative to a mean squared distance of 2
@@ -29,14 +29,14 @@ def transported(
             then has the weight that its share had, where otherwise the new weights are equal.
         space: The space that the particles are in.
     """
-    batch, count, size = cloud.particles.shape
+    batch, count = log_weights.shape
     kept = 4 * _ITERATIONS if torch.is_grad_enabled() else 4
     advice = "Lower num_particles, or use another resampling_gradient."
     require_memory(kept * batch * count**2, log_weights, f"{count}² transport costs", advice)
     mean = space.mean(cloud.particles, log_weights.exp())[:, None]
     offsets = space.difference(cloud.particles, mean)
     units = offsets * (offsets.var(1, correction=0, keepdim=True) + 1e-20).rsqrt()
-    cost = (units.square().sum(-1, keepdim=True) - 2 * units @ units.mT) / size
+    cost = (units.square().sum(-1, keepdim=True) - 2 * units @ units.mT) / units.shape[2]
     rows = weights = log_weights.clamp_min(-1e4)[:, :, None]
     if log_chances is not None:
         rows = (log_chances.clamp_min(-1e4)[:, :, None] + gradient_only(weights)).log_softmax(1)

@@ -191,9 +191,7 @@ class ParticleFilter(Filter):
             warnings.warn(message, stacklevel=2)
         options["marginalise"] = self._marginalised()
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
-        if len(bound.marginalised) < bound.dimension and any(
-            m.sensor.exact for m in bound.submodels
-        ):
+        if len(bound.marginalised) < bound.size and any(m.sensor.exact for m in bound.submodels):
             raise ValueError(
                 "observation_cov is singular, and no drawn particle can meet an exact reading. "
                 "Pass marginalise='auto' if the model is linear, or give each entry some variance."

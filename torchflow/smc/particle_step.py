@@ -12,11 +12,12 @@ from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
 from ..numerics.collectives import take
 from ..numerics.randomness import Random
-from ..numerics.tensors import Columns
+from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size
 from ..observers.alarm_warnings import particle_cure
 from ..observers.base import Observer
 from ..observers.history import HISTORY
+from ..observers.moments import Moments
 from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
 from ..statespace.linearity import draws_nothing
@@ -27,7 +28,7 @@ from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
 from .lookahead import lookahead_chances
 from .optimal_transport import transported
 from .sampler import ImportanceSampler, predict, require_weight
-from .weighted_particles import WeightedParticles, gather
+from .weighted_particles import WeightedParticles, gather, settle
 
 
 @dataclass(frozen=True)
@@ -74,7 +75,8 @@ class ParticleStep(FilterStep):
         return self._take_in(parents, log_weights, report, frame, random)
 
     def resume(self, state: FilterState, random: Random) -> Columns:
-        cloud = self.bound.cloud_for(state).marginalising(self.bound.marginalised, random)
+        bound = self.bound
+        cloud = bound.cloud_for(state).marginalising(bound.marginalised, bound.space, random)
         return cloud.named() | {"log_weights": state.log_weights}
 
     @property
@@ -124,7 +126,12 @@ class ParticleStep(FilterStep):
 
     def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
         """Return the moments to report of a cloud with normalised ``weights (B, N)``."""
-        return self.bound.summary(cloud, weights)
+        return {} if self.observers else self.bound.summary(cloud, weights)
+
+    @property
+    def observers(self) -> list[Observer]:
+        """A mean on a manifold takes hundreds of operations, so many steps share them."""
+        return [] if self.bound.space.flat or self.bound.modes else [Moments(self.bound)]
 
     def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True
@@ -141,11 +148,16 @@ class ParticleStep(FilterStep):
             weighted = self.sampler(problem, log_weights, random, frame.blank)
             return weighted, prepared.cloud(weighted.states, weighted.sources)[0]
         sample = predict(problem, random.normal(problem.count, problem.dimension))
-        cloud, evidence = prepared.cloud(sample.states.unflatten(0, problem.shape))
+        pushed = problem.push and prepared.marginals
+        states = settle(problem, sample)[0] if pushed else sample.states.unflatten(0, problem.shape)
+        cloud, evidence = prepared.cloud(states)
         if evidence is not None:
-            sample = Sample(cloud.particles.flatten(0, 1), evidence.flatten())
+            sample = Sample(sample.states, evidence.flatten())
         weighted = self.sampler.diagnose(gather(problem, sample, log_weights))
-        return weighted, replace(cloud, particles=weighted.states)
+        if evidence is None:
+            return weighted, replace(cloud, particles=weighted.states)
+        particles = choose(finite(evidence), cloud.particles, weighted.states)
+        return replace(weighted, states=particles), replace(cloud, particles=particles)
 
     def outcome(self, weighted: WeightedParticles, cloud: Cloud, frame: Frame) -> Outcome:
         """Return the weighted cloud to carry, and its moments, ESS and evidence to report."""

@@ -98,7 +98,9 @@ def _earlier(
         joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
         shift, root = conditioned(joint, bound.space.difference(later, prior.mean))
         moved = placed(picked(x, bound.marginalised) + shift, bound.marginalised, x)
-        options.append(Cloud(moved, None, root, bound.marginalised).drawn(random).particles)
+        options.append(
+            Cloud(moved, None, root, bound.marginalised).drawn(bound.space, random).particles
+        )
     return options[0] if modes is None else pick(options, modes)
 
 
@@ -107,7 +109,7 @@ def smoothed_paths(
 ) -> Tensor:
     """Return ``count`` paths ``(T, [B], M, d)`` through the history in the result of a run."""
     series, bound = run.series, run.step.bound
-    paths = series.y.new_zeros(0, series.y.shape[1], count, bound.dimension)
+    paths = series.y.new_zeros(0, series.y.shape[1], count, bound.size)
     if result.state is not None:
         kept = {k: v for k in (*HISTORY, "mean") if (v := getattr(result, k)) is not None}
         kept = {name: v if series.batched else v[:, None] for name, v in kept.items()}
@@ -135,7 +137,7 @@ def backward_paths(
     entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
     index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
-    path = [bound.cloud_for(last).take(index).drawn(random).particles]
+    path = [bound.cloud_for(last).take(index).drawn(bound.space, random).particles]
     fell_back, stood_still = False, 0
     given = each_step(inputs, len(states))
     for t in reversed(range(1, len(states))):

@@ -14,7 +14,8 @@ from ..kernels import Runner
 from ..numerics.collectives import take
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
-from ..numerics.spaces import Space
+from ..spaces.base import Space
+from ..spaces.stored import described
 from ..update.batch import UpdateBatch
 from ..update.model_traits import ModelTraits
 from .cloud import Cloud
@@ -63,8 +64,9 @@ class BoundModel(ABC):
     """A model whose functions have been examined, and whose covariances have been factorised.
 
     Attributes:
-        dimension: The size d of the state.
-        space: The space that states are in.
+        size: How many numbers a state has.
+        dimension: How many its tangent has, and so its covariance. They differ only on a manifold.
+        space: The space that states are in; ``observation_space`` is that of observations.
         shape: The shape of one observation.
         knows_shape: False if the model can only score observations, and takes the data's shape.
         support: Words for where observations may lie, for error messages.
@@ -73,8 +75,10 @@ class BoundModel(ABC):
         checks: Where steps note the conditions that must hold.
     """
 
+    size: int
     dimension: int
     space: Space
+    observation_space: Space
     shape: tuple[int, ...]
     knows_shape: bool
     support: str
@@ -117,21 +121,27 @@ class BoundModel(ABC):
         cloud = Cloud.of(named, self.marginalised)
         if cloud.covariance_factors is None or self.marginalised:
             return cloud
-        return replace(cloud, marginalised=tuple(range(self.dimension)))  # a Gaussian filter's
+        return replace(cloud, marginalised=tuple(range(self.size)))  # a Gaussian filter's
 
     def parents(self, named: Mapping[Any, Any]) -> tuple[Cloud, Tensor]:
         """Return a step's cloud in a form that this model can move on, and its log weights."""
         cloud, log_weights = self.cloud(named), named["log_weights"]
         if cloud.marginalised == self.marginalised:
             return cloud, log_weights
-        points = 2 * len(cloud.marginalised)
-        return cloud.as_sigma_points(), log_weights.repeat_interleave(points, 1) - math.log(points)
+        cloud, points = cloud.as_sigma_points(self.space), 2 * len(cloud.axes(self.space))
+        return cloud, log_weights.repeat_interleave(points, 1) - math.log(points)
 
     def cloud_for(self, state: Any) -> Cloud:
         """Return the cloud of a ``FilterState``, or refuse one that is of another kind of model."""
         if (state.modes is not None) != bool(self.modes):
             wanted = "with" if self.modes else "without"
             raise ValueError(f"state is of another model: this one needs particles {wanted} modes.")
+        own = None if self.space.flat else described(self.space)
+        if own != (state.manifold and described(state.manifold)):
+            raise ValueError(
+                f"state is of another model: its manifold is {state.manifold}, and this one's is "
+                f"{own and self.space}."
+            )
         return Cloud.of(vars(state), state.marginalised)
 
     def summary(self, cloud: Cloud, weights: Tensor) -> dict[str, Tensor]:

@@ -16,7 +16,9 @@ from ..kernels.routes import is_network
 from ..numerics.collectives import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
-from ..numerics.spaces import EUCLIDEAN
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import axes_of
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.linear import at_prior_mean
@@ -24,8 +26,8 @@ from ..update.marginal import Marginals, nudged, widened
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
+from .chart import Chart, ChartedMarginals
 from .cloud import Cloud
-from .conversion import space_of
 from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
 from .gradient_gaps import unfactored
@@ -33,6 +35,7 @@ from .initial_state import initial_state_of
 from .inputs import Inputs, example_of
 from .linearity import is_observed
 from .noise import draw_noise
+from .observation_models import AdditiveObservation
 from .observations import Frame, Series
 from .sensor_choice import sensor_of
 from .student_t import draw_scales, student_of_gaussian
@@ -49,6 +52,7 @@ class BoundStateSpaceModel(BoundModel):
     Attributes:
         carries_gaussians: Whether the filter that it serves holds every state as a Gaussian.
         parts: What that filter has made of it for the run.
+        chart: If states are on a manifold, what makes them of tangents.
     """
 
     carries_gaussians = False
@@ -67,8 +71,9 @@ class BoundStateSpaceModel(BoundModel):
         self.checks = checks or Checks()
         self.cache = cache = FunctionCache(model, example_of(inputs), runner, self.checks)
         self.start = initial_state_of(model, initial, model.like)
-        state, self.dimension = self.start.state, len(self.start.state)
-        self.space = space_of(model, "states", len(state))
+        state, self.space = self.start.state, self.start.space
+        self.size, self.dimension = len(state), self.space.dimension or len(state)
+        self.chart = None if self.space.flat else Chart(cache, self.space, state)
         self.dynamics = dynamics_of(cache, model, state, self.space)
         self.sensor = sensor = sensor_of(cache, model, state, series)
         self.shape, self.support = sensor.shape, sensor.support
@@ -111,26 +116,33 @@ class BoundStateSpaceModel(BoundModel):
 
     def traits(self, starting: bool) -> ModelTraits:
         laws, h = [self.start] * starting + [self.dynamics], self.sensor.function
+        laws = [law if law.push or law.drawn else self.chart or law for law in laws]
         functions = [self._compose(law)[0] if law.push else h for law in laws]
-        gaussian = self.sensor.kind is Update
-        classic = isinstance(self.dynamics, AdditiveTransition) and not (
-            self.start.push or self.sensor.given
+        gaussian, scored = (
+            self.sensor.kind is Update,
+            not isinstance(self.sensor, AdditiveObservation),
         )
+        classic = isinstance(self.dynamics, AdditiveTransition) and not (self.start.push or scored)
         return ModelTraits(
             squares=gaussian,
             linear=gaussian
             and not self.sensor.space.curved
             and all(f.linear for f in functions)
-            or (len(self.marginalised) == self.dimension and not self.start.push),
+            or (len(self.marginalised) == self.size and not self.start.push),
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
-            spread=gaussian and bool(self.sensor.given),
+            spread=gaussian and scored,
             kinked=not classic and any(function.kinks for function in functions),
             drawn=self.dynamics.drawn,
             discrete=self.dynamics.discrete,
             networks=any(map(is_network, self.cache.functions)),
             observed_by_network=is_network(h),
         )
+
+    @property
+    def manifold(self) -> Space:
+        """The space whose ``canonical`` the model's functions may count on. Angles need none."""
+        return self.space if self.chart else EUCLIDEAN
 
     def _is_straight(self, law: TransitionModel) -> bool:
         return not law.push or self._compose(law)[1].linear
@@ -156,17 +168,19 @@ class BoundStateSpaceModel(BoundModel):
             push, h = law.push, self._tolerant if tolerant else self.sensor.function
             assert isinstance(push, Push)
             common = (
-                (h, *push.parts),
+                (h, self.space, *push.parts),
                 push.noise,
                 push.given | (self._seen if tolerant else self.sensor.given),
             )
-            first, derive = law is self.start, self.cache.derived
+            names: dict[Any, str] = {self.start: "initial", self.chart: "state_space"}
+            name = names.get(law, "transition")
+            derive, space = self.cache.derived, EUCLIDEAN if law is self.chart else self.manifold
             state = derive(
-                "initial" if first else "transition", ("pushed", tolerant), push.call, *common
+                name, ("pushed", tolerant), lambda z, g: space.canonical(push.call(z, g)), *common
             )
             density = self.sensor.kind is not Update
             seen = derive(
-                h.name, (first, tolerant), lambda z, g: h(state(z, g), g), *common, density=density
+                h.name, (name, tolerant), lambda z, g: h(state(z, g), g), *common, density=density
             )
             self._composed[law, tolerant] = seen, state
         return self._composed[law, tolerant]
@@ -175,16 +189,17 @@ class BoundStateSpaceModel(BoundModel):
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random | None
     ) -> Prior:
         """Return each particle's prior. Given ``random``, noise is not left to be steered."""
-        if parents is None:
-            return self.start.prior(None, inputs, step, shape, random)
-        x = parents.particles
-        prior = self.dynamics.prior(x, inputs, step, shape, random)
-        if parents.covariance_factors is None:
+        prior = self.law(parents).prior(parents and parents.particles, inputs, step, shape, random)
+        if self.chart and prior.drawn:
+            prior = replace(prior, mean=self.space.canonical(prior.mean))
+        if parents is None or parents.covariance_factors is None:
             return prior
+        x = parents.particles
         f, rows = self.dynamics.mean.taking(inputs, x)
-        fields = Fields(x, prior.factor, *unit_reading(self.dimension, x), rows, x)
+        fields = Fields(x, Prior.at(x).factor, *unit_reading(self.size, x), rows, x)
         moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
-        factor, spread = widened(moving, parents.covariance_factors, self.marginalised)
+        factors = prior.factor, parents.covariance_factors
+        factor, spread = widened(moving, *factors, self.marginalised, self.manifold)
         if self.variance_slack is not None:
             factor = nudged(factor, self.variance_slack, self.checks)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
@@ -216,12 +231,13 @@ class BoundStateSpaceModel(BoundModel):
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
         gained, exact = sum(weights[1:], weights[0]) if weights else None, self.marginalised
-        marginals = (
-            Marginals(problem, exact, self._sees_linear, sensor.exact)
-            if exact and not problem.push
-            else None
-        )
-        needs_proposal = not marginals or (steer and len(exact) < self.dimension)
+        marginals: Any = None
+        if exact and not prior.given:
+            axes = axes_of(prior.manifold or EUCLIDEAN, exact)
+            marginals = Marginals(problem, axes, self._sees_linear, sensor.exact)
+            if prior.manifold:
+                marginals = ChartedMarginals(marginals, prior.manifold, prior.mean)
+        needs_proposal = not marginals or (steer and len(exact) < self.size)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
 
     def observation_function(self, frame: Frame) -> tuple[UserFunction, Reading, Given]:
@@ -231,6 +247,11 @@ class BoundStateSpaceModel(BoundModel):
             return self._tolerant, reading, {Key.SEEN: ~frame.y.isnan()[:, None]} | given
         return function, reading, given
 
+    def in_chart(self, function: UserFunction) -> UserFunction:
+        """Return what ``observation_function`` gave as a function of the tangent at an anchor."""
+        assert self.chart is not None
+        return self._compose(self.chart, function is not self.sensor.function)[0]
+
     def _updates(
         self, prior: Prior, parents: Cloud | None, frame: Frame, shape: tuple[int, int]
     ) -> tuple[UpdateBatch, Given]:
@@ -238,8 +259,11 @@ class BoundStateSpaceModel(BoundModel):
         sensor, push, refuge = self.sensor, None, parents.particles if parents else prior.mean
         function, reading, given = self.observation_function(frame)
         partly = function is not sensor.function
+        law = self.law(parents)
+        if self.chart and prior.manifold:
+            law, prior = self.chart, self.chart.of(prior)
         if prior.given:
-            (function, state), given = self._compose(self.law(parents), partly), given | prior.given
+            (function, state), given = self._compose(law, partly), given | prior.given
             spare = parents.particles if parents else self.start.state[None, None]
             push, refuge = Pushforward(state.taking(given, refuge)[0], spare), prior.mean
         function, inputs = function.taking(given, refuge)
@@ -282,8 +306,7 @@ class BoundStateSpaceModel(BoundModel):
             prior = Prior.at(take(cloud.expand(shape[0], -1, -1), chosen))
         else:
             prior = self.prior(parents, inputs, step, shape, random)
-        x = prior.mean + draw_noise(prior.factor, prior.dof, shape, random)
-        x = self.space.canonical(x)
+        x = self.space.canonical(prior.moved_by(draw_noise(prior.factor, prior.dof, shape, random)))
         if prior.alive is not None:
             self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
         return x, prior
@@ -295,9 +318,8 @@ class BoundStateSpaceModel(BoundModel):
                 "inputs were given, but no function of the model takes them.", stacklevel=2
             )
         first, state = self.start.fixed, self.start.state
-        spread = (
-            torch.zeros_like(state) if first.given else first.factor[0, 0].square().sum(1).sqrt()
-        )
+        known = not (first.given or self.chart)
+        spread = first.factor[0, 0].square().sum(1).sqrt() if known else torch.zeros_like(state)
         reach = torch.where(spread > 0, spread.clamp_max(1), 1)
         if self.marginalised:
             check_jacobian(self.dynamics.mean, reach)

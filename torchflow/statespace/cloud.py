@@ -10,8 +10,9 @@ from ..numerics.collectives import take, total
 from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
-from ..numerics.spaces import Space
 from ..numerics.tensors import choose
+from ..spaces.base import Space
+from ..spaces.tangents import axes_of, carried_to
 from ..update.marginal import Components, picked, placed, within
 
 PARTS = "particles", "modes", "roots"  # what states and results call a cloud's three tensors
@@ -25,8 +26,8 @@ class Cloud:
         particles: Shape ``(B, N, d)``.
         modes: Each particle's mode, shape ``(B, N)``, if the model switches between modes.
         covariance_factors: For each particle, a matrix S of shape ``(k, k)`` such that S Sᵀ is the
-            covariance of its marginalised components.
-        marginalised: The k components for which a particle holds the mean of a Gaussian.
+            covariance of its marginalised components, in the tangent at the particle.
+        marginalised: The components for which a particle holds the mean of a Gaussian.
     """
 
     particles: Tensor
@@ -67,37 +68,52 @@ class Cloud:
         parts = {name: choose(condition, others[name], x) for name, x in self.named().items()}
         return Cloud.of(parts, self.marginalised)
 
-    def drawn(self, random: Random) -> "Cloud":
+    def axes(self, space: Space) -> Components:
+        """Return the axes of the tangent that the factors' rows are for."""
+        return axes_of(space, self.marginalised)
+
+    def drawn(self, space: Space, random: Random) -> "Cloud":
         """Return the cloud with a draw in place of each Gaussian, so that its states are whole."""
         if (factors := self.covariance_factors) is None:
             return self
         spread = (factors * random.normal(*factors.shape[:-1])[..., None, :]).sum(-1)
-        draws = picked(self.particles, self.marginalised) + spread
-        return Cloud(placed(draws, self.marginalised, self.particles), self.modes)
+        return Cloud(self._moved(self.particles, spread, space), self.modes)
 
-    def marginalising(self, components: Components, random: Random) -> "Cloud":
+    def marginalising(self, components: Components, space: Space, random: Random) -> "Cloud":
         """Return the cloud in the form that marginalises these components, and no others.
 
         If that is a change, states are drawn whole, and the new Gaussians have no width.
         """
         if components == self.marginalised:
             return self
-        whole, size = self.drawn(random), len(components)
+        whole, size = self.drawn(space, random), len(axes_of(space, components))
         zeros = whole.particles.new_zeros(*whole.particles.shape[:2], size, size) if size else None
         return replace(whole, covariance_factors=zeros, marginalised=components)
 
-    def as_sigma_points(self) -> "Cloud":
+    def as_sigma_points(self, space: Space) -> "Cloud":
         """Return 2k equally likely particles for each Gaussian, with its mean and covariance."""
         assert (factors := self.covariance_factors) is not None
-        points, _ = sigma_points(len(self.marginalised), factors)
-        means = self.particles[:, :, None]
-        moved = picked(means, self.marginalised) + points @ factors.mT
-        return Cloud(placed(moved, self.marginalised, means).flatten(1, 2))
+        points, _ = sigma_points(factors.shape[-1], factors)
+        moved = self._moved(self.particles[:, :, None], points @ factors.mT, space)
+        return Cloud(moved.flatten(1, 2))
 
     def moments(self, weights: Tensor, space: Space) -> tuple[Tensor, Tensor]:
         """Return the state's mean ``(B, d)`` and covariance, by normalised ``weights (B, N)``."""
         mean, covariance = space.moments(self.particles, weights)
-        if (factors := self.covariance_factors) is None:
+        if self.covariance_factors is None:
             return mean, covariance
-        inner = total(weights[..., None, None] * (factors @ factors.mT))
-        return mean, covariance + within(inner, self.marginalised, mean.shape[-1])
+        inner = total(weights[..., None, None] * self.covariances(space, mean[:, None]))
+        return mean, covariance + within(inner, self.axes(space), covariance.shape[-1])
+
+    def covariances(self, space: Space, origin: Tensor) -> Tensor:
+        """Return each particle's own covariance, in the tangent at ``origin (B, 1, d)``."""
+        assert (factors := self.covariance_factors) is not None
+        if len(self.marginalised) == self.particles.shape[-1]:  # else they are plain numbers
+            factors = carried_to(space, origin, self.particles, factors)
+        return factors @ factors.mT
+
+    def _moved(self, particles: Tensor, offsets: Tensor, space: Space) -> Tensor:
+        """Return particles that have been moved by offsets of the marginalised components."""
+        if len(self.marginalised) == particles.shape[-1]:
+            return space.reached(particles, offsets)
+        return placed(picked(particles, self.marginalised) + offsets, self.marginalised, particles)

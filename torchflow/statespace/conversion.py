@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import first_line
-from ..numerics.spaces import Space, space_with
 from ..numerics.tensors import as_list, has_values
 
 
@@ -51,12 +50,6 @@ def components_within(name: str, indices: tuple[int, ...], size: int) -> tuple[i
     if any(not -size <= index < size for index in indices):
         raise ValueError(f"{name} is {indices}, but there are only {size} component(s).")
     return tuple(sorted({index % size for index in indices}))
-
-
-def space_of(model: Any, what: str, size: int) -> Space:
-    """Return the space of a model's "states" or "observations", which have ``size`` components."""
-    name = f"angular_{what}"
-    return space_with(components_within(name, getattr(model, name), size))
 
 
 def component_numbers(name: str, indices: Any) -> tuple[int, ...]:

@@ -27,11 +27,13 @@ from ..numerics.errors import AccuracyWarning
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.spaces import Space
 from ..numerics.tensors import as_list, as_usual, choose, finite, identity, surely
+from ..spaces.base import Space
+from ..spaces.tangents import components_of
 from .covariances import as_matrix
 from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from .function_cache import FunctionCache, finite_rows
+from .model_spaces import require_points
 from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
 from .seeded_sampler import NOISE_SIZE, seeded_sampler
 from .transition_density import AdditiveDensity, DistributionDensity, NoDensity
@@ -49,6 +51,7 @@ class Prior:
         drawn: Whether the mean is already a draw of the state.
         score: Zeros with the gradient of the log probability of such draws.
         parts: If the parents have marginals, the noise's own factor, and what theirs add to it.
+        manifold: If the mean is a point of one, the space in whose tangent there the factor is.
     """
 
     mean: Tensor
@@ -59,6 +62,16 @@ class Prior:
     drawn: bool = False
     score: Tensor | None = None
     parts: tuple[Tensor, ...] = ()
+    manifold: Space | None = None
+
+    @classmethod
+    def about(cls, space: Space, mean: Tensor, factor: Tensor, *rest: Any) -> "Prior":
+        """Return the prior of noise that moves a point of a space."""
+        return replace(cls(mean, factor, *rest), manifold=None if space.flat else space)
+
+    def moved_by(self, offsets: Tensor) -> Tensor:
+        """Return the mean with noise in the factor's terms added, or retracted along."""
+        return self.manifold.retract(self.mean, offsets) if self.manifold else self.mean + offsets
 
     @classmethod
     def at(
@@ -95,6 +108,14 @@ class Push:
 
         return cls(call, parts, row.new_zeros(math.prod(shape)), {Key.LAW: row[None, None]})
 
+    def require_points(self, name: str, space: Space, what: str) -> None:
+        """Refuse a law whose draws leave a manifold, as Gaussian quaternions do."""
+        if not space.flat:
+            far = torch.full_like(self.noise, 3.0)
+            point = self.call(far, {key: value[0, 0] for key, value in self.given.items()})
+            advice = f"A Distribution is of a point's own numbers. Give a point, and {what}_cov."
+            require_points(name, point, space, advice)
+
 
 class TransitionModel:
     """How a state follows from its parent. ``InitialState`` is the case without a parent.
@@ -105,6 +126,7 @@ class TransitionModel:
         tensors: What a step reads, apart from examined functions.
     """
 
+    f: UserFunction
     push: Push | None = None
     drawn = discrete = False
     tensors: list[Tensor] = []
@@ -139,6 +161,21 @@ def _unless_all(alive: Tensor) -> Tensor | None:
     return None if surely(alive) else alive
 
 
+def _finite_points(values: Tensor, space: Space) -> tuple[Tensor, Tensor]:
+    return finite_rows(space.canonical(values.reshape(len(values), -1)))
+
+
+def next_points(
+    cache: FunctionCache, f: UserFunction, space: Space, x: Tensor, given: Given
+) -> tuple[Tensor, Tensor | None]:
+    """Return f's values as points of a space, and where it works; None if it does everywhere."""
+    if space.flat:
+        values, alive = cache.apply(f, finite_rows, x, given)
+        return values, _unless_all(alive)
+    values, alive = cache.apply(f, _finite_points, x, given, space)
+    return choose(alive, values, x[..., : space.size].detach()), _unless_all(alive)
+
+
 class AdditiveTransition(TransitionModel):
     """Dynamics that add Gaussian or Student-t noise: x = f(parent) + noise."""
 
@@ -156,15 +193,15 @@ class AdditiveTransition(TransitionModel):
                     stacklevel=2,
                 )
         dof, shape = model.transition_dof, f.state.shape
-        self.noise = Noise(cache, "transition_cov", covariance, shape, False, dof)
+        self.noise = Noise(cache, "transition_cov", covariance, shape, False, dof, space)
         self.factor = None if self.noise.fixed is None else as_matrix(self.noise.fixed, 2)
         self.tensors = [*self.noise.tensors, *([] if self.factor is None else [self.factor])]
 
     def prior(self, parents: Tensor, inputs: Given, step: int, *_: Any) -> Prior:  # type: ignore[override]
-        mean, alive = self.cache.apply(self.f, finite_rows, parents, inputs)
+        mean, alive = next_points(self.cache, self.f, self.space, parents, inputs)
         factor = self.factor
         factor = as_matrix(self.noise.root(parents, inputs, step), 2) if factor is None else factor
-        return Prior(mean, factor, _unless_all(alive), self.noise.dof)
+        return Prior.about(self.space, mean, factor, alive, self.noise.dof)
 
     def transition(self, parents: Tensor, inputs: Given, step: int) -> AdditiveDensity:
         prior = self.prior(parents, inputs, step)
@@ -175,22 +212,23 @@ class AdditiveTransition(TransitionModel):
         return (self.f, covariance) if self.noise.dof is None else None
 
     def noisy(self, size: int) -> Iterable[int]:
+        size = self.noise.size
         if self.factor is not None:
             some = as_list(self.factor[0, 0].any(1))
         else:
             entries = degrees_of(self.noise.function, ())
             some = entries[:: size + 1] if len(entries) > size else entries * size
-        return [index for index in range(size) if some[index]]
+        return components_of(self.space, [axis for axis in range(size) if some[axis]])
 
 
 class SimulatorTransition(TransitionModel):
     """Dynamics that are a function of standard normal noise: x = f(parent, noise)."""
 
-    def __init__(self, cache: FunctionCache, f: UserFunction, size: int) -> None:
+    def __init__(self, cache: FunctionCache, f: UserFunction, size: int, space: Space) -> None:
         def call(noise: Tensor, given: Given) -> Tensor:
             return f(given[Key.LAW], given | {Key.NOISE: noise}).reshape(-1)
 
-        self.cache, self.f, self.size = cache, f, size
+        self.cache, self.f, self.size, self.space = cache, f, size, space
         self.push = Push(call, (f,), f.state.new_zeros(size), {Key.LAW: f.state[None, None]})
 
     def prior(
@@ -199,8 +237,7 @@ class SimulatorTransition(TransitionModel):
         if random is None:
             return Prior.of_noise(self.size, parents)
         given = inputs | {Key.NOISE: random.normal(*shape, self.size)}
-        states, alive = self.cache.apply(self.f, finite_rows, parents, given)
-        return Prior.at(states, _unless_all(alive))
+        return Prior.at(*next_points(self.cache, self.f, self.space, parents, given))
 
     def noisy(self, size: int) -> Iterable[int]:
         return [k for k, degree in enumerate(degrees_of(self.f, (), Key.NOISE)) if degree >= LINEAR]
@@ -255,9 +292,11 @@ class DistributionTransition(TransitionModel):
     def __init__(self, cache: FunctionCache, f: UserFunction, space: Space) -> None:
         assert f.family is not None
         self.cache, self.f, self.family, self.space = cache, f, f.family, space
-        self.gaussian = is_gaussian(f.family.skeleton)
+        self.gaussian = is_gaussian(f.family.skeleton) and space.flat
         if not self.gaussian:
             self.push = Push.through(f.family, f.example, (f,))
+        if self.push:
+            self.push.require_points("A draw from transition's Distribution", space, "transition")
         self.drawn = not (self.gaussian or self.push)
         self.discrete = self.drawn and not f.family.skeleton.has_rsample
         self.sampler = seeded_sampler(cache, f) if self.discrete else None
@@ -338,5 +377,7 @@ def dynamics_of(cache: FunctionCache, model: Any, state: Tensor, space: Space) -
             source = "returns a Distribution" if f.family else "takes noise"
             raise ValueError(f"transition {source}, which sets its noise. Remove {name}.")
     return (
-        DistributionTransition(cache, f, space) if f.family else SimulatorTransition(cache, f, size)
+        DistributionTransition(cache, f, space)
+        if f.family
+        else SimulatorTransition(cache, f, size, space)
     )

@@ -10,13 +10,16 @@ from torch.distributions import Distribution, MultivariateNormal, Normal
 from ..inspection.each_member import broadcasts
 from ..inspection.family import as_row, split_batch, take_apart
 from ..inspection.packing import Given
-from ..numerics.internals import base_of
+from ..numerics.internals import base_of, registries, transformed
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import has_values
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
 from .conversion import to_tensor
 from .covariances import as_matrix, factorise
 from .distributions import from_noise, is_gaussian, noise_shape, unwrapped
 from .dynamics import Prior, Push, TransitionModel, draw, gaussian_prior
+from .model_spaces import named_space, require_points, require_tangent, space_of
 
 
 class StoredDistribution(nn.Module):
@@ -44,7 +47,7 @@ class InitialState(TransitionModel):
     """A first state whose prior is known before the run.
 
     Attributes:
-        state: An example of the state.
+        state: An example of the state, and ``space`` the space that it is in.
         sizes: How many sequences and particles it is for; None for any number.
         law: The distribution that the user gave for it, if any.
         diagonal: Whether the user gave variances, and not a matrix, as ``initial_cov``.
@@ -52,6 +55,7 @@ class InitialState(TransitionModel):
     """
 
     law: Distribution | None = None
+    space: Space = EUCLIDEAN
     diagonal = False
     covariances: Sequence[Tensor] = ()
 
@@ -69,11 +73,16 @@ class InitialState(TransitionModel):
         return self.diagonal, self.law and take_apart(self.law)[0].description
 
     def distribution(self, shape: tuple[int, int]) -> Distribution:
-        """Return the first state's law, with the batch axes ``(B, N)``. Particles have none."""
+        """Return the first state's law, with the batch axes ``(B, N)``. Particles have none.
+
+        On a manifold, ``initial_cov`` gives the law of the tangent.
+        """
         mean = (fixed := InitialState.prior(self, None, {}, 0, shape, None)).mean
         factor = fixed.factor
         if self.law is None:
-            mean = mean.expand(*shape, -1)
+            mean = (factor.new_zeros(factor.shape[-1]) if fixed.manifold else mean).expand(
+                *shape, -1
+            )
             if self.diagonal:
                 return Normal(mean, factor.diagonal(0, 2, 3), validate_args=False)
             return MultivariateNormal(mean, scale_tril=factor, validate_args=False)
@@ -152,23 +161,41 @@ def initial_state_of(model: Any, given: Any, like: Tensor) -> InitialState:
     """Return the start that a caller has given, or else the model's own."""
     mean = getattr(model, "initial_mean", None) if given is None else None
     if mean is not None:
-        mean = mean.reshape(len(mean) if mean.ndim > 1 else 1, 1, -1)
-        covariance = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
-        roots = initial_roots(covariance := to_tensor("initial_cov", covariance, like), mean)
-        start = InitialState("initial_mean", Prior(mean, roots), mean[0, 0])
-        start.diagonal = covariance.ndim < 2
-        start.covariances = [*covariance] if covariance.ndim == 3 else [covariance]
-        return start
+        return _about_mean(model, mean.reshape(len(mean) if mean.ndim > 1 else 1, 1, -1), like)
     source = model.initial if given is None else given
     source = source() if callable(source) else source
-    if not isinstance(source, Distribution):
-        return _particles(to_tensor("initial", source, like))
+    if isinstance(source, Distribution):
+        start = _of_law(source, like, getattr(named_space(model, "state"), "flat", True))
+    else:
+        start = _particles(to_tensor("initial", source, like))
+    start.space = space = space_of(model, "state", start.state)
+    if start.push:
+        start.push.require_points("A draw from initial", space, "initial")
+    else:
+        require_points("initial", start.fixed.mean, space)
+    return start
+
+
+def _about_mean(model: Any, mean: Tensor, like: Tensor) -> InitialState:
+    space = space_of(model, "state", mean[0, 0])
+    if not (mean.requires_grad or transformed() or "initial_mean" in registries(model)[0]):
+        require_points("initial_mean", mean, space)  # one that is learned may drift off
+    covariance = model.initial_cov() if callable(model.initial_cov) else model.initial_cov
+    roots = initial_roots(covariance := to_tensor("initial_cov", covariance, like), mean, space)
+    mean = mean if space.flat else space.canonical(mean)
+    start = InitialState("initial_mean", Prior.about(space, mean, roots), mean[0, 0])
+    start.space, start.diagonal = space, covariance.ndim < 2
+    start.covariances = [*covariance] if covariance.ndim == 3 else [covariance]
+    return start
+
+
+def _of_law(source: Distribution, like: Tensor, flat: bool) -> InitialState:
     family, tensors = take_apart(source)
     tensors = [t.to(like if t.is_floating_point() else like.device) for t in tensors]
     law = family.member(tensors)
     if len(shape := family.shape) > 2 or 0 in shape:
         raise ValueError(f"initial has shape {shape}. Give it shape (d,), or (batch, d).")
-    if is_gaussian(law):
+    if is_gaussian(law) and flat:
         prior = gaussian_prior(law, (shape[0] if len(shape) == 2 else 1, 1))
         start = InitialState("initial", prior, prior.mean[0, 0])
         start.law, start.tensors = law, start.tensors + tensors
@@ -176,11 +203,12 @@ def initial_state_of(model: Any, given: Any, like: Tensor) -> InitialState:
     return DistributionInitialState(law, like)
 
 
-def initial_roots(covariance: Tensor, mean: Tensor) -> Tensor:
+def initial_roots(covariance: Tensor, mean: Tensor, space: Space) -> Tensor:
     """Return the factors ``(B, 1, d, d)`` of ``initial_cov``: one for all, or a matrix for each."""
+    require_tangent("initial_cov", covariance.shape, space)
     each = covariance.ndim == 3 and len(covariance) == len(mean) > 1
-    parts = covariance if each else [covariance]
-    roots = [as_matrix(factorise("initial_cov", part, mean.shape[-1], False)) for part in parts]
+    parts, size = covariance if each else [covariance], space.dimension or mean.shape[-1]
+    roots = [as_matrix(factorise("initial_cov", part, size, False)) for part in parts]
     return torch.stack(roots)[:, None]
 
 

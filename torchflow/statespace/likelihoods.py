@@ -16,8 +16,8 @@ from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.randomness import Random
-from ..numerics.spaces import space_with
 from ..numerics.tensors import finite, identity
+from ..spaces.flat import WithAngles
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
@@ -71,27 +71,27 @@ class VaryingNoiseObservation(_ScoringObservation):
     """
 
     def __init__(self, plain: AdditiveObservation, batch: int) -> None:
-        h, noise, space = plain.function, plain.noise, plain.space
+        h, noise, space, width = plain.h, plain.noise, plain.data_space, plain.noise.size
         super().__init__(plain.cache, h.shape, batch)
         self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
         self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
+        self.admit, self.target = plain.admit, plain.target  # type: ignore[method-assign]
         self.straight, self.data_space = plain.straight, space
         self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
         self.kind, self.has_parameters = Update if squares else DensityUpdate, squares
-        self.log_constant = _OFFSET * h.width * squares
+        self.log_constant = _OFFSET * width * squares
 
         def call(x: Tensor, given: Given) -> Tensor:
-            seen, covariance = given[Key.SEEN].flatten(), covariance_of(x, given)
-            offset = space.difference(given[Key.Y].flatten(), h(x, given).flatten())
-            covariance = covariance.reshape(flat_shape(covariance.shape, h.shape))
+            covariance, (offset, seen) = covariance_of(x, given), plain.offset(x, given)
+            covariance = covariance.reshape(flat_shape(covariance.shape, noise.shape))
             residual, log_scale = _whitened(torch.where(seen, offset, 0), covariance, seen)
             count = seen.sum(dtype=x.dtype)
             if Key.DOF in given:
                 return log_student(residual.square().sum(), count, given[Key.DOF]) - log_scale
             log_scale = log_scale + count * _HALF_LOG_TAU
             if squares:
-                return torch.cat([residual, (2 * (log_scale + _OFFSET * h.width)).sqrt()[None]])
+                return torch.cat([residual, (2 * (log_scale + _OFFSET * width)).sqrt()[None]])
             return -log_scale - residual.square().sum() / 2
 
         self.examine(call, (h, covariance_of, space), h.state)
@@ -121,7 +121,7 @@ class DistributionObservation(_ScoringObservation):
         inner = unwrapped(h.family.skeleton)
         self.joint = inner.event_shape.numel()
         self.bearings = isinstance(getattr(inner, "component_distribution", inner), VonMises)
-        self.data_space = space_with(tuple(range(math.prod(shape))) * self.bearings)
+        self.data_space = WithAngles(tuple(range(math.prod(shape))) * self.bearings)
         self.support = f"the support of {type(inner).__name__}"
 
         def call(x: Tensor, given: Given) -> Tensor:

@@ -15,9 +15,13 @@ def _obstacle(submodel: Any, states: Components) -> str | None:
     if parts is None:
         return "transition's noise is not added and Gaussian"
     if set(states) & set(submodel.space.curved):
+        if submodel.chart:
+            return "state_space has one of them on a manifold"
         return "angular_states has one of them, and an angle wraps"
-    if NONLINEAR in degrees_of(parts[0], states):
+    if NONLINEAR in (moved := degrees_of(parts[0], states)):
         return "transition is not linear in them"
+    if any(moved[index] == LINEAR for index in submodel.manifold.curved):
+        return "transition moves a point of a manifold by them"
     if parts[1] and max(degrees_of(parts[1], states)) >= LINEAR:
         return f"the noise of {parts[1].name} depends on them"
     degrees = degrees_of(sensor.function, states)
@@ -34,7 +38,7 @@ def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Comp
     def obstacle(states: Components) -> str | None:
         return next(filter(None, (_obstacle(submodel, states) for submodel in submodels)), None)
 
-    size = submodels[0].dimension
+    size = submodels[0].size
     if not isinstance(wanted, str):
         states = components_within("marginalise", tuple(wanted), size)
         if states and (reason := obstacle(states)):
@@ -56,14 +60,14 @@ def _has_gaussian_start_and_sensor(bound: Any) -> bool:
 
 def draws_nothing(bound: Any) -> bool:
     """Return whether a bound model is marginalised so wholly that its filter is Kalman's."""
-    if bound.modes or len(bound.marginalised) < bound.dimension:
+    if bound.modes or len(bound.marginalised) < bound.size:
         return False
     return _has_gaussian_start_and_sensor(bound)
 
 
 def is_linear_gaussian(bound: Any) -> bool:
     """Return whether the Kalman filter is exact on a bound model."""
-    if bound.modes or _obstacle(bound, tuple(range(bound.dimension))):
+    if bound.modes or _obstacle(bound, tuple(range(bound.size))):
         return False
     return _has_gaussian_start_and_sensor(bound)
 
@@ -75,14 +79,14 @@ def is_observed(submodel: Any, states: Components) -> bool:
 
 def is_read_late(submodel: Any) -> bool:
     """Return whether the observation depends on the state, but not on its own step's noise."""
-    size = submodel.dimension
+    size = submodel.size
     noisy = tuple(submodel.dynamics.noisy(size))
     return is_observed(submodel, tuple(range(size))) and not is_observed(submodel, noisy)
 
 
 def noiseless_states(bound: Any) -> Components:
     """Return the drawn components of a bound model that no noise reaches, even through others."""
-    size, submodels = bound.dimension, bound.submodels
+    size, submodels = bound.size, bound.submodels
     noisy = {index for submodel in submodels for index in submodel.dynamics.noisy(size)}
     while 0 < len(noisy) < size:
         degrees = [degrees_of(submodel.dynamics.f, sorted(noisy)) for submodel in submodels]

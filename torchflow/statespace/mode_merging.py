@@ -7,8 +7,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from ..inspection.packing import Given, Key
-from ..numerics.spaces import EUCLIDEAN, Space
 from ..numerics.tensors import pick
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.density import DensityUpdate
 from ..update.whitened import Fields, Reading, Update, unit_reading

@@ -19,6 +19,7 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
+from ..spaces.flat import EUCLIDEAN
 from .blank_inputs import refuse_used_blanks
 from .bound_model import BoundModel
 from .bound_state_space import BoundStateSpaceModel
@@ -29,6 +30,7 @@ from .initial_state import StoredDistribution, initial_roots
 from .inputs import Inputs, each_step, prepare_inputs
 from .likelihoods import CANNOT_SIMULATE
 from .linearity import linear_states
+from .model_spaces import named_space, require_points, require_tangent, space_of
 from .observations import Series
 
 
@@ -124,7 +126,7 @@ class Model(Restorable):
             if not bound.knows_shape:
                 raise ValueError(CANNOT_SIMULATE)
             now: Cloud | None = None
-            states = self.like.new_empty(steps, batch, bound.dimension)
+            states = self.like.new_empty(steps, batch, bound.size)
             observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)
             for t, given in enumerate(each_step(inputs, steps)):
@@ -191,6 +193,9 @@ class StateSpaceModel(Model):
         angular_observations: Components of y that wrap at ±π.
         observation_dof: Makes the noise Student-t, with R as its scale matrix.
         transition_dof: Likewise for Q.
+        state_space: The manifold that x is on, from ``torchflow.spaces``. Then m and the values of
+            f are points, P and Q are of the tangent, and noise moves a point by ``retract``.
+        observation_space: Likewise for y, h and R.
     """
 
     initial_mean: Tensor
@@ -204,6 +209,8 @@ class StateSpaceModel(Model):
     observation_log_prob: Any
     observation_dof: Any
     transition_dof: Any
+    state_space: Any = None
+    observation_space: Any = None
 
     def __init__(
         self,
@@ -221,6 +228,8 @@ class StateSpaceModel(Model):
         angular_observations: Sequence[int] = (),
         observation_dof: float | Tensor | None = None,
         transition_dof: float | Tensor | None = None,
+        state_space: Any = None,
+        observation_space: Any = None,
     ) -> None:
         super().__init__()
         parts = {
@@ -253,6 +262,10 @@ class StateSpaceModel(Model):
             self._store(name, dof, like)
         self.angular_states = component_numbers("angular_states", angular_states)
         self.angular_observations = component_numbers("angular_observations", angular_observations)
+        for what, space in ("state", state_space), ("observation", observation_space):
+            if space is not None:
+                self.__dict__[f"{what}_space"] = space
+                named_space(self, what)
         if initial_mean is not None:
             self._check_constants()
 
@@ -275,10 +288,13 @@ class StateSpaceModel(Model):
         if has_values(mean) and not mean.isfinite().all():
             raise ValueError("initial_mean has entries that are not finite.")
         values, mean = registries(self)[1] | registries(self)[0], torch.atleast_2d(mean)
+        space = EUCLIDEAN if self.state_space is None else space_of(self, "state", mean[0])
+        require_points("initial_mean", mean, space)
         if (value := values.get("initial_cov")) is not None:
-            initial_roots(value, mean)
+            initial_roots(value, mean, space)
         if (value := values.get("transition_cov")) is not None:
-            factorise("transition_cov", value, mean.shape[1], definite=False)
+            require_tangent("transition_cov", value.shape, space)
+            factorise("transition_cov", value, space.dimension or mean.shape[1], definite=False)
         value = values.get("observation_cov")  # a positive array may be the variances of pixels
         if value is not None and has_values(value) and (value.ndim < 2 or not (value > 0).all()):
             value = without_zeros(value)[0]

@@ -10,10 +10,13 @@ from ..inspection.user_function import UserFunction
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
 from .conversion import to_tensor
 from .covariances import LearnableCovariance, check_shape, factorise, root_of, without_zeros
 from .distributions import gaussian_parts
 from .function_cache import FunctionCache
+from .model_spaces import require_tangent
 from .student_t import student_scale
 
 STATE_NAMES = frozenset(("x", "x_t", "xt", "state", "states", "latent", "particle"))
@@ -35,6 +38,7 @@ class Noise:
         shape: The shape of what the noise is added to.
         definite: Whether the covariance must be positive definite.
         dof: Degrees of freedom; None for a Gaussian.
+        space: The space of what it is added to. On a manifold the noise is in the tangent.
 
     Attributes:
         fixed: The root ``(1, 1, ...)``, if it never changes; ``value`` is then the covariance.
@@ -49,7 +53,9 @@ class Noise:
         shape: tuple[int, ...],
         definite: bool,
         dof: Any = None,
+        space: Space = EUCLIDEAN,
     ) -> None:
+        shape = shape if space.flat else (space.dimension,)
         self.cache, self.name, self.definite = cache, name, definite
         self.size, self.shape = torch.Size(shape).numel(), shape
         self.dof = None if dof is None else to_tensor("dof", dof, cache.like)
@@ -57,12 +63,14 @@ class Noise:
         self.value: Any = None
         self.exact = False
         if isinstance(covariance, UserFunction):
+            require_tangent(name, covariance.shape, space)
             check_shape(name, flat_shape(covariance.shape, shape), self.size)
             self.function = covariance
             if covariance.takes_inputs or not covariance.constant:
                 return
             covariance = covariance(covariance.state, {})
         value = to_tensor(name, covariance() if callable(covariance) else covariance, cache.like)
+        require_tangent(name, value.shape, space)
         if len(shape) > 1:
             value = value.reshape(flat_shape(value.shape, shape))
         plain = value.shape == (self.size,) * 2 and has_values(value) and not value.requires_grad

@@ -3,12 +3,13 @@
 import torch
 from torch import Tensor
 
-from ..inspection.packing import Given
+from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.guards import warn_if_coarse
 from ..numerics.randomness import Random
-from ..numerics.spaces import EUCLIDEAN, Space
 from ..numerics.tensors import is_at_hand
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
 from ..update.whitened import Reading, Update, read
 from .conversion import refuse_entries
 from .covariances import as_matrix
@@ -42,7 +43,8 @@ class ObservationModel:
     given: Given = {}
     tensors: list[Tensor] = []
     additive: "AdditiveObservation | None" = None
-    space = data_space = EUCLIDEAN
+    space: Space = EUCLIDEAN
+    data_space: Space = EUCLIDEAN
     dof: Tensor | None = None
     straight = can_draw = exact = False
     has_parameters = True
@@ -51,6 +53,10 @@ class ObservationModel:
     def read(self, frame: Frame) -> tuple[Reading, Given]:
         """Return a step's reading, and what the function is to be given."""
         raise NotImplementedError
+
+    def target(self, frame: Frame) -> tuple[Tensor, Given]:
+        """Return what the mean of added noise is compared with, and what that mean is given."""
+        return frame.y, frame.inputs
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
         """Return an observation ``(B, N, m)`` of each of the states ``(B, N, d)``."""
@@ -84,26 +90,32 @@ class AdditiveObservation(ObservationModel):
     can_draw = True
 
     def __init__(self, cache: FunctionCache, h: UserFunction, noise: Noise, space: Space) -> None:
-        self.cache, self.function, self.noise, self.space = cache, h, noise, space
+        self.cache, self.h, self.function, self.noise, self.space = cache, h, h, noise, space
         self.shape, self.dof, self.complete = h.shape or (1,), noise.dof, None
         self.data_space, self.exact = space, noise.exact
         self.straight = h.linear and not space.curved
         if noise.fixed is not None:
-            self.complete = read(noise.fixed.new_zeros(1, 1, h.width), noise.fixed)
+            self.complete = read(noise.fixed.new_zeros(1, 1, noise.size), noise.fixed)
         self.tensors = [*noise.tensors, *(self.complete or ())]
 
     def read(self, frame: Frame) -> tuple[Reading, Given]:
+        y, given = self.target(frame)
         if self.complete and not frame.gaps:
-            return self.complete._replace(y=frame.y[:, None]), frame.inputs
-        return read(frame.y[:, None], self.noise.root(None, frame.inputs, frame.step)), frame.inputs
+            return self.complete._replace(y=y[:, None]), given
+        return read(y[:, None], self.noise.root(None, frame.inputs, frame.step)), given
+
+    def offset(self, x: Tensor, given: Given) -> tuple[Tensor, Tensor]:
+        """Return the noise that ``Key.Y`` has at one state, and which of its entries are seen."""
+        offset = self.space.difference(given[Key.Y].flatten(), self.h(x, given).flatten())
+        return offset, given[Key.SEEN].flatten()
 
     def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
         y, root, alive = self.moments(x, inputs, step)
         self.cache.checks.require(alive.all((1, 2)), step, "the model returned NaN or infinity.")
-        return self.space.retract(y, draw_noise(root, self.dof, x.shape[:2], random))
+        return self.data_space.retract(y, draw_noise(root, self.dof, x.shape[:2], random))
 
     def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...]:
-        y, alive = self.cache.apply(self.function, finite_entries, x, inputs)
+        y, alive = self.cache.apply(self.h, finite_entries, x, inputs)
         return y, self.noise.root(x, inputs, step), alive
 
     def inspect(self, series: Series, first: Frame) -> None:

@@ -11,6 +11,7 @@ from .conversion import to_tensor
 from .initial_state import StoredDistribution
 from .inputs import Inputs
 from .model import StateSpaceModel
+from .model_spaces import SPACE_ARGUMENTS
 from .observations import Series
 from .swapping import Swapper, Values, named_tensors
 from .varying_start import VaryingStart
@@ -57,16 +58,14 @@ class ParameterBatch:
             if initial is not None:
                 raise ValueError("each sequence is given its own start")
             example = {name: value[0].detach() for name, value in values.items()}
-            start = VaryingStart(self.swapper, self.bound.start.state, example)
+            start = VaryingStart(self.swapper, self.bound.start, example)
             self.start = start if start.varies or not shared else None
         copied = *names, "transition_noise", "transition_dof", "observation_dof"
         parts: dict[str, Any] = {name: getattr(original, name, None) for name in copied}
         if initial is not None or self.start:  # a stand-in
             parts |= {"initial_mean": self.bound.start.state, "initial_cov": 1.0, "initial": None}
         parts |= {name: self._part(name) for name in _FUNCTIONS + _COVARIANCES}
-        parts |= {
-            name: getattr(original, name) for name in ("angular_states", "angular_observations")
-        }
+        parts |= {name: getattr(original, name) for name in SPACE_ARGUMENTS}
         return StateSpaceModel(**parts).to(original.like)
 
     def _part(self, name: str) -> Any:

@@ -72,7 +72,12 @@ class ParticleLaws:
 
     Attributes:
         alive: False for particles at which the model has failed so far; None if there are none.
+        anchors: On a manifold, the points in whose tangents the priors are, once those are made.
+        origin: If set, ``observation`` takes tangents at these points ``(B, 1, d)``, not states.
     """
+
+    anchors: Tensor | None = None
+    origin: Tensor | None = None
 
     def __init__(
         self,
@@ -101,10 +106,12 @@ class ParticleLaws:
         return ParticleLaws(self.bound, parents, self.frame, count, guarded=False)
 
     def prior(self) -> Distribution:
-        """Return the ``(B, N)`` priors, as one batch: of the state, or of a simulator's noise."""
+        """Return the ``(B, N)`` priors, as one batch: of the state, its tangent, or its noise."""
         dynamics: Any = self.bound.dynamics
         parents, frame = self.parents, self.frame
         if parents is None:
+            first = self.bound.start.fixed
+            self.anchors = first.mean.expand(*self.shape, -1) if first.manifold else None
             return self.bound.start.distribution(self.shape)
         if self.simulated:
             zeros = parents.new_zeros(()).expand(*self.shape, dynamics.size)
@@ -113,10 +120,15 @@ class ParticleLaws:
         if isinstance(found, Distribution):
             return found
         root = dynamics.noise.root(parents, frame.inputs, frame.step)
-        return gaussian(found.reshape(parents.shape), root)
+        if not self.bound.chart:
+            return gaussian(found.reshape(parents.shape), root)
+        self.anchors = self.bound.space.canonical(found.reshape(parents.shape))
+        return gaussian(root.new_zeros(()).expand(*self.shape, self.bound.dimension), root)
 
     def mean_of(self, start: Distribution) -> Tensor:
         """Return the mean ``(B, N, d)`` of the first state, or a typical state if it has none."""
+        if self.anchors is not None:
+            return self.anchors
         typical = self.bound.start.state.expand(*self.shape, -1)
         try:
             mean = start.mean.reshape(typical.shape)
@@ -166,7 +178,10 @@ class ParticleLaws:
                 return f.outcome(x, given | {Key.NOISE: noise})
 
             draws = self.evaluate(simulate, [self.parents, draws], self.frame.inputs)
-        return draws.reshape(*self.shape, -1)
+        draws, space = draws.reshape(*self.shape, -1), self.bound.manifold
+        return space.canonical(
+            draws if self.anchors is None else space.retract(self.anchors, draws)
+        )
 
     def evaluate(self, function: Callable[..., Any], rows: Sequence[Tensor], given: Given) -> Any:
         """Return a function of one particle's ``rows`` for all: a tensor, or a distribution."""
@@ -201,6 +216,12 @@ class ParticleLaws:
         The first takes states ``(B, K, d)`` to the parameters of the observation's law, with the
         conditions on them. The second takes those parameters to log p(y | x), shape ``(B, K)``.
         """
+        (parameters_at, score), origin, space = self._halves(), self.origin, self.bound.space
+        if origin is None:
+            return parameters_at, score
+        return lambda steps: parameters_at(space.reached(origin, steps)), score
+
+    def _halves(self) -> tuple[Callable[..., Any], Callable[[list[Tensor]], Tensor]]:
         sensor, frame = self.bound.sensor, self.frame
         if isinstance(sensor, DistributionObservation) and not (
             self.guarded and frame.gaps and sensor.h.partial

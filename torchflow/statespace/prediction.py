@@ -7,6 +7,7 @@ from torch import Tensor
 from ..inspection.packing import Given
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
+from ..numerics.tensors import choose
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
 from .function_cache import finite_rows
@@ -29,8 +30,8 @@ class PredictedObservation(NamedTuple):
 
 def noise_size(submodel: BoundStateSpaceModel, parents: Cloud | None) -> int:
     """Return how many normal numbers make the next state."""
-    push = submodel.law(parents).push
-    return len(push.noise) if push else submodel.dimension
+    law = submodel.law(parents)
+    return len(law.push.noise) if law.push else submodel.size if law.drawn else submodel.dimension
 
 
 def predict_observations(
@@ -60,11 +61,12 @@ def predict_observations(
         given = {key: v[:, :: noise.shape[1] // shape[1]] for key, v in inputs.items()}
         factors = submodel.prior(leaders, given, step, shape, None).factor
         offsets = (noise.unflatten(1, (shape[1], -1)) @ factors.mT).flatten(1, 2)
-    states, alive = prior.mean + offsets, prior.alive
+    states, alive = prior.moved_by(offsets), prior.alive
     if push := law.push:
         name = "initial" if parents is None else "transition"
         made = submodel.cache.derived(name, "alone", push.call, push.parts, push.noise, push.given)
         states, works = submodel.cache.apply(made, finite_rows, states, inputs | prior.given)
+        states = choose(works, states, submodel.dynamics.f.state) if submodel.chart else states
         alive = works if alive is None else alive & works
     states = submodel.space.canonical(states)
     if (moments := submodel.sensor.moments(states, inputs, step)) is None and or_draw:

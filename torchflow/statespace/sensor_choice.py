@@ -7,10 +7,11 @@ from torch import Tensor
 
 from ..inspection.arguments import parameters_of
 from ..numerics.errors import AccuracyWarning
-from .conversion import space_of
 from .distributions import is_gaussian, unwrapped
 from .function_cache import FunctionCache
 from .likelihoods import DistributionObservation, LogDensityObservation, VaryingNoiseObservation
+from .manifold_observation import ManifoldObservation
+from .model_spaces import named_space, space_of
 from .noise import STATE_NAMES, Noise, gaussian_moments, is_function
 from .observation_models import AdditiveObservation, ObservationModel
 from .observations import Series
@@ -22,7 +23,12 @@ def sensor_of(
     """Return the sensor for a series, or for simulating and forecasting if there is none."""
     covariance, batch = getattr(model, "observation_cov", None), series.y.shape[1] if series else 1
     extras = {"observation_cov": covariance, "observation_dof": model.observation_dof}
-    angles = {"angular_observations": model.angular_observations or None}
+    named = named_space(model, "observation")
+    curved = named is not None and bool(not named.flat or named.curved)
+    angles = {
+        "angular_observations": model.angular_observations or None,
+        "observation_space": curved or None,
+    }
     if getattr(model, "observation", None) is None:
         _refuse(extras | angles, "observation_log_prob is the whole density")
         if series is None:
@@ -39,9 +45,19 @@ def sensor_of(
         if not is_gaussian(inner) or (inner.event_shape and inner.batch_shape):
             _refuse(angles, "Only Gaussian and Student-t noise can wrap; VonMises needs no help")
             return DistributionObservation(cache, h, batch)
+        if named is not None and not named.flat:
+            raise ValueError(
+                "observation returns a Gaussian of a point's own numbers, whose draws leave "
+                "observation_space. Return the point, and give its tangent's observation_cov."
+            )
         name, (h, covariance) = "observation's covariance", gaussian_moments(cache, h)
-    noise = Noise(cache, name, covariance, h.shape, True, model.observation_dof)
-    sensor = AdditiveObservation(cache, h, noise, space_of(model, "observations", h.width))
+    space = space_of(model, "observation", h.example.flatten())
+    noise = Noise(cache, name, covariance, h.shape, True, model.observation_dof, space)
+    sensor = (
+        AdditiveObservation(cache, h, noise, space)
+        if space.flat
+        else ManifoldObservation(cache, h, noise, space, batch)
+    )
     return (
         sensor
         if noise.fixed is not None or covariance.constant

@@ -13,6 +13,7 @@ from ..numerics.collectives import take, total
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
+from ..spaces.base import Space
 from ..update.linear import approximate_evidence
 from ..update.model_traits import ModelTraits
 from .bound_model import BoundModel, PreparedUpdate
@@ -32,7 +33,7 @@ class SwitchingModel(Model):
     """At each step the mode moves along a Markov chain, and that mode's model moves and observes.
 
     Args:
-        modes: Models with the same state and observation sizes, and the same angles.
+        modes: Models with the same state and observation sizes, and the same spaces.
         transition_probs: Entry (i, j) is the probability of mode j after mode i. It may be a
             module of no arguments, such as a softmax of parameters.
         initial_probs: The first mode's probabilities; uniform by default.
@@ -88,6 +89,11 @@ class SwitchingModel(Model):
         return self._simulate(steps, batch_size, inputs, generator)
 
 
+def _observed_in(bound: BoundStateSpaceModel) -> Space:
+    """Return the space that all modes must agree on. A law of angles may stand beside others."""
+    return bound.sensor.space if bound.observation_space.flat else bound.observation_space
+
+
 class BoundSwitchingModel(BoundModel):
     """The modes' models, bound. Each step prepares all their updates, and draws among them."""
 
@@ -105,13 +111,15 @@ class BoundSwitchingModel(BoundModel):
             for mode in model.modes
         ]
         kinds = {
-            (s.dimension, s.shape, s.space.curved, s.sensor.space.curved, s.start.state.dtype)
-            for s in submodels
+            (s.size, s.shape, s.space, _observed_in(s), s.start.state.dtype) for s in submodels
         }
         if len(kinds) > 1:
-            raise ValueError(f"All modes need the same sizes, angles and dtype; got {kinds}.")
+            raise ValueError(
+                f"All modes need the same sizes, angles, spaces and dtype; got {kinds}."
+            )
         first, self.modes = submodels[0], len(submodels)
-        self.dimension, self.space = first.dimension, first.space
+        self.size, self.dimension, self.space = first.size, first.dimension, first.space
+        self.observation_space = first.observation_space
         self.shape, self.support = first.shape, first.support
         self.knows_shape = any(bound.knows_shape for bound in submodels)
         self.initial, self.chain = model.log_chances()

@@ -10,8 +10,9 @@ from ..inspection.family import Family
 from ..inspection.vmap_adapter import Batchable
 from ..numerics.collectives import take
 from ..numerics.linalg import log_diagonal
-from ..numerics.spaces import EUCLIDEAN, Space
 from ..numerics.tensors import has_values, identity
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
 from .distributions import log_density, unwrapped
 
 
@@ -48,10 +49,11 @@ class AdditiveDensity:
                 return values[:, None]
             return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])
 
-        size = states.shape[-1]
+        size = self.factor.shape[-1]
         inverse = torch.linalg.solve_triangular(self.factor, identity(size, states), upper=False)
         offsets = self.space.difference(states[:, :, None], chosen(self.mean))
         distance = torch.einsum("...ij,...j->...i", chosen(inverse), offsets).square().sum(-1)
+        stretch = 0 if self.space.flat else self.space.log_volume(chosen(self.mean), offsets)
         constant = -log_diagonal(self.factor)
         if self.alive is not None:
             constant = torch.where(self.alive, constant, -torch.inf)
@@ -59,8 +61,8 @@ class AdditiveDensity:
             constant = constant + self.log_chance
         # Terms that are the same for every parent are left out.
         if self.dof is None:
-            return chosen(constant) - distance / 2
-        return chosen(constant) - (self.dof + size) / 2 * (distance / self.dof).log1p()
+            return chosen(constant) - stretch - distance / 2
+        return chosen(constant) - stretch - (self.dof + size) / 2 * (distance / self.dof).log1p()
 
 
 @dataclass(frozen=True)

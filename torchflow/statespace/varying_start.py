@@ -11,6 +11,7 @@ from ..inspection.packing import Given
 from ..inspection.vmap_adapter import Batchable
 from ..numerics.errors import SequenceError, first_line
 from ..numerics.randomness import Random
+from ..numerics.tensors import choose
 from .conversion import to_tensor
 from .covariances import root_of
 from .distributions import is_gaussian
@@ -43,7 +44,7 @@ class VaryingStart:
 
     Args:
         swapper: Holds the model.
-        state: An example of its state.
+        start: The model's start as it is now.
         example: Values of the tensors that vary, without leading axes.
 
     Attributes:
@@ -51,15 +52,17 @@ class VaryingStart:
         drawn: Whether it is not Gaussian, so that particles are drawn from it.
     """
 
-    def __init__(self, swapper: Swapper, state: Tensor, example: Values) -> None:
-        self.swapper, self.state = swapper, state
+    def __init__(self, swapper: Swapper, start: InitialState, example: Values) -> None:
+        self.swapper, self.state, self.space = swapper, start.state, start.space
         self.family: Family | None = None
         try:
             parts = self._parts({k: torch.stack([v, v])[:, None] for k, v in example.items()})
         except RuntimeError as error:
             raise ValueError(f"the start cannot run under vmap: {first_line(error)}") from error
         self.varies = any(part.stride(0) for part in parts)  # vmap only expands what is shared
-        self.drawn = self.family is not None and not is_gaussian(self.family.skeleton)
+        self.drawn = self.family is not None and not (
+            is_gaussian(self.family.skeleton) and self.space.flat
+        )
 
     def __call__(self, values: Values) -> InitialState:
         """Return the start. Sequences beyond the model's own batch repeat it."""
@@ -75,16 +78,19 @@ class VaryingStart:
                 prior.factor.isfinite().flatten(2).all(2),
             )
         else:
-            root, valid = root_of(parts[1].flatten(0, 1), len(self.state), False)
+            size = self.space.dimension or len(self.state)
+            root, valid = root_of(parts[1].flatten(0, 1), size, False)
             matrices = root if root.ndim == 3 else root.diag_embed()
             mean, factor, valid = parts[0], matrices.unflatten(0, shape), valid.view(shape)
+        mean = mean if self.space.flat else self.space.canonical(mean)
         valid = valid & mean.isfinite().all(2)
         if not (usable := valid.any(1)).all():
             raise SequenceError("The start is not a Gaussian.", int((~usable).nonzero()[0]))
         if shape[1] > 1:
-            prior = Prior(mean.nan_to_num(0, 0, 0), factor.nan_to_num(0, 0, 0), valid)
+            mean = choose(valid, mean, self.state)
+            prior = Prior.about(self.space, mean, factor.nan_to_num(0, 0, 0), valid)
             return InitialState("initial", prior, self.state)
-        return InitialState("initial", Prior(mean, factor), self.state)
+        return InitialState("initial", Prior.about(self.space, mean, factor), self.state)
 
     def _parts(self, values: Values) -> list[Tensor]:
         """Return the start's mean and covariance, or its law's tensors, ``(B, N, ...)``."""

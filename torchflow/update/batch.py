@@ -12,7 +12,7 @@ from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.routes import is_small
 from ..numerics.collectives import take
-from ..numerics.spaces import Space
+from ..spaces.base import Space
 from .whitened import Fields, Update
 
 

@@ -14,6 +14,8 @@ from ..numerics.collectives import total
 from ..numerics.guards import Checks
 from ..numerics.linalg import log_diagonal, solve, squared_norm, times, triangle
 from ..numerics.tensors import identity
+from ..spaces.base import Space
+from ..spaces.tangents import axes_of
 from .batch import UpdateBatch, as_rows
 from .whitened import Update
 
@@ -54,14 +56,23 @@ def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     return times(factor[..., known:, :known], solve(head, offset)), factor[..., known:, known:]
 
 
-def _widen(update: Update, factors: Tensor, linear: Components) -> tuple[Tensor, Tensor]:
+def _widen(
+    update: Update, noise: Tensor, factors: Tensor, linear: Components, space: Space
+) -> tuple[Tensor, Tensor]:
     spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ factors
-    return triangle(side_by_side(update.factor, spread)), spread
+    if not space.flat:  # they reach only plain numbers, which are their own tangents
+        plain = tuple(k for k in range(space.size) if k not in space.curved)
+        blank = spread.new_zeros(len(spread), space.dimension, len(linear))
+        spread = placed(picked(spread, plain, 1), axes_of(space, plain), blank, 1)
+    return triangle(side_by_side(noise.tril(), spread)), spread
 
 
-def widened(dynamics: UpdateBatch, factors: Tensor, linear: Components) -> list[Tensor]:
-    """Return the factor of Q + F S Sᵀ Fᵀ, and F S, for updates whose function is f."""
-    found = dynamics.map(_widen, as_rows(factors, dynamics.shape), linear=linear)
+def widened(
+    dynamics: UpdateBatch, noise: Tensor, factors: Tensor, linear: Components, space: Space
+) -> list[Tensor]:
+    """Return the factor of Q + F S Sᵀ Fᵀ, and F S, given Q's factor and updates that have f."""
+    rows = [as_rows(part, dynamics.shape) for part in (noise, factors)]
+    found = dynamics.map(_widen, *rows, linear=linear, space=space)
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 

@@ -14,8 +14,8 @@ from torch import Tensor
 from ..inspection.user_function import UserFunction
 from ..kernels.kernel import Rows, outside
 from ..numerics.linalg import cholesky, log_diagonal, squared_norm, times
-from ..numerics.spaces import Space
 from ..numerics.tensors import choose, finite, identity
+from ..spaces.base import Space
 from . import derivatives
 
 

@@ -6,14 +6,14 @@ import pytest
 import torch
 
 from experiments.common import seeded
-from torchflow.numerics.spaces import space_with
+from torchflow.spaces.flat import WithAngles
 
 from ..support import assert_near, tensor
 
 
 @pytest.mark.parametrize("angles", [(), (1,), (0, 2)])
 def test_retract_undoes_difference(angles):
-    space = space_with(angles)
+    space = WithAngles(angles)
     a, b = space.canonical(9 * torch.randn(2, 50, 3, dtype=torch.float64, generator=seeded(0)))
     step = space.difference(a, b)
     assert_near(space.retract(b, step), a, 1e-12)
@@ -24,7 +24,7 @@ def test_retract_undoes_difference(angles):
 
 def test_moments_across_the_half_turn():
     points, weights = tensor([[[1, math.pi - 0.1], [5, 0.3 - math.pi]]]), tensor([[0.5, 0.5]])
-    mean, covariance = space_with((1,)).moments(points, weights)
+    mean, covariance = WithAngles((1,)).moments(points, weights)
     assert_near(mean, [3, 0.1 - math.pi], 1e-12)
     assert_near(covariance, [[4, 0.4], [0.4, 0.04]], 1e-12)
-    assert torch.equal(space_with((1,)).mean(points, weights), mean)
+    assert torch.equal(WithAngles((1,)).mean(points, weights), mean)
