@@ -1,3 +1,5 @@
+from unittest.mock import Mock
+
 import pytest
 import torch
 from matplotlib import pyplot
@@ -5,6 +7,7 @@ from matplotlib import pyplot
 import torchflow
 from experiments.common import seeded
 
+from ..spaces.systems import flying
 from ..support import assert_near, random_linear
 
 SYSTEM = random_linear(0)
@@ -35,3 +38,25 @@ def test_bad_arguments_are_named():
         torchflow.plot(result, torch.zeros(4, 2))
     with pytest.raises(ValueError, match="no sequence 1"):
         torchflow.plot(result, sequence=1)
+
+
+@pytest.mark.parametrize("history", [False, True])
+def test_on_a_manifold_the_truth_is_drawn_beside_the_mean_and_its_distance_too(history):
+    x, y = flying().simulate(4, generator=seeded(0))
+    result = torchflow.GaussianFilter(flying(), "extended", keep_history=history)(y)
+    truth = x[:, :4] * torch.tensor([[1], [-1], [torch.nan], [-1]])
+    first, *_, error, _ = torchflow.plot(result, truth).axes
+    known = [0, 1, 3]
+    assert_near(result.mean[known, 0], first.lines[1].get_ydata()[known], 0.1)
+    angles = 2 * (x * result.mean)[known, :4].sum(1).abs().acos()
+    assert_near(angles, error.lines[0].get_ydata()[known], 1e-9)
+    assert first.lines[1].get_ydata()[2] != first.lines[1].get_ydata()[2]
+    pyplot.close("all")
+
+
+def test_the_monitor_measures_along_the_manifold():
+    x, y = flying().simulate(2, generator=seeded(0))
+    monitor = torchflow.TensorBoardMonitor(writer := Mock(), -x[:, :4])
+    result = torchflow.GaussianFilter(flying(), "extended")(y, monitor=monitor)
+    logged = [c.args[1] for c in writer.add_scalar.call_args_list if c.args[0] == "filter/rmse"]
+    assert_near(2 * (x * result.mean)[:, :4].sum(1).abs().acos(), logged, 1e-9)

@@ -13,6 +13,8 @@ from ..core.forecast import Forecast
 from ..core.result import FilterResult
 from ..report.monitor import squared_error
 from ..report.plot import plot
+from ..spaces.base import Space
+from ..statespace.covariances import as_matrix
 from .output import as_text
 
 
@@ -42,13 +44,15 @@ class Track:
             self.table.writerow(map(as_text, [self.time, *self.names] if self.time else self.names))
         self._rows(times, columns | {"ahead": torch.zeros_like(result.ess, dtype=torch.long)})
 
-    def write_forecast(self, times: list[str], forecast: Forecast) -> None:
-        """Add the rows that follow the data."""
+    def write_forecast(self, times: list[str], forecast: Forecast, space: Space) -> None:
+        """Add the rows that follow the data. The observations are in ``space``."""
         columns = _moments(forecast) | {"ahead": torch.arange(len(times), device="cpu") + 1}
         if forecast.observations is not None:
             draws = forecast.observations.flatten(2)
+            mean = space.mean(draws, torch.full_like(draws[..., 0], 1 / draws.shape[1]))
+            draws = space.aligned(draws, mean[:, None])
             parts = (
-                draws.mean(1),
+                mean,
                 *(draws.quantile(q, 1, interpolation="nearest") for q in (0.05, 0.95)),
             )
             columns |= zip(self.ahead, torch.stack(parts, 2).flatten(1).mT, strict=True)
@@ -112,7 +116,9 @@ class Picture:
     def add(self, result: FilterResult, truth: Tensor | None) -> None:
         """Keep what the plot needs of a block of filtered rows."""
         kept = {"mean": result.mean, "ess": result.ess, "lost": result.lost}
-        kept |= {"collapsed": result.collapsed, "variance": result.covariance.diagonal(0, 1, 2)}
+        flat = not (result.state and result.state.manifold)  # then the variances will do
+        spread = result.covariance.diagonal(0, 1, 2) if flat else result.covariance
+        kept |= {"collapsed": result.collapsed, "spread": spread}
         self.blocks.append({name: values.cpu().clone() for name, values in kept.items()})
         self.blocks[-1] |= {} if truth is None else {"truth": truth}
         self.last = result
@@ -125,7 +131,7 @@ class Picture:
         matplotlib.use("agg")
         whole: dict[str, Any] = {k: torch.cat([b[k] for b in self.blocks]) for k in self.blocks[0]}
         summary = {"mean": whole["mean"], "ess": whole["ess"], "diagnostics": whole}
-        result = replace(self.last, covariance=whole["variance"].diag_embed(), **summary)
+        result = replace(self.last, covariance=as_matrix(whole["spread"], 1), **summary)
         figure = plot(result, whole.get("truth"))
         figure.savefig(path, format=self.format)
         pyplot.close(figure)

@@ -18,6 +18,7 @@ from ..core.forecast import Forecast
 from ..core.result import FilterResult
 from ..kernels import Runner
 from ..report.monitor import TensorBoardMonitor
+from ..statespace.bound_model import BoundModel
 from .filtering import chosen_filter, log_writer, progress
 from .loading import load_model
 from .output import atomic
@@ -30,6 +31,11 @@ _BLOCK = 128
 def numbers_in(rows: list[Row], part: str) -> Tensor:
     """Return the "observations", "inputs" or "truth" of some rows."""
     return torch.tensor([getattr(row, part) for row in rows], dtype=torch.float64, device="cpu")
+
+
+def _bound(pf: Filter, block: list[Row]) -> BoundModel:
+    inputs = numbers_in(block, "inputs") if block[0].inputs else None
+    return pf.model.prepare(numbers_in(block, "observations"), inputs, Runner())[1]
 
 
 def _filtered(
@@ -45,7 +51,7 @@ def _filtered(
         if monitor and known:
             monitor.set_truth(numbers_in(block, "truth"), first_step=done)
         try:
-            if not done and known > (size := pf.model.prepare(y, inputs, Runner())[1].dimension):
+            if not done and known > (size := _bound(pf, block).size):
                 raise ValueError(
                     f"--truth names {known} columns, but the state has {size} component(s)."
                 )
@@ -70,6 +76,7 @@ def in_file_terms(message: str, recording: Recording, block: list[Row], done: in
         place = recording.place(block[int(blank[1]) - done].line, name)
         return f"{place}: an input cannot be missing where the model uses it."
     message = message.replace("ParticleFilter", "--filter particle")
+    message = message.replace("GaussianFilter", "--filter gaussian")
     message = message.replace(", pass lookahead=True", "")
     message = message.replace("Pass lookahead=True or use", "Use")
     message = message.replace("Pass inputs=.", "Pass --inputs or --time.")
@@ -136,7 +143,7 @@ def run(arguments: Namespace) -> None:
             bar.update(len(block))
         if a.forecast:
             ahead, times = _forecast(pf, recording, block[-1], result, a.forecast, generator)
-            track.write_forecast(times, ahead)
+            track.write_forecast(times, ahead, _bound(pf, block).observation_space)
         if canvas:
             picture.save(canvas)
     print(f"Wrote {recording.length + a.forecast} rows to {a.out}")

@@ -6,9 +6,15 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from ..core.result import FilterResult
+from ..numerics.linalg import semidefinite_cholesky
+from ..spaces.base import Space
+from ..spaces.flat import EUCLIDEAN
+from ..spaces.tangents import axes_of, deviations
 from ..statespace.conversion import components_within, to_tensor
+from .monitor import squared_error
 
 _ROWS = 8  # of states, before a second column begins
 _NORMAL_95 = 1.6448536269514722
@@ -24,6 +30,7 @@ def plot(
     """Return a pyplot figure of each state with its 90% band, and the ESS. Lost steps are red.
 
     The band is between quantiles if the result has its history, and otherwise that of a Gaussian.
+    On a manifold, one more panel shows the distance to the truth, beside the expected one.
 
     Args:
         result: What the filter returned. Or what ``fit`` did, for its traces and profiles.
@@ -43,11 +50,15 @@ def plot(
     def one(values: Any) -> Any:
         return (values[:, sequence] if batched else values).detach().cpu().numpy()
 
-    mean, (low, high) = one(result.mean), map(one, _band(result))
-    known = np.empty((len(mean), 0)) if truth is None else one(_truth(truth, result))
+    space = result.state.space if result.state else EUCLIDEAN
+    mean, (low, high) = one(result.mean), map(one, _band(result, space))
+    known, errors = np.empty((len(mean), 0)), list[Any]()
+    if truth is not None:
+        written, *distances = map(one, _compared(_truth(truth, result), result, space))
+        known, errors = written, [] if space.flat else [distances]
     last = result.state.step + 1 if result.state else 0
     steps, columns = np.arange(last - len(mean), last), math.ceil(len(shown) / _ROWS) or 1
-    rows = math.ceil((len(shown) + 1) / columns)
+    rows = math.ceil((used := len(shown) + len(errors) + 1) / columns)
     inches = 4 + 4 * columns, 0.8 + 1.4 * rows
     figure, grid = pyplot.subplots(
         rows, columns, sharex=True, squeeze=False, figsize=inches, layout="constrained"
@@ -59,28 +70,46 @@ def plot(
         if k < known.shape[1]:
             axes.plot(steps, known[:, k], "k--", linewidth=1, label="truth")
         axes.set_ylabel(f"x[{k}]")
-    ess = panels[len(shown)]
+    for found, expected in errors:
+        axes = panels[len(shown)]
+        axes.fill_between(steps, 0, expected, alpha=0.3, linewidth=0)
+        axes.plot(steps, found, "k", linewidth=1)
+        axes.set(ylabel="error", ylim=(0, None))
+    ess = panels[used - 1]
     ess.plot(steps, one(result.ess), color="tab:green")
     ess.set(ylabel="ESS", ylim=(0, None))
     for name, colour in ("lost", "tab:red"), ("collapsed", "tab:orange"):
         if name in result.diagnostics and (marked := one(result.diagnostics[name]) > 0).any():
             edges = np.flatnonzero(np.diff(marked, prepend=False, append=False)) + steps[0] - 0.5
             spans = [(begin, end - begin) for begin, end in edges.reshape(-1, 2)]
-            for axes in panels[: len(shown) + 1]:
+            for axes in panels[:used]:
                 style = {"color": colour, "alpha": 0.15, "linewidth": 0, "label": name}
                 axes.broken_barh(spans, (0, 1), transform=axes.get_xaxis_transform(), **style)
-    for axes in panels[len(shown) + 1 :]:
+    for axes in panels[used:]:
         axes.set_visible(False)
     figure.supxlabel("step")
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
     return figure
 
 
-def _band(result: FilterResult) -> Any:
+def _band(result: FilterResult, space: Space) -> Any:
     if result.particles is not None:
         return result.quantile([0.05, 0.95])
-    reach = _NORMAL_95 * result.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
-    return result.mean - reach, result.mean + reach
+    if space.flat:
+        spread = result.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
+    else:
+        spread = deviations(space, result.mean, semidefinite_cholesky(result.covariance))
+    return result.mean - _NORMAL_95 * spread, result.mean + _NORMAL_95 * spread
+
+
+def _compared(truth: Tensor, result: FilterResult, space: Space) -> tuple[Tensor, ...]:
+    """Return the truth as it is written nearest the mean, its distance, and the expected RMS."""
+    mean, count = result.mean.detach().to(truth), truth.shape[-1]
+    distance = squared_error(mean, truth, space).sqrt()
+    whole = torch.cat([truth, mean[..., count:]], -1)
+    written = space.aligned(torch.where(whole.isnan(), mean, whole), mean)[..., :count]
+    variances = result.covariance.diagonal(0, -2, -1)[..., : len(axes_of(space, range(count)))]
+    return torch.where(truth.isnan(), truth, written), distance, variances.sum(-1).sqrt()
 
 
 def _truth(truth: Any, result: FilterResult) -> Any:
