@@ -98,3 +98,8 @@ def gbpusd():
 @pytest.fixture
 def labyrinth():
     return _recording("labyrinth_uwb/labyrinth.csv")
+
+
+@pytest.fixture
+def broad():
+    return _recording("broad/slow_rotation.csv").parent
