@@ -20,6 +20,7 @@ REQUIREMENTS = {
     "torch_kf": ["torch-kf", "numpy", "-c", str(ROOT / "constraints.txt")],
     "pypomp": ["pypomp==1.2.0"],
     "stonesoup": ["stonesoup==1.9.1"],
+    "vqf": ["vqf==2.1.2"],
 }
 
 
