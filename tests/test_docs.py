@@ -27,5 +27,5 @@ def test_page(page, tmp_path, monkeypatch):
 
 def test_the_reference_has_every_public_name():
     text = (ROOT / "docs" / "reference.md").read_text(encoding="utf-8")
-    names = [*torchflow.__all__, *torchflow.models.__all__]
+    names = [*torchflow.__all__, *torchflow.models.__all__, *torchflow.spaces.__all__]
     assert [name for name in names if not re.search(rf"`(torchflow\.)?{name}\b", text)] == []

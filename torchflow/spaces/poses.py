@@ -1,4 +1,4 @@
-"""Rigid motions in the plane and in space. ``docs/manifolds.md`` has their exponentials."""
+"""Rigid motions in the plane and in space. ``docs/method.md`` has their exponentials."""
 
 from dataclasses import dataclass
 
