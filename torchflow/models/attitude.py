@@ -4,7 +4,6 @@ import math
 from typing import Any
 
 import torch
-from scipy.spatial import transform
 from torch import Tensor, nn
 
 from ..spaces import Euclidean, Product, Rotation
@@ -67,6 +66,8 @@ class _Sensors(nn.Module):
 
 def _levelled(at_rest: Tensor) -> tuple[Tensor, Tensor]:
     """Return the attitude that readings at rest show, and their means in the world's frame."""
+    from scipy.spatial import transform  # here, since it takes half a second to import
+
     if at_rest.ndim not in (1, 2) or at_rest.shape[-1] != 6:
         raise ValueError(
             f"at_rest has shape {tuple(at_rest.shape)}, but needs (rows, 6): the accelerometer's "
