@@ -103,7 +103,8 @@ class GaussianStep(FilterStep):
 
     def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
         """Return the mean and the covariance to report: here, those of the one Gaussian."""
-        assert (root := cloud.covariance_factors) is not None
+        root = cloud.covariance_factors
+        assert root is not None
         lower = (root[:, 0] @ root[:, 0].mT).tril()
         return {"mean": cloud.particles[:, 0], "covariance": lower + lower.tril(-1).mT}
 

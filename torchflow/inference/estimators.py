@@ -138,7 +138,8 @@ class BatchEstimator:
         A set that fails is taken out, and the others run again on the same noise. New noise would
         bias them, since a second try is then given only to those that had not yet failed.
         """
-        assert (generator := self.single.random.generator) is not None
+        generator = self.single.random.generator
+        assert generator is not None
         before = generator.get_state()
         flat = torch.cat([value.reshape(len(value), -1) for value in values.values()], 1)
         failed = ~flat.isfinite().all(1)

@@ -92,7 +92,8 @@ class Cloud:
 
     def as_sigma_points(self, space: Space) -> "Cloud":
         """Return 2k equally likely particles for each Gaussian, with its mean and covariance."""
-        assert (factors := self.covariance_factors) is not None
+        factors = self.covariance_factors
+        assert factors is not None
         points, _ = sigma_points(factors.shape[-1], factors)
         moved = self._moved(self.particles[:, :, None], points @ factors.mT, space)
         return Cloud(moved.flatten(1, 2))
@@ -107,7 +108,8 @@ class Cloud:
 
     def covariances(self, space: Space, origin: Tensor) -> Tensor:
         """Return each particle's own covariance, in the tangent at ``origin (B, 1, d)``."""
-        assert (factors := self.covariance_factors) is not None
+        factors = self.covariance_factors
+        assert factors is not None
         if len(self.marginalised) == self.particles.shape[-1]:  # else they are plain numbers
             factors = carried_to(space, origin, self.particles, factors)
         return factors @ factors.mT
