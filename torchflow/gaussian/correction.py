@@ -99,10 +99,8 @@ class Correction:
         bound = self.bound
         sensor: Any = bound.sensor.additive or bound.sensor
         y, given = sensor.target(frame)
-        y, space = (
-            y[:, None],
-            bound.observation_space if bound.observation_space.flat else EUCLIDEAN,
-        )
+        y = y[:, None]
+        space = bound.observation_space if bound.observation_space.flat else EUCLIDEAN
         if self.function is None:
             function, _, given = bound.observation_function(frame)
             function = bound.in_chart(function) if bound.chart else function

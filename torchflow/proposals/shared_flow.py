@@ -78,11 +78,8 @@ def _linear_prior(
     L has the shape ``(B, N or 1, d)`` if it is diagonal, and else ``(B, N or 1, d, k)``. For
     dynamics that are not Gaussian, it is that of the mean parent.
     """
-    if (
-        is_gaussian(prior)
-        and not laws.simulated
-        and (laws.anchors is not None or not laws.bound.chart)
-    ):
+    flat = laws.anchors is not None or not laws.bound.chart  # the prior's own numbers are a vector
+    if flat and is_gaussian(prior) and not laws.simulated:
         mean, root = gaussian_parts(prior)
         axes = mean.shape[-1:] * (root.ndim - mean.ndim)
         mean = mean.reshape(*laws.shape, -1) if laws.anchors is None else laws.anchors

@@ -118,16 +118,13 @@ class BoundStateSpaceModel(BoundModel):
         laws, h = [self.start] * starting + [self.dynamics], self.sensor.function
         laws = [law if law.push or law.drawn else self.chart or law for law in laws]
         functions = [self._compose(law)[0] if law.push else h for law in laws]
-        gaussian, scored = (
-            self.sensor.kind is Update,
-            not isinstance(self.sensor, AdditiveObservation),
-        )
+        gaussian = self.sensor.kind is Update
+        scored = not isinstance(self.sensor, AdditiveObservation)
+        flat = gaussian and not self.sensor.space.curved
         classic = isinstance(self.dynamics, AdditiveTransition) and not (self.start.push or scored)
         return ModelTraits(
             squares=gaussian,
-            linear=gaussian
-            and not self.sensor.space.curved
-            and all(f.linear for f in functions)
+            linear=(flat and all(f.linear for f in functions))
             or (len(self.marginalised) == self.size and not self.start.push),
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
