@@ -1,3 +1,4 @@
+import gc
 import os
 from functools import partial
 from pathlib import Path
@@ -11,6 +12,7 @@ from torchflow.kernels.drjit.probe import obstacle
 
 from .support import ROOT
 
+gc.set_threshold(50_000, 20, 20)  # tracing makes millions of small objects, and few cycles
 torch.set_num_threads(1)
 os.environ["OMP_NUM_THREADS"] = "1"
 settings.register_profile("seeded", derandomize=True, database=None, deadline=None, max_examples=25)
