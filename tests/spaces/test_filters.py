@@ -370,17 +370,20 @@ def test_particles_at_which_the_dynamics_fail_get_no_weight(proposal):
     assert result.failed[1] > 10 and result.covariance.isfinite().all()
 
 
-def test_a_space_that_holds_a_tensor_is_compiled():
-    scale = tensor(2.0)
+def test_a_space_that_is_a_module_follows_the_model_and_is_compiled():
+    class Positive(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.register_buffer("scale", torch.tensor([2.0, 3.0]))
 
-    class Positive(spaces.Space):
         def retract(self, point, tangent):
-            return point * (scale * tangent).exp()
+            return point * (self.scale * tangent).exp()
 
         def difference(self, a, b):
-            return (a / b).log() / scale
+            return (a / b).log() / self.scale
 
-    model = sighted(Positive(), [1, 2], [0, 0.1])
+    model = sighted(Positive(), [1, 2], [0, 0.1]).double()
+    assert model.state_space.scale.dtype == torch.float64
     assert_compiled_as_eager(FILTERS["extended"], model, "native", 1e-9)
 
 

@@ -209,8 +209,8 @@ class StateSpaceModel(Model):
     observation_log_prob: Any
     observation_dof: Any
     transition_dof: Any
-    state_space: Any = None
-    observation_space: Any = None
+    state_space: Any
+    observation_space: Any
 
     def __init__(
         self,
@@ -263,9 +263,9 @@ class StateSpaceModel(Model):
         self.angular_states = component_numbers("angular_states", angular_states)
         self.angular_observations = component_numbers("angular_observations", angular_observations)
         for what, space in ("state", state_space), ("observation", observation_space):
-            if space is not None:
-                self.__dict__[f"{what}_space"] = space
-                named_space(self, what)
+            if space is not None or not hasattr(self, f"{what}_space"):
+                setattr(self, f"{what}_space", space)
+            named_space(self, what)
         if initial_mean is not None:
             self._check_constants()
 
