@@ -96,6 +96,12 @@ def on_a_sphere(**changes):
     return sighted(SPHERE, [0.6, 0, -0.8], [0, 0], **moving | changes)
 
 
+def bearings(**changes):
+    """A flat state, whose direction from the origin is seen as a point of the sphere."""
+    parts = {"observation": lambda x: x / x.norm(), "observation_space": SPHERE}
+    return sighted(spaces.Euclidean(3), [0.6, 0.1, -0.8], [-0.2, 0, 0], **parts | changes)
+
+
 SYSTEMS = {
     "rotation": turning,
     "product": flying,

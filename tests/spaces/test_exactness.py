@@ -72,6 +72,29 @@ def test_evidence_given_the_whole_rotation(proposal, sign):
     assert ratios.std() < 0.03  # so the change of volume, which is 6%, cannot be missing
 
 
+def test_evidence_of_a_flat_state_given_its_precise_direction():
+    """The posterior is a ray, and the evidence is the prior's mass in a thin cone about it."""
+    mean, y, lengths = (
+        tensor([0.5, 1, 1]),
+        tensor([0.6, 0, 0.8]),
+        torch.arange(6000).double() / 1000,
+    )
+    squares = (lengths[:, None] * y - mean).square().sum(1) / WIDE**2
+    expected = torch.trapezoid(lengths**2 * (-squares / 2).exp(), lengths)
+    found = torchflow.importance_sample(
+        y.expand(40, -1),
+        prior_mean=mean,
+        prior_cov=WIDE**2,
+        observation=lambda x: x / x.norm(),
+        observation_cov=PRECISE**2,
+        observation_space=SPHERE,
+        generator=seeded(0),
+    )
+    ratios = found.log_evidence.exp() * (math.tau * WIDE**2) ** 1.5 / expected
+    assert_mean(ratios, 1.0)
+    assert ratios.std() < 0.3
+
+
 @pytest.fixture(scope="module")
 def three_steps():
     """A wide walk with a blunt sensor, and its likelihood by plain Monte Carlo."""

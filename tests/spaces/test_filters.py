@@ -23,6 +23,7 @@ from .systems import (
     ROTATION,
     SPHERE,
     SYSTEMS,
+    bearings,
     flying,
     on_a_sphere,
     sighted,
@@ -107,6 +108,17 @@ def test_forecasts_spread_along_the_manifold(name):
     ahead = pf.forecast(pf(y[:2], generator=seeded(7)).state, 3, generator=seeded(8))
     assert_honest(POSE2, states[2:], ahead.mean, ahead.covariance)
     assert_on(POSE2, ahead.observations)
+
+
+@each_filter
+def test_a_flat_state_that_is_seen_on_a_manifold(make):
+    model = bearings(initial_cov=0.1**2)
+    states, y = model.simulate(3, 12, generator=seeded(32))
+    assert_on(SPHERE, y)
+    result = make(model)(y, generator=seeded(33))
+    assert_honest(result.state.space, states, result.mean, result.covariance, 0.3)
+    seen = result.mean / result.mean.norm(dim=2, keepdim=True)
+    assert SPHERE.difference(seen, y).norm(dim=2).mean() < 0.02
 
 
 VARIANTS = {
