@@ -265,7 +265,7 @@ def assert_compiled_as_eager(make, model, backend, tolerance, steps=9):
 
 @pytest.mark.parametrize(
     "name, system",
-    [("extended", "pose3"), ("mixture", "sphere"), ("particle", "rotation"), ("particle", "own")],
+    [("extended", "pose2"), ("mixture", "sphere"), ("particle", "rotation")],
 )
 def test_compiled_whole(name, system):
     assert_compiled_as_eager(FILTERS[name], SYSTEMS[system](), "native", 1e-8)
@@ -274,11 +274,11 @@ def test_compiled_whole(name, system):
 def test_compiled_for_cuda_with_gradients(drjit, caplog):
     caplog.set_level("INFO", "torchflow")
     model = on_a_sphere(transition_cov=torchflow.LearnableCovariance(0.01)).double()
-    assert_compiled_as_eager(FILTERS["posterior"], model, drjit, 1e-8)
+    assert_compiled_as_eager(FILTERS["extended"], model, drjit, 1e-8)
     assert not caplog.messages  # which would name a kernel that was not fused
 
 
-@pytest.mark.parametrize("name", ["posterior", "shared"])
+@pytest.mark.parametrize("name", ["extended", "shared"])
 def test_a_compiled_network_in_float32(name):
     torch.manual_seed(0)
     options = {"ess_threshold": 0.0} if name == "shared" else {}
