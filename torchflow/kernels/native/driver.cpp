@@ -107,7 +107,8 @@ template <class T, class S, int lanes> struct Mover {
     for (; done < r.count; done += lanes, r.slots += r.bytes) {
       T* const first = (T*)port.data + (r.row + done) * n;
       const int count = r.count - done;
-      EACH(k, n) {
+      if (count == 1 && !totals) EACH(k, n) first[k] = *(const S*)(r.slots + pairs[2 * k + 1]);
+      else EACH(k, n) {
         const S* const slot = (const S*)(r.slots + pairs[2 * k + 1]);
         if (totals && count >= lanes) ((Sums*)totals)[k] += __builtin_convertvector(*(V*)slot, Sums);
         else if (totals) EACH(l, count) totals[k * lanes + l] += slot[l];
@@ -142,7 +143,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
           if (p < plan.inputs) mover.load(port, pairs, n, r);
           else mover.store(port, pairs, n, r, port.stride < 0 ? totals : 0);
         });
-      table = pairs + 2 * n, totals += p < plan.inputs ? 0 : n * lanes;
+      table = pairs + 2 * n, totals += totals && p >= plan.inputs ? n * lanes : 0;
     }
   }
   task.status = frame.fault;
@@ -151,8 +152,10 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
 static void* run_task(void* given) {
   Task& task = *(Task*)given;
   const int64_t bytes = task.plan->bytes / 128 * 128 + 128;
-  const int64_t blocks = bytes < 700 ? 32 : bytes < 1400 ? 16 : bytes < 3000 ? 8 : 4 + 12000 / bytes;  // each part runs on them all
-  alignas(128) char near[24000];
+  const int64_t most = bytes < 700 ? 32 : bytes < 1400 ? 16 : bytes < 3000 ? 8 : 4 + 12000 / bytes;
+  const int64_t needed = 1 + (task.end - task.begin - 1) / task.plan->lanes;
+  const int64_t blocks = needed < most ? needed : most;  // each part runs on them all
+  alignas(128) char near[65536];
   const bool small = blocks * bytes <= sizeof(near);
   const Round round = {small ? near : (char*)aligned_alloc(128, blocks * bytes), bytes};
   if (!round.slots) task.status = 2;
@@ -178,17 +181,19 @@ static void run_tasks(Task* tasks, int threads) {
 
 extern "C" int run(const Plan* plan, const Port* ports, int64_t rows, int threads) {
   const int64_t lanes = plan->lanes, blocks = (rows + lanes - 1) / lanes, size = plan->entries * lanes;
-  double* const totals = (double*)calloc(threads * size + 1, sizeof(double));
-  if (!totals) return 2;
+  bool summed = false;
+  EACH(p, plan->outputs) summed |= ports[plan->inputs + p].data && ports[plan->inputs + p].stride < 0;
+  double* const totals = summed ? (double*)calloc(threads * size + 1, sizeof(double)) : 0;
+  if (summed && !totals) return 2;
   Task tasks[threads];
   EACH(t, threads) {
     const int64_t end = blocks * (t + 1) / threads * lanes;
-    tasks[t] = {plan, ports, blocks * t / threads * lanes, end < rows ? end : rows, totals + t * size, 0};
+    tasks[t] = {plan, ports, blocks * t / threads * lanes, end < rows ? end : rows, summed ? totals + t * size : 0, 0};
   }
   run_tasks(tasks, threads);
   const int32_t* table = plan->table;
   const double* next = totals;
-  EACH(p, plan->inputs + plan->outputs) {
+  if (summed) EACH(p, plan->inputs + plan->outputs) {
     const int32_t kind = table[0], n = table[1];
     table += 2 + 2 * n;
     if (p < plan->inputs) continue;
