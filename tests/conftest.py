@@ -34,6 +34,12 @@ def validating():
     torch.distributions.Distribution.set_default_validate_args(True)
 
 
+@pytest.fixture(autouse=True)
+def seeding():
+    """A test that passes no generator draws the same numbers, whichever tests ran before it."""
+    torch.manual_seed(0)
+
+
 @pytest.fixture(params=PROPOSALS)
 def proposal(request):
     return PROPOSALS[request.param]()
