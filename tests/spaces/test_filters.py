@@ -191,6 +191,16 @@ def test_modes_options_and_a_fixed_lag():
     assert ROTATION.difference(states[1, :, :4], state.mean[:, :4]).norm(dim=1).mean() < 0.1
 
 
+@pytest.mark.parametrize("gradient", ["soft", "transport"])
+def test_resampling_keeps_a_cloud_together_across_the_half_turn(gradient):
+    states, y = turning().simulate(4, 20, generator=seeded(34))
+    pf = torchflow.ParticleFilter(
+        turning(), torchflow.ExtendedProposal(), resampling_gradient=gradient
+    )
+    result = pf(y, generator=seeded(35))
+    assert_honest(ROTATION, states, result.mean, result.covariance)
+
+
 def test_named_angles_and_spaces_are_one_model():
     parts = {"initial_mean": tensor([0, 3]), "state_space": None, "observation_space": None}
     space = spaces.Product(spaces.Euclidean(1), spaces.Circle())
