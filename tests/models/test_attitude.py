@@ -38,6 +38,15 @@ def test_readings_at_rest_give_the_start():
     assert_near(model.observation(model.initial_mean), readings, 1e-12)
 
 
+def test_without_them_any_heading_is_found_in_five_seconds():
+    truth = Rotation.from_rotvec([[0.3, 0, heading] for heading in (0, 2, -2.5, math.pi)])
+    readings = tensor(AT_REST).view(2, 3) @ tensor(truth.as_matrix())
+    gf = torchflow.GaussianFilter(torchflow.models.attitude(interval=0.035))
+    result = gf(readings.flatten(1).expand(140, -1, -1), torch.zeros(140, 3))
+    errors = ROTATION.difference(result.mean[-1, :, :4], tensor(truth.as_quat()))
+    assert errors.norm(dim=1).max() < 0.1
+
+
 def test_uneven_rows_take_their_seconds_from_the_last_input():
     gf = torchflow.GaussianFilter(torchflow.models.attitude(AT_REST), "extended")
     result = gf(

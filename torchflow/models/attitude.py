@@ -99,9 +99,9 @@ def attitude(
 
     Args:
         at_rest: Some first observations ``(rows, 6)`` of a sensor that lies still. They give the
-            start, gravity and the magnetic field. Without them the start is only known to be within
-            about a quarter turn of level and north, and two more states are the field: the log of
-            its northward part over 22 µT, and its upward part.
+            start, gravity and the magnetic field. Without them the sensor must start within a
+            quarter turn of level, and two more states are the field: the log of its northward part
+            over 22 µT, and its upward part. The extended method also needs a rough heading.
         interval: The seconds between rows, if the inputs do not give them.
         gyroscope_noise: The standard deviation of one reading, in rad/s.
         bias_drift: That of the bias's change in one row.
