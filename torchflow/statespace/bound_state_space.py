@@ -28,7 +28,7 @@ from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
 from .chart import Chart, ChartedMarginals
 from .cloud import Cloud
-from .dynamics import AdditiveTransition, Prior, Push, TransitionModel, dynamics_of
+from .dynamics import AdditiveTransition, TransitionModel, dynamics_of
 from .function_cache import FunctionCache
 from .gradient_gaps import unfactored
 from .initial_state import initial_state_of
@@ -37,6 +37,7 @@ from .linearity import is_observed
 from .noise import draw_noise
 from .observation_models import AdditiveObservation
 from .observations import Frame, Series
+from .priors import Prior, Push
 from .sensor_choice import sensor_of
 from .student_t import draw_scales, student_of_gaussian
 from .transition_density import AdditiveDensity

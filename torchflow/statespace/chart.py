@@ -14,8 +14,9 @@ from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.collectives import take
 from ..spaces.base import Space
-from .dynamics import Prior, Push, TransitionModel
+from .dynamics import TransitionModel
 from .function_cache import FunctionCache
+from .priors import Prior, Push
 
 
 class Chart(TransitionModel):

@@ -1,120 +1,31 @@
-"""How a state follows from its parent, as a prior that a proposal can work with.
+"""How a state follows from its parent: each kind of transition, and the priors it gives."""
 
-A prior is Gaussian in the state, or in noise that is then pushed through a function. Where it is
-neither, the state is drawn, and the prior is that point.
-"""
-
-import math
 import warnings
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
-import torch
 from torch import Tensor
-from torch.distributions import Distribution
 
 from ..inspection.arguments import parameters_of
 from ..inspection.degrees import LINEAR, degrees_of
-from ..inspection.each_member import broadcasts, has_density
-from ..inspection.family import Family
+from ..inspection.each_member import broadcasts
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
-from ..inspection.vmap_adapter import Batchable
-from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
-from ..numerics.gradients import gradient_only
-from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_list, as_usual, choose, finite, identity, surely
+from ..numerics.tensors import as_list, choose, finite, surely
 from ..spaces.base import Space
 from ..spaces.tangents import components_of
 from .covariances import as_matrix
-from .distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
+from .distributions import is_gaussian
+from .drawing import draw, law_parameters, score_of
 from .function_cache import FunctionCache, finite_rows
-from .model_spaces import require_points
 from .noise import INPUT_NAMES, Noise, gaussian_moments, is_function
+from .priors import Prior, Push, gaussian_prior
 from .seeded_sampler import NOISE_SIZE, seeded_sampler
 from .transition_density import AdditiveDensity, DistributionDensity, NoDensity
-
-
-@dataclass(frozen=True)
-class Prior:
-    """Each particle's prior. Two leading axes are ``(B, N)``, or 1 where shared.
-
-    Attributes:
-        mean: Of the state or, if the law has a ``push``, of the noise.
-        factor: The lower factor of its covariance or scale matrix.
-        alive: False where the model failed; None if it never did.
-        given: What the law's ``push`` needs, if the prior is of the noise.
-        drawn: Whether the mean is already a draw of the state.
-        score: Zeros with the gradient of the log probability of such draws.
-        parts: If the parents have marginals, the noise's own factor, and what theirs add to it.
-        manifold: If the mean is a point of one, the space in whose tangent there the factor is.
-    """
-
-    mean: Tensor
-    factor: Tensor
-    alive: Tensor | None = None
-    dof: Tensor | None = None
-    given: Given = field(default_factory=dict)
-    drawn: bool = False
-    score: Tensor | None = None
-    parts: tuple[Tensor, ...] = ()
-    manifold: Space | None = None
-
-    @classmethod
-    def about(cls, space: Space, mean: Tensor, factor: Tensor, *rest: Any) -> "Prior":
-        """Return the prior of noise that moves a point of a space."""
-        return replace(cls(mean, factor, *rest), manifold=None if space.flat else space)
-
-    def moved_by(self, offsets: Tensor) -> Tensor:
-        """Return the mean with noise in the factor's terms added, or retracted along."""
-        return self.manifold.retract(self.mean, offsets) if self.manifold else self.mean + offsets
-
-    @classmethod
-    def at(
-        cls, states: Tensor, alive: Tensor | None = None, score: Tensor | None = None
-    ) -> "Prior":
-        """Return the prior of states that have been drawn."""
-        size = states.shape[-1]
-        return cls(states, states.new_zeros(1, 1, size, size), alive, drawn=True, score=score)
-
-    @classmethod
-    def of_noise(cls, size: int, law: Tensor, alive: Tensor | None = None) -> "Prior":
-        """Return the standard normal prior of noise that is to be pushed."""
-        zero, unit = law.new_zeros(1, 1, size), identity(size, law)[None, None]
-        return cls(zero, unit, alive, given={Key.LAW: law})
-
-
-@dataclass(frozen=True)
-class Push:
-    """A function that turns noise into a state; what it is made of, and examples to call it on."""
-
-    call: Callable[[Tensor, Given], Tensor]
-    parts: tuple[Any, ...]
-    noise: Tensor
-    given: Given
-
-    @classmethod
-    def through(cls, family: Family, row: Tensor, parts: tuple[Any, ...]) -> "Push | None":
-        """Return the push for a family, with ``row`` as an example, if it has one."""
-        if (shape := noise_shape(family.skeleton)) is None:
-            return None
-
-        def call(noise: Tensor, given: Given) -> Tensor:
-            return from_noise(family.from_rows(given[Key.LAW]), noise.view(shape)).reshape(-1)
-
-        return cls(call, parts, row.new_zeros(math.prod(shape)), {Key.LAW: row[None, None]})
-
-    def require_points(self, name: str, space: Space, what: str) -> None:
-        """Refuse a law whose draws leave a manifold, as Gaussian quaternions do."""
-        if not space.flat:
-            far = torch.full_like(self.noise, 3.0)
-            point = self.call(far, {key: value[0, 0] for key, value in self.given.items()})
-            advice = f"A Distribution is of a point's own numbers. Give a point, and {what}_cov."
-            require_points(name, point, space, advice)
 
 
 class TransitionModel:
@@ -243,47 +154,8 @@ class SimulatorTransition(TransitionModel):
         return [k for k, degree in enumerate(degrees_of(self.f, (), Key.NOISE)) if degree >= LINEAR]
 
 
-def valid_rows(values: Tensor) -> tuple[Tensor, Tensor]:
-    """Return a distribution's parameters, and whether they are valid. Logits may be infinite."""
-    return values, ~values.isnan().any(1)
-
-
 def _whole(values: Tensor) -> tuple[Tensor]:
     return (values,)
-
-
-def law_parameters(
-    cache: FunctionCache, function: UserFunction, x: Tensor, inputs: Given, step: int
-) -> tuple[Tensor, Tensor | None]:
-    """Return the parameters ``(B, N, n)`` of the laws that a function gives, and which are valid.
-
-    The others are replaced by valid ones, since torch's samplers would raise errors.
-    """
-    rows, alive = cache.apply(function, valid_rows, x, inputs)
-    if as_usual(alive):
-        return rows, None
-    fault = f"{function.name} gave NaN, or parameters that its distribution does not allow."
-    cache.checks.require(alive.any(1), step, fault)
-    if surely(~alive):
-        cache.checks.settle()
-    spare = rows.detach().flatten(0, 1).index_select(0, alive.flatten().byte().argmax()[None])
-    return choose(alive, rows, spare), alive
-
-
-def draw(law: Distribution, shape: tuple[int, ...], random: Random) -> tuple[Tensor, Tensor | None]:
-    """Return draws, reparameterised if possible; else with each independent part's score."""
-    in_python("a distribution that can only be drawn from")
-    with random.in_torch():
-        draws = law.rsample(shape) if law.has_rsample else law.sample(shape)
-    return draws.to(random.dtype), _score(law, draws)
-
-
-def _score(law: Distribution, draws: Tensor) -> Tensor | None:
-    """Return zeros with the gradient of the draws' log density, if they have none of their own."""
-    if law.has_rsample or not (has_density(law) and (torch.is_grad_enabled() or transformed())):
-        return None
-    with Batchable():  # its own draws need no validation
-        return gradient_only(law.log_prob(draws))
 
 
 class DistributionTransition(TransitionModel):
@@ -315,7 +187,7 @@ class DistributionTransition(TransitionModel):
         if self.sampler:
             given = {Key.NOISE: random.normal(*shape, NOISE_SIZE)}
             (states,) = self.cache.apply(self.sampler, _whole, rows, inputs | given)
-            score = _score(law, states)
+            score = score_of(law, states)
         else:
             states, score = draw(law, (), random)
         score = score if score is None else score.reshape(*shape, -1).sum(2)
@@ -341,14 +213,6 @@ class DistributionTransition(TransitionModel):
 
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
         return gaussian_moments(self.cache, self.f) if self.gaussian else None
-
-
-def gaussian_prior(law: Distribution, leading: tuple[int, ...]) -> Prior:
-    """Return a batch of Gaussians as priors with these two leading axes."""
-    mean, root = gaussian_parts(law)
-    mean, diagonal = mean.reshape(*leading, -1), root.ndim == mean.ndim
-    size = mean.shape[2]
-    return Prior(mean, as_matrix(root.reshape(*leading, size, *[size] * (not diagonal)), 2))
 
 
 def dynamics_of(cache: FunctionCache, model: Any, state: Tensor, space: Space) -> TransitionModel:

@@ -18,8 +18,10 @@ from ..spaces.flat import EUCLIDEAN
 from .conversion import to_tensor
 from .covariances import as_matrix, factorise
 from .distributions import from_noise, is_gaussian, noise_shape, unwrapped
-from .dynamics import Prior, Push, TransitionModel, draw, gaussian_prior
+from .drawing import draw
+from .dynamics import TransitionModel
 from .model_spaces import named_space, require_points, require_tangent, space_of
+from .priors import Prior, Push, gaussian_prior
 
 
 class StoredDistribution(nn.Module):

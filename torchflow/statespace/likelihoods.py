@@ -21,7 +21,7 @@ from ..spaces.flat import WithAngles
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
 from .distributions import log_density, unwrapped
-from .dynamics import draw, law_parameters, valid_rows
+from .drawing import draw, law_parameters, valid_rows
 from .function_cache import FunctionCache
 from .noise import flat_shape
 from .observation_models import AdditiveObservation, ObservationModel

@@ -29,7 +29,8 @@ from .distributions import (
     log_density,
     noise_shape,
 )
-from .dynamics import AdditiveTransition, SimulatorTransition, draw
+from .drawing import draw
+from .dynamics import AdditiveTransition, SimulatorTransition
 from .likelihoods import DistributionObservation
 from .observations import Frame
 from .student_t import student_of_gaussian

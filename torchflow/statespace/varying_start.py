@@ -15,8 +15,9 @@ from ..numerics.tensors import choose
 from .conversion import to_tensor
 from .covariances import root_of
 from .distributions import is_gaussian
-from .dynamics import Prior, draw, gaussian_prior
+from .drawing import draw
 from .initial_state import InitialState
+from .priors import Prior, gaussian_prior
 from .swapping import Swapper, Values
 
 
