@@ -8,7 +8,6 @@ import torch
 from hypothesis import settings
 
 import torchflow
-from torchflow.kernels.drjit.probe import obstacle
 
 from .support import ROOT
 
@@ -56,24 +55,16 @@ def build(request, proposal):
     return make
 
 
-@pytest.fixture
-def drjit():
-    """The name of the CUDA back end, which runs here through LLVM."""
-    if reason := obstacle("cpu", 0):
-        (pytest.fail if os.environ.get("TORCHFLOW_REQUIRE_DRJIT") else pytest.skip)(reason)
-    return "drjit"
-
-
-@pytest.fixture(params=["native", "drjit"])
+@pytest.fixture(params=["native", "cuda"])
 def backend(request):
-    return request.getfixturevalue("drjit") if request.param == "drjit" else request.param
+    """Each back end's name. With no GPU, the CUDA source runs on the host."""
+    return request.param
 
 
-@pytest.fixture(params=["eager", "drjit"])
+@pytest.fixture(params=["eager", "cuda"])
 def ready(request):
     """Leave a filter eager, or compile it for the CUDA back end."""
-    backend = request.param == "drjit" and request.getfixturevalue("drjit")
-    return lambda pf: pf.compile(backend) if backend else pf
+    return lambda pf: pf if request.param == "eager" else pf.compile(request.param)
 
 
 def _recording(name):

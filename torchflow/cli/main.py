@@ -167,7 +167,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--seconds", type=float, default=60.0, metavar="S", help="default: 60")
     add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
     add = command(check, "Compare compiled code with eager torch and a Kalman filter.")
-    add("--backend", choices=NAMES, help="default: native on a CPU, and drjit on CUDA")
+    add("--backend", choices=NAMES, help="default: native on a CPU, and cuda on a GPU")
     return parser
 
 

@@ -100,7 +100,7 @@ class Run:
     def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
         """Filter ``y (T, B, m)``, T > 0, in blocks between which graphs may be cut or dropped."""
         runner, truncate = self.step.bound.runner, self.truncate or len(y)
-        on_device = runner.compiled and has_values(y) and not runner.is_native(y)
+        on_device = runner.compiled and has_values(y) and not runner.backend_for(y).native
         work = Run._deferring_faults if on_device and not self.monitor else Run._steps
         length = self.checkpoint_every or (len(y) if self._in_one_call() else _BLOCK)
         starts = {*range(0, len(y), length), *range(0, len(y), truncate)}

@@ -109,7 +109,8 @@ class Filter(Restorable):
         Printing the filter then shows whether its whole step is compiled, and if not, why not.
 
         Args:
-            backend: "native", the default on a CPU, or "drjit", the default on CUDA.
+            backend: "native", the default on a CPU, or "cuda", the default on a GPU. On CPU tensors
+                "cuda" runs the same CUDA source on the host, slowly, which is for tests.
         """
         self._runner = Runner(True, backend)
         return self

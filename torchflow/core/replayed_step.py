@@ -9,7 +9,7 @@ from torch import Tensor
 from ..inspection.captured_tensors import Slices
 from ..inspection.fingerprint import Fingerprint
 from ..kernels.replay.replay import Replay
-from ..numerics.internals import missing
+from ..numerics.internals import lack
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..observers.base import Observer
@@ -49,8 +49,8 @@ class ReplayedStep(WholeStep):
         starts = all(submodel.start.structure for submodel in self.step.bound.submodels)
         return not self.obstacle and (carried is not None or starts)
 
-    def _runs_on(self, y: Tensor) -> bool:
-        return self.runner.compiled and not missing
+    def _failure(self) -> str | None:
+        return lack() or self.runner.failures.get(ReplayedStep)
 
     def _model_obstacle(self) -> str | None:
         hidden = [function for function in self.step.bound.functions if function.unseen_effects]

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..inspection.captured_tensors import Slices
 from ..kernels import Runner
-from ..kernels.faults import Fault
+from ..kernels.faults import Fault, deferred
 from ..kernels.first_use import compare
 from ..kernels.routes import is_small
 from ..kernels.runner import remembered
@@ -21,7 +21,8 @@ from ..kernels.scanning.abreast import AbreastScan, UnrolledScan
 from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
 from ..numerics.collectives import CannotRecord, take
-from ..numerics.internals import transformed, version_of
+from ..numerics.errors import pass_on_memory_error
+from ..numerics.internals import lack, transformed, version_of
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values
 from ..observers.base import Observer
@@ -32,6 +33,8 @@ from .step import FilterStep, Outcome
 FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
 _CHECKED = 32  # particles, on first use
 _WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
+_GPU_SPEED = 1000  # over a CPU core's
+_MOST_BESIDE = 2**28  # entries of noise and of parameters' gradients, that a call holds
 _log = logging.getLogger("torchflow")
 
 
@@ -63,6 +66,7 @@ class WholeStep:
 
     def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
         self.step, self.runner = step, step.bound.runner
+        self.backend = self.runner.backend_for(y)
         self.scans: dict[tuple[Hashable, ...], Any] = {}
         self.obstacle = self.runner.memo[WholeStep] = self._circumstance(y, long)
         if not self.obstacle:  # what follows from the call itself is not worth logging
@@ -104,14 +108,15 @@ class WholeStep:
         return carried is not None and not self.obstacle
 
     def _circumstance(self, y: Tensor, long: bool) -> str | None:
-        if not self._runs_on(y):
-            return "only the native back end compiles whole steps"
+        if failure := self._failure():
+            return failure
         if transformed() or not has_values(y):
             return "a torch.func transform, or tensors without values"
         return None if long else f"a call of fewer than {FEWEST_STEPS} steps"
 
-    def _runs_on(self, y: Tensor) -> bool:
-        return self.runner.is_native(y)
+    def _failure(self) -> str | None:
+        """Return why a part that this step needs could not be compiled. It needs the kernels."""
+        return lack() or next(iter(self.runner.failures.values()), None)
 
     def _model_obstacle(self) -> str | None:
         large = [function for function in self.step.bound.functions if not is_small(function)]
@@ -129,7 +134,10 @@ class WholeStep:
         return *shapes, _layout(given, 2)
 
     def _steps_per_call(self, scan: Any, batch: int) -> int:
-        return max(1, int(_WORK_PER_CALL / (scan.cost * batch * self.step.count)))
+        speed, count = 1 if self.backend.device.type == "cpu" else _GPU_SPEED, self.step.count
+        beside = 1 + scan.noise_size(batch, count) + scan.held_size * batch * (not scan.abreast)
+        steps = min(_WORK_PER_CALL * speed / (scan.cost * batch * count), _MOST_BESIDE / beside)
+        return max(1, int(steps))
 
     def _note(self, obstacle: str | None) -> None:
         self.obstacle = self.runner.memo[WholeStep] = obstacle
@@ -192,19 +200,20 @@ class WholeStep:
         return next((scan for key, scan in self.scans.items() if key[:3] == kind), None)
 
     def _scan(self, key: tuple[Hashable, ...], carried: Columns, kind: Frame) -> Any:
-        if key not in self.scans:
+        if key not in self.scans and not self._failure():
             try:
-                found = remembered((self.key, key), lambda: self._compile(carried, kind))
+                code = self.key, key, self.backend
+                self.scans[key] = remembered(code, lambda: self._compile(carried, kind))
             except Fault:
-                raise
+                if not self._failure():
+                    raise
             except Exception as error:
-                self.runner.give_up(error)
-                return None
-            if isinstance(found, str):
-                self._note(found)
-                return None
-            self.scans[key] = found
-        return self.scans[key]
+                self.runner.give_up(type(self), error)
+        if isinstance(found := self._failure() or self.scans[key], str):
+            self.scans.pop(key, None)
+            self._note(found)
+            return None
+        return found
 
     def _one_step(
         self, kind: Frame, carried: Columns, given: list[Tensor], random: Random
@@ -242,16 +251,20 @@ class WholeStep:
         try:
             expected = python()  # it also examines the functions that are made on first use
         except Exception as error:  # the model's own, which the real step will raise
+            pass_on_memory_error(error)
             raise Fault from error
+        if self._failure():  # a kernel's, just now
+            raise Fault
         if marks != self._marks():
             return "the step changes the filter's own attributes or buffers"
         slices = {k: v for f in self.step.bound.functions for k, v in f.slices.items()}
         try:
             scan = self._record(partial(step, random=seeded()), small, rows, slices)
+            scan.build(self.backend)
         except (CannotRecord, Unsupported) as reason:
             return str(reason)
         scan.starts = self.carries
-        with torch.no_grad(), suppress(Fault):
+        with torch.no_grad(), suppress(Fault), deferred(False):
             count = min(self.step.count, _CHECKED)
             noise = seeded().ahead(1, scan.noise_size(batch, count))
             found = scan(small, [row[None] for row in rows], self.held, noise, True)

@@ -8,7 +8,6 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
-from ..kernels.routes import is_small
 from ..numerics.collectives import log_count, total
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
@@ -22,7 +21,6 @@ from .correction import Correction
 from .prediction import Prediction, first_gaussian
 
 SWEEPS = {"extended": 0, "unscented": 1, "posterior": 3}
-_MOST_FUSED = 12  # axes of the tangent, beyond which a kernel may be too large to compile
 _FAILED = (
     "the model gave NaN or infinity, or a variance of zero, near the Gaussian's mean. "
     "Try method='extended', which looks at the mean alone, or ParticleFilter."
@@ -37,14 +35,7 @@ class GaussianStep(FilterStep):
     method: str
     per_particle: ClassVar[tuple[Any, ...]] = HISTORY
     abreast: ClassVar[bool] = True
-    reports_distance = True
-
-    @property
-    def replayable(self) -> bool:
-        """On a manifold a replay has thousands of operations, which Dr.Jit's kernels would fuse."""
-        bound = self.bound
-        small = bound.dimension <= _MOST_FUSED and all(map(is_small, bound.functions))
-        return not (bound.chart and small) or bound.runner.is_native(bound.start.state)
+    reports_distance = replayable = True
 
     @property
     def parts(self) -> tuple[Prediction, Correction]:

@@ -1,29 +1,45 @@
-"""What turns the passes of a scalar program into code for a device."""
+"""The back ends, each of which renders the same plain data as code for a device."""
 
-import os
 from collections.abc import Sequence
-from pathlib import Path
 from typing import NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import torch
 from torch import Tensor
 
 from ..numerics.errors import require_choice
 from ..numerics.internals import lack
-from .cache_folder import open_to_others
-from .drjit.probe import obstacle
+from .cuda.machines import machine_for
+from .cuda.sequencer import CudaLoop, CudaSequencer
 from .native.loops import loops_of
-from .native.toolchain import BuildError
-from .tracing.program import Unsupported
-from .tracing.trace import Pass
+from .native.repeat import RepeatedLoop
+from .native.sequencer import NativeSequencer
+from .native.toolchain import BuildError, require_compiler
+from .schedule import Repeat, Schedule, Sequencer, Work
 
-NAMES = "native", "drjit"
+NAMES = "native", "cuda"
+
+
+class Executor(Protocol):
+    """What carries out a kernel's work: a back end, or a recorder that only notes it."""
+
+    @property
+    def device(self) -> torch.device:
+        """Where its tensors are."""
+
+    def run(
+        self,
+        work: Work,
+        count: int,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor | None],
+        summed: Sequence[bool],
+    ) -> bool:
+        """Fill the outputs from ``count`` rows, or with their sum. Return False on a fault."""
 
 
 class Loop(Protocol):
-    """A compiled pass. ``reads`` numbers the inputs that a call must be given."""
-
-    reads: list[int]
+    """Some ``Work``, compiled. It is called with the other arguments of ``Executor.run``."""
 
     def finish(self) -> None:
         """Wait until the loop is built and can be called."""
@@ -34,12 +50,14 @@ class Loop(Protocol):
         inputs: Sequence[Tensor],
         outputs: Sequence[Tensor | None],
         summed: Sequence[bool],
-    ) -> bool:
-        """Fill the outputs from ``count`` rows, or with their sum. Return False on a fault."""
+    ) -> bool: ...
+
+
+_loops: WeakKeyDictionary[Work, dict["Backend", Loop]] = WeakKeyDictionary()
 
 
 class Backend(NamedTuple):
-    """A compiler back end, "native" or "drjit", for one device."""
+    """A compiler back end, "native" or "cuda", for one device."""
 
     name: str
     device: torch.device
@@ -51,33 +69,53 @@ class Backend(NamedTuple):
 
     @property
     def native(self) -> bool:
-        """Whether this is the C++ back end, which can also repeat a loop and run whole steps."""
+        """Whether this is the back end that writes SIMD C++."""
         return self.name == "native"
 
     def require(self) -> None:
         """Raise an error that gives the remedy, if this back end cannot run here."""
         if reason := lack():
             raise BuildError(reason)
-        if self.native and self.device.type != "cpu":
+        if not self.native:
+            machine_for(self.device)
+        elif self.device.type != "cpu":
             raise BuildError("the native back end serves a CPU alone. Call compile() without one.")
-        kept = Path(os.environ.get("DRJIT_CACHE_DIR") or os.path.expanduser("~/.drjit"))
-        if not self.native and (exposed := open_to_others(kept)):
-            raise BuildError(
-                f"another user can write to {exposed}, where Dr.Jit keeps its code. "
-                "Set DRJIT_CACHE_DIR to a folder that is yours alone."
-            )
-        if not self.native and (reason := obstacle(self.device.type, self.device.index or 0)):
-            raise BuildError(reason)
+        else:
+            require_compiler()
 
-    def loop(self, work: Pass) -> Loop:
-        """Start to compile a pass."""
+    def build(self, works: Sequence[Work]) -> None:
+        """Compile some work, all at once, so that ``run`` can be given it."""
+        started = [(work, self._start(work)) for work in works if self not in _loops.get(work, ())]
+        for work, loop in started:
+            loop.finish()
+            _loops.setdefault(work, {})[self] = loop
+
+    def loop(self, work: Work) -> Loop:
+        """Return some work as a loop over rows, which is compiled if it has not been."""
+        self.build([work])
+        return _loops[work][self]
+
+    def run(
+        self,
+        work: Work,
+        count: int,
+        inputs: Sequence[Tensor],
+        outputs: Sequence[Tensor | None],
+        summed: Sequence[bool],
+    ) -> bool:
+        """Fill the outputs from ``count`` rows, or with their sum. Return False on a fault."""
+        return _loops[work][self](count, inputs, outputs, summed)
+
+    def sequencer(self, schedule: Schedule) -> Sequencer:
+        """Start to compile a whole step."""
         if self.native:
-            return loops_of([work])[0]
-        if any(work.program.nodes[value].op == "binomial" for value in work.order):
-            raise Unsupported("it draws counts")
-        from .drjit import loops  # Dr.Jit is optional
+            return NativeSequencer(schedule, self.loop)
+        return CudaSequencer(schedule, machine_for(self.device))
 
-        return loops.Loop(work, self.device)
+    def _start(self, work: Work) -> Loop:
+        if not self.native:
+            return CudaLoop(work, machine_for(self.device))
+        return RepeatedLoop(work, self.loop) if isinstance(work, Repeat) else loops_of([work])[0]
 
 
 def require_backend(name: str | None) -> str | None:

@@ -1,6 +1,7 @@
 """Where compiled code is kept: in a folder that no other user can write to."""
 
 import atexit
+import hashlib
 import os
 import shutil
 import stat
@@ -58,6 +59,25 @@ def cache_directory() -> Path:
         return _for_this_process(f"{folder} cannot be made ({error.strerror})")
     exposed = open_to_others(folder)
     return _for_this_process(f"another user can write to {exposed}") if exposed else folder
+
+
+def stored(path: Path) -> bytes | None:
+    """Return built code, unless it is absent or damaged, or others could have written it."""
+    with suppress(OSError):
+        content = path.read_bytes()
+        whole = hashlib.sha256(content).digest() == path.with_suffix(".sha256").read_bytes()
+        return content if whole and not open_to_others(path) else None
+    return None
+
+
+def store(path: Path, content: bytes, **beside: bytes) -> None:
+    """Keep built code, with its checksum and any files ``beside`` it, named by their suffixes."""
+    files = beside | {path.suffix[1:]: content, "sha256": hashlib.sha256(content).digest()}
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        for suffix, data in files.items():
+            (whole := Path(scratch, suffix)).write_bytes(data)
+            whole.chmod(0o644)
+            whole.replace(path.with_suffix(f".{suffix}"))
 
 
 @cache

@@ -13,31 +13,36 @@ class Fault(Exception):
 
 
 class _Current(threading.local):
-    flags: list[Tensor] | None = None
+    flags: dict[torch.device, Tensor] | None = None
 
 
 _current = _Current()
 
 
+def flag_on(device: torch.device) -> Tensor:
+    """Return a flag for a kernel to set. While faults are ``deferred``, all share one."""
+    flags = {} if _current.flags is None else _current.flags
+    if device not in flags:
+        flags[device] = torch.zeros((), dtype=torch.int32, device=device)
+    return flags[device]
+
+
 def found_in(flag: Tensor) -> bool:
-    """Read a device's flag. While faults are ``deferred``, keep it and return False."""
-    if _current.flags is None:
-        return bool(flag)
-    _current.flags.append(flag)
-    return False
+    """Read a flag, which waits for its device. While faults are ``deferred``, return False."""
+    return _current.flags is None and bool(flag)
 
 
 @contextmanager
 def deferred(on: bool = True) -> Iterator[None]:
-    """Read the flags of what runs inside once, at its end, and only then raise ``Fault``.
+    """Read the flag of what runs inside once, at its end, and only then raise ``Fault``.
 
     An error inside may come of a fault before it, which is then raised in its place.
     """
-    before, flags = _current.flags, list[Tensor]()
+    before, flags = _current.flags, dict[torch.device, Tensor]()
     _current.flags = flags if on else None
     try:
         yield
     finally:
         _current.flags = before
-        if flags and torch.stack(flags).any():
+        if any(flags.values()):
             raise Fault

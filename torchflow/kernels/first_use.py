@@ -9,6 +9,7 @@ from torch import Tensor
 from ..inspection.captured_tensors import StandIns
 from ..numerics.internals import DispatchMode, is_absent, makes_new
 from ..numerics.user_code import surrounded
+from .backends import Backend
 from .kernel import Kernel, Rows
 from .routes import Fused, Split
 
@@ -90,9 +91,10 @@ def _disagreement(found: Outcome, expected: Outcome, jittered: Sequence[Outcome]
     return None
 
 
-def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> None:
+def check(kernel: Kernel, route: Fused | Split, rows: Sequence[Tensor], backend: Backend) -> None:
     """Raise ``Mismatch`` if values or gradients differ by more than rounding can explain."""
-    count, user, fused = max(map(len, rows)), kernel.user, isinstance(compiled, Fused)
+    count, user, fused = max(map(len, rows)), kernel.user, isinstance(route, Fused)
+    route = route.once() if isinstance(route, Fused) else route
     picks = torch.arange(_ROWS, device=rows[0].device) * (count - 1) // (_ROWS - 1)
     rows = [row.detach()[picks % len(row)] for row in rows]
     stand_ins = StandIns(user.captured if fused else (), user.slices)
@@ -109,7 +111,7 @@ def check(kernel: Kernel, compiled: Fused | Split, rows: Sequence[Tensor]) -> No
             return _outcome(run, rows, held) | plain
 
     expected = eager()
-    found = _outcome(lambda rows: compiled(user, rows, held)[kept], rows, held)
+    found = _outcome(lambda rows: route(user, rows, held, backend)[kept], rows, held)
     compare(found, expected, eager, f"{kernel.name} with {user.name}")
 
 

@@ -1,5 +1,6 @@
 """The two ways to compile a kernel: with the user's function inside it, or around that function."""
 
+import copy
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, suppress
 from functools import partial
@@ -10,8 +11,9 @@ from torch import Tensor
 
 from ..inspection.captured_tensors import StandIns
 from ..inspection.user_function import UserFunction
+from ..numerics.tensors import moved_to
 from ..numerics.user_code import surrounded
-from .backends import Backend
+from .backends import Executor
 from .kernel import Kernel, Rows, detoured
 from .stage import Stage
 from .tracing.program import TooLarge
@@ -37,9 +39,13 @@ def is_network(function: UserFunction) -> bool:
 
 
 class Fused:
-    """A kernel and the user's function as one loop. Functions of the same operations share it."""
+    """A kernel and the user's function as one pass. Functions of the same operations share it.
 
-    def __init__(self, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> None:
+    Attributes:
+        stages: The kernel; and after it, if it is to be repeated, the stage that does so.
+    """
+
+    def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
         if kernel.work > 4 * _STAGE:  # tracing would take many seconds to find that out
             raise TooLarge(f"its matrices take {kernel.work} products per particle")
         examples = list(map(example_row, rows))
@@ -55,11 +61,20 @@ class Fused:
                 return kernel.function(*examples)
 
         traced = trace(work, examples, stand_ins.tensors, _STAGE)
-        self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors), backend)]
+        self.stages = [Stage(traced, len(rows), len(rows) + len(stand_ins.tensors))]
+        if kernel.carried:
+            self.stages.append(self.stages[0].repeated(kernel.carried))
 
-    def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
-        device = self.stages[0].device  # a model on a GPU may hold numbers and indices on the host
-        return self.stages[0]([*rows, *(t if t.device == device else t.to(device) for t in held)])
+    def __call__(
+        self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor], executor: Executor
+    ) -> Rows:
+        return self.stages[-1]([*rows, *moved_to(executor.device, held)], executor)
+
+    def once(self) -> "Fused":
+        """Return the route that runs the kernel a single time, even if it is to be repeated."""
+        single = copy.copy(self)
+        single.stages = self.stages[:1]
+        return single
 
 
 class _Reached(Exception):
@@ -101,27 +116,30 @@ class Split:
     code depends on sizes alone, so it serves every function of those sizes.
     """
 
-    def __init__(self, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> None:
+    def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
         if kernel.work > _SMALL_ALGEBRA:
             raise TooLarge(f"its matrices take {kernel.work} products per particle")
         self.stages: list[Stage] = []
         self.calls: list[tuple[Callable[..., Rows], int]] = []  # and how many arguments each has
         examples, answers = list(map(example_row, rows)), list[Rows]()
+        device = kernel.user.state.device
         while True:
             known, replay = [*examples, *chain(*answers)], _Replay(answers)
             traced = trace(partial(replay.run, kernel, examples), known, (), _STAGE)
-            self.stages.append(Stage(traced, len(known), len(known), backend))
+            self.stages.append(Stage(traced, len(known), len(known)))
             if replay.reached is None:
                 return
             call, arguments = replay.reached
             self.calls.append((call, len(arguments)))
             with torch.no_grad():
-                found = call(kernel.user, *(row.detach().to(backend.device) for row in arguments))
+                found = call(kernel.user, *(row.detach().to(device) for row in arguments))
             answers += [tuple(map(example_row, answer)) for answer in (*replay.kept, found)]
 
-    def __call__(self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor]) -> Rows:
+    def __call__(
+        self, user: UserFunction, rows: Sequence[Tensor], held: Sequence[Tensor], executor: Executor
+    ) -> Rows:
         known = list(rows)
         for stage, (call, count) in zip(self.stages, self.calls, strict=False):
-            outputs = stage(known)
+            outputs = stage(known, executor)
             known += *outputs[count:], *call(user, *outputs[:count])
-        return self.stages[-1](known)
+        return self.stages[-1](known, executor)

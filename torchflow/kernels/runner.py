@@ -11,20 +11,18 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import CannotRecord, current
-from ..numerics.errors import CompileWarning, first_line
-from ..numerics.internals import missing, transformed
+from ..numerics.errors import CompileWarning, first_line, pass_on_memory_error
+from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..numerics.user_code import surrounded
 from .backends import Backend, require_backend
 from .faults import Fault, deferred
 from .first_use import check
 from .kernel import Kernel, Rows
-from .native.loops import driver
-from .native.toolchain import BuildError
 from .routes import Fused, Split, is_small
 from .tracing.program import TooLarge, Unsupported
 
-Compiled = Fused | Split | None  # None where torch is the better way
+Route = Fused | Split | None  # None where torch is the better way
 
 _CACHE_SIZE = 1024
 _MOST_INLINED = 4_000  # operations of a user's function, to become part of a step's own program
@@ -34,21 +32,28 @@ _log = logging.getLogger("torchflow")
 
 
 class Runner:
-    """Evaluates kernels. After one failure to compile it warns, and stays eager."""
+    """Evaluates kernels. Whatever fails to compile runs eagerly from then on, after one warning.
+
+    Attributes:
+        failures: Why each such kernel, or kind of whole step, failed.
+        memo: For callers. Like the failures, it is not copied or stored.
+    """
 
     def __init__(self, compiled: bool = False, backend: str | None = None) -> None:
         self.compiled, self.backend = compiled, require_backend(backend)
-        self.memo: dict[Hashable, Any] = {}  # for callers; it is not copied or stored
+        self.failures: dict[Hashable, str] = {}
+        self.memo: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"compiled": self.compiled, "backend": self.backend}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Runner.__init__(self, state["compiled"], state.get("backend"))
+        backend = state.get("backend")  # stored filters may name one that is gone
+        Runner.__init__(self, state["compiled"], None if backend == "drjit" else backend)
 
-    def is_native(self, like: Tensor) -> bool:
-        """Return whether kernels are compiled to C++ for this tensor's device."""
-        return self.compiled and like.is_cpu and self.backend in (None, "native") and not missing
+    def backend_for(self, like: Tensor) -> Backend:
+        """Return the back end that compiles for this tensor's device."""
+        return Backend.of(self.backend, like.device)
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
@@ -59,47 +64,50 @@ class Runner:
 
     def repeat(self, kernel: Kernel, *rows: Tensor) -> Rows | None:
         """Apply a kernel to each row until that row is done; None unless one compiled call can."""
-        if _stays_in_torch() or not self.is_native(rows[0]):
+        if _stays_in_torch():
             return None
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows)
 
+    def give_up(self, what: Hashable, error: Exception) -> None:
+        """Note that something cannot be compiled. The first time, say why."""
+        pass_on_memory_error(error)  # it may well fit the next time
+        with _compiling:
+            first, self.failures[what] = not self.failures, first_line(error)
+        if first:
+            message = f"Compilation failed, so torchflow runs that part eagerly: {first_line(error)}"
+            warnings.warn(message, CompileWarning, stacklevel=3)
+
     def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:
-        held, backend = kernel.user.captured, Backend.of(self.backend, rows[0].device)
-        if recorder := current.recorder:
-            if (
-                kernel.once
-                and kernel.user.work <= _MOST_INLINED
-                and recorder.are_mostly_shared(rows)
-            ):
-                with surrounded(recorder.exactly):  # the step then works out the shared part once
-                    return kernel.function(*rows)
-            with recorder.paused():
-                found = self.compiled and _find(kernel, rows, is_small(kernel.user), backend)
-            if not isinstance(found, Fused):
-                raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
-            return found(kernel.user, rows, recorder.own(held))
+        if current.recorder:
+            return self._recorded(kernel, rows, current.recorder)
         if not (self.compiled and has_values(rows[0])):
             return None
+        backend, key = self.backend_for(rows[0]), _key(kernel, rows, is_small(kernel.user))
+        if self.failures and key in self.failures:
+            return None
         try:
-            compiled = _find(kernel, rows, is_small(kernel.user), backend)
+            route = _built(key, kernel, rows, backend)
         except Fault:
             return None
         except Exception as error:
             kernel.eager(*rows)  # a fault in the model raises from here
-            self.give_up(error)
+            self.give_up(key, error)
             return None
         with suppress(Fault):
-            return compiled(kernel.user, rows, held) if compiled else None
+            return route(kernel.user, rows, kernel.user.captured, backend) if route else None
         return None
 
-    def give_up(self, error: Exception) -> None:
-        """Run eagerly from now on, and say why."""
-        with _compiling:
-            first, self.compiled = self.compiled, False
-        if first:
-            message = f"Compilation failed, so torchflow runs eagerly: {first_line(error)}"
-            warnings.warn(message, CompileWarning, stacklevel=3)
+    def _recorded(self, kernel: Kernel, rows: Rows, recorder: Any) -> Rows:
+        """Make a kernel part of the step that is being recorded. Nothing is built for that."""
+        if kernel.once and kernel.user.work <= _MOST_INLINED and recorder.are_mostly_shared(rows):
+            with surrounded(recorder.exactly):  # the step then works out the shared part once
+                return kernel.function(*rows)
+        with recorder.paused():
+            route = self.compiled and _traced(kernel, rows, is_small(kernel.user))
+        if not isinstance(route, Fused):
+            raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
+        return route(kernel.user, rows, recorder.own(kernel.user.captured), recorder)
 
 
 def _stays_in_torch() -> bool:
@@ -125,41 +133,45 @@ def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
         return _cache[key]
 
 
-def _find(kernel: Kernel, rows: Sequence[Tensor], fuse: bool, backend: Backend) -> Compiled:
-    """Return compiled code. The key has all that it depends on, and not the number of rows."""
+def _key(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Hashable:
+    """Return all that a kernel's program depends on. The device and the rows' number are not."""
     user, shapes = kernel.user, tuple([(row.shape[1:], row.dtype) for row in rows])
-    key: tuple[Hashable, ...] = (
-        kernel.key,
-        user.shape,
-        shapes,
-        backend,
-        torch.is_grad_enabled(),
-    )
+    key: tuple[Hashable, ...] = kernel.key, user.shape, shapes, torch.is_grad_enabled()
     if fuse:
         key += user.signature, tuple([(t.shape, t.dtype, t.requires_grad) for t in user.captured])
-    return remembered(key, lambda: _compile(kernel, rows, fuse, backend))
+    return key
 
 
-def _compile(kernel: Kernel, rows: Sequence[Tensor], fuse: bool, backend: Backend) -> Compiled:
-    backend.require()
-    if kernel.carried and not fuse:
-        return None
-    try:
-        compiled = (Fused if fuse else Split)(kernel, rows, backend)
-    except (Unsupported, RuntimeError) as reason:
-        if fuse and not isinstance(reason, BuildError):
-            _log.info("torch evaluates %s for %s: %s", kernel.user.name, kernel.name, reason)
-            return _find(kernel, rows, False, backend)
-        if not isinstance(reason, TooLarge):
-            raise
-        _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
-        return None
-    if kernel.carried:
-        driver("repeat")  # it is built meanwhile
-    for stage in compiled.stages:
-        stage.finish()
-    with deferred(False):
-        check(kernel, compiled, rows)
-    if kernel.carried:
-        compiled.stages[0].repeat(kernel.carried)
-    return compiled
+def _traced(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Route:
+    """Return a kernel as scalar programs, with the user's function inside them if that can be."""
+
+    def trace() -> Route:
+        if kernel.carried and not fuse:
+            return None
+        try:
+            return (Fused if fuse else Split)(kernel, rows)
+        except (Unsupported, RuntimeError) as reason:
+            pass_on_memory_error(reason)
+            if fuse:
+                _log.info("torch evaluates %s for %s: %s", kernel.user.name, kernel.name, reason)
+                return _traced(kernel, rows, False)
+            if not isinstance(reason, TooLarge):
+                raise
+            _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
+            return None
+
+    return remembered(_key(kernel, rows, fuse), trace)
+
+
+def _built(key: Hashable, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> Route:
+    """Return a kernel's route, once a back end has built it and it has agreed with eager torch."""
+
+    def build() -> Route:
+        backend.require()
+        if route := _traced(kernel, rows, is_small(kernel.user)):
+            backend.build([work for stage in route.stages for work in stage.works])
+            with deferred(False):
+                check(kernel, route, rows, backend)
+        return route
+
+    return remembered((key, backend), build)

@@ -3,9 +3,11 @@
 from collections.abc import Collection
 from numbers import Integral
 
+import torch
+
 
 class CompileWarning(UserWarning):
-    """Compilation failed, so the filter runs eagerly."""
+    """Compilation failed, so the filter, or a part of it, runs eagerly."""
 
 
 class AccuracyWarning(UserWarning):
@@ -24,6 +26,13 @@ def first_line(error: BaseException) -> str:
     """Return the first line of an error's message, or its type if it has none."""
     lines = str(error).strip().splitlines()
     return lines[0] if lines else type(error).__name__
+
+
+def pass_on_memory_error(error: BaseException) -> None:
+    """Raise an error again if it says that memory ran out, which is no fault of a model's."""
+    on_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
+    if on_cpu or isinstance(error, MemoryError | torch.OutOfMemoryError):
+        raise error
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

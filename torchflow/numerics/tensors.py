@@ -34,6 +34,11 @@ def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
     return change(nest) if isinstance(nest, Tensor) else nest
 
 
+def moved_to(device: torch.device, tensors: Sequence[Tensor]) -> list[Tensor]:
+    """Return tensors on one device. A model on a GPU may hold numbers and indices on the host."""
+    return [t if t.device == device else t.to(device) for t in tensors]
+
+
 def has_values(tensor: Tensor) -> bool:
     """Return False for meta and fake tensors, whose entries cannot be checked."""
     return not (tensor.is_meta or is_fake(tensor))

@@ -108,7 +108,8 @@ class ParticleStep(FilterStep):
         return particle_cure(self.bound, found)
 
     def obstacle(self, batch: int) -> str | None:
-        return self.sampler.obstacle(batch * self.count)
+        on_cpu = self.bound.tensors[0].is_cpu  # only there does a flow take its rows in parts
+        return self.sampler.obstacle(batch * self.count * on_cpu)
 
     def weigh(
         self, parents: Cloud | None, log_weights: Tensor, frame: Frame, random: Random

@@ -102,7 +102,7 @@ class ImportanceSampler:
         return resample_move(drawn, self.resampler, self.moves, random) if self.moves else weighted
 
     def obstacle(self, rows: int = 0) -> str | None:
-        """Return what keeps a step on so many particles in all from being compiled whole."""
+        """Return what keeps a step on so many particles of a CPU from being compiled whole."""
         obstacles = {
             "moves": self.moves,
             "annealing": self.annealing,

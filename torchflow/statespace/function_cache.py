@@ -101,7 +101,7 @@ class FunctionCache:
         """Evaluate points that are merely tried: raise no faults, and compile only if asked."""
         before = self.runner
         self.runner = Runner(compiled and self.runner.compiled, self.runner.backend)
-        self.runner.memo = before.memo
+        self.runner.memo, self.runner.failures = before.memo, before.failures
         try:
             with self.checks.set_aside():
                 yield

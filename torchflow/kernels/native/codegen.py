@@ -26,17 +26,6 @@ _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _SIMPLE = {"neg": "-{0}", "not": "~{0}"}
 
 
-def _steady(work: Pass, order: Sequence[int]) -> list[int]:
-    """Return the values that are the same in every row, and so need be computed only once."""
-    program = work.program
-    known = {v for source, values in work.reads.items() if source in work.shared for v in values}
-    known.update(program.constants)
-    for value in order:
-        if known.issuperset(program.nodes[value].operands):
-            known.add(value)
-    return [value for value in order if value in known]
-
-
 class Source:
     """The C++ of a pass. Values go between its functions, and in and out, through slots.
 
@@ -59,7 +48,7 @@ class Source:
         self.counts: Counter[torch.dtype] = Counter()
         self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
         order = work.depth_first()
-        steady = _steady(work, order)
+        steady = list(filter(work.steady().__contains__, order))
         self.once = -(-len(steady) // _STATEMENTS_PER_FUNCTION)  # parts that run on fresh slots
         self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(steady)}
         moving = [value for value in order if value not in self.part]

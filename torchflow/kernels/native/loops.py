@@ -12,27 +12,29 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics.collectives import current
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
 from .toolchain import address_of, build, threads_flag, unload_after, vector_bytes, vector_maths
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
 _OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
-_HEADERS = "runtime.h", "binomial.h"
+_HEADERS = "frame.h", "runtime.h", "rejection.h", "binomial.h"
 _PROCESS = os.getpid()
 
 
 _drivers: dict[str, Future[ctypes.CDLL]] = {}
 
 
+def text_of(*names: str) -> str:
+    """Return some of this folder's C++ files, end to end."""
+    return "".join(Path(__file__).with_name(name).read_text() for name in names)
+
+
 def driver(name: str) -> Future[ctypes.CDLL]:
     """Return one of the libraries that do not depend on the model. A failed build is repeated."""
     key = f"{name} {threads_flag()} {vector_bytes()}"
     if key not in _drivers or (_drivers[key].done() and _drivers[key].exception()):
-        _drivers[key] = build(
-            Path(__file__).with_name(f"{name}.cpp").read_text(), "-O2", threads_flag()
-        )
+        _drivers[key] = build(text_of("frame.h", f"{name}.cpp"), "-O2", threads_flag())
     return _drivers[key]
 
 
@@ -48,8 +50,7 @@ class _Library:
         self.main = sources[0].main
         self.loaded: ctypes.CDLL | None = None
         self.maths = set().union(*(source.maths for source in sources))
-        runtime = "".join(Path(__file__).with_name(name).read_text() for name in _HEADERS)
-        self.future = build(file_of(sources, runtime), *_OPTIMISE)
+        self.future = build(file_of(sources, text_of(*_HEADERS)), *_OPTIMISE)
 
     def address(self, number: int) -> int:
         """Wait for the build, and return where a pass's function is."""
@@ -74,12 +75,10 @@ class Routine:
     """Native code that works on rows. It can be called once ``finish`` has waited for it.
 
     Attributes:
-        reads: The numbers of the inputs that a call must be given, in order.
-        sizes: Their entries for a row.
+        sizes: The entries, for a row, of each input that a call must be given.
         cost: Roughly the operations for a row.
     """
 
-    reads: list[int]
     sizes: list[int]
     cost: int
     plan: Any
@@ -112,8 +111,6 @@ class Routine:
         status = self.run(self.plan, array("q", words).tobytes(), count, threads)
         if status & 2:
             raise MemoryError("A compiled kernel could not allocate its working memory.")
-        if current.recorder:
-            current.recorder.loop(self, count, inputs, outputs, summed)
         return not status
 
 
@@ -122,8 +119,7 @@ class Loop(Routine):
 
     def __init__(self, work: Pass, source: Source, library: _Library, number: int) -> None:
         program, self.library, self.number = work.program, library, number
-        self.reads, self.cost = list(work.reads), len(work.order) + 50
-        self.sizes = [program.size_of(number) for number in self.reads]
+        self.cost, self.sizes = work.cost, [size for size, _ in work.inputs]
         ports = [
             (program.input_dtypes[k], [program.locate(v)[1] for v in used])
             for k, used in work.reads.items()
@@ -136,7 +132,7 @@ class Loop(Routine):
         self.table = (ctypes.c_int32 * len(table))(*table)
         entries_out = sum(len(output.values) for output in work.outputs)
         self.lanes = source.lanes
-        self.layout = source.lanes, source.size, len(self.reads), len(work.outputs), entries_out
+        self.layout = source.lanes, source.size, len(work.reads), len(work.outputs), entries_out
         self.plan, self.driver = (ctypes.c_int64 * 7)(), driver("driver")
 
     def finish(self) -> None:

@@ -21,6 +21,7 @@ template <class V> using Bits = decltype(V{} < V{});
 
 // Scalar operations
 
+#define LIBM(f) __builtin_##f
 #define convert __builtin_convertvector
 #define splat(V, x) ((Scalar<V>)(x) - V{})
 #define BY_LANE(name, f) \

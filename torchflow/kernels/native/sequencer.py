@@ -4,59 +4,18 @@ import ctypes
 import struct
 from array import array
 from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 
+from ..schedule import Place, Schedule, Sequencer, Work, lay_out, place_of
 from ..tracing.trace import Pass
 from .loops import STATEMENTS_PER_THREAD, Loop, Routine, driver, loops_of, thread_count
 from .toolchain import address_of
 
 _BLOCKED = 1 << 40
 _WORKS = ["loop", "peak", "search", "take", "spread"]
-
-
-class Place(NamedTuple):
-    """Where a buffer's numbers are, as in ``sequencer.cpp``, and the tensor that owns them."""
-
-    address: int
-    per_step: int
-    per_sequence: int
-    mask: int
-    owner: Any
-
-
-def place_of(tensor: torch.Tensor, axes: int) -> Place:
-    """Return the place of a contiguous tensor led by the last ``axes`` of ``(T or 1, B or 1)``."""
-    per_step = per_sequence = 0
-    if axes and (shape := tensor.shape)[axes - 1] > 1:
-        per_sequence = tensor.stride(axes - 1) * tensor.itemsize
-    if axes == 2 and shape[0] > 1:
-        per_step = tensor.stride(0) * tensor.itemsize
-    return Place(tensor.data_ptr(), per_step, per_sequence, -1, tensor)
-
-
-def _temporaries(steps: Sequence[Any], buffers: Sequence[Any]) -> tuple[dict[int, int], list[int]]:
-    """Give each buffer that lasts for a step an offset, among the shared bytes or a particle's.
-
-    Return those, and the two totals. Memory is used again once nothing reads it.
-    """
-    last = {number: place for place, step in enumerate(steps) for number in step.reads}
-    offsets, totals, free = {}, [0, 0], defaultdict[Any, list[int]](list)
-    kinds = [(b.varying, -(-b.size * b.dtype.itemsize // 8) * 8) for b in buffers]
-    for place, step in enumerate(steps):
-        for number in step.writes:
-            if buffers[number].name is None and number in last:
-                varying, size = kinds[number]
-                if not free[varying, size]:
-                    free[varying, size].append(totals[varying])
-                    totals[varying] += size
-                offsets[number] = free[varying, size].pop()
-        for number in set(step.reads) & offsets.keys():
-            if last[number] == place:
-                free[kinds[number]].append(offsets[number])
-    return offsets, [-(-totals[0] // 64) * 64, totals[1]]
 
 
 def _blocked(steps: Sequence[Any], works: Sequence[Any], buffers: Sequence[Any]) -> set[int]:
@@ -69,38 +28,48 @@ def _blocked(steps: Sequence[Any], works: Sequence[Any], buffers: Sequence[Any])
     return {k for k in plain if buffers[k].dtype != torch.bool and widths[k] in ({4}, {8}, {16})}
 
 
-class Sequencer:
-    """Runs a recorded step's instructions natively. Building starts at once; ``finish`` waits.
+class NativeSequencer(Sequencer):
+    """Runs a schedule on a CPU: SIMD loops, called in turn by ``sequencer.cpp``.
 
-    Attributes:
-        cost: Roughly the operations for a particle and step.
+    Args:
+        schedule: The step.
+        loop_of: Returns the loop for a kernel's work, which many steps may share.
     """
 
-    def __init__(self, steps: Sequence[Any], buffers: Sequence[Any], main: torch.dtype) -> None:
-        self.steps, self.buffers, self.library = steps, buffers, driver("sequencer")
-        built = iter(loops_of([step.work for step in steps if isinstance(step.work, Pass)], main))
-        self.works = [next(built) if isinstance(step.work, Pass) else step.work for step in steps]
-        self.cost = sum(work.cost for work in self.works if isinstance(work, Routine))
+    def __init__(self, schedule: Schedule, loop_of: Callable[[Work], Any]) -> None:
+        self.schedule, self.buffers, self.library = schedule, schedule.buffers, driver("sequencer")
+        own = [w for w in schedule.works if isinstance(w, Pass) and w.program is schedule.program]
+        built: dict[Any, Loop] = dict(zip(own, loops_of(own, schedule.main), strict=True))
+        self.works = [
+            step.work if isinstance(step.work, str) else built.get(step.work) or loop_of(step.work)
+            for step in schedule.instructions
+        ]
+        self.cost, self.abreast = sum(work.cost for work in schedule.works), schedule.abreast
 
     def finish(self) -> None:
-        """Wait for the libraries, and write the instructions out."""
-        offsets, totals = _temporaries(self.steps, self.buffers)
-        used = {number for step in self.steps for number in step.reads + step.writes}
-        named = [number for number in sorted(used) if self.buffers[number].name is not None]
+        steps, named = self.schedule.instructions, self.schedule.named
+        needs = {
+            number: (buffer.varying, buffer.size * buffer.dtype.itemsize)
+            for number, buffer in enumerate(self.buffers)
+            if buffer.name is None
+        }
+        offsets, totals = lay_out([(step.reads, step.writes) for step in steps], needs)
+        shared_bytes = -(-totals[False] // 64) * 64
         slots = {number: slot for slot, number in enumerate([*named, *offsets])}
         self.names = [self.buffers[number].name for number in named]
         self.temporaries = array("q")
         for number, offset in offsets.items():
             varying = self.buffers[number].varying
-            self.temporaries.extend((0, totals[0], offset, 0) if varying else (0, offset, 0, 0))
-        self.code, blocked = array("q"), _blocked(self.steps, self.works, self.buffers)
-        for step, work in zip(self.steps, self.works, strict=True):
+            self.temporaries.extend((0, shared_bytes, offset, 0) if varying else (0, offset, 0, 0))
+        self.code, blocked = array("q"), _blocked(steps, self.works, self.buffers)
+        for step, work in zip(steps, self.works, strict=True):
             self.code.extend(self._encoded(step, work, slots, blocked))
         self.scan = self.library.result()["scan"]
         self.scan.argtypes = [ctypes.c_char_p, ctypes.c_char_p, ctypes.c_int, ctypes.c_int]
         start, length = self.code.buffer_info()
-        self.job = start, start + 8 * length, len(slots), *totals, STATEMENTS_PER_THREAD
-        del self.steps
+        sizes = len(slots), shared_bytes, totals[True], STATEMENTS_PER_THREAD
+        self.job = start, start + 8 * length, *sizes
+        del self.schedule
 
     def _encoded(
         self, step: Any, work: Routine | str, slots: dict[int, int], blocked: set[int]
@@ -126,22 +95,17 @@ class Sequencer:
             *(x for pair in zip(numbers, strides, strict=True) for x in pair),
         ]
 
-    def __call__(
-        self, known: dict[Any, Place], steps: int, batch: int, count: int, reverse: bool
-    ) -> bool:
-        """Run so many steps on the buffers at the ``known`` places. Return False on a fault."""
-        return self.run(self.table(known := dict(known), count), steps, batch, count, reverse)
+    def groups(self, batch: int) -> int:
+        return 1 if self.abreast else batch
 
-    def table(self, known: dict[Any, Place], count: int) -> "array[int]":
-        """Return four words for each of ``names``. ``known`` must be kept as long as they are."""
-        numbers, places = place_of(torch.arange(count + 1, device="cpu"), 0), array("q")
-        known |= {"numbering": numbers, "count": Place(numbers.address + 8 * count, 0, 0, 0, None)}
-        for name in self.names:
-            places.extend(known[name][:4])
-        return places + self.temporaries
+    def table(self, known: dict[Any, Place], batch: int, count: int) -> "array[int]":
+        rows = batch if self.abreast else count
+        numbers = place_of(torch.arange(rows + 1, device="cpu"), 0)
+        known |= {"numbering": numbers, "count": Place(numbers.address + 8 * rows, 0, 0, 0, None)}
+        return super().table(known, batch, count) + self.temporaries
 
     def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:
-        """Run so many steps on the buffers that a ``table`` lists. Return False on a fault."""
+        batch, count = (1, batch) if self.abreast else (batch, count)
         job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
             thread_count(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD

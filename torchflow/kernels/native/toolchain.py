@@ -10,6 +10,7 @@ import subprocess
 import sys
 import tempfile
 import weakref
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import suppress
 from functools import cache
@@ -18,7 +19,7 @@ from typing import Any
 
 import torch
 
-from ..cache_folder import cache_directory, open_to_others
+from ..cache_folder import cache_directory, store, stored
 
 # Contracting a * b + c would change the values of a user's formula.
 _FLAGS = "-std=c++17 -shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off".split()
@@ -93,40 +94,35 @@ def machine(compiler: str) -> tuple[str, ...]:
     return compiler, _run(compiler, "--version"), _processor(), *system
 
 
+def _compiler() -> str:
+    return os.environ.get("CXX", "c++")
+
+
+def require_compiler() -> None:
+    """Raise ``BuildError`` if there is no C++ compiler."""
+    machine(_compiler())
+
+
 def threads_flag() -> str:
     """Return the compiler's flag for threads: OpenMP only if it is GCC's, which torch has too."""
     with suppress(BuildError):
-        version = machine(os.environ.get("CXX", "c++"))[1]
+        version = machine(_compiler())[1]
         if sys.platform == "linux" and "Free Software Foundation" in version:
             return "-fopenmp"
     return "-pthread"
 
 
-def _stored(library: Path) -> bytes | None:
-    """Return a cached library, unless it is absent or damaged, or others could have written it."""
-    with suppress(OSError):
-        content = library.read_bytes()
-        whole = hashlib.sha256(content).digest() == library.with_suffix(".sha256").read_bytes()
-        return content if whole and not open_to_others(library) else None
-    return None
-
-
 def _build(source: str, compiler: str, flags: list[str], library: Path) -> ctypes.CDLL:
-    content = _stored(library)
+    content = stored(library)
     if content and not os.access(library.parent, os.W_OK):
         return ctypes.CDLL(str(library))
     if content is None:
         with tempfile.TemporaryDirectory(dir=library.parent) as scratch:
-            code, built, digest = (
-                Path(scratch, name) for name in ("kernel.cpp", "kernel.so", "sum")
-            )
+            code, built = Path(scratch, "kernel.cpp"), Path(scratch, "kernel.so")
             code.write_text(source)
             _run(compiler, str(code), "-o", str(built), *flags)
             content = built.read_bytes()
-            digest.write_bytes(hashlib.sha256(content).digest())
-            built.chmod(0o755)
-            built.replace(library)
-            digest.replace(library.with_suffix(".sha256"))
+        store(library, content)
     # A copy that nobody can cut short while it runs. NFS could not delete a folder around it.
     with tempfile.NamedTemporaryFile(suffix="-kernel.so.tmp", dir=library.parent) as copy:
         copy.write(content)
@@ -140,13 +136,17 @@ def unload_after(owner: object, library: ctypes.CDLL) -> None:
     weakref.finalize(owner, close, ctypes.c_void_p(library._handle)).atexit = False
 
 
-def build(source: str, *flags: str) -> Future[ctypes.CDLL]:
-    """Start to compile ``source`` with ``$CXX`` and load it. Several builds may run at once."""
-    compiler = os.environ.get("CXX", "c++")
-    source = Path(__file__).with_name("frame.h").read_text() + source
-    every = [*_FLAGS, *flags, f"-DBYTES={vector_bytes()}", *_TARGETS.get(_capability(), "").split()]
-    key = hashlib.sha256(repr((source, every, machine(compiler))).encode()).hexdigest()
+def in_background(work: Callable[..., Any], *arguments: Any) -> Future[Any]:
+    """Start ``work(*arguments)`` on a thread of its own."""
     pool = ThreadPoolExecutor(1)
-    future = pool.submit(_build, source, compiler, every, cache_directory() / f"{key[:32]}.so")
+    future = pool.submit(work, *arguments)
     pool.shutdown(wait=False)
     return future
+
+
+def build(source: str, *flags: str) -> Future[ctypes.CDLL]:
+    """Start to compile ``source`` with ``$CXX`` and load it. Several builds may run at once."""
+    compiler = _compiler()
+    every = [*_FLAGS, *flags, f"-DBYTES={vector_bytes()}", *_TARGETS.get(_capability(), "").split()]
+    key = hashlib.sha256(repr((source, every, machine(compiler))).encode()).hexdigest()
+    return in_background(_build, source, compiler, every, cache_directory() / f"{key[:32]}.so")

@@ -45,6 +45,9 @@ class Replay:
         self.reached = [place for place, block in enumerate(sources) if block in record.gradients]
         self.bind = _functions_of(record, [sources[place] for place in self.reached])
 
+    def build(self, backend: object) -> None:
+        pass
+
     def noise_size(self, *_: int) -> int:
         """Return how many normal numbers a step takes."""
         return sum(padded(math.prod(shape)) for shape in self.draws)

@@ -1,4 +1,4 @@
-"""A step without particles, compiled so that each SIMD lane has a sequence of its own."""
+"""A step without particles, compiled so that each SIMD lane or GPU thread has its own sequence."""
 
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
@@ -19,6 +19,8 @@ class AbreastScan(Scan):
     ``fleeting`` names the results that, without history, may be those of the last step alone.
     """
 
+    abreast = True
+
     def __init__(
         self,
         step: Callable[[Named, list[Tensor]], Named],
@@ -34,9 +36,6 @@ class AbreastScan(Scan):
 
     def _varies(self, key: Any) -> bool:
         return key[0] != "held"
-
-    def grid(self, batch: int, count: int) -> tuple[int, int]:
-        return 1, batch
 
     def for_each_row(self, given: Sequence[Tensor]) -> Sequence[Tensor]:
         return [tensor.expand(-1, given[0].shape[1], *tensor.shape[2:]) for tensor in given]

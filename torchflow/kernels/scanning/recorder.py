@@ -14,11 +14,12 @@ from torch import Tensor
 
 from ...inspection.captured_tensors import Slices, StandIns
 from ...numerics.collectives import CannotRecord, recorded_by
-from ...numerics.internals import CHECKS, is_validation, unwatched
+from ...numerics.internals import CHECKS, is_absent, is_validation, unwatched
+from ..schedule import Buffer, Work
 from ..tracing.program import ZERO
 from ..tracing.tracer import Tracer
 from ..tracing.values import Values
-from .schedule import Buffer, Schedule
+from .scheduler import Scheduler
 
 _MOST_OPERATIONS = 20_000
 _MANY_SHARED = 32
@@ -27,8 +28,10 @@ _MANY_SHARED = 32
 class GuardedStandIns(StandIns):
     """Swaps held tensors for their copies, and catches Python that reads a tensor's entries."""
 
-    def __init__(self, held: Sequence[Tensor], slices: Slices, recorder: Any) -> None:
-        super().__init__(held, slices)
+    def __init__(
+        self, held: Sequence[Tensor], slices: Slices, recorder: Any, device: str | None = None
+    ) -> None:
+        super().__init__(held, slices, device)
         self.active, self.recorder = True, recorder
 
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -45,24 +48,31 @@ class GuardedStandIns(StandIns):
 class Recorder:
     """Records a step. It stands in for ``numerics.collectives``, random draws and kernels.
 
+    It works on copies on the CPU and builds nothing, so every device gets the same schedule.
+
     Args:
         held: The tensors that the step reads without being given them.
         slices: Which of those are slices of others.
         one_particle: Whether the step is shown one particle for all. Otherwise any particles that
             it has are ordinary axes of its sequence's tensors, and are unrolled.
+        abreast: Whether the rows of its loops are to be sequences.
 
     Attributes:
         draws: How many normal numbers each draw has, and whether for each particle.
     """
 
     keeps_operations = hopeful = False  # as a ``TapeRecorder`` may
+    device = torch.device("cpu")
 
-    def __init__(self, held: Sequence[Tensor], slices: Slices, one_particle: bool) -> None:
-        self.one_particle = one_particle
-        self.tracer, self.stand_ins = Tracer(_MOST_OPERATIONS), GuardedStandIns(held, slices, self)
-        self.schedule, self.draws = Schedule(self.tracer.program), list[tuple[int, bool]]()
+    def __init__(
+        self, held: Sequence[Tensor], slices: Slices, one_particle: bool, abreast: bool
+    ) -> None:
+        self.one_particle, self.tracer = one_particle, Tracer(_MOST_OPERATIONS)
+        self.stand_ins = GuardedStandIns(held, slices, self, "cpu")
+        self.scheduler = Scheduler(self.tracer.program, abreast)
+        self.draws: list[tuple[int, bool]] = []
         for index, tensor in enumerate(self.stand_ins.tensors):
-            self.schedule.program.tables.add(self.given(tensor, ("held", index)))
+            self.scheduler.program.tables.add(self.given(tensor, ("held", index)))
         self.exactly = self.tracer.exactly
         self._count = torch.ones((), dtype=torch.int64, device="cpu")
         self._numbering = torch.zeros(1, dtype=torch.int64, device="cpu")
@@ -87,14 +97,14 @@ class Recorder:
 
     def given(self, tensor: Tensor, name: Hashable, varying: bool = False) -> int:
         """Take a tensor as an input of the step."""
-        number = self.schedule.add(Buffer(tensor.numel(), tensor.dtype, varying, 0, name))
-        self.tracer.assign(tensor, self.schedule.values_in(number))
+        number = self.scheduler.add(Buffer(tensor.numel(), tensor.dtype, varying, 0, name))
+        self.tracer.assign(tensor, self.scheduler.values_in(number))
         return number
 
     def stored(self, tensor: Tensor, **options: Any) -> int:
         """Return a buffer that holds a tensor."""
         values = self.tracer.values(tensor).ids.ravel().tolist()
-        return self.schedule.write(values, tensor.dtype, **options)
+        return self.scheduler.write(values, tensor.dtype, **options)
 
     def own(self, held: Sequence[Tensor]) -> list[Tensor]:
         """Return the stand-ins for some held tensors."""
@@ -107,7 +117,7 @@ class Recorder:
         if not self.one_particle or len(rows[0]) != 1:
             return False
         values = [v for row in rows for v in self.tracer.values(row).ids.ravel().tolist()]
-        shared = sum(not self.schedule.traits([value])[1] for value in values)
+        shared = sum(not self.scheduler.traits([value])[1] for value in values)
         return _MANY_SHARED <= shared < len(values)
 
     def count(self, dtype: torch.dtype) -> Tensor:
@@ -154,28 +164,33 @@ class Recorder:
     def unless(self, done: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
         """Return what ``work`` does, with its loops skipped if every particle is done."""
         left = self._sum((~done).double())
-        self.schedule.guard = self.stored(left)
+        self.scheduler.guard = self.stored(left)
         found = work(*rows)
-        self.schedule.guard = None
+        self.scheduler.guard = None
         return [torch.where(left > 0, new, old) for new, old in zip(found, rows, strict=True)]
 
-    def loop(self, loop: Any, rows: int, inputs: Any, outputs: Any, summed: Any) -> None:
-        """Note a compiled loop that has filled its outputs, unless they are None."""
+    def run(self, work: Work, rows: int, inputs: Any, outputs: Any, summed: Any) -> bool:
+        """Note a kernel's work in place of doing it. Outputs that are None are not wanted."""
+        with self.paused():
+            for output, kind in zip(outputs, work.outputs, strict=True):
+                if output is not None and kind.example is not None and not is_absent(kind.example):
+                    output.copy_(kind.example)
         results = [
             (0, torch.bool, one) if output is None else (output.numel(), output.dtype, one)
             for output, one in zip(outputs, summed, strict=True)
         ]
-        step = self.schedule.do(loop, [self.stored(tensor) for tensor in inputs], results)
+        step = self.scheduler.do(work, [self.stored(tensor) for tensor in inputs], results)
         if rows > 1:
             if step.varying:
                 raise CannotRecord("a function is evaluated several times for each particle")
             step.rows = rows
         for output, number, one in zip(outputs, step.writes, summed, strict=True):
             if output is not None:
-                found = Values(self.schedule.program, self.schedule.values_in(number), output.dtype)
+                found = Values(self.scheduler.program, self.scheduler.values_in(number), output.dtype)
                 if one and step.varying:  # a whole gradient, which is to be in parts
                     found = found / self.tracer.values(self._count).to(output.dtype)
                 self.tracer.assign(output, found.ids)
+        return True
 
     def _across(
         self, work: str, reads: list[Tensor], like: Tensor, combined: bool = False
@@ -183,8 +198,8 @@ class Recorder:
         """Record work across the particles. A second read of K > 1 entries asks for K results."""
         few = reads[1].numel() if reads[1:] and reads[1].numel() > 1 else 0
         numbers = [self.stored(x, varying=not (k and few)) for k, x in enumerate(reads)]
-        step = self.schedule.do(work, numbers, [(like.numel(), like.dtype, combined or few > 0)])
-        self.tracer.assign(like, self.schedule.values_in(step.writes[0]))
+        step = self.scheduler.do(work, numbers, [(like.numel(), like.dtype, combined or few > 0)])
+        self.tracer.assign(like, self.scheduler.values_in(step.writes[0]))
         step.rows = few
         return like
 
@@ -192,8 +207,8 @@ class Recorder:
         """Record a sum over the particles. Equal entries are added up once, and zeros never."""
         distinct, places = np.unique(self.tracer.values(values).ids, return_inverse=True)
         if some := distinct[distinct != ZERO].tolist():
-            number = self.schedule.write(some, values.dtype, summed=True)
-            distinct[distinct != ZERO] = self.schedule.values_in(number)
+            number = self.scheduler.write(some, values.dtype, summed=True)
+            distinct[distinct != ZERO] = self.scheduler.values_in(number)
         self.tracer.assign(summed := values.clone(), distinct[places])
         return summed
 

@@ -11,8 +11,10 @@ from ...numerics.collectives import recorded_by
 from ...numerics.gradients import first_order_only
 from ...numerics.internals import is_absent
 from ...numerics.randomness import padded
+from ...numerics.tensors import moved_to
+from ..backends import Backend
 from ..faults import Fault
-from ..native.sequencer import Place, Sequencer, place_of
+from ..schedule import Place, Schedule, Sequencer, place_of
 from ..stage import NO_SECOND
 from ..tracing.trace import example_row
 from .recorder import Recorder
@@ -22,7 +24,9 @@ Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
 
 class Scan:
-    """Compiles ``step(carried, given)``, which returns named tensors, the carried among them.
+    """Records ``step(carried, given)``, which returns named tensors, the carried among them.
+
+    It can be called once a back end has built it.
 
     Args:
         step: It treats particles alike, apart from what it does through ``numerics.collectives``.
@@ -33,8 +37,14 @@ class Scan:
         varying: The names of what has a particles' axis. There may be none.
 
     Attributes:
+        schedules: The step and, if it has one, its gradient, until they are built.
         cost: Roughly the operations for a particle and step.
+        held_size: The entries of the held tensors that get gradients.
     """
+
+    abreast = False
+    forward: Sequencer
+    backward: Sequencer | None
 
     def __init__(
         self,
@@ -47,7 +57,7 @@ class Scan:
     ) -> None:
         self.carried = list(carried)
         self.varying = self.fleeting = varying
-        recorder = Recorder(held, slices, bool(varying))
+        recorder = Recorder(held, slices, bool(varying), self.abreast)
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
@@ -59,19 +69,26 @@ class Scan:
         self.kinds = {k: (v.shape[1 + (k in varying) :], v.dtype) for k, v in outputs.items()}
         each = {name: self._varies(("before", name)) for name in outputs}
         written = [recorder.stored(v, varying=each[k], name=k) for k, v in outputs.items()]
-        schedule, main = recorder.schedule, given[0].dtype
-        if any(schedule.buffers[n].varying != each[k] for k, n in zip(each, written, strict=True)):
+        scheduler = recorder.scheduler
+        if any(scheduler.buffers[n].varying != each[k] for k, n in zip(each, written, strict=True)):
             raise RuntimeError("a result for the sequence differs between its particles")
-        steps = schedule.for_buffers(written, schedule.program.faults)
-        self.forward = Sequencer(steps, schedule.buffers, main)
+        lists = [scheduler.for_buffers(written, scheduler.program.faults)]
         self.seeded = [name for name, output in outputs.items() if output.requires_grad]
-        self.backward, self.reached = None, list[Key]()
+        self.reached = list[Key]()
         if self.seeded:
-            steps = schedule.for_buffers(self._differentiate(recorder, outputs, sources))
-            self.backward = Sequencer(steps, schedule.buffers, main)
-            self.backward.finish()
-        self.forward.finish()
-        self.cost = self.forward.cost
+            lists.append(scheduler.for_buffers(self._differentiate(recorder, outputs, sources)))
+        common = scheduler.buffers, scheduler.program, given[0].dtype, self.abreast
+        self.schedules = [Schedule(instructions, *common) for instructions in lists]
+        self.cost = sum(work.cost for work in self.schedules[0].works)
+        self.held_size = sum(sources[key].numel() for key in self.reached if key[0] == "held")
+
+    def build(self, backend: Backend) -> None:
+        """Have a back end compile the step."""
+        built = [backend.sequencer(schedule) for schedule in self.schedules]
+        for sequencer in built:
+            sequencer.finish()
+        self.forward, self.backward = built[0], built[1] if self.seeded else None
+        self.schedules = []
 
     def _traced(self, recorder: Recorder, step: Callable[[], Named]) -> Named:
         with recorder.recording():
@@ -104,10 +121,6 @@ class Scan:
     def _varies(self, key: Any) -> bool:
         return key[0] == "before" and key[1] in self.varying
 
-    def grid(self, batch: int, count: int) -> tuple[int, int]:
-        """Return how often each step's loops are run, and on how many rows."""
-        return batch, count
-
     def for_each_row(self, given: Sequence[Tensor]) -> Sequence[Tensor]:
         """Return what the steps are given, repeated as the loops need it."""
         return given
@@ -138,7 +151,8 @@ class Scan:
         ``given`` has the leading axes ``(T or 1, B or 1)``, and ``noise`` a row for each step.
         Without ``history``, what has a particles' axis may be that of the last step alone.
         """
-        tensors = [*[carried[name] for name in self.carried], *self.for_each_row(given), *held]
+        tensors = [*[carried[name] for name in self.carried], *self.for_each_row(given)]
+        tensors += moved_to(noise.device, held)
         if self.backward and torch.is_grad_enabled():
             return dict(
                 zip(self.kinds, _Scanned.apply(self, noise, history, *tensors), strict=True)
@@ -151,7 +165,7 @@ class Scan:
         """Run the steps forward. Return their results, and the places of all that they read."""
         sources = dict(zip(self.sources, tensors, strict=True))
         steps, (batch, count) = noise.shape[0], self._sizes(sources)
-        results, reads, writes = {}, {}, {}
+        results, reads, writes, device = {}, {}, {}, noise.device
         for key, tensor in sources.items():
             if key[0] == "held":
                 reads[key] = place_of(tensor.contiguous(), 0)
@@ -161,7 +175,7 @@ class Scan:
             each, carried = name in self.varying, name in self.carried and steps > 1
             ring = name in self.fleeting and not history and steps > 1
             length = 1 + carried if ring else steps + carried
-            whole = torch.empty(length, batch, *[count] * each, *shape, dtype=dtype, device="cpu")
+            whole = torch.empty(length, batch, *[count] * each, *shape, dtype=dtype, device=device)
             results[name], writes[name] = whole, place_of(whole, 2)
             if (old := sources.get(("before", name))) is not None and not _fits(old, whole):
                 raise Fault
@@ -174,7 +188,7 @@ class Scan:
                     reads["before", name] = first._replace(mask=1)
                     writes[name] = second._replace(per_step=-first.per_step, mask=1)
         reads |= self.noise_in(noise, batch, count)
-        if not self.forward(reads | writes, steps, *self.grid(batch, count), reverse=False):
+        if not self.forward(reads | writes, steps, batch, count, reverse=False):
             raise Fault
         return results, reads
 
@@ -198,10 +212,10 @@ class Scan:
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
         batch, count = self._sizes(sources)
-        runs, rows = self.grid(batch, count)
+        groups, rows = self.backward.groups(batch), batch if self.abreast else count
         for name in self.seeded:
             shape = *[rows] * self._varies(("before", name)), *self.kinds[name][0]
-            zeros = place_of(torch.zeros(shape, dtype=self.kinds[name][1], device="cpu"), 0)
+            zeros = place_of(tensors[0].new_zeros(shape, dtype=self.kinds[name][1]), 0)
             seed = None if name in last_only else seeds[name]
             places["seed", name] = zeros if seed is None else place_of(seed.contiguous(), 2)
             places["later", name] = zeros
@@ -210,14 +224,14 @@ class Scan:
             kind, name = key
             shape = sources[key].shape[{"before": 1, "given": 2, "held": 0}[kind] :]
             found[key] = sources[key].new_empty(
-                steps + 1, runs if kind == "held" else batch, *shape
+                steps + 1, groups if kind == "held" else batch, *shape
             )
             places["gradient", key] = place_of(found[key], 2)
             if kind == "before":
                 last = seeds.get(name) if name in last_only else None
                 found[key][-1:] = 0 if last is None else last
                 places["later", name] = place_of(found[key][1:], 2)
-        self.backward(places, steps, runs, rows, reverse=True)
+        self.backward(places, steps, batch, count, reverse=True)
         for key, whole in found.items():
             found[key] = (
                 whole[0] if key[0] == "before" else whole[:-1].sum_to_size(sources[key].shape)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.randomness import Random
-from ..native.sequencer import place_of
+from ..schedule import place_of
 from .scan import Named, Scan
 
 
@@ -25,7 +25,7 @@ class Stepper:
         self, scan: Scan, shape: tuple[int, ...], given: Sequence[Tensor], held: Sequence[Tensor]
     ) -> None:
         self.sequencer, self.sizes = scan.forward, (math.prod(shape[:-1]), shape[-1])
-        self.for_each_row, self.grid = scan.for_each_row, scan.grid(*self.sizes)
+        self.for_each_row = scan.for_each_row
         self.likes = {
             name: torch.empty(shape[: len(shape) - 1 + each] + size, dtype=dtype, device="cpu")
             for name, (size, dtype) in scan.kinds.items()
@@ -39,7 +39,7 @@ class Stepper:
         places += [place_of(tensor.contiguous(), 2) for tensor in scan.for_each_row(given)]
         self.known = dict(zip(keys, places, strict=True)) | scan.noise_in(self.noise, *self.sizes)
         self.known |= {("held", k): place_of(tensor, 0) for k, tensor in enumerate(held)}
-        self.table, names = self.sequencer.table(self.known, self.grid[1]), self.sequencer.names
+        self.table, names = self.sequencer.table(self.known, *self.sizes), self.sequencer.names
         self.slots = [(k, 4 * names.index(key)) for k, key in enumerate(keys) if key in names]
 
     def __call__(self, state: Named, given: Sequence[Tensor], random: Random) -> Named | None:
@@ -59,7 +59,7 @@ class Stepper:
         generator = random.source
         before = generator.get_state()
         self.noise.normal_(generator=generator)
-        if self.sequencer.run(self.table, 1, *self.grid, reverse=False):
+        if self.sequencer.run(self.table, 1, *self.sizes, reverse=False):
             return results
         generator.set_state(before)
         return None

@@ -11,12 +11,18 @@ from .tracer import Tracer
 
 
 class Output(NamedTuple):
-    """One row of a tensor that a pass writes. Of a ``total`` only the rows' sum is ever wanted."""
+    """One row of a tensor that a pass writes.
+
+    Attributes:
+        total: Whether only the rows' sum is ever wanted.
+        example: What it was when it was traced. That stands in for it while a step is recorded.
+    """
 
     values: list[int]
     shape: tuple[int, ...]
     dtype: torch.dtype
     total: bool = False
+    example: Tensor | None = None
 
 
 class Pass:
@@ -37,6 +43,25 @@ class Pass:
         self.reads: dict[int, list[int]] = {n.detail: [] for n in nodes if n.op == "gather"}
         for value in reversed([value for value in live if value < 0]):
             self.reads.setdefault(program.locate(value)[0], []).append(value)
+
+    @property
+    def inputs(self) -> list[tuple[int, torch.dtype]]:
+        """The size and dtype of each input that it ``reads``."""
+        return [(self.program.size_of(k), self.program.input_dtypes[k]) for k in self.reads]
+
+    @property
+    def cost(self) -> int:
+        """Roughly the operations for a row."""
+        return len(self.order) + 50
+
+    def steady(self) -> set[int]:
+        """Return the nodes that are the same in every row, and so need be computed only once."""
+        known = {v for source in self.reads if source in self.shared for v in self.reads[source]}
+        known.update(self.program.constants)
+        for value in self.order:
+            if known.issuperset(self.program.nodes[value].operands):
+                known.add(value)
+        return known.intersection(self.order)
 
     def depth_first(self) -> list[int]:
         """Order the nodes so that each is used soon after it is made, while it is in a register."""
@@ -92,7 +117,8 @@ def trace(
         tracer.add_input(tensor, table=index >= len(rows))
 
     def described(tensor: Tensor) -> Output:
-        return Output(tracer.values(tensor).ids.ravel().tolist(), tensor.shape, tensor.dtype)
+        values = tracer.values(tensor).ids.ravel().tolist()
+        return Output(values, tensor.shape, tensor.dtype, example=tensor.detach())
 
     with tracer:
         returned = function(tracer)

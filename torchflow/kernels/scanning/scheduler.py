@@ -1,4 +1,4 @@
-"""A recorded step as a list of instructions on buffers: what a back end is given.
+"""Gather what a step does, as it is recorded, into a schedule.
 
 Each input of the scalar program is a buffer. The arithmetic between the places where particles meet
 becomes passes, which compute what the next such place needs from the buffers that there are so far.
@@ -6,48 +6,16 @@ becomes passes, which compute what the next such place needs from the buffers th
 
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Sequence
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import torch
 
+from ..schedule import Buffer, Instruction
 from ..tracing.program import Program
 from ..tracing.trace import Output, Pass
 from .reuse import reached, rewritten, worth_reading
 
-
-class Buffer(NamedTuple):
-    """Memory in a compiled step: ``size`` numbers for each particle, or for the sequence.
-
-    Attributes:
-        level: How many instructions must run one after another before it is known.
-        name: What the caller knows it by; None if it lasts only for the step.
-    """
-
-    size: int
-    dtype: torch.dtype
-    varying: bool
-    level: int
-    name: Hashable = None
-
-
-@dataclass
-class Instruction:
-    """One piece of a compiled step: a loop, or "peak", "search", "take" or "spread".
-
-    ``summed`` says of each write whether it is a sum over the particles.
-    If it is ``guarded``, its first read is not the loop's: it is skipped when that one is zero.
-    With ``rows`` it works on so many, which lie end to end in buffers of the sequence.
-    """
-
-    work: Any
-    reads: list[int]
-    writes: list[int]
-    varying: bool
-    level: int
-    summed: list[bool]
-    guarded: bool = False
-    rows: int = 0
+_LEAST_HOISTED = 200  # operations on what particles share, which repay a pass of their own
 
 
 class Order(NamedTuple):
@@ -59,11 +27,11 @@ class Order(NamedTuple):
     summed: bool
 
 
-class Schedule:
+class Scheduler:
     """Gathers buffers, orders and instructions while a step is recorded."""
 
-    def __init__(self, program: Program) -> None:
-        self.program = program
+    def __init__(self, program: Program, abreast: bool) -> None:
+        self.program, self.abreast = program, abreast
         self.buffers: list[Buffer] = []
         self.orders: dict[int, Order] = {}
         self.instructions: list[Instruction] = []
@@ -136,7 +104,7 @@ class Schedule:
 
     def for_buffers(self, wanted: Iterable[int], faults: Iterable[int] = ()) -> list[Instruction]:
         """Return what it takes to fill some buffers and look for faults."""
-        program, faults = self.program, sorted(faults)
+        faults = sorted(faults)
         makers = {number: step for step in self.instructions for number in step.writes}
         needed, pending = set[int](), [*wanted, *self._read_by(faults)]
         while pending:
@@ -155,13 +123,39 @@ class Schedule:
         steps = []
         self._reuse([(level, *groups[level, each]) for level, each in sorted(groups) if each])
         for (level, varying), (orders, checked) in groups.items():
-            outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
-            work, writes = Pass(program, outputs, checked), [order.buffer for order in orders]
-            work.shared = [k for k in work.reads if varying and not self.buffers[k].varying]
-            summed = [order.summed for order in orders]
-            steps.append(Instruction(work, list(work.reads), writes, varying, level, summed))
+            steps += self._passes(level, varying, orders, checked)
         steps += [step for step in self.instructions if needed.intersection(step.writes)]
         return sorted(steps, key=lambda step: step.level)  # it is stable, so passes come first
+
+    def _passes(
+        self, level: int, varying: bool, orders: list[Order], checked: list[int]
+    ) -> list[Instruction]:
+        """Return the pass for some orders, after one for any long work that its rows all share."""
+        outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
+        work, writes = Pass(self.program, outputs, checked), [order.buffer for order in orders]
+        work.shared = [k for k in work.reads if varying and not self.buffers[k].varying]
+        steady = work.steady() if varying and not self.abreast else set()
+        roots = [*checked, *(value for order in orders for value in order.values)]
+        handed = sorted(reached(self.program, roots, steady) & steady)
+        if len(steady) < _LEAST_HOISTED + len(handed):
+            summed = [order.summed for order in orders]
+            return [Instruction(work, list(work.reads), writes, varying, level, summed)]
+        first, instead = [], dict[int, int]()
+        for dtype in dict.fromkeys(self.program.nodes[value].result_dtype for value in handed):
+            values = [value for value in handed if self.program.nodes[value].result_dtype == dtype]
+            number = self.add(Buffer(len(values), dtype, False, level))
+            first.append(Order(tuple(values), number, False, False))
+            instead.update(zip(values, self.values_in(number), strict=True))
+        self._rewrite(orders, checked, instead)
+        return self._passes(level, False, first, []) + self._passes(level, True, orders, checked)
+
+    def _rewrite(self, orders: list[Order], checked: list[int], instead: dict[int, int]) -> None:
+        """Have a pass's orders and faults made from other values ``instead`` of some nodes."""
+        checked[:] = rewritten(self.program, checked, instead)
+        orders[:] = [
+            order._replace(values=tuple(rewritten(self.program, list(order.values), instead)))
+            for order in orders
+        ]
 
     def _reuse(self, passes: list[tuple[int, list[Order], list[int]]]) -> None:
         """Change the orders and faults of passes over particles, so that they hand values on."""
@@ -185,11 +179,7 @@ class Schedule:
                     makers.setdefault(value, place)
             plans.append({value: stored[value] for value in read})
         for (_, orders, checked), instead in zip(passes, plans, strict=True):
-            checked[:] = rewritten(program, checked, instead)
-            orders[:] = [
-                o._replace(values=tuple(rewritten(program, list(o.values), instead)))
-                for o in orders
-            ]
+            self._rewrite(orders, checked, instead)
 
     def _read_by(self, values: Sequence[int]) -> list[int]:
         return list(Pass(self.program, [], values).reads)
