@@ -75,7 +75,9 @@ class Runner:
         with _compiling:
             first, self.failures[what] = not self.failures, first_line(error)
         if first:
-            message = f"Compilation failed, so torchflow runs that part eagerly: {first_line(error)}"
+            message = (
+                f"Compilation failed, so torchflow runs that part eagerly: {first_line(error)}"
+            )
             warnings.warn(message, CompileWarning, stacklevel=3)
 
     def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:

@@ -35,7 +35,9 @@ def _require(status: int, doing: str) -> None:
         )
     if status:
         driver().cuGetErrorString(status, byref(cause := c_char_p()))
-        raise BuildError(f"CUDA could not {doing}: {(cause.value or b'error').decode()} ({status}).")
+        raise BuildError(
+            f"CUDA could not {doing}: {(cause.value or b'error').decode()} ({status})."
+        )
 
 
 class Gpu:
@@ -57,7 +59,9 @@ class Gpu:
     def load(self, built: bytes) -> c_void_p:
         module, kernel = c_void_p(), c_void_p()
         self._call("load a kernel", self.driver.cuModuleLoadData, byref(module), built)
-        self._call("load a kernel", self.driver.cuModuleGetFunction, byref(kernel), module, b"kernel")
+        self._call(
+            "load a kernel", self.driver.cuModuleGetFunction, byref(kernel), module, b"kernel"
+        )
         return kernel
 
     def launch(self, kernel: Any, blocks: int, threads: int, shared: int, arguments: bytes) -> None:

@@ -53,5 +53,7 @@ def machine_for(device: torch.device) -> Machine:
     if device.type in ON_HOST:
         return Host(device)
     if device.type != "cuda" or torch.version.hip:
-        raise BuildError(f"kernels are compiled for CPUs and NVIDIA's GPUs, and {device} is neither.")
+        raise BuildError(
+            f"kernels are compiled for CPUs and NVIDIA's GPUs, and {device} is neither."
+        )
     return Gpu(device)

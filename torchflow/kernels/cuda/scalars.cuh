@@ -25,9 +25,9 @@ typedef unsigned long long U64;
   how F64 v##op(F64 x, F64 y) { return LIBM(op)(x, y); }
 #define SHORT(op) MATH(INLINE, INLINE, op)
 #define LONG(op) MATH(SEPARATE, SEPARATE, op)
-SHORT(floor) SHORT(ceil) SHORT(trunc) SHORT(rint) SHORT(fabs)
+SHORT(floor) SHORT(ceil) SHORT(trunc) SHORT(rint) SHORT(fabs) SHORT(sqrt)
 MATH(INLINE, SEPARATE, exp) MATH(INLINE, SEPARATE, exp2)
-LONG(sqrt) LONG(expm1) LONG(log) LONG(log1p) LONG(log2) LONG(log10) LONG(sin) LONG(cos) LONG(tan)
+LONG(expm1) LONG(log) LONG(log1p) LONG(log2) LONG(log10) LONG(sin) LONG(cos) LONG(tan)
 LONG(asin) LONG(acos) LONG(atan) LONG(sinh) LONG(cosh) LONG(tanh) LONG(erf) LONG(erfc) LONG(lgamma)
 MATH2(SEPARATE, atan2) MATH2(SEPARATE, pow) MATH2(SEPARATE, hypot) MATH2(SEPARATE, fmod)
 MATH2(INLINE, copysign)
@@ -35,7 +35,6 @@ MATH2(INLINE, copysign)
 #define vabs vfabs
 INLINE F32 vfma(F32 a, F32 b, F32 c) { return LIBM(fmaf)(a, b, c); }
 INLINE F64 vfma(F64 a, F64 b, F64 c) { return LIBM(fma)(a, b, c); }
-template <class T> SEPARATE T vdiv(T a, T b) { return a / b; }
 #define any(condition) (condition)  // the matrix routines are written for vectors too
 
 template <class T> INLINE void copy(T* to, const T* from, int n) { EACH(k, n) to[k] = from[k]; }

@@ -113,7 +113,9 @@ class CudaLoop:
     def __init__(self, work: Work, machine: Machine) -> None:
         self.sizes = [size for size, _ in work.inputs]
         self.results = [(len(out.values), out.dtype, out.total) for out in work.outputs]
-        kinds = [(*kind, k not in work.shared) for k, kind in zip(work.reads, work.inputs, strict=True)]
+        kinds = [
+            (*kind, k not in work.shared) for k, kind in zip(work.reads, work.inputs, strict=True)
+        ]
         kinds += [(size, dtype, not total) for size, dtype, total in self.results]
         buffers = [Buffer(*kind, 0, number) for number, kind in enumerate(kinds)]
         numbers, split = list(range(len(kinds))), len(self.sizes)
@@ -142,7 +144,9 @@ class CudaLoop:
         for output, one, (size, dtype, total) in zip(outputs, summed, self.results, strict=True):
             rows = self.sequencer.groups(count) if total else count
             if output is None or (one and rows > 1):
-                parts.append((output, output := torch.empty(rows, size, dtype=dtype, device=device)))
+                parts.append(
+                    (output, output := torch.empty(rows, size, dtype=dtype, device=device))
+                )
             places.append(_rows_of(output, size))
         passed = self.sequencer(dict(enumerate(places)), 1, count, 1, reverse=False)
         for whole, terms in parts:

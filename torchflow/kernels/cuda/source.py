@@ -4,10 +4,9 @@ The kernel runs a range of phases for a range of steps. Given one block for each
 them all, with barriers between. Given several, it is launched once for each phase.
 """
 
-from collections.abc import Iterable
-
 from ..schedule import Schedule
-from .functions import TYPES, Functions, header
+from .functions import Functions, header, indented
+from .passes import TYPES
 from .phases import Phases, Pool, Task, Who
 
 MOST_THREADS = 256  # of a block
@@ -48,11 +47,6 @@ _OVER_PARTICLES = [
     "  const bool live = base + team.lane < end;",
     "  const I64 i = live ? base + team.lane : end - 1;",
 ]
-
-
-def indented(lines: Iterable[str], depth: int = 1) -> list[str]:
-    """Return lines moved to the right."""
-    return ["  " * depth + line for line in lines]
 
 
 def program(functions: Functions, light: bool, *parts: str) -> str:
@@ -107,7 +101,9 @@ class Source:
 
     def _array(self, name: str, number: int, start: str = "", size: int | None = None) -> str:
         buffer = self.buffers[number]
-        return f"{TYPES[buffer.dtype]} {name}[{(buffer.size if size is None else size) or 1}]{start};"
+        return (
+            f"{TYPES[buffer.dtype]} {name}[{(buffer.size if size is None else size) or 1}]{start};"
+        )
 
     def _pointer(self, number: int) -> str | None:
         """Return the line that finds a buffer, unless it is a local variable."""
@@ -201,7 +197,9 @@ class Source:
 
     def _own_row(self, task: Task, number: int) -> str:
         rows = task.step.rows
-        return f"(x{number} + i * {self.buffers[number].size // rows})" if rows else self._row(number)
+        return (
+            f"(x{number} + i * {self.buffers[number].size // rows})" if rows else self._row(number)
+        )
 
     def _partial_peak(self, task: Task) -> str:
         (values,), (partials,) = task.reads, task.writes

@@ -186,7 +186,9 @@ class Recorder:
             step.rows = rows
         for output, number, one in zip(outputs, step.writes, summed, strict=True):
             if output is not None:
-                found = Values(self.scheduler.program, self.scheduler.values_in(number), output.dtype)
+                found = Values(
+                    self.scheduler.program, self.scheduler.values_in(number), output.dtype
+                )
                 if one and step.varying:  # a whole gradient, which is to be in parts
                     found = found / self.tracer.values(self._count).to(output.dtype)
                 self.tracer.assign(output, found.ids)
