@@ -31,12 +31,14 @@ def batch(data: Path | None) -> Tensor:
     return torch.stack([piece[:WINDOW] for piece in pieces[:8]], 1)
 
 
-def gradient(way: str, name: str, count: int, y: Tensor) -> Callable[[], None]:
+def gradient(
+    way: str, name: str, count: int, y: Tensor, backend: str | None = None
+) -> Callable[[], None]:
     """Return a call that takes one gradient. The shared flow's rival is the learned loop."""
     torch.manual_seed(0)
     name = "learned" if (way, name) == ("by hand", "shared") else name
     pf = build("dmm", name, 16, 64, count, resampling_gradient="detach", alarms=way != "no alarms")
-    pf = pf.to(y.device) if way == "eager" else pf.to(y.device).compile()
+    pf = pf.to(y.device) if way == "eager" else pf.to(y.device).compile(backend)
 
     def work() -> None:
         pf.zero_grad()
@@ -77,11 +79,15 @@ def memory(way: str, name: str, count: int, y: Tensor, threads: int) -> float:
 
 
 def operations(way: str, name: str, count: int, y: Tensor) -> list[float]:
-    """Return the launches and host reads for each step, forward and back, on a GPU's paths."""
+    """Return the launches and host reads for each step, forward and back, on a GPU's paths.
+
+    Give it data on a CPU. There the kernels of a graph are launched, and counted, one by one.
+    """
     found = []
     with mock.patch.object(tensors, "_READ_THE_HOST", False):
         for steps in 12, 24:
-            (work := gradient(way, name, count, y[:steps]))()
+            work = gradient(way, name, count, y[:steps], "cuda")
+            work(), work()  # the second call makes the graphs
             with Operations() as counted:
                 work()
             found.append([counted.launches, counted.reads])
@@ -104,7 +110,9 @@ def main(argv: list[str] | None = None) -> None:
         seconds = 0 if experiment.quick else 12
         hand, ours, eager, alarms = measure("times", times, name, count, y, seconds)
         speeds.append([name, count, 1000 * hand, ours / hand, eager / hand, alarms])
-        counts = [measure(f"operations/{way}", operations, way, name, count, y) for way in WAYS[:2]]
+        counts = [
+            measure(f"operations/{way}", operations, way, name, count, y.cpu()) for way in WAYS[:2]
+        ]
         costs.append([name, count, counts[0][0], *counts[1]])
         if not experiment.quick:  # each takes a process of its own
             peaks = [

@@ -104,11 +104,9 @@ def test_steps_and_stored_states_go_on_as_one_run(kind):
     assert filtered(y[:0], u[:0]).mean.shape == (0, 3, 2)
 
 
-@pytest.mark.parametrize("way", ["checkpoints", "native", "drjit"])
-def test_each_way_to_run_gives_the_same_values_and_gradients(kind, way, request):
+@pytest.mark.parametrize("way", ["checkpoints", "native", "cuda"])
+def test_each_way_to_run_gives_the_same_values_and_gradients(kind, way):
     gain, (y, u), found = tensor(0.8).requires_grad_(), data(), []
-    if way == "drjit":
-        request.getfixturevalue("drjit")
     other = small(kind, curved(gain), checkpoint_every=4 if way == "checkpoints" else None)
     for each in small(kind, curved(gain)), other if way == "checkpoints" else other.compile(way):
         result = each(y, u, seeded(0))

@@ -117,11 +117,9 @@ def assert_replayed(pf, caplog, gaps=True, backend=None):
 
 
 @pytest.mark.parametrize("name", CASES)
-def test_values_and_gradients(name, caplog):
-    torch.manual_seed(0)
-    assert_replayed(
-        torchflow.ParticleFilter(neural(**CASES[name]()), BOOTSTRAP, 7, alarms=False), caplog
-    )
+def test_values_and_gradients(name, backend, caplog):
+    pf = torchflow.ParticleFilter(neural(**CASES[name]()), BOOTSTRAP, 7, alarms=False)
+    assert_replayed(pf, caplog, backend=backend)
 
 
 @pytest.mark.parametrize(
@@ -135,16 +133,16 @@ def test_values_and_gradients(name, caplog):
     ],
     ids=str,
 )
-def test_options(options, caplog):
+def test_options(options, backend, caplog):
     torch.manual_seed(0)
     pf = torchflow.ParticleFilter(
         neural(), BOOTSTRAP, **{"num_particles": 7} | options, alarms=False
     )
-    assert_replayed(pf, caplog, gaps=False)
+    assert_replayed(pf, caplog, gaps=False, backend=backend)
 
 
 @pytest.mark.parametrize("kind", ["filter", "proposal"])
-def test_a_users_parts_are_replayed_too(kind, caplog):
+def test_a_users_parts_are_replayed_too(kind, backend, caplog):
     torch.manual_seed(0)
     model = neural()
     pf = (
@@ -152,13 +150,7 @@ def test_a_users_parts_are_replayed_too(kind, caplog):
         if kind == "filter"
         else torchflow.ParticleFilter(model, ClimbingProposal(2), 5, alarms=False)
     )
-    assert_replayed(pf.double(), caplog)
-
-
-def test_the_cuda_back_end_replays(drjit, caplog):
-    assert_replayed(
-        torchflow.ParticleFilter(neural(), BOOTSTRAP, 7, alarms=False), caplog, backend=drjit
-    )
+    assert_replayed(pf.double(), caplog, backend=backend)
 
 
 def test_the_short_way_is_unbiased():

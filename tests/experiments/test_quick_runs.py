@@ -25,9 +25,7 @@ NAMES = (
 
 
 @pytest.mark.parametrize("name", NAMES.split())
-def test_quick_mode(name, tmp_path, request):
-    if name == "launches":
-        request.getfixturevalue("drjit")
+def test_quick_mode(name, tmp_path):
     extra = ["--settings", "rugged"] if name == "paper_tables" else []
     importlib.import_module(f"experiments.{name}").main(
         ["--quick", "--threads", "1", "--out", str(tmp_path), *extra]

@@ -29,20 +29,16 @@ UNROUNDED = SHUFFLES | set(
 )
 
 
-def awkward(dtype, backend="native"):
-    """Dr.Jit takes subnormal numbers for zero, so it gets a normal one in their place."""
+def awkward(dtype):
     limits = torch.finfo(dtype)
     sizes = [0.0, 1, 2, 0.5, 2.5, 0.1, 0.7, 49, 100, math.inf]
-    sizes += [
-        4 * math.sqrt(limits.max),
-        limits.tiny / 4 if backend == "native" else limits.tiny**0.75,
-    ]
+    sizes += [4 * math.sqrt(limits.max), limits.tiny / 4]
     return torch.tensor([*sizes, *(-size for size in sizes), -0.0, math.nan], dtype=dtype)
 
 
-def mixed_rows(dtype, seed, count=45, backend="native"):
+def mixed_rows(dtype, seed, count=45):
     """Return rows of 8 entries. The first third are ordinary, and the rest ever more awkward."""
-    generator, special = seeded(seed), awkward(dtype, backend)
+    generator, special = seeded(seed), awkward(dtype)
     ordinary = 2 * torch.randn(count, 8, dtype=dtype, generator=generator)
     picks = special[torch.randint(len(special), (count, 8), generator=generator)]
     share = torch.linspace(-0.5, 1, count)[:, None]
@@ -110,16 +106,6 @@ class _Scalar(TorchDispatchMode):
         return op(*args, **(kwargs or {}))
 
 
-@contextlib.contextmanager
-def _without_subnormals():
-    """Dr.Jit takes them for zero in the middle of a formula too."""
-    torch.set_flush_denormal(True)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(False)
-
-
 def _differentiated(run, rows, parameter, seeds):
     leaves = [part.clone().requires_grad_() for part in (*rows.chunk(2, 1), parameter)]
     values = run(*leaves).expand(seeds.shape)
@@ -140,13 +126,14 @@ def _compile(program, rows, parameter, sparse, backend="native"):
         return contextlib.nullcontext()
 
     with contextlib.nullcontext() if sparse else mock.patch.object(Tracer, "exactly", forever):
-        compiled = Fused(kernel, rows.chunk(2, 1), Backend(backend, rows.device))
-    compiled.stages[0].finish()
+        compiled = Fused(kernel, rows.chunk(2, 1))
+    executor = Backend(backend, rows.device)
+    executor.build(compiled.stages[0].works)
 
     def run(x, u, parameter):
         tensors = [parameter if t is held else parameter[_part(t)] for t in user.captured]
         shaped = [t.reshape(like.shape) for t, like in zip(tensors, user.captured, strict=True)]
-        return compiled(user, [x, u], shaped)[0]
+        return compiled(user, [x, u], shaped, executor)[0]
 
     return run
 
@@ -203,10 +190,6 @@ def faults(program, rows, parameter, sparse=True, backend="native"):
         return [a | b for a, b in zip(agreed, more, strict=True)]
 
     agreed = agreement(expected)
-    if backend == "drjit":
-        with _without_subnormals():
-            flushed = everything()
-        agreed = either(agreed, agreement(flushed))
     if not all(part.all() for part in agreed):
         spreads = [torch.zeros_like(part) for part in expected]
         for _ in range(12):

@@ -1,6 +1,6 @@
 """Compiled against eager, at awkward values. To search for longer, give the seconds and a seed:
 
-python -m tests.kernels.test_differential 3600 1 [drjit]
+python -m tests.kernels.test_differential 3600 1 [cuda]
 """
 
 import sys
@@ -13,7 +13,7 @@ from hypothesis import HealthCheck, given, seed, settings
 from hypothesis import strategies as st
 
 from experiments.common import seeded
-from torchflow.kernels import routes
+from torchflow.kernels.backends import Backend
 from torchflow.kernels.tracing import tracer
 from torchflow.kernels.tracing.rules import elementwise
 
@@ -26,11 +26,11 @@ NAMES = list(OPERATIONS)
 BUNDLES = 5
 
 
-def every_pair(dtype, copies=1, backend="native"):
+def every_pair(dtype, copies=1):
     """Return mixed rows, then rows in which each awkward value meets each other."""
-    pairs = torch.cartesian_prod(*[awkward(dtype, backend)] * 2)
+    pairs = torch.cartesian_prod(*[awkward(dtype)] * 2)
     pairs = pairs[torch.randperm(len(pairs), generator=seeded(0))].view(-1, 4, 2).mT.flatten(1)
-    rows = torch.cat([mixed_rows(dtype, 0, 150, backend), pairs])
+    rows = torch.cat([mixed_rows(dtype, 0, 150), pairs])
     both = torch.stack([rows, rows.flip(1)], 1).view(len(rows), 2, 2, 4).transpose(1, 2)
     return both.repeat(1, 1, copies, 1).flatten(1)
 
@@ -40,13 +40,13 @@ def every_pair(dtype, copies=1, backend="native"):
 def test_each_operation_at_every_pair_of_awkward_values(bundle, dtype, backend):
     names = NAMES[bundle::BUNDLES]  # each has operands of its own, so that no NaN hides another
     program = [(name, 2 * k, 2 * (k + len(names)), 2 * k + 1) for k, name in enumerate(names)]
-    rows = every_pair(dtype, len(names), backend)
+    rows = every_pair(dtype, len(names))
     assert faults(program, rows, torch.ones(4, dtype=dtype), False, backend) == []
 
 
 def test_the_operations_use_every_rule(monkeypatch):
     used, lower = set(), tracer.Tracer._lower
-    monkeypatch.setattr(routes, "Stage", mock.Mock())
+    monkeypatch.setattr(Backend, "build", mock.Mock())
     monkeypatch.setattr(
         tracer.Tracer, "_lower", lambda self, name, *a: used.add(name) or lower(self, name, *a)
     )
@@ -80,7 +80,7 @@ def programs(draw):
 
 
 def agrees(backend, program, dtype, sparse, number):
-    rows = mixed_rows(dtype, number, backend=backend)
+    rows = mixed_rows(dtype, number)
     found = faults(program, rows, rows[number % len(rows), 2:6].clone(), sparse, backend)
     assert not found, found
 

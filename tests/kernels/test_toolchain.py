@@ -3,7 +3,6 @@
 import gc
 import os
 import platform
-import re
 import signal
 import sys
 import tempfile
@@ -18,8 +17,6 @@ import torch
 import torchflow
 from experiments.common import seeded
 from torchflow.kernels import cache_folder, routes, runner, stage
-from torchflow.kernels.backends import Backend
-from torchflow.kernels.drjit import probe
 from torchflow.kernels.native import loops, toolchain
 
 from ..support import tensor, walk
@@ -88,7 +85,7 @@ def test_four_threads_compile_and_run_at_once(cache):
     with ThreadPoolExecutor(4) as pool:
         found = list(pool.map(lambda gain: run(True, gain), gains))
     torch.testing.assert_close(found, [run(False, gain) for gain in gains])
-    assert len(runner._cache) == 2
+    assert len(runner._cache) == 4  # two kernels, each as it was traced and as it was built
 
 
 @pytest.mark.parametrize("threads", sorted({toolchain.threads_flag(), "-pthread"}))
@@ -118,7 +115,7 @@ def test_the_avx512_routines_build(bits, monkeypatch):
     monkeypatch.setattr(toolchain, "_capability", lambda: "AVX512")
     calls = "FNMA(vsqrt(x), vround(x), vfma(vfloor(x), vceil(x), vtrunc(x)))"
     source = f"#define LANES {512 // bits}\n#define BITS {bits}\n"
-    source += Path(toolchain.__file__).with_name("runtime.h").read_text()
+    source += loops.text_of("frame.h", "runtime.h")
     source += f'extern "C" bool probe(Main x) {{ return any({calls} < x); }}'
     assert toolchain.build(source, "-O1").result().probe
 
@@ -160,13 +157,6 @@ def test_code_is_not_loaded_from_where_others_can_write(cache, fault, monkeypatc
     )
     with pytest.warns(match="another user can write") if fault != "file" else nullcontext():
         assert toolchain.build(SOURCE).result().answer() == 42
-
-
-def test_nor_is_drjits(tmp_path, monkeypatch):
-    monkeypatch.setenv("DRJIT_CACHE_DIR", str(tmp_path))
-    tmp_path.chmod(0o777)
-    with pytest.raises(toolchain.BuildError, match="another user can write.*DRJIT_CACHE_DIR"):
-        Backend("drjit", torch.device("cpu")).require()
 
 
 def test_no_folder_is_deleted_around_a_loaded_library(cache, monkeypatch):
@@ -223,22 +213,7 @@ def test_a_model_that_names_its_device_is_traced_on_the_host(cache, monkeypatch,
 
 def test_tensors_that_a_model_holds_on_the_host_go_to_the_kernels_device():
     fused, stand_in = object.__new__(routes.Fused), mock.Mock(stage.Stage)
-    fused.stages, stand_in.device = [stand_in], torch.device("meta")
-    fused(None, [], [tensor(0.5).requires_grad_(), torch.arange(2)])
+    fused.stages, executor = [stand_in], mock.Mock(device=torch.device("meta"))
+    fused(None, [], [tensor(0.5).requires_grad_(), torch.arange(2)], executor)
     number, index = stand_in.call_args.args[0]
     assert number.is_meta and number.requires_grad and index.is_meta
-
-
-@pytest.mark.parametrize(
-    ("gpu", "cause"),
-    [
-        ((12040, (7, 0), False), "capability 7.5.*has 7.0"),
-        ((12000, (8, 0), False), "R535"),
-        ((12040, (8, 0), True), "exclusive mode: tried here"),
-    ],
-)
-def test_each_obstacle_on_a_gpu_has_its_own_cause(gpu, cause, monkeypatch):
-    pytest.importorskip("drjit")
-    monkeypatch.setattr(probe, "_gpu", lambda index: gpu)
-    monkeypatch.setattr(probe, "_try", mock.Mock(side_effect=RuntimeError("tried here")))
-    assert re.search(cause, probe.obstacle.__wrapped__("cuda", 0))

@@ -30,13 +30,14 @@ def test_the_law(trials, chance):
 
 
 @torch.no_grad()
-def test_native_code_draws_the_same():
+def test_compiled_code_draws_the_same(backend):
     odd = [(0, 0.5), (5, 0), (5, 1), (-1, 0.5), (2.5, 0.5), (5, 1.1), (5, NAN), (torch.inf, 0.5)]
     trials, chance = tensor(odd + LAWS).repeat(5000, 1).mT.contiguous()
     rows = [x[:1].clone() for x in (trials, chance, SEEDS)]
     traced = trace(lambda _: (binomial(*rows),), rows, (), 100)
-    stage = Stage(traced, 3, 3, Backend.of(None, SEEDS.device))
-    stage.finish()
+    stage, executor = Stage(traced, 3, 3), Backend(backend, SEEDS.device)
+    executor.build(stage.works)
     expected = binomial(trials, chance, SEEDS)
-    torch.testing.assert_close(stage([trials, chance, SEEDS])[0], expected, equal_nan=True)
+    (found,) = stage([trials, chance, SEEDS], executor)
+    torch.testing.assert_close(found, expected, equal_nan=True)
     assert expected[:3].tolist() == [0, 0, 5] and expected[3:8].isnan().all()

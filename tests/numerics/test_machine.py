@@ -78,6 +78,8 @@ for general in "none", "tf32":
     root.fp32_precision = general
     before = settings()
     with full_precision(torch.device("cuda")):
+        with root.cudnn.flags(enabled=False):  # as a model with a recurrent layer may
+            pass
         assert set(settings()) == {"ieee"}, settings()
     assert settings() == before and root.fp32_precision == general
 root.fp32_precision = "ieee"

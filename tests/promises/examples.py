@@ -133,7 +133,6 @@ def store(folder):
     described = interface.names() | interface.commands()
     lines = [f"{json.dumps(name)}: {json.dumps(entry)}" for name, entry in described.items()]
     (folder / "interface.json").write_text("{\n" + ",\n".join(lines) + "\n}\n")
-    (folder / "modules.txt").write_text("".join(f"{name}\n" for name in interface.modules()))
 
 
 if __name__ == "__main__":

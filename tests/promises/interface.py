@@ -3,7 +3,6 @@
 import argparse
 import importlib
 import inspect
-import pkgutil
 from pathlib import Path
 from unittest import mock
 
@@ -53,12 +52,6 @@ def names():
                 "calls": _members(value) if inspect.isclass(value) else {"": parameters(value)},
             }
     return described
-
-
-def modules():
-    """Return the path of every module of the package."""
-    found = (module.name for module in pkgutil.walk_packages(torchflow.__path__, "torchflow."))
-    return sorted(name for name in found if name != "torchflow.__main__")
 
 
 class _Caught(Exception):

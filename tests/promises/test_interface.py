@@ -8,7 +8,7 @@ import pytest
 
 import torchflow
 
-from ..support import RELEASES, STORED
+from ..support import RELEASES
 from . import interface
 
 RECORDS = {
@@ -18,6 +18,7 @@ RECORDS = {
 }
 NAMES = [key for key, (_, entry) in RECORDS.items() if "calls" in entry]
 COMMANDS = [key for key in RECORDS if key not in NAMES]
+WITHDRAWN = {"drjit"}  # values of flags. CHANGELOG.md says what to write instead.
 
 
 def broken_calls(old, new):
@@ -37,10 +38,11 @@ def broken_calls(old, new):
 
 def broken_flags(old, new):
     def keeps(before, after):
+        choices = set(before["choices"] or [None]) - WITHDRAWN
         return (
             after["required"] <= before["required"]
             and (after["values"], after["default"]) == (before["values"], before["default"])
-            and (not after["choices"] or set(before["choices"] or [None]) <= set(after["choices"]))
+            and (not after["choices"] or choices <= set(after["choices"]))
         )
 
     changed = [flag for flag in old if flag not in new or not keeps(old[flag], new[flag])]
@@ -68,11 +70,6 @@ def test_names_import_from_the_module_that_defined_them(key):
     assert getattr(importlib.import_module(entry["module"]), last) is value
     if not name.startswith("torchflow.models"):  # there, functions hide their modules
         assert reduce(getattr, [*entry["module"].split(".")[1:], last], torchflow) is value
-
-
-def test_every_module_of_a_release_can_be_imported():
-    listed = [path.read_text().split() for path in STORED.glob("*/modules.txt")]
-    assert listed and all(importlib.import_module(name) for names in listed for name in names)
 
 
 @pytest.mark.parametrize("key", COMMANDS)

@@ -270,7 +270,7 @@ def assert_compiled_as_eager(make, model, backend, tolerance, steps=9):
     compiled = make(model).compile(backend)
     for found, expected in zip(run(compiled), run(make(model)), strict=True):
         assert_near(found, expected, tolerance * max(1, float(expected.detach().abs().max())))
-    assert backend == "drjit" or last_obstacle(compiled._runner) is None
+    assert last_obstacle(compiled._runner) is None
 
 
 @pytest.mark.parametrize(
@@ -281,10 +281,10 @@ def test_compiled_whole(name, system):
     assert_compiled_as_eager(FILTERS[name], SYSTEMS[system](), "native", 1e-8)
 
 
-def test_compiled_for_cuda_with_gradients(drjit, caplog):
+def test_compiled_for_cuda_with_gradients(caplog):
     caplog.set_level("INFO", "torchflow")
     model = on_a_sphere(transition_cov=torchflow.LearnableCovariance(0.01)).double()
-    assert_compiled_as_eager(FILTERS["extended"], model, drjit, 1e-8)
+    assert_compiled_as_eager(FILTERS["extended"], model, "cuda", 1e-8)
     assert not caplog.messages  # which would name a kernel that was not fused
 
 

@@ -7,11 +7,12 @@ import sys
 import time
 from argparse import Namespace
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.state import FilterState
+from ..core.monitoring import Stretch
 from ..models import ElevationMap, map_tracking
 from ..report.monitor import TensorBoardMonitor
 from .filtering import build_filter, log_writer, progress
@@ -19,6 +20,16 @@ from .output import atomic
 
 _BOOTSTRAP_FACTOR = 10  # the bootstrap gets this many times the particles
 _PICTURE = Path("torchflow-demo.png")
+
+
+class _WithBar(TensorBoardMonitor):
+    def __init__(self, writer: Any, truth: Tensor, bar: Any) -> None:
+        super().__init__(writer, truth)
+        self.bar = bar
+
+    def record(self, stretch: Stretch) -> None:
+        super().record(stretch)
+        self.bar.update(len(stretch.mean))
 
 
 def demo(arguments: Namespace) -> None:
@@ -37,13 +48,8 @@ def demo(arguments: Namespace) -> None:
         generator = torch.Generator(arguments.device).manual_seed(arguments.seed + 1)
         pf(y[:8], generator=generator)  # compiling is kept out of the time
         with log_writer(logdir / f"{name}-{count}") as writer, progress(steps, name) as bar:
-            monitor, began = TensorBoardMonitor(writer, truth), time.perf_counter()
-
-            def watch(state: FilterState, monitor: TensorBoardMonitor = monitor) -> None:
-                monitor(state)
-                bar.update()
-
-            result = pf(y, generator=generator, monitor=watch)
+            monitor, began = _WithBar(writer, truth, bar), time.perf_counter()
+            result = pf(y, generator=generator, monitor=monitor)
         seconds, mean = time.perf_counter() - began, result.mean.cpu()
         rmse = (mean - truth).square().sum(-1).mean().sqrt()
         lines.append(f"{name:<10}{count:>10}{result.ess.mean():>8.1f}{rmse:>9.1f}{seconds:>9.1f}")

@@ -11,16 +11,17 @@ from torch import Tensor, nn
 
 from ..inspection.packing import Layout
 from ..kernels.faults import Fault, deferred
+from ..numerics.errors import SequenceError
 from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values
 from ..observers.base import Observer
 from ..statespace.inputs import Inputs, during, example_of
-from ..statespace.observations import Frames, Series
+from ..statespace.observations import Frame, Frames, Series
 from .checkpointing import checkpoint
 from .diagnostics import means_of
-from .monitoring import Monitor, changes_model
+from .monitoring import Monitor, Stretch, changes_model, only_looks
 from .replayed_step import ReplayedStep
 from .result import FilterResult
 from .state import FilterState
@@ -30,6 +31,8 @@ from .whole_step import WholeStep
 
 _BLOCK = 256  # steps, after which errors are read from the device
 _MOST_HELD = 2**20  # entries of the carried states that wait for the observers
+_MOST_HELD_ON_GPU = 2**26
+_LIVE = 16  # steps that Python takes before an onlooker sees them
 
 Progress = tuple[Outcome, Columns]  # the last step's outcome, and every step's report (T, B, ...)
 
@@ -48,6 +51,7 @@ class Run:
         long: Whether there are steps enough, in this call or later ones, to compile one whole.
         rebind: Prepares the run afresh, for the model as it then is.
         monitor: Is shown each state, while a call lasts.
+        onlooker: Takes the place of a monitor that can be shown many steps at once.
         recomputes: Whether this call keeps no graph, for ``checkpoint_every``.
         whole: The compiled step, once it has been asked for.
     """
@@ -61,6 +65,7 @@ class Run:
     long: bool
     rebind: Callable[[], "Run"]
     monitor: Monitor | None = None
+    onlooker: Any = None
     recomputes: bool = False
     whole: WholeStep | None = None
 
@@ -71,7 +76,8 @@ class Run:
         monitor: Monitor | None = None,
     ) -> FilterResult:
         """Filter the series, from the model's start or from where ``state`` left off."""
-        series, self.monitor = self.series, monitor
+        self.monitor, self.onlooker = (None, monitor) if only_looks(monitor) else (monitor, None)
+        series = self.series
         with full_precision(series.y.device):
             random = Random.like(series.y, generator)
             state = state and self._converted(state)
@@ -99,9 +105,7 @@ class Run:
 
     def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
         """Filter ``y (T, B, m)``, T > 0, in blocks between which graphs may be cut or dropped."""
-        runner, truncate = self.step.bound.runner, self.truncate or len(y)
-        on_device = runner.compiled and has_values(y) and not runner.backend_for(y).native
-        work = Run._deferring_faults if on_device and not self.monitor else Run._steps
+        truncate = self.truncate or len(y)
         length = self.checkpoint_every or (len(y) if self._in_one_call() else _BLOCK)
         starts = {*range(0, len(y), length), *range(0, len(y), truncate)}
         self.recomputes = (
@@ -115,31 +119,31 @@ class Run:
                 y[start:stop], during(inputs, start, stop), self.series.first_step + start
             )
             if self.recomputes:
-                last, columns = self._recomputed(work, carried, frames, random)
+                last, columns = self._recomputed(carried, frames, random)
             else:
-                last, columns = work(self, carried, frames, random)
+                last, columns = self._steps(carried, frames, random)
             carried = last.carried
             blocks.append(columns)
         return last, _joined(blocks)
 
     def _steps(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
         """Take as many steps at a time as memory allows, and then observe them together."""
-        start, reports = 0, []
+        start, refused, reports = 0, 0, []
         while start < len(frames.y):
-            stop = min(start + self._stretch(carried, frames), len(frames.y))
             parts, waiting = None, self.observers
-            if (whole := self._whole_step()) and whole.serves(carried):
-                stop = min(stop, frames.end_of_stretch(start))
-                if parts := whole(carried, frames, start, stop, random):
+            if start >= refused and (whole := self._whole_step()) and whole.serves(carried):
+                stop = min(
+                    start + self._stretch(carried, frames, True), frames.end_of_stretch(start)
+                )
+                if parts := whole(carried, frames, start, stop, random, bool(self.onlooker)):
                     waiting = whole.waiting
                 elif whole.obstacle and whole.has_successor:
                     continue
+                refused = stop
             if not parts:
-                outcomes: list[Outcome] = []
-                for t in range(start, stop):
-                    before = outcomes[-1].carried if outcomes else carried
-                    outcomes.append(self.step(before, frames[t], random))
-                parts = [_stacked(outcomes)]
+                stop = refused if start < refused else len(frames.y)
+                steps = range(start, min(start + self._stretch(carried, frames, False), stop))
+                parts = [self._in_python(carried, [frames[t] for t in steps], random)]
             for made in parts:
                 last, report = self._observe(waiting, carried, made, frames, start)
                 carried, start = last.carried, start + len(report["ess"])
@@ -150,21 +154,45 @@ class Run:
         self.step.bound.checks.settle()
         return last, _joined(reports)
 
-    def _stretch(self, carried: Columns | None, frames: Frames) -> int:
+    def _in_python(self, carried: Columns | None, frames: list[Frame], random: Random) -> Outcome:
+        """Take some steps. A device's faults are read at the end; after one, as each comes."""
+
+        def take() -> Outcome:
+            outcomes: list[Outcome] = []
+            for frame in frames:
+                before = outcomes[-1].carried if outcomes else carried
+                outcomes.append(self.step(before, frame, random))
+            return _stacked(outcomes)
+
+        runner, checks, y = self.step.bound.runner, self.step.bound.checks, self.series.y
+        if runner.compiled and has_values(y) and not runner.backend_for(y).native:
+            pending = [*checks.pending]
+            with suppress(Fault), random.rewound_on_error(), deferred():
+                return take()
+            checks.pending = pending
+        return take()
+
+    def _stretch(self, carried: Columns | None, frames: Frames, compiled: bool) -> int:
         """Return how many steps may be taken before the observers see them."""
         if carried is None or self.monitor:
             return 1
         large = Layout.of(example_of(frames.inputs)).apart if frames.inputs else ()
         if any(len(frames.inputs[slot.key]) > 1 for slot in large):  # too large to lay side by side
             return 1
-        if self._in_one_call():
+        on_cpu = frames.y.is_cpu
+        if compiled and (self.step.abreast or not on_cpu) and self._keeps_last_alone():
             return len(frames.y)
         entries = max(tensor.numel() for tensor in carried.values()) + 32 * frames.y[0].numel()
-        return max(1, min(_MOST_HELD // entries, self.checkpoint_every or _BLOCK))
+        most = _LIVE if self.onlooker and not compiled else self.checkpoint_every or _BLOCK
+        return max(1, min((_MOST_HELD if on_cpu else _MOST_HELD_ON_GPU) // entries, most))
 
     def _in_one_call(self) -> bool:
         """Return whether compiled code takes the steps with no noise or history held for it."""
-        whole = self.step.abreast and not self.monitor and self._whole_step()
+        return self.step.abreast and self._keeps_last_alone()
+
+    def _keeps_last_alone(self) -> bool:
+        """Return whether compiled code takes the steps, and nothing needs the clouds between."""
+        whole = not (self.monitor or self.onlooker) and self._whole_step()
         return bool(whole and not whole.obstacle and whole.has_successor and not whole.waiting)
 
     def _whole_step(self) -> WholeStep | None:
@@ -194,7 +222,27 @@ class Run:
             carried = carried | {name: found.pop(name) for name in observer.carries}
             kept |= found
         report = {k: v for k, v in (report | kept).items() if k not in carried}
-        return Outcome(_last_row(carried), _last_row(report)), kept
+        last = Outcome(_last_row(carried), _last_row(report))
+        if self.onlooker:
+            self._look(carried | report, last, frames.first_step + start)
+        return last, kept
+
+    def _look(self, columns: Columns, last: Outcome, first_step: int) -> None:
+        """Show the onlooker some steps. If one of them has failed, it sees those before that."""
+
+        def show(steps: int | None) -> None:
+            rows = {
+                k: v[:steps] if self.series.batched else v[:steps, 0] for k, v in columns.items()
+            }
+            self.onlooker.record(Stretch.of(first_step, rows, self._state(last, first_step)))
+
+        try:
+            self.step.bound.checks.settle()
+        except SequenceError as error:
+            if error.step > first_step:
+                show(error.step - first_step)
+            raise
+        show(None)
 
     def _show(self, monitor: Monitor, last: Outcome, step: int, random: Random) -> Columns:
         """Give the monitor its turn, and follow any change to the model. Return what to carry."""
@@ -212,19 +260,8 @@ class Run:
             self.whole = None
         return self._resume(state, random)
 
-    def _deferring_faults(
-        self, carried: Columns | None, frames: Frames, random: Random
-    ) -> Progress:
-        """Read a device's faults at the end. After one, go again, and read each as it comes."""
-        with suppress(Fault), random.rewound_on_error(), deferred():
-            return self._steps(carried, frames, random)
-        self.step.bound.checks.pending.clear()
-        return self._steps(carried, frames, random)
-
-    def _recomputed(
-        self, work: Callable[..., Progress], carried: Columns | None, frames: Frames, random: Random
-    ) -> Progress:
-        """Do a block's ``work`` without a graph, and again in ``backward``."""
+    def _recomputed(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
+        """Take a block's steps without a graph, and again in ``backward``."""
         parameters, first_step = [*map(id, self.owner.parameters())], frames.first_step
 
         def block(arguments: Any, random: Random, again: bool) -> Progress:
@@ -238,9 +275,9 @@ class Run:
                     f"checkpoint_every runs the model again in backward(), but {stale[0]} now "
                     "reads other tensors or numbers. Call backward() before you change them."
                 )
-            run = replace(self, monitor=None) if again else self
+            run = replace(self, monitor=None, onlooker=None) if again else self
             carried, y, inputs = arguments
-            return work(run, carried, Frames(y, inputs, first_step), random)
+            return run._steps(carried, Frames(y, inputs, first_step), random)
 
         captured = [
             *self.step.bound.tensors,
@@ -283,7 +320,7 @@ class Run:
         inputs = {key: value[None] for key, value in example_of(self.series.inputs).items()}
         random = Random(y.dtype, y.device, private_generator(y))
         with bound.checks.set_aside():
-            run = replace(self, monitor=None, long=False, whole=None)
+            run = replace(self, monitor=None, onlooker=None, long=False, whole=None)
             columns = run._steps(carried, Frames(blank, inputs, self.series.first_step), random)[1]
         return {name: column[:0] for name, column in columns.items()}
 

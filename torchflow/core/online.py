@@ -12,6 +12,7 @@ from ..numerics.internals import registries, transformed
 from ..numerics.randomness import Random
 from ..statespace.conversion import to_tensor
 from ..statespace.observations import Frames, Series
+from .diagnostics import means_of
 from .driver import Run
 from .state import FilterState
 from .state_conversion import form_of, state_of, tensors_of
@@ -40,6 +41,8 @@ class Online:
             return None
         if any(t.requires_grad and torch.is_grad_enabled() for t in whole.held):
             return None
+        if any(tensor.device != run.series.y.device for tensor in whole.held):
+            return None  # the stepper reads them where they lie
         fingerprint = Fingerprint((owner.model, run.step.without_model()))
         if fingerprint.marks is None or not all(f.reusable for f in functions):
             return None
@@ -77,13 +80,17 @@ class Online:
             or any(tensor.requires_grad for tensor in given)
         ):
             return None
-        series.require_shape(bound.shape)
-        bound.admit(series)
         frames = Frames(series.y, series.inputs, number)
+        if frames.infinite[0]:
+            series.require_shape(bound.shape)
+        bound.admit(series)
         stepper = self._stepper(frames.gaps[0], frames.idle[0], given)
         if not (made := stepper and stepper(tensors_of(state), given, Random.like(y, generator))):
             return None
-        means = {k: (made[k].mean() if batched else made[k]).item() for k in self.diagnostics}
+        if y.is_cpu and not batched:
+            means = {name: made[name].item() for name in self.diagnostics}
+        else:
+            means = means_of({name: made[name] for name in self.diagnostics})
         self.run.review(means, made, number)
         return state_of(made, number, bound)
 

@@ -1,6 +1,5 @@
 """A step that is too large to compile into scalars, such as one with networks, as a replay."""
 
-import sys
 from collections.abc import Hashable
 from typing import Any
 
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from ..inspection.captured_tensors import Slices
 from ..inspection.fingerprint import Fingerprint
+from ..kernels.replay.recorder import TapeRecorder
 from ..kernels.replay.replay import Replay
 from ..numerics.internals import lack
 from ..numerics.randomness import Random
@@ -29,21 +29,28 @@ class ReplayedStep(WholeStep):
     hopeful = False
 
     def __call__(
-        self, before: Columns | None, frames: Frames, start: int, stop: int, random: Random
+        self,
+        before: Columns | None,
+        frames: Frames,
+        start: int,
+        stop: int,
+        random: Random,
+        history: bool,
     ) -> list[Outcome] | None:
         """Try first the shorter code for steps at which every sequence is resampled.
 
         After a blank row the weights are equal, and are not. Once the hope has failed for another
         reason, as it does with one particle, this filter is not given that code again.
         """
+        arguments = before, frames, start, stop, random, history
         memo, gaps = self.runner.memo, any(frames.some_blank[max(start - 1, 0) : stop])
         if before and not gaps and not memo.get(ReplayedStep):
             self.hopeful = True
-            if (parts := super().__call__(before, frames, start, stop, random)) or self.obstacle:
+            if (parts := super().__call__(*arguments)) or self.obstacle:
                 return parts
             memo[ReplayedStep] = True
         self.hopeful = False
-        return super().__call__(before, frames, start, stop, random)
+        return super().__call__(*arguments)
 
     def serves(self, carried: Columns | None) -> bool:
         starts = all(submodel.start.structure for submodel in self.step.bound.submodels)
@@ -69,13 +76,19 @@ class ReplayedStep(WholeStep):
         return given[0].device, self.step.count, self.hopeful, *starts, *shapes, *rows
 
     def _steps_per_call(self, scan: Any, batch: int) -> int:
-        return sys.maxsize  # Python runs between its operations, and hears Ctrl-C
+        return scan.most_steps
 
     def _examples(self, carried: Columns, kind: Frame) -> tuple[Columns, list[Tensor]]:
         return carried, [kind.y, *kind.inputs.values()]
 
-    def _record(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
-        return Replay(step, carried, given, self.held, slices, self.hopeful)
+    def _built(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
+        record = TapeRecorder(step, carried, given, self.held, slices, self.hopeful)
+        replay = Replay(record)
+        try:
+            replay.accelerate(record, self.backend)
+        except Exception as error:  # torch can still run the operations one by one
+            self.runner.give_up(Replay, error)
+        return replay
 
     def _marks(self) -> Any:
         """Return what shows a change by the step, also by a hook on one of the model's modules."""

@@ -145,11 +145,15 @@ class WholeStep:
             _log.info("Python runs the time loop: %s", obstacle)
 
     def __call__(
-        self, before: Columns | None, frames: Frames, start: int, stop: int, random: Random
+        self,
+        before: Columns | None,
+        frames: Frames,
+        start: int,
+        stop: int,
+        random: Random,
+        history: bool,
     ) -> list[Outcome] | None:
         """Return the stacked outcomes of some steps, in parts; or None if Python must take them.
-
-        If no observer is waiting, what is per particle may be that of each part's last step alone.
 
         Args:
             before: The carried state before the steps.
@@ -157,6 +161,8 @@ class WholeStep:
             start: The index of the first step among the frames.
             stop: The index after the last.
             random: The source of noise. It is left as it was if None is returned.
+            history: Whether every step's cloud is wanted, even if no observer is waiting.
+                Otherwise a part may have its last one alone.
         """
         (y, inputs), kind = frames.between(start, stop), frames.kind(start, stop)
         theirs = {name for observer in self.waiting for name in observer.carries}
@@ -180,7 +186,7 @@ class WholeStep:
                         *during(inputs, first, first + length).values(),
                     ]
                 noise = random.ahead(len(given[0]), scan.noise_size(*sizes))
-                made = scan(carried, given, self.held, noise, history=bool(self.waiting))
+                made = scan(carried, given, self.held, noise, history or bool(self.waiting))
                 parts.append(
                     Outcome({name: made.pop(name) for name in carried or scan.starts}, made)
                 )
@@ -259,8 +265,7 @@ class WholeStep:
             return "the step changes the filter's own attributes or buffers"
         slices = {k: v for f in self.step.bound.functions for k, v in f.slices.items()}
         try:
-            scan = self._record(partial(step, random=seeded()), small, rows, slices)
-            scan.build(self.backend)
+            scan = self._built(partial(step, random=seeded()), small, rows, slices)
         except (CannotRecord, Unsupported) as reason:
             return str(reason)
         scan.starts = self.carries
@@ -281,7 +286,12 @@ class WholeStep:
             small["log_weights"] = small["log_weights"].log_softmax(-1)
         return small, [_ends(x) for x in (kind.y, *kind.inputs.values())]
 
-    def _record(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
+    def _built(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
+        scan = self._recorded(step, carried, given, slices)
+        scan.build(self.backend)
+        return scan
+
+    def _recorded(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Scan:
         each = self.step.per_particle
         if self.step.abreast:
             with suppress(CannotRecord, Unsupported):

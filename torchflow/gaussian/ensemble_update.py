@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.eigen import inverse_square_root
-from ..numerics.linalg import Posterior, squared_norm
+from ..numerics.linalg import Posterior, solve_columns, squared_norm
 
 _ITERATIONS = 3  # of the estimate of inflation
 _TRUST = 2.0  # in the ensemble's own spread, against what the innovation says of it
@@ -84,5 +84,6 @@ def _offsets(anomalies: Tensor, posterior: Posterior, weights: Tensor) -> Tensor
         return shift + anomalies @ shrink
     # (I + JᵀJ)^-½ is I - Jᵀ (I + T)⁻¹ T² J, where T is (I + J Jᵀ)^-½.
     root = torch.linalg.cholesky_ex(posterior.unit + shrink).L
-    pulled = torch.cholesky_solve(shrink @ (shrink @ (slopes @ anomalies.mT)), root)
+    half = solve_columns(root, shrink @ (shrink @ (slopes @ anomalies.mT)))
+    pulled = solve_columns(root.mT, half, upper=True)  # cholesky_solve is slow on a GPU
     return shift + anomalies - pulled.mT @ slopes

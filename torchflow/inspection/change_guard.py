@@ -10,15 +10,16 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics.internals import version_of
+from ..numerics.tensors import has_values
 from .fingerprint import Fingerprint, inside
 
 SMALL = 4096  # entries of a tensor that is compared: a write through ``.data`` leaves no mark
 
 
-def _bytes_of(tensor: Tensor) -> Any:
-    """Return a live array of the memory that a tensor spans."""
+def _bytes_of(tensor: Tensor) -> Tensor:
+    """Return a view of the memory that a tensor spans."""
     span = 1 + sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
-    return tensor.detach().as_strided((span,), (1,)).view(torch.uint8).numpy()
+    return tensor.detach().as_strided((span,), (1,)).view(torch.uint8)
 
 
 def _has_attributes(part: object) -> bool:
@@ -42,7 +43,11 @@ class ChangeGuard:
                 own = vars(part).values()
                 self.views += own, *(v for v in own if isinstance(v, dict | set) and not v)
         self.filled = [view for view in self.views if len(view)]
-        self.arrays = [_bytes_of(t) for t in self.tensors if 0 < t.numel() <= SMALL and t.is_cpu]
+        small = [_bytes_of(t) for t in self.tensors if 0 < t.numel() <= SMALL and has_values(t)]
+        self.arrays = [view.numpy() for view in small if view.is_cpu]
+        self.remote = [
+            [v for v in small if v.device == d] for d in {v.device for v in small if not v.is_cpu}
+        ]
         self.objects, self.marks = self._objects(), self._marks()
 
     def _objects(self) -> list[object]:
@@ -55,6 +60,7 @@ class ChangeGuard:
             *[(t.data_ptr(), t.shape, t.stride(), t.dtype) for t in self.tensors],
             *[(t.requires_grad, version_of(t)) for t in self.tensors],
             *[array.tobytes() for array in self.arrays],
+            *[torch.cat(views).cpu().numpy().tobytes() for views in self.remote],
         ]
 
     def holds(self) -> bool:

@@ -15,7 +15,7 @@ from torch import Tensor
 from torch import distributions as D
 from torch.distributions.relaxed_categorical import ExpRelaxedCategorical
 
-from ..numerics.errors import first_line
+from ..numerics.errors import first_line, pass_on_memory_error
 from .vmap_adapter import Batchable
 
 _METHODS = "sample", "rsample", "log_prob", "icdf", "_call", "_inverse"
@@ -103,6 +103,7 @@ class EachMember(D.Distribution):
         except NotImplementedError:
             raise
         except RuntimeError as error:
+            pass_on_memory_error(error)
             found = torch.stack([one(*row) for row in zip(*rows, counter, strict=True)])
             warnings.warn(
                 f"{type(self.skeleton).__name__} runs slowly, one particle at a time, since "

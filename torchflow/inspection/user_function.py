@@ -8,7 +8,7 @@ import copy
 import hashlib
 import math
 from collections.abc import Callable, Hashable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import nullcontext
 from functools import cached_property, partial
 from typing import Any
 
@@ -16,6 +16,7 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
+from ..numerics.errors import pass_on_memory_error, suppress_but_memory
 from ..numerics.internals import SEES_OPERATIONS, transformed
 from ..numerics.tensors import has_values, is_at_hand
 from ..numerics.user_code import is_surrounded, surrounded, users_code
@@ -72,12 +73,13 @@ class UserFunction:
         first = {key: value.detach()[:1, :1] for key, value in given.items()}
         self.first, self.row = first, self.layout.pack(first, state)[0]
         self.apart = [first[slot.key][:, 0] for slot in self.layout.apart]
-        with suppress(Exception):  # autograd may refuse what is fine without it
+        with suppress_but_memory(Exception):  # autograd may refuse what is fine without it
             self._examine(differentiate=True)
             return
         try:
             self._examine(differentiate=False)
         except Exception as error:
+            pass_on_memory_error(error)
             raise ValueError(explain(name, error, state, given)) from error
 
     def _examine(self, differentiate: bool) -> None:
@@ -119,7 +121,7 @@ class UserFunction:
             found.append(_has_two_derivatives(output, states))
             return states.sum()
 
-        with suppress(RuntimeError):
+        with suppress_but_memory(RuntimeError):
             torch.func.grad(examine)(self.state[None])
         return any(found)
 
@@ -220,24 +222,22 @@ def _is_input(key: Hashable) -> bool:
 
 
 def _has_two_derivatives(output: Tensor, state: Tensor) -> bool:
-    try:
+    with suppress_but_memory(RuntimeError):
         with torch.enable_grad():
             (slope,) = torch.autograd.grad(output.sum(), state, create_graph=True)
             if slope.requires_grad:
                 torch.autograd.grad(slope.sum(), state, retain_graph=True, allow_unused=True)
-    except RuntimeError:
-        return False
-    return True
+        return True
+    return False
 
 
 def _has_three_derivatives(output: Tensor, state: Tensor) -> bool:
     """Return whether forward mode, which differentiates ``backward``, can itself be trained."""
-    try:
+    with suppress_but_memory(RuntimeError):
         with torch.enable_grad():
             seed = torch.ones_like(output, requires_grad=True)
             (pulled,) = torch.autograd.grad(output, state, seed, create_graph=True)
             (pushed,) = torch.autograd.grad(pulled.sum(), seed, create_graph=True)
             torch.autograd.grad((pushed * seed).sum(), [state, seed], allow_unused=True)
-    except RuntimeError:
-        return False
-    return True
+        return True
+    return False

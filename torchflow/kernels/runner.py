@@ -2,7 +2,6 @@
 
 import logging
 import threading
-import warnings
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from typing import Any
@@ -11,7 +10,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import CannotRecord, current
-from ..numerics.errors import CompileWarning, first_line, pass_on_memory_error
+from ..numerics.errors import first_line, pass_on_memory_error, warn_of_failure
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..numerics.user_code import surrounded
@@ -75,10 +74,7 @@ class Runner:
         with _compiling:
             first, self.failures[what] = not self.failures, first_line(error)
         if first:
-            message = (
-                f"Compilation failed, so torchflow runs that part eagerly: {first_line(error)}"
-            )
-            warnings.warn(message, CompileWarning, stacklevel=3)
+            warn_of_failure(error)
 
     def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:
         if current.recorder:

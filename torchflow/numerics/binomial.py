@@ -1,6 +1,6 @@
 """A binomial draw as a plain function of a seed, so that compiled code can make the same one.
 
-``kernels/native/binomial.h`` is its twin. Small means invert the distribution function, and the
+Each back end has a twin of it. Small means invert the distribution function, and the
 others use transformed rejection (Hörmann, 1993). Uniform numbers come from hashing the seed.
 """
 
@@ -64,16 +64,18 @@ def _by_rejection(n: np.ndarray, p: np.ndarray, keys: np.ndarray, attempt: int =
     return k
 
 
-def _draws(*arguments: Tensor) -> Tensor:
+def draws_on_the_host(*arguments: Tensor) -> Tensor:
+    """Return what ``binomial`` does, by way of NumPy."""
     arguments = torch.broadcast_tensors(*arguments)
-    n, chance, seeds = (x.numpy().flatten() for x in arguments)
+    n, chance, seeds = (x.cpu().numpy().flatten() for x in arguments)
     valid = (n >= 0) & (n < 2**53) & (n == np.floor(n)) & (chance >= 0) & (chance <= 1)
     p, found = np.where(valid, np.minimum(chance, 1 - chance), 0), np.full_like(n, math.nan)
     many = np.where(valid, n, 0) * p >= _LEAST_MEAN
     for method, chosen in (_by_rejection, many), (_by_inversion, valid & ~many):
         if chosen.any():
             found[chosen] = method(n[chosen], p[chosen], seeds.view(np.uint64)[chosen])
-    return torch.from_numpy(np.where(chance > 0.5, n - found, found).reshape(arguments[0].shape))
+    draws = np.where(chance > 0.5, n - found, found).reshape(arguments[0].shape)
+    return torch.from_numpy(draws).to(arguments[0].device)
 
 
 def _batched(info: Any, axes: Any, *arguments: Tensor) -> tuple[Tensor, int]:
@@ -83,7 +85,7 @@ def _batched(info: Any, axes: Any, *arguments: Tensor) -> tuple[Tensor, int]:
 
 _library = torch.library.Library("torchflow", "FRAGMENT")
 _library.define("binomial(Tensor trials, Tensor chance, Tensor seeds) -> Tensor")
-_library.impl("binomial", _draws, "CPU")
+_library.impl("binomial", draws_on_the_host, "CompositeExplicitAutograd")
 torch.library.register_vmap("torchflow::binomial", _batched, lib=_library)
 
 

@@ -1,20 +1,30 @@
 """Symmetric eigendecomposition, on a GPU without waiting for it."""
 
+from typing import Any
+
 import torch
 from torch import Tensor
 
 from .internals import differentiating
 from .tensors import identity
 
-_LARGEST_ROTATED = 16
+
+def _batched(info: Any, axes: Any, matrix: Tensor) -> Any:
+    return torch.ops.torchflow.eigh(matrix.movedim(axes[0], 0)), (0, 0)
+
+
+# torch's routine waits for a GPU, and takes matrices above 32 × 32 one at a time. So there it is an
+# operator, for which ``kernels.cuda.operators`` has a kernel.
+_library = torch.library.Library("torchflow", "FRAGMENT")
+_library.define("eigh(Tensor matrix) -> (Tensor, Tensor)")
+_library.impl("eigh", torch.linalg.eigh, "CompositeExplicitAutograd")
+torch.library.register_vmap("torchflow::eigh", _batched, lib=_library)
 
 
 def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the eigenvalues, in any order, and eigenvectors of positive semidefinite matrices."""
+    """Return the ascending eigenvalues and eigenvectors of positive semidefinite matrices."""
     matrix = matrix.detach().nan_to_num(0, 0, 0)
-    # torch's own routine synchronises a CUDA device, to check for errors.
-    rotated = matrix.device.type != "cpu" and matrix.shape[-1] <= _LARGEST_ROTATED
-    values, basis = jacobi(matrix) if rotated else torch.linalg.eigh(matrix)
+    values, basis = (torch.linalg if matrix.is_cpu else torch.ops.torchflow).eigh(matrix)
     return values.clamp_min(0), basis
 
 
@@ -51,20 +61,3 @@ def inverse_square_root(matrix: Tensor) -> Tensor:
         change = basis.mT @ (matrix - matrix.detach()) @ basis
         found = found - basis @ (change / (roots * roots.mT * (roots + roots.mT))) @ basis.mT
     return found
-
-
-def jacobi(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """Run a fixed number of Jacobi sweeps."""
-    size = matrix.shape[-1]
-    unit, index = identity(size, matrix), torch.arange(size, device=matrix.device)
-    basis, bits = unit.expand_as(matrix), (size - 1).bit_length()
-    for mask in [*range(1, 2**bits)] * (3 + 2 * bits):  # each i turns against i XOR mask, at once
-        pairs = ((index[:, None] ^ index) == mask).to(matrix.dtype)
-        diagonal = matrix.diagonal(0, -2, -1)
-        off, gap = ((matrix + matrix.mT) * pairs).sum(-1), diagonal @ pairs - diagonal
-        ahead = torch.where(gap == 0, index < (index ^ mask), gap > 0)
-        radius = torch.hypot(gap, off)
-        tangent = torch.where(off == 0, 0, off / torch.where(ahead, gap + radius, gap - radius))
-        rotation = (unit + tangent[..., None] * pairs) * (1 + tangent[..., None] ** 2).rsqrt()
-        matrix, basis = rotation.mT @ matrix @ rotation, basis @ rotation
-    return matrix.diagonal(0, -2, -1), basis

@@ -1,6 +1,8 @@
 """The warnings that users may want to filter, and checks of plain arguments."""
 
-from collections.abc import Collection
+import warnings
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from numbers import Integral
 
 import torch
@@ -15,11 +17,11 @@ class AccuracyWarning(UserWarning):
 
 
 class SequenceError(ValueError):
-    """One sequence of a batch cannot be filtered."""
+    """One sequence of a batch cannot be filtered, from some step on."""
 
-    def __init__(self, message: str, sequence: int = 0) -> None:
+    def __init__(self, message: str, sequence: int = 0, step: int = 0) -> None:
         super().__init__(message)
-        self.sequence = sequence
+        self.sequence, self.step = sequence, step
 
 
 def first_line(error: BaseException) -> str:
@@ -28,11 +30,26 @@ def first_line(error: BaseException) -> str:
     return lines[0] if lines else type(error).__name__
 
 
+def warn_of_failure(error: BaseException) -> None:
+    """Say why something could not be compiled. Python shows each cause once."""
+    message = f"Compilation failed, so torchflow runs that part more slowly: {first_line(error)}"
+    warnings.warn(message, CompileWarning, stacklevel=1)
+
+
 def pass_on_memory_error(error: BaseException) -> None:
     """Raise an error again if it says that memory ran out, which is no fault of a model's."""
     on_cpu = isinstance(error, RuntimeError) and "DefaultCPUAllocator" in str(error)
     if on_cpu or isinstance(error, MemoryError | torch.OutOfMemoryError):
         raise error
+
+
+@contextmanager
+def suppress_but_memory(kind: type[Exception]) -> Iterator[None]:
+    """Ignore errors of a kind, unless memory ran out."""
+    try:
+        yield
+    except kind as error:
+        pass_on_memory_error(error)
 
 
 def require_count(name: str, value: object, least: int = 1) -> int:

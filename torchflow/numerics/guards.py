@@ -56,7 +56,8 @@ class Checks:
         for holds, step, message in pending:
             if step is not None and not holds.all():
                 sequence = int((~holds).nonzero()[0])
-                raise SequenceError(f"At step {step}, sequence {sequence}: {message}", sequence)
+                place = f"At step {step}, sequence {sequence}"
+                raise SequenceError(f"{place}: {message}", sequence, step)
 
 
 def _container_limit(root: Path = Path("/")) -> int | None:

@@ -66,6 +66,10 @@ unwatched = _find("torch.utils._python_dispatch:_disable_current_modes", nullcon
 # Skips autograd's bookkeeping, even of views and versions. It only saves time, so it is not missed.
 below_autograd = getattr(torch._C, "_AutoDispatchBelowADInplaceOrView", nullcontext)
 
+# One launch for a list of tensors. They too only save time.
+add_to_each = getattr(torch, "_foreach_add_", lambda a, b: [*map(Tensor.add_, a, b)])
+copy_to_each = getattr(torch, "_foreach_copy_", lambda a, b: [*map(Tensor.copy_, a, b)])
+
 
 def mutates(op: Any) -> bool:
     """Return whether an operation writes to an argument."""

@@ -9,6 +9,8 @@ from torch import Tensor
 from .internals import differentiating
 from .tensors import identity
 
+_MOST_COLUMNS = 524_280  # of a batch of solves on CUDA, which is wrong with more (pytorch#187717)
+
 
 def cholesky(matrix: Tensor) -> Tensor:
     """Return the lower factor of a positive definite matrix, or NaN. It never synchronises."""
@@ -73,11 +75,18 @@ def times(matrix: Tensor, vectors: Tensor) -> Tensor:
     return _by_columns(matrix.matmul, matrix, vectors)
 
 
+def solve_columns(triangle: Tensor, columns: Tensor, upper: bool = False) -> Tensor:
+    """Return ``torch.linalg.solve_triangular``, for any number of columns."""
+    if columns.shape[-1] <= _MOST_COLUMNS:
+        return torch.linalg.solve_triangular(triangle, columns, upper=upper)
+    parts = columns.split(_MOST_COLUMNS, -1)
+    return torch.cat([solve_columns(triangle, part, upper) for part in parts], -1)
+
+
 def solve(triangle: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
     """Return L⁻¹ b or L⁻ᵀ b, for lower triangular L."""
     matrix = triangle.mT if transposed else triangle
-    apply = partial(torch.linalg.solve_triangular, matrix, upper=transposed)
-    return _by_columns(apply, matrix, vectors)
+    return _by_columns(partial(solve_columns, matrix, upper=transposed), matrix, vectors)
 
 
 def squared_norm(vectors: Tensor) -> Tensor:
@@ -109,11 +118,9 @@ def whitened(columns: Tensor, errors: Tensor) -> tuple[Tensor, Tensor]:
     rows = errors.mT if tall else errors
     unit = identity(rows.shape[1], rows)
     root = triangle(torch.cat([unit.expand(len(rows), -1, -1), rows], 2))
-    found = torch.linalg.solve_triangular(root, rows @ columns if tall else columns, upper=False)
+    found = solve_columns(root, rows @ columns if tall else columns)
     if tall:
-        found = columns - errors @ torch.linalg.solve_triangular(
-            (root + unit).mT, found, upper=True
-        )
+        found = columns - errors @ solve_columns((root + unit).mT, found, upper=True)
     return found, log_diagonal(root)
 
 

@@ -15,7 +15,7 @@ class _ExactProducts:
 
     torch's settings form a tree, in which one that is not set inherits. They are changed from the
     root down, and only if still reduced, so that none is put back as set that was inherited. There
-    is also an older setting for products, which torch wants to agree with these.
+    are also older settings, for products and for cuDNN, which torch wants to agree with these.
     """
 
     def __init__(self) -> None:
@@ -42,12 +42,20 @@ class _ExactProducts:
         leaves += [root.cudnn.conv, root.cudnn.rnn] * with_cudnn
         if not any(leaf.fp32_precision in _REDUCED for leaf in leaves):
             return
+        if with_cudnn:
+            self._set_older_cudnn(root.cudnn)
         for node in root, root.cudnn, root.mkldnn, *leaves:
             if node is root or node.fp32_precision in _REDUCED:
                 self.undo.callback(setattr, node, "fp32_precision", node.fp32_precision)
                 if node is leaves[0]:
                     self._set_older(leaves[1])
                 node.fp32_precision = "ieee"
+
+    def _set_older_cudnn(self, cudnn: Any) -> None:
+        with suppress(RuntimeError):  # it refuses to report a setting that disagrees with the new
+            if cudnn.allow_tf32:
+                self.undo.callback(setattr, cudnn, "allow_tf32", True)
+                cudnn.allow_tf32 = False
 
     def _set_older(self, other: Any) -> None:
         with suppress(RuntimeError):  # it refuses to report a setting that disagrees with the new

@@ -1,7 +1,7 @@
 """Every random number that the library draws."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -15,6 +15,8 @@ from torch.distributions import Gamma
 from .collectives import current
 from .internals import SEES_OPERATIONS, DispatchMode, argument_names
 from .tensors import has_values
+
+_BLOCK = 2**22  # normal numbers that a GPU draws at a time
 
 
 def rank_generator(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
@@ -41,6 +43,28 @@ def padded(size: int) -> int:
 def private_generator(like: Tensor, seed: int = 0) -> torch.Generator | None:
     """Return a generator for draws that are no part of a result, and must not disturb any."""
     return torch.Generator(like.device).manual_seed(seed) if has_values(like) else None
+
+
+def _counting_generators(device: torch.device) -> Sequence[torch.Generator]:
+    """Return torch's own generators for a kind of GPU. Such a one is a seed and an offset."""
+    return getattr(vars(torch).get(device.type), "default_generators", ())
+
+
+def _fill_from_blocks(draws: Tensor, generator: torch.Generator) -> None:
+    """Fill a vector with normal numbers that do not depend on how they are split into calls.
+
+    Those of torch on a GPU do. So the seed defines an endless row of blocks, each with a generator
+    of its own, and the offset says how far along that row the draws have come.
+    """
+    first, own = generator.get_offset(), torch.Generator(draws.device)
+    generator.set_offset(stop := first + len(draws))
+    for start in range(first - first % _BLOCK, stop, _BLOCK):
+        seeds = np.random.SeedSequence(generator.initial_seed(), spawn_key=[start // _BLOCK])
+        own.manual_seed(int(seeds.generate_state(1, np.uint64)[0]))
+        part = draws[max(start - first, 0) : start + _BLOCK - first]
+        block = (part if len(part) == _BLOCK else draws.new_empty(_BLOCK)).normal_(generator=own)
+        if block is not part:
+            part.copy_(block[max(first - start, 0) :][: len(part)])
 
 
 class _Redirected(DispatchMode):
@@ -94,8 +118,8 @@ class Random:
     @property
     def source(self) -> torch.Generator:
         """The generator that is drawn from: the caller's, or else torch's own for the device."""
-        if self.generator is None and self.device.type == "cuda":
-            return torch.cuda.default_generators[self.device.index]
+        if self.generator is None and (own := _counting_generators(self.device)):
+            return own[self.device.index]
         return self.generator or torch.default_generator
 
     @contextmanager
@@ -127,7 +151,18 @@ class Random:
 
         Draws are made in float32, which is four times as fast.
         """
-        return torch.randn(shape, dtype=torch.float32, device=self.device, generator=self.generator)
+        options: Any = {"dtype": torch.float32, "device": self.device}
+        if _counting_generators(self.device) and has_values(draws := torch.empty(shape, **options)):
+            self.fill(draws)
+            return draws
+        return torch.randn(shape, generator=self.generator, **options)
+
+    def fill(self, noise: Tensor) -> None:
+        """Draw into a contiguous float32 tensor what ``ahead`` would return."""
+        if _counting_generators(self.device):
+            _fill_from_blocks(noise.view(-1), self.source)
+        else:
+            noise.normal_(generator=self.generator)
 
     def uniform(self, *shape: int, per_sequence: bool = False) -> Tensor:
         """Uniform draws on [0, 1), made of normal ones so that all can be drawn ``ahead``."""

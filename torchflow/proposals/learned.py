@@ -12,6 +12,7 @@ from ..inspection.arguments import inputs_in, parameters_of
 from ..inspection.family import take_apart
 from ..inspection.model_errors import Refusal, explain, refuse_training_layers
 from ..inspection.packing import Key
+from ..numerics.errors import pass_on_memory_error
 from ..numerics.gradients import gradient_only
 from ..numerics.linalg import log_diagonal
 from ..numerics.randomness import Random
@@ -114,6 +115,7 @@ class LearnedProposal(Proposal):
         try:
             return laws.evaluate(propose, [parents, *tensors], given)
         except (RuntimeError, TypeError, AttributeError, KeyError, IndexError) as error:
+            pass_on_memory_error(error)
             cause = explain(_NAME, error, parents[0, 0], given)
             missing = " It takes u, but no inputs were given." * (
                 "u" in self.takes and not frame.inputs

@@ -6,7 +6,7 @@ from torch.distributions import Distribution
 
 from ..numerics.collectives import total
 from ..numerics.errors import require_count
-from ..numerics.linalg import cholesky, log_diagonal, squared_norm
+from ..numerics.linalg import cholesky, log_diagonal, solve_columns, squared_norm
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, identity
 from ..spaces.flat import EUCLIDEAN
@@ -100,8 +100,8 @@ def _solve(factor: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
     """Return R⁻¹ v or R⁻ᵀ v for vectors ``(B, N, k)``, as one solve if they share their R."""
     matrix = factor.mT if transposed else factor
     if matrix.shape[1] == 1:
-        return torch.linalg.solve_triangular(matrix[:, 0], vectors.mT, upper=transposed).mT
-    return torch.linalg.solve_triangular(matrix, vectors[..., None], upper=transposed)[..., 0]
+        return solve_columns(matrix[:, 0], vectors.mT, transposed).mT
+    return solve_columns(matrix, vectors[..., None], transposed)[..., 0]
 
 
 def _flowed(offsets: Tensor, root: Tensor, fit: Quadratic, random: Random) -> tuple[Tensor, Tensor]:

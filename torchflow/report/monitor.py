@@ -1,12 +1,13 @@
 """A filter's progress, live in TensorBoard."""
 
+import math
 import time
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..core.state import FilterState
+from ..core.monitoring import Onlooker, Stretch
 from ..numerics.errors import require_count
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of, residual
@@ -22,13 +23,13 @@ def squared_error(mean: Tensor, truth: Tensor, space: Space) -> Tensor:
     return residual(space, truth, mean.to(truth))[..., :known].square().sum(-1)
 
 
-class TensorBoardMonitor:
+class TensorBoardMonitor(Onlooker):
     """Writes ESS, RMSE, log-likelihood, every diagnostic and a histogram of the log weights.
 
     ESS and RMSE are repeated under ``accuracy/``, so that they come first.
 
-    Scalars are means over the batch. Used for several runs, it goes on counting steps. It reads
-    from the device at every step, so leave it out of runs that are timed.
+    Scalars are means over the batch. Used for several runs, it goes on counting steps. It takes
+    many steps at a time, in one transfer from the device, so a compiled time loop stays whole.
 
     Args:
         writer: A ``SummaryWriter``.
@@ -51,41 +52,58 @@ class TensorBoardMonitor:
         self._truth = None if truth is None else to_tensor("truth", truth, host).detach()
         self._first_step = first_step
 
-    def __call__(self, state: FilterState) -> None:
-        """Record one step."""
-        state = state.detach()
-        scalars = {"ess": state.ess, "log_likelihood": state.log_likelihood, **state.diagnostics}
-        if (truth := self._truth_at(state)) is not None:
-            scalars["rmse"] = (
-                squared_error(state.mean.to(truth), truth, state.space).nanmean().sqrt()
-            )
-        for name, values in scalars.items():
-            if (finite := values[values.isfinite()]).numel():
-                value = finite.mean().item()
-                self.writer.add_scalar(f"{self.prefix}/{name}", value, self._count)
-                if name in ("ess", "rmse"):
-                    self.writer.add_scalar(f"{_FIRST}/{self.prefix}/{name}", value, self._count)
-        if self._count % self.histogram_every == 0:
-            weights = state.log_weights[state.log_weights.isfinite()].clamp_min(-1e15).cpu()
-            self.writer.add_histogram(f"{self.prefix}/log_weights", weights, self._count)
-        self._count += 1
-        last = self._truth is not None and state.step - self._first_step == len(self._truth) - 1
+    def record(self, stretch: Stretch) -> None:
+        """Write some steps."""
+        every = self.histogram_every
+        weights = stretch.log_weights[-self._count % every :: every]
+        mean, weights, *columns = _on_host(stretch.mean, weights, *stretch.scalars.values())
+        scalars = {k: _finite_means(v) for k, v in zip(stretch.scalars, columns, strict=True)}
+        if self._truth is not None:
+            truth = self._truth_for(self._truth, mean, stretch.first_step)
+            squares = squared_error(mean.double(), truth, stretch.space)
+            scalars["rmse"] = squares.reshape(len(mean), -1).nanmean(1).sqrt().tolist()
+        histograms = iter(weights)
+        for row in zip(*scalars.values(), strict=True):
+            self._write(dict(zip(scalars, row, strict=True)))
+            if self._count % every == 0:
+                cloud = next(histograms)
+                finite = cloud[cloud.isfinite()].clamp_min(-1e15)
+                self.writer.add_histogram(f"{self.prefix}/log_weights", finite, self._count)
+            self._count += 1
+        done = stretch.first_step + len(mean) - self._first_step
+        last = self._truth is not None and done == len(self._truth)
         if last or time.monotonic() - self._flushed > _FLUSH_SECONDS:
             self.writer.flush()
             self._flushed = time.monotonic()
 
-    def _truth_at(self, state: FilterState) -> Tensor | None:
-        if self._truth is None:
-            return None
-        truth = self._truth[..., None] if self._truth.ndim == 1 else self._truth
-        shape = state.mean.shape
-        if (
-            not 0 <= state.step - self._first_step < len(truth)
-            or truth.shape[1:-1] != shape[:-1]
-            or truth.shape[-1] > shape[-1]
-        ):
+    def _write(self, scalars: dict[str, float]) -> None:
+        for name, value in scalars.items():
+            if math.isfinite(value):
+                self.writer.add_scalar(f"{self.prefix}/{name}", value, self._count)
+                if name in ("ess", "rmse"):
+                    self.writer.add_scalar(f"{_FIRST}/{self.prefix}/{name}", value, self._count)
+
+    def _truth_for(self, given: Tensor, mean: Tensor, step: int) -> Tensor:
+        """Return the rows of the truth for the means of some steps, from this one on."""
+        truth, first = given[..., None] if given.ndim == 1 else given, step - self._first_step
+        fits = first >= 0 and truth.shape[1:-1] == mean.shape[1:-1]
+        fits = fits and truth.shape[-1] <= mean.shape[-1]
+        if not fits or first + len(mean) > len(truth):
+            step += max(len(truth) - first, 0) if fits else 0
             raise ValueError(
-                f"truth has shape {tuple(self._truth.shape)}, but step {state.step} needs a row of "
-                f"shape {tuple(shape)}, or its leading components."
+                f"truth has shape {tuple(given.shape)}, but step {step} needs a row of "
+                f"shape {tuple(mean.shape[1:])}, or its leading components."
             )
-        return truth[state.step - self._first_step]
+        return truth[first : first + len(mean)]
+
+
+def _on_host(*tensors: Tensor) -> list[Tensor]:
+    """Return tensors on the host, in one transfer."""
+    parts = torch.cat([t.flatten() for t in tensors]).cpu().split([t.numel() for t in tensors])
+    return [part.view(tensor.shape) for part, tensor in zip(parts, tensors, strict=True)]
+
+
+def _finite_means(values: Tensor) -> list[float]:
+    """Return the mean of each step's finite entries; NaN if it has none."""
+    rows = values.reshape(len(values), -1)
+    return rows.where(rows.isfinite(), torch.nan).nanmean(1).tolist()

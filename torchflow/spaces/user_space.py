@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.errors import first_line
+from ..numerics.errors import first_line, pass_on_memory_error
 from ..numerics.user_code import users_code
 from .base import Space, alike
 from .tangents import transport
@@ -57,6 +57,7 @@ class UserSpace(Space):
             step = self.original.difference(point, point)
             back = self.original.retract(point, step) if step.ndim == 1 else None
         except (RuntimeError, IndexError, AttributeError, TypeError) as error:
+            pass_on_memory_error(error)
             raise ValueError(
                 f"{self} fails on a point of {len(point)} number(s): {first_line(error)}"
             ) from error

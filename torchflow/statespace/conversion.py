@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..numerics.errors import first_line
+from ..numerics.errors import first_line, pass_on_memory_error
 from ..numerics.tensors import as_list, has_values
 
 
@@ -27,6 +27,7 @@ def to_tensor(name: str, value: Any, like: Tensor) -> Tensor:
         if value.is_complex():
             raise TypeError(f"it holds {value.dtype} values")
     except (TypeError, ValueError, RuntimeError) as error:
+        pass_on_memory_error(error)
         raise ValueError(
             f"{name} must be a rectangular array of real numbers: {first_line(error)}"
         ) from error

@@ -41,13 +41,18 @@ class Frames:
 
     def __init__(self, y: Tensor, inputs: Inputs, first_step: int) -> None:
         self.y, self.inputs, self.first_step = y, inputs, first_step
-        known: list[Any] = [[on] * y.shape[0] for on in (True, True, False)]
+        known: list[Any] = [[on] * y.shape[0] for on in (True, True, False, False)]
         if is_all_finite(y):
-            known = known[2:] * 3
+            known = known[2:] * 2
         elif has_values(y):
-            flags = y.isnan().any((1, 2)), self.blank.any(1), self.blank.all(1)
+            flags = (
+                y.isnan().any((1, 2)),
+                self.blank.any(1),
+                self.blank.all(1),
+                y.isinf().any((1, 2)),
+            )
             known = as_list(torch.stack(flags))
-        self.gaps, self.some_blank, self.idle = known
+        self.gaps, self.some_blank, self.idle, self.infinite = known
 
     @cached_property
     def blank(self) -> Tensor:

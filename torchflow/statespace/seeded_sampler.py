@@ -45,10 +45,10 @@ class _Seeded(TorchFunctionMode):
 def seeded_sampler(cache: FunctionCache, f: UserFunction) -> UserFunction | None:
     """Return a draw from the law that ``f`` returns, as a function of its parameters and noise.
 
-    Return None if torch's own samplers must serve: off the CPU, for a large function, or for one
-    that makes other kinds of draws or branches on its values.
+    Return None if torch's own samplers must serve: for a large function, or for one that makes
+    other kinds of draws or branches on its values.
     """
-    if not (f.family and f.state.is_cpu and has_values(f.state) and is_small(f)):
+    if not (f.family and has_values(f.state) and is_small(f)):
         return None
     family = f.family
     example: Given = {Key.NOISE: f.state.new_ones(1, 1, NOISE_SIZE)}

@@ -9,7 +9,7 @@ from torch.distributions import Distribution
 from ..inspection.family import Family, take_apart
 from ..inspection.packing import Given
 from ..inspection.vmap_adapter import Batchable
-from ..numerics.errors import SequenceError, first_line
+from ..numerics.errors import SequenceError, first_line, pass_on_memory_error
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
 from .conversion import to_tensor
@@ -59,6 +59,7 @@ class VaryingStart:
         try:
             parts = self._parts({k: torch.stack([v, v])[:, None] for k, v in example.items()})
         except RuntimeError as error:
+            pass_on_memory_error(error)
             raise ValueError(f"the start cannot run under vmap: {first_line(error)}") from error
         self.varies = any(part.stride(0) for part in parts)  # vmap only expands what is shared
         self.drawn = self.family is not None and not (

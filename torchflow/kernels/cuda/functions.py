@@ -89,7 +89,7 @@ class Functions:
         return lines + [f"copy(r{k - first}, now.a{k}, {n});" for k, (n, _) in carried.items()]
 
     def _rounds_back(self, work: Repeat, back: Pass, start: list[str], call: str) -> list[str]:
-        """Go forward, keeping the last few rounds, and back through those. Repeat if any are left."""
+        """Go forward, keeping the last few rounds, and back through those, until none are left."""
         sizes, count = [size for size, _ in work.arguments], len(work.arguments)
         bytes_each = sum(sizes[k] * work.arguments[k][1].itemsize for k in work.carried)
         kept = min(max(_TAPE_BYTES // bytes_each, 4), 16)

@@ -1,6 +1,7 @@
 """Runs CUDA source on a GPU, through the driver, in torch's own context and current stream."""
 
 import ctypes
+import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from ctypes import byref, c_char_p, c_int, c_uint, c_void_p
@@ -14,6 +15,7 @@ from ..native.toolchain import BuildError, in_background
 from . import nvrtc
 
 _OUT_OF_MEMORY = 2
+_capturing = threading.Lock()  # torch captures one graph at a time
 
 
 @cache
@@ -77,7 +79,7 @@ class Gpu:
 
     def graph(self, work: Callable[[], None]) -> Callable[[], None]:
         own, side = torch.cuda.current_stream(self.device), self._capturing_stream
-        with torch.cuda.device(self.device), torch.cuda.stream(side):
+        with _capturing, torch.cuda.device(self.device), torch.cuda.stream(side):
             graph = torch.cuda.CUDAGraph()
             side.wait_stream(own)
             graph.capture_begin(capture_error_mode="thread_local")  # a data loader may be at work

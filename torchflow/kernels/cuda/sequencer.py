@@ -1,6 +1,5 @@
 """Launch a schedule's kernel: how its rows are shared out among blocks, and its working memory."""
 
-import threading
 from array import array
 from collections.abc import Sequence
 from itertools import pairwise
@@ -18,7 +17,6 @@ from .source import MOST_THREADS, Source
 _SHARED_BYTES = 48 * 1024  # that a block may have without asking
 _LAUNCH = 2_000  # about how many operations a thread does in the time of a launch
 _FEWEST_GRAPHED = 8  # steps, which repay capturing their launches
-_capturing = threading.Lock()
 
 
 def _ceiling(a: int, b: int) -> int:
@@ -100,8 +98,7 @@ class CudaSequencer(Sequencer):
             clock.add_(1)
 
         step()  # the driver may have to allocate for a first launch, which a capture forbids
-        with _capturing:
-            again = machine.graph(step) if steps >= _FEWEST_GRAPHED else step
+        again = machine.graph(step) if steps >= _FEWEST_GRAPHED else step
         for _ in range(steps - 1):
             again()
         return flag is None or not faults.found_in(flag)

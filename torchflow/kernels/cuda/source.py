@@ -30,7 +30,8 @@ KERNEL(Arguments)(const __grid_constant__ Arguments arguments) {{
   const I64 begin = team.warp * job.run, end = begin + job.run < count ? begin + job.run : count;
   SHARED_MEMORY(shared);
   char* const near = job.near ? job.near + b * job.near_bytes : shared;
-  char* const far = job.far ? job.far + b * job.far_bytes : shared + (job.near ? 0 : job.near_bytes);
+  char* const spare = shared + (job.near ? 0 : job.near_bytes);
+  char* const far = job.far ? job.far + b * job.far_bytes : spare;
   bool fault = false;
   for (I64 taken = job.clock ? *job.clock : 0, stop = taken + job.steps; taken < stop; taken++) {{
     const I64 t = job.reverse ? job.length - 1 - taken : taken;"""
@@ -49,10 +50,10 @@ _OVER_PARTICLES = [
 ]
 
 
-def program(functions: Functions, light: bool, *parts: str) -> str:
+def program(light: bool, *parts: str) -> str:
     """Return a whole file. If it is ``light``, two blocks are to fit on a multiprocessor."""
     limits = f"#define MOST_THREADS {MOST_THREADS}\n#define LEAST_BLOCKS {1 + light}\n"
-    return "\n".join([limits, header("scalars.cuh"), header("teams.cuh"), functions.text(), *parts])
+    return "\n".join([limits, header("scalars.cuh"), header("teams.cuh"), *parts])
 
 
 class Source:
@@ -72,7 +73,7 @@ class Source:
             opening = f"if (job.first <= {number} && {number} < job.stop) {{"
             lines += indented([opening, *indented(body), "}"], 2)
         light = max(work.cost for work in schedule.works) < _LIGHT
-        self.text = program(self.functions, light, *lines, _CLOSING)
+        self.text = program(light, self.functions.text(), *lines, _CLOSING)
 
     def _phase(self, tasks: list[Task]) -> list[str]:
         self.before, self.after, self.accumulated, self.turn = list[str](), list[str](), 0, 0

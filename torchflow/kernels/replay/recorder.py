@@ -30,6 +30,8 @@ class TapeRecorder:
         hopeful: Whether to count on the conditions that the step asks about ``hopefully``.
 
     Attributes:
+        carried: The names of the carried tensors.
+        intact: The block of a flag that no operation reads. Fused kernels clear it on a fault.
         inputs: The blocks of the carried and the given tensors, and then of each draw of noise.
         draws: The shape of each draw.
         held: The blocks of the held tensors.
@@ -50,7 +52,7 @@ class TapeRecorder:
         slices: Slices,
         hopeful: bool,
     ) -> None:
-        self.hopeful = hopeful
+        self.hopeful, self.carried = hopeful, list(carried)
         self.tape, self.draws, self.like = Tape(), list[tuple[int, ...]](), given[0]
         self.generator, wanted = private_generator(self.like), torch.is_grad_enabled()
         before = {k: _copy(v, wanted and v.is_floating_point()) for k, v in carried.items()}
@@ -59,6 +61,7 @@ class TapeRecorder:
         sources = {
             self.tape.add(t.detach()): t for t in (*before.values(), *now, *stand_ins.tensors)
         }
+        self.intact = self.tape.add(self.like.new_ones(1, dtype=torch.bool))
         split = len(before) + len(now)
         self.inputs, self.held = [*sources][:split], [*sources][split:]
         with self.tape, stand_ins, recorded_by(self):

@@ -20,6 +20,13 @@ def map_views(change: Any, nest: Any) -> Any:
     return change(nest) if isinstance(nest, View) else nest
 
 
+def views_in(nest: Any) -> list[View]:
+    """Return the views among nested arguments, in order."""
+    found: list[View] = []
+    map_views(found.append, nest)
+    return found
+
+
 class Merger:
     """Merges the operations that compute the same thing, and those that compute nothing."""
 

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.internals import DispatchMode, returns_a_list
+from .fusion import Launch
 from .simplify import map_views
 from .tape import Call, Tape, View
 
@@ -86,16 +87,13 @@ class Source:
         passing = set() if kept is None else made.difference(kept)
         for call in calls:
             spent = {block for block in passing.intersection(call.reads) if last[block] is call}
-            call = self._with_tensor_operand(call)
-            op = self._in_place(call, spent) or call.op
-            arguments = [
-                self._expression(value) + self._packing(call, value) for value in call.args
-            ]
-            arguments += [f"{key}={self._expression(value)}" for key, value in call.kwargs.items()]
-            function = self._object(quickest(op, *map_views(self._example, call[1:3])))
             targets = ", ".join("_" if block is None else f"v{block}" for block in call.results)
-            unpack = "," * (len(call.results) == 1 and returns_a_list(call.op))
-            self.line(f"{targets or '_'}{unpack} = {function}({', '.join(arguments)})")
+            if isinstance(call.op, Launch):
+                arguments = ", ".join(map(self.name, call.args))
+                self.line(f"[{targets}] = {self._object(call.op)}({arguments})")
+            else:
+                unpack = "," * (len(call.results) == 1 and returns_a_list(call.op))
+                self.line(f"{targets or '_'}{unpack} = {self._in_torch(call, spent)}")
             for block in passing.intersection(call.reads + call.writes):
                 if last[block] is call:
                     views = [k for k in self.views if k.startswith(f"View({block},")]
@@ -106,6 +104,14 @@ class Source:
         scope = dict(self.objects)
         exec(compile("\n".join(self.lines), "<torchflow replay>", "exec"), scope)
         return scope[name]
+
+    def _in_torch(self, call: Call, spent: set[int]) -> str:
+        call = self._with_tensor_operand(call)
+        op = self._in_place(call, spent) or call.op
+        arguments = [self.expression(value) + self._packing(call, value) for value in call.args]
+        arguments += [f"{key}={self.expression(value)}" for key, value in call.kwargs.items()]
+        function = self._object(quickest(op, *map_views(self._example, call[1:3])))
+        return f"{function}({', '.join(arguments)})"
 
     def _with_tensor_operand(self, call: Call) -> Call:
         """Return a call with a tensor for its number. torch would make one each time."""
@@ -156,9 +162,10 @@ class Source:
         self.objects[name := f"o{len(self.objects)}"] = value
         return name
 
-    def _expression(self, value: Any) -> str:
+    def expression(self, value: Any) -> str:
+        """Return the text for a view, a constant, or a list of such."""
         if isinstance(value, View):
             return self.name(value)
         if isinstance(value, list | tuple):
-            return f"[{', '.join(map(self._expression, value))}]"
+            return f"[{', '.join(map(self.expression, value))}]"
         return repr(value) if type(value) in (int, bool, type(None)) else self._object(value)

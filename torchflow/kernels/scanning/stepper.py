@@ -25,14 +25,14 @@ class Stepper:
         self, scan: Scan, shape: tuple[int, ...], given: Sequence[Tensor], held: Sequence[Tensor]
     ) -> None:
         self.sequencer, self.sizes = scan.forward, (math.prod(shape[:-1]), shape[-1])
-        self.for_each_row = scan.for_each_row
+        self.for_each_row, self.device = scan.for_each_row, given[0].device
         self.likes = {
-            name: torch.empty(shape[: len(shape) - 1 + each] + size, dtype=dtype, device="cpu")
+            name: given[0].new_empty(shape[: len(shape) - 1 + each] + size, dtype=dtype)
             for name, (size, dtype) in scan.kinds.items()
             for each in [name in scan.varying]
         }
         self.carried = [(k, self.likes[k].shape, self.likes[k].dtype) for k in scan.carried]
-        self.noise = torch.empty(1, scan.noise_size(*self.sizes), dtype=torch.float32, device="cpu")
+        self.noise = given[0].new_empty(1, scan.noise_size(*self.sizes), dtype=torch.float32)
         moving = {name: place_of(like, len(shape) - 1) for name, like in self.likes.items()}
         keys = [*moving, *scan.sources[: len(scan.carried) + len(given)]]
         places = [*moving.values(), *(moving[name] for name in scan.carried)]
@@ -50,7 +50,7 @@ class Stepper:
             tensor = state.get(name)
             if type(tensor) is not Tensor or tensor.shape != shape or tensor.dtype != dtype:
                 return None
-            if tensor.requires_grad or not tensor.is_cpu:
+            if tensor.requires_grad or tensor.device != self.device:
                 return None
             tensors.append(tensor.contiguous())
         tensors += [tensor.contiguous() for tensor in self.for_each_row(given)]
@@ -58,7 +58,7 @@ class Stepper:
             self.table[slot] = tensors[index].data_ptr()
         generator = random.source
         before = generator.get_state()
-        self.noise.normal_(generator=generator)
+        random.fill(self.noise)
         if self.sequencer.run(self.table, 1, *self.sizes, reverse=False):
             return results
         generator.set_state(before)

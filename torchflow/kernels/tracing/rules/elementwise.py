@@ -138,6 +138,12 @@ def _log_sigmoid_backward(g: Values, x: Values, small: Values) -> Values:
     return g * (x < 0).where(1 - share, share)
 
 
+def _cross_entropy(x: Values, target: Values, *options: Any) -> Values:
+    if options != (None, None, 0):
+        raise TypeError("it is weighted or reduced")
+    return (1 - target) * x - _log_sigmoid(x)[0]
+
+
 def _elu(x: Values, alpha: float = 1, scale: float = 1, inner: float = 1) -> Values:
     return (x > 0).where(x * scale, (x * inner).apply("expm1") * (alpha * scale))
 
@@ -190,6 +196,7 @@ ARITHMETIC: dict[str, Callable[..., Any]] = {
     "sigmoid_backward": lambda g, y: g * (1 - y) * y,
     "log_sigmoid_forward": _log_sigmoid,
     "log_sigmoid_backward": _log_sigmoid_backward,
+    "binary_cross_entropy_with_logits": _cross_entropy,
     "tanh_backward": lambda g, y: g * (1 - y * y),
     "relu": lambda x: maximum(x, 0),
     "threshold_backward": lambda g, x, threshold: (x <= threshold).where(0, g),
