@@ -96,3 +96,11 @@ def read(folder: Path) -> tuple[Tensor, dict[str, Tensor]]:
     found = torch.tensor(np.stack([np.interp(steps, times[:, 0], each) for each in table.T], 2))
     inputs = dict(zip(("years", "growth", "population"), found.unbind(2), strict=False))
     return torch.tensor([math.nan, *deaths[:, 1]]), inputs | {"seasons": found[..., 3:]}
+
+
+def invented(months: int) -> tuple[Tensor, dict[str, Tensor]]:
+    """Return made-up data in the form that ``read`` gives."""
+    ones = torch.ones(1 + months, STEPS)
+    inputs = {"years": ones, "growth": ones, "population": 2e6 * ones}
+    seasons = torch.ones(1 + months, STEPS, 6) / 6
+    return torch.tensor([math.nan] + [2641] * months), inputs | {"seasons": seasons}

@@ -1,6 +1,5 @@
 """The hard case for ``fit``: cholera in Dhaka from a random start, and a pass beside pypomp's."""
 
-import math
 import os
 import sys
 from contextlib import ExitStack
@@ -14,7 +13,7 @@ import torchflow
 
 from ..common import Experiment, options, seeded, timed
 from ..peers.environments import command, start
-from .cholera import BOX, CONSTRAINTS, PUBLISHED, STEPS, Cholera, read
+from .cholera import BOX, CONSTRAINTS, PUBLISHED, Cholera, invented, read
 
 _PARTICLES = 5000
 
@@ -62,9 +61,7 @@ def main(argv: list[str] | None = None) -> None:
     arguments = parser.parse_args(argv)
     experiment = Experiment("dhaka", arguments)
     if experiment.quick:  # a made-up month, since the data come with pypomp
-        ones = torch.ones(2, STEPS)
-        inputs = {"years": ones, "growth": ones, "population": 2e6 * ones}
-        data = torch.tensor([math.nan, 2641]), inputs | {"seasons": torch.ones(2, STEPS, 6) / 6}
+        data = invented(1)
         total = filter_at(experiment, data, PUBLISHED, 10)(*data).log_likelihood.item()
         experiment.table("One month", ("Log-likelihood",), [[total]])
         return

@@ -1,4 +1,5 @@
 import importlib
+from unittest import mock
 
 import pytest
 import torch
@@ -6,6 +7,7 @@ import torch
 import torchflow
 from torchflow.cli import main
 from torchflow.kernels import runner
+from torchflow.kernels.native.toolchain import BuildError
 
 check = importlib.import_module("torchflow.cli.check")
 
@@ -18,7 +20,7 @@ def only_the_bootstrap(monkeypatch):
 def test_it_passes_and_prints_the_versions(backend, capsys):
     assert main(["check", *(["--backend", backend] if backend != "native" else [])]) == 0
     said = capsys.readouterr().out
-    assert said.count("  ok\n") == 4 and f"Back end: {backend}" in said
+    assert said.count("  ok\n") == 7 and f"Back end: {backend}" in said
     assert f"torch {torch.__version__.split('+')[0]}" in said
 
 
@@ -43,8 +45,11 @@ def test_it_fails_on_a_wrong_result(fault, only_the_bootstrap, monkeypatch, caps
 
 
 @pytest.mark.filterwarnings("ignore::torchflow.CompileWarning")
-def test_it_fails_if_nothing_was_compiled(only_the_bootstrap, monkeypatch, capsys):
+def test_it_goes_on_past_a_failure(only_the_bootstrap, monkeypatch, capsys):
     monkeypatch.setattr(runner, "_cache", {})
-    monkeypatch.setattr("torchflow.kernels.backends.obstacle", lambda *_: "Install the driver.")
-    assert main(["check", "--backend", "drjit"]) == 1
-    assert "Install the driver." in capsys.readouterr().err
+    failure = mock.Mock(side_effect=BuildError("Install the driver."))
+    monkeypatch.setattr("torchflow.kernels.backends.machine_for", failure)
+    assert main(["check", "--backend", "cuda"]) == 1
+    said = capsys.readouterr()
+    assert said.out.count("FAILED") == 2 and "2 of the checks" in said.err
+    assert "Install the driver." in said.err

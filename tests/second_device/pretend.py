@@ -4,13 +4,25 @@ A process must do so before its first ``backward``, and cannot undo it.
 """
 
 import ctypes
+from collections import namedtuple
 from pathlib import Path
 from types import ModuleType
 
 import torch
 
 from torchflow.kernels.cuda import machines, operators
+from torchflow.kernels.cuda.host import Host
 from torchflow.kernels.native import toolchain
+
+Counts = namedtuple("Counts", "launches waits uploads")
+
+
+def counted(work):
+    """Return what a GPU would be asked for by ``work()``."""
+    events = (ctypes.c_long * 3).in_dll(torch.sim.library, "events")
+    before = list(events)
+    work()
+    return Counts(*(now - then for now, then in zip(events, before, strict=True)))
 
 
 def install():
@@ -36,5 +48,12 @@ def install():
         get_amp_supported_dtype=lambda: [torch.float16],
     )
     machines.ON_HOST.add("sim")
+    launch = Host.launch
+
+    def noted(*arguments):
+        (ctypes.c_long * 3).in_dll(library, "events")[0] += 1
+        launch(*arguments)
+
+    Host.launch = noted
     operators.register("PrivateUse1")
     return torch.device("sim", 0)

@@ -2,25 +2,35 @@
 
 import math
 import platform
+import tempfile
 import time
 import warnings
 from argparse import Namespace
+from collections.abc import Callable
+from copy import deepcopy
 from importlib import metadata
+from pathlib import Path
 
 import torch
 from torch import Tensor, nn
 
+from ..core.filter import Filter
+from ..gaussian.gaussian_filter import GaussianFilter
 from ..kernels.backends import Backend
-from ..numerics.errors import AccuracyWarning, CompileWarning
+from ..numerics.errors import AccuracyWarning, CompileWarning, first_line
 from ..proposals import BootstrapProposal, FlowProposal, UnbiasedFlowProposal
+from ..report.monitor import TensorBoardMonitor
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import StateSpaceModel
+from .filtering import log_writer
 
 _STEPS, _COPIES, _PARTICLES = 9, 8, 1000
 _NOISE = 0.25  # the variance of the dynamics and of the sensor
 _ROUNDING = {torch.float64: 1e-8, torch.float32: 2e-3}  # relative to a result's largest entry
 _SAMPLING = 0.15  # in a mean, over its standard deviation; and in the log-likelihood
 _ROW = "{:<28}{:>9}{:>11}{:>9}{:>10}{:>10}  {}"
+
+_Measure = Callable[[Filter, Tensor], tuple[list[Tensor], float]]
 
 
 class _Sensor(nn.Linear):
@@ -44,16 +54,19 @@ def _model(f: nn.Module, h: nn.Module) -> StateSpaceModel:
     )
 
 
-def _filters() -> dict[str, ParticleFilter]:
+def _filters() -> dict[str, Filter]:
     linear = _model(nn.Linear(2, 2, bias=False), _Sensor(2, 1, bias=False)).double()
     f, h = (nn.Sequential(nn.Linear(2, 512), nn.Tanh(), nn.Linear(512, m)) for m in (2, 1))
+    few = _PARTICLES // 20
     return {
         "linear, bootstrap": ParticleFilter(linear, BootstrapProposal(), _PARTICLES),
         "linear, flow": ParticleFilter(linear, FlowProposal(2), _PARTICLES),
         "linear, unbiased flow": ParticleFilter(linear, UnbiasedFlowProposal(2), _PARTICLES),
+        "linear, Gaussian filter": GaussianFilter(linear, "extended"),
+        "network, replayed": ParticleFilter(_model(f, h).double(), BootstrapProposal(), few // 5),
         # Resampling would turn a rounding error of float32 into another particle.
         "network, unbiased flow": ParticleFilter(
-            _model(f, h).float(), UnbiasedFlowProposal(2), _PARTICLES // 20, ess_threshold=0
+            _model(*deepcopy([f, h])).float(), UnbiasedFlowProposal(2), few, ess_threshold=0
         ),
     }
 
@@ -73,7 +86,7 @@ def _from_kalman(model: nn.Module, y: Tensor, means: Tensor, total: Tensor) -> f
     return float(torch.stack([*errors, total]).abs().max())
 
 
-def _train(pf: ParticleFilter, y: Tensor) -> tuple[list[Tensor], float]:
+def _train(pf: Filter, y: Tensor) -> tuple[list[Tensor], float]:
     """Return the means, the log-likelihood and its gradients; and the milliseconds taken."""
     generator, began = torch.Generator(y.device).manual_seed(1), time.perf_counter()
     with torch.enable_grad():
@@ -85,36 +98,61 @@ def _train(pf: ParticleFilter, y: Tensor) -> tuple[list[Tensor], float]:
     return found, 1000 * (time.perf_counter() - began)
 
 
-def _examine(name: str, pf: ParticleFilter, backend: Backend) -> bool:
-    """Print a filter's row, and return whether it passed."""
+def _logged(pf: Filter, y: Tensor) -> tuple[list[Tensor], float]:
+    """Return the ESS and the RMSE as TensorBoard reads them back; and the milliseconds taken."""
+    from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+    generator, truth = torch.Generator(y.device).manual_seed(1), y.expand(-1, 2)
+    with tempfile.TemporaryDirectory() as folder:
+        with log_writer(Path(folder)) as writer:
+            began = time.perf_counter()
+            pf(y, generator=generator, monitor=TensorBoardMonitor(writer, truth, prefix="check"))
+            taken = 1000 * (time.perf_counter() - began)
+        logs = EventAccumulator(folder).Reload()
+    curves = [[point.value for point in logs.Scalars(f"check/{name}")] for name in ("ess", "rmse")]
+    return [torch.tensor(curve).view(_STEPS) for curve in curves], taken
+
+
+def _examine(pf: Filter, measure: _Measure, backend: Backend) -> list[str]:
+    """Return the cells of a filter's row."""
+    pf = deepcopy(pf).to(backend.device)
     y = torch.arange(_STEPS, dtype=pf.model.like.dtype, device=backend.device).sin()[:, None] / 2
-    eager, slow = [_train(pf, y) for _ in range(2)][1]
+    eager, slow = [measure(pf, y) for _ in range(2)][-1]
     pf.compile(backend.name)
-    compiled, fast = [_train(pf, y) for _ in range(2)][1]
+    compiled, fast = [measure(pf, y) for _ in range(3)][-1]  # the second call makes any graphs
     gaps = [(a - b).abs().max() / a.abs().max() for a, b in zip(eager, compiled, strict=True)]
-    values, gradients = float(torch.maximum(*gaps[:2])), float(gaps[2])
-    linear = isinstance(pf.model.observation, _Sensor)
-    error = _from_kalman(pf.model, y, *compiled[:2]) if linear else 0
-    passed = values < _ROUNDING[y.dtype] > gradients and error < _SAMPLING
-    errors = f"{values:.0e}", f"{gradients:.0e}", f"{error:.3f}" if linear else "-"
-    verdict = "ok" if passed else "WRONG"
-    print(_ROW.format(name, *errors, f"{slow:.0f}", f"{fast:.0f}", verdict), flush=True)
-    return passed
+    errors = [float(torch.maximum(*gaps[:2])), *map(float, gaps[2:])]
+    passed = all(error < _ROUNDING[eager[0].dtype] for error in errors)
+    cells = [f"{error:.0e}" for error in errors]
+    if measure is _train and isinstance(pf.model.observation, _Sensor):
+        error = _from_kalman(pf.model, y, *compiled[:2])
+        passed, cells = passed and error < _SAMPLING, [*cells, f"{error:.3f}"]
+    return [*[*cells, "-", "-"][:3], f"{slow:.0f}", f"{fast:.0f}", "ok" if passed else "WRONG"]
 
 
-def _version(package: str) -> str:
+def _row(name: str, pf: Filter, measure: _Measure, backend: Backend) -> str:
+    """Print a filter's row, and return its verdict."""
     try:
-        return f"{package} {metadata.version(package)}"
+        cells = _examine(pf, measure, backend)
+    except Exception as error:
+        cells = [*"-----", f"FAILED: {first_line(error)}"]
+    print(_ROW.format(name, *cells), flush=True)
+    return cells[-1]
+
+
+def _version() -> str:
+    try:
+        return metadata.version("torchflow")
     except metadata.PackageNotFoundError:
-        return f"no {package}"
+        return "from a checkout"
 
 
 def check(arguments: Namespace) -> None:
-    """Print the versions, the back end, and each filter's errors and speeds."""
+    """Print the versions, the back end, and each filter's errors and speeds, or its failure."""
     device = torch.empty(0, device=arguments.device).device
     backend, gpu = Backend.of(arguments.backend, device), device.type == "cuda"
     cpu = f"{torch.backends.cpu.get_cpu_capability()}, {torch.get_num_threads()} thread(s)"
-    print(*map(_version, ("torchflow", "torch", "drjit")), sep=", ", end=", ")
+    print(f"torchflow {_version()}, torch {torch.__version__}", end=", ")
     print(f"Python {platform.python_version()}, {platform.system()} {platform.machine()}")
     print(f"Device: {device} ({torch.cuda.get_device_name(device) if gpu else cpu})")
     print(f"Back end: {backend.name}\n\n{'':<28}{'error from eager':>20}{'from':>9}{'ms':>20}")
@@ -123,7 +161,12 @@ def check(arguments: Namespace) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("error", CompileWarning)  # or eager would be compared with itself
         warnings.simplefilter("ignore", AccuracyWarning)
-        passed = {name: _examine(name, pf.to(device), backend) for name, pf in _filters().items()}
-    if wrong := [name for name in passed if not passed[name]]:
+        filters = _filters()
+        verdicts = {name: _row(name, pf, _train, backend) for name, pf in filters.items()}
+        name = "TensorBoard monitor"
+        verdicts[name] = _row(name, filters["linear, bootstrap"], _logged, backend)
+    if wrong := [name for name in verdicts if verdicts[name] == "WRONG"]:
         raise ValueError(f"wrong results on {device}: {'; '.join(wrong)}. Please report this.")
+    if failures := [verdict for verdict in verdicts.values() if verdict != "ok"]:
+        raise ValueError(f"{len(failures)} of the checks on {device} {failures[0]}")
     print("\nAll agree.")

@@ -35,7 +35,7 @@ def build_filter(
     """Return a filter on the chosen device, compiled unless that was declined."""
     named = None if proposal is UNNAMED else PROPOSALS[proposal]()
     pf = ParticleFilter(model, named, particles, **options).to(arguments.device)
-    return pf if arguments.no_compile else pf.compile()
+    return pf if arguments.no_compile else pf.compile(arguments.backend)
 
 
 def chosen_filter(model: Model, arguments: Namespace) -> Filter:
@@ -60,7 +60,7 @@ def chosen_filter(model: Model, arguments: Namespace) -> Filter:
         if kind == "ensemble"
         else GaussianFilter(model, method, components=a.components or 1)
     ).to(a.device)
-    return built if a.no_compile else built.compile()
+    return built if a.no_compile else built.compile(a.backend)
 
 
 def progress(total: int, label: str) -> tqdm:

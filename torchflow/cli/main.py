@@ -118,6 +118,8 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(action=action, no_compile=False)
         add = sub.add_argument
         add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
+        if action is not compare:
+            add("--backend", choices=NAMES, help="default: native on a CPU, and cuda on a GPU")
         return add
 
     def filtering(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
@@ -166,8 +168,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=_count, default=100, metavar="T", help="to simulate; default: 100")
     add("--seconds", type=float, default=60.0, metavar="S", help="default: 60")
     add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
-    add = command(check, "Compare compiled code with eager torch and a Kalman filter.")
-    add("--backend", choices=NAMES, help="default: native on a CPU, and cuda on a GPU")
+    command(check, "Compare compiled code with eager torch and a Kalman filter.")
     return parser
 
 

@@ -12,6 +12,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..numerics.internals import CHECKS, is_validation, scales_in_validation
 from .edge_functions import EDGE_FUNCTIONS
+from .literals import MAKERS, Literal
 
 
 def _parts(x: Tensor, hidden: Tensor, *weights: Any) -> tuple[Tensor, Tensor]:
@@ -115,6 +116,9 @@ class Batchable(TorchFunctionMode):
             if (found := _indexed(args[0], *indices)) is not None:
                 self.needed = True
                 return found
+        if op in MAKERS and (literal := Literal.of(op, args, kwargs or {})):
+            self.needed = True
+            return literal.tensor()
         self.needed |= op in _REPLACED
         return _REPLACED.get(op, op)(*args, **(kwargs or {}))
 

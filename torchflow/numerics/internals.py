@@ -60,6 +60,7 @@ if TYPE_CHECKING:
     from torch.utils._python_dispatch import TorchDispatchMode as DispatchMode
 else:
     DispatchMode = _MODE if SEES_OPERATIONS else nullcontext
+dispatch_mode = _find("torch.utils._python_dispatch:_get_current_dispatch_mode", lambda: True)
 unwatched = _find("torch.utils._python_dispatch:_disable_current_modes", nullcontext)
 
 

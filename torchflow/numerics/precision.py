@@ -44,6 +44,8 @@ class _ExactProducts:
             return
         if with_cudnn:
             self._set_older_cudnn(root.cudnn)
+        if root.cudnn.fp32_precision == root.fp32_precision:  # cudnn.flags() ends its inheriting
+            self.undo.callback(setattr, root.cudnn, "fp32_precision", "none")
         for node in root, root.cudnn, root.mkldnn, *leaves:
             if node is root or node.fp32_precision in _REDUCED:
                 self.undo.callback(setattr, node, "fp32_precision", node.fp32_precision)
