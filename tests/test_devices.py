@@ -1,5 +1,7 @@
 """Readiness for CUDA: nothing made on a default device, and no synchronisation in the flow."""
 
+from unittest import mock
+
 import pytest
 import torch
 from torch import distributions as D
@@ -8,7 +10,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 import torchflow
 from experiments.common import seeded
 from experiments.speed.launches import Operations
-from torchflow.numerics import tensors
+from torchflow.numerics import linalg, tensors
 
 from .manual import ClimbingProposal, CubatureFilter, multinomial
 from .support import NAN, tensor, walk
@@ -152,6 +154,35 @@ def test_fixed_grid_steps_never_wait_for_the_device(proposal, device, monkeypatc
 
 def test_the_counter_sees_the_adaptive_flow_wait():
     assert reads(torchflow.FlowProposal(), 4) > reads(torchflow.FlowProposal(), 1)
+
+
+@pytest.mark.parametrize("part", ["q", "transition", "observation"])
+@pytest.mark.parametrize("call", [1, 3])
+def test_a_full_card_is_never_taken_for_a_fault_of_the_model(part, call):
+    calls = []
+
+    def filling(name, x):
+        calls.append(name)
+        if name == part and calls.count(name) == call:
+            raise torch.OutOfMemoryError("CUDA out of memory.")
+        return x.sin()
+
+    model = walk(**{k: lambda x, k=k: filling(k, x) for k in ("transition", "observation")})
+    q = torchflow.LearnedProposal(lambda prior, y: D.Normal(filling("q", prior.mean), 1.0))
+    with pytest.raises(torch.OutOfMemoryError):
+        torchflow.ParticleFilter(model, q, 4)(torch.zeros(5))
+
+
+def test_no_triangular_solve_gets_more_columns_than_cuda_takes(monkeypatch):
+    pf, y = (
+        torchflow.ParticleFilter(walk(), torchflow.SharedFlowProposal(), 50),
+        torch.ones(3, 2, 1),
+    )
+    expected = pf(y, generator=seeded(0)).mean
+    monkeypatch.setattr(linalg, "_MOST_COLUMNS", 16)
+    with mock.patch("torch.linalg.solve_triangular", wraps=torch.linalg.solve_triangular) as solve:
+        torch.testing.assert_close(pf(y, generator=seeded(0)).mean, expected)
+    assert max(call.args[1].shape[-1] for call in solve.call_args_list) == 16
 
 
 @cuda

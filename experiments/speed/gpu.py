@@ -44,10 +44,11 @@ def _run(work: Any, setting: Setting, answers: Any) -> None:
 
 
 def attempt(work: Any, setting: Setting, deadline: float) -> list[Any]:
-    """Return whether ``work(setting)`` succeeded in a new process, and its result or else why not."""
+    """Return whether ``work(setting)`` succeeded in a new process, and its result or failure."""
     if deadline <= time.monotonic():
         return [False, "no time was left"]
-    context = multiprocessing.get_context("forkserver")
+    # A fork saves importing torch, but CUDA may not survive one.
+    context: Any = multiprocessing.get_context("spawn" if torch.version.cuda else "forkserver")
     context.set_forkserver_preload([__name__])
     ours, theirs = context.Pipe(duplex=False)
     (process := context.Process(target=_run, args=(work, setting, theirs))).start()

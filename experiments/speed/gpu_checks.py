@@ -119,7 +119,7 @@ def counts(setting: Setting) -> str:
     model = torchflow.StateSpaceModel(
         initial_mean=torch.tensor([200.0]),
         initial_cov=0.0,
-        transition=lambda x: Binomial(x + 40, 0.8),
+        transition=lambda x: Binomial(x + 40, x.new_tensor(0.8)),
         observation=lambda x: x,
         observation_cov=100.0,
     )
@@ -172,10 +172,10 @@ def build(setting: Setting) -> str:
     on_card = setting.device.type == "cuda"
     major, minor = torch.cuda.get_device_capability(setting.device) if on_card else (9, 0)
     name = "bootstrap" if setting.quick else "unbiased, 8 steps"
-    forward, backward, (seconds,) = launches.builds(name, f"sm_{major}{minor}", setting.device)
-    used = f"registers {forward[1]}, {backward[1]}; spilled {forward[2]}, {backward[2]} bytes"
-    _require(seconds < 30, f"{seconds:.0f} s; {used}")
-    return f"{seconds:.0f} s; {used}"
+    built = launches.builds(name, f"sm_{major}{minor}", setting.device)
+    figures = "; ".join(f"{key} {', '.join(map(str, values))}" for key, values in built.items())
+    _require(sum(built["seconds"]) < 30, figures)
+    return figures
 
 
 CHECKS = {

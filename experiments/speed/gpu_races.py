@@ -6,7 +6,6 @@ import subprocess
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -129,16 +128,17 @@ RACES = {race.__name__: race for race in (rugged, dhaka, million, kalman, choral
 def _captured(work: Callable[[], None]) -> Callable[[], Any]:
     torch.cuda.synchronize()
     with torch.cuda.stream(side := torch.cuda.Stream()):
-        work(), work()
+        for _ in range(2):
+            work()
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=side):
         work()
-    return lambda: (graph.replay(), work)  # the graph reads the tensors that the work holds
+    return lambda _=work: graph.replay()  # the graph reads the tensors that the work holds
 
 
 @contextmanager
 def _problem(**arrays: Any) -> Iterator[str]:
     with tempfile.TemporaryDirectory() as folder:
-        np.savez(file := f"{folder}/problem.npz", **{k: np.asarray(v) for k, v in arrays.items()})
+        np.savez(file := f"{folder}/problem.npz", **arrays)
         yield file
 
 

@@ -1,7 +1,6 @@
 """What a filter asks of a GPU, counted on a CPU: launches, waits, registers and time to build."""
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 from functools import partial
 from typing import Any
@@ -70,24 +69,24 @@ def rugged(
     return torchflow.ParticleFilter(model, PROPOSALS[name](), count).to(device), y.to(device)
 
 
-def per_step(name: str, backend: str | None) -> list[float]:
-    """Return the launches and the waits that a further step adds, on a GPU's paths."""
-    (pf, y), counts = rugged(name, 32, 16, 1), []
+def counts(name: str, backend: str | None, steps: int) -> list[int]:
+    """Return the launches and the waits of a call, on a GPU's paths."""
+    pf, y = rugged(name, 32, steps, 1)
     pf = pf.compile(backend) if backend else pf
     with mock.patch.object(tensors, "_READ_THE_HOST", False), torch.no_grad():
-        for steps in 8, 8, 16:
-            with Operations() as counted:
-                pf(y[:steps], generator=seeded(0))
-            counts.append([counted.launches, counted.reads])
-    return [(long - short) / 8 for short, long in zip(counts[1], counts[2], strict=True)]
+        pf(y[:8])
+        with Operations() as counted:
+            pf(y, generator=seeded(0))
+    return [counted.launches, counted.reads]
 
 
-def sources_of(work: Callable[[], Any]) -> list[str]:
-    """Return the CUDA source of each schedule that some work needs, in order."""
-    made, source = list[str](), sequencer.Source
+def sources_of(work: Callable[[], Any]) -> tuple[list[str], list[str]]:
+    """Return the CUDA source that some work needs: of whole particle steps, and of the rest."""
+    made, source = (list[str](), list[str]()), sequencer.Source
 
     def noted(*arguments: Any) -> Any:
-        made.append((found := source(*arguments)).text)
+        found = source(*arguments)
+        made[found.abreast].append(found.text)
         return found
 
     with mock.patch.object(sequencer, "Source", noted), mock.patch.object(runner, "_cache", {}):
@@ -95,40 +94,34 @@ def sources_of(work: Callable[[], Any]) -> list[str]:
     return made
 
 
-def builds(name: str, architecture: str, device: Any = "cpu") -> list[list[float]]:
-    """Return NVRTC's seconds, the registers and the bytes spilled: forward, backward and both.
+def builds(name: str, architecture: str, device: Any = "cpu") -> dict[str, list[int]]:
+    """Return NVRTC's seconds, the registers and the bytes spilled: forward, and then backward.
 
-    The two are built side by side, as a filter does it.
+    ``others`` has the seconds for the kernels that Python calls, at the first step and for alarms.
     """
     pf, y = rugged(name, 32, 8, 1, device)
-    sources = sources_of(lambda: pf.compile("cuda")(y))[-2:]
-
-    def build(source: str) -> list[float]:
-        cubin, seconds = timed(partial(nvrtc.compiled, source, architecture))
-        return [seconds, cubin.registers, cubin.spilled]
-
-    with ThreadPoolExecutor(2) as pool:
-        rows, seconds = timed(lambda: list(pool.map(build, sources)))
-    return [*rows, [seconds]]
+    whole, others = (
+        [timed(partial(nvrtc.compiled, source, architecture)) for source in sources]
+        for sources in sources_of(lambda: pf.compile("cuda")(y))
+    )
+    return {
+        "seconds": [round(seconds) for _, seconds in whole],
+        "registers": [cubin.registers for cubin, _ in whole],
+        "spilled": [cubin.spilled for cubin, _ in whole],
+        "others": [round(sum(seconds for _, seconds in others))],
+    }
 
 
 def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("launches", options(__doc__).parse_args(argv))
-    counts, costs = list[Any](), list[Any]()
+    asked, costs, measure = list[Any](), list[Any](), experiment.measure
     for name in list(PROPOSALS)[: 1 if experiment.quick else None]:
-        ways = [experiment.measure(f"{name}/{way}", per_step, name, way) for way in (None, "cuda")]
-        counts.append([name, *ways[0], *ways[1]])
-        forward, backward, both = experiment.measure(f"{name}/builds", builds, name, "sm_90")
-        costs.append(
-            [name, *both, *(f"{a:.0f}, {b:.0f}" for a, b in zip(forward, backward, strict=True))]
-        )
-    header = "Proposal", "Eager launches", "Eager waits", "Compiled launches", "Compiled waits"
-    experiment.table("What a further step on `rugged` adds", header, counts)
-    header = (
-        "Proposal",
-        "Seconds for both",
-        "Seconds",
-        "Registers",
-        "Bytes spilled",
-    )
-    experiment.table("The kernels for sm_90: forward, backward", header, costs)
+        calls = (None, 100), ("cuda", 10), ("cuda", 100)
+        found = [measure(f"{name}/{way}/{n}", counts, name, way, n) for way, n in calls]
+        asked.append([name, *(f"{launches:,}; {waits:,}" for launches, waits in found)])
+        built = measure(f"{name}/builds", builds, name, "sm_90")
+        costs.append([name, *("; ".join(f"{n:,}" for n in pair) for pair in built.values())])
+    header = "Proposal", "Eager, 100 steps", "Compiled, 10 steps", "Compiled, 100 steps"
+    experiment.table("A call on `rugged`: launches; waits", header, asked)
+    columns = "Proposal", "Seconds", "Registers", "Bytes spilled", "Seconds for the other kernels"
+    experiment.table("The whole step for sm_90: forward; backward", columns, costs)

@@ -1,3 +1,6 @@
+from contextlib import suppress
+from unittest import mock
+
 import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -5,8 +8,10 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
 from experiments.common import seeded
+from torchflow.kernels.scanning.scan import Scan
+from torchflow.numerics.errors import SequenceError
 
-from ..support import assert_near, walk
+from ..support import NAN, assert_near, walk
 
 
 def test_curves_are_on_disk_before_the_writer_closes(tmp_path):
@@ -38,3 +43,35 @@ def test_truth_of_the_wrong_shape_is_refused(tmp_path):
         torchflow.ParticleFilter(walk())(
             torch.zeros(2, 3, 1), monitor=torchflow.TensorBoardMonitor(writer, torch.zeros(2, 1))
         )
+
+
+def written(pf, y, truth, stepwise=False):
+    writer = mock.Mock()
+    monitor = torchflow.TensorBoardMonitor(writer, truth, histogram_every=7)
+    with suppress(SequenceError):
+        pf(y, generator=seeded(0), monitor=(lambda state: monitor(state)) if stepwise else monitor)
+    calls = writer.add_scalar.call_args_list + writer.add_histogram.call_args_list
+    return {(call.args[0], call.args[2]): call.args[1] for call in calls}
+
+
+@pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
+@pytest.mark.parametrize("batch", [None, 2])
+@pytest.mark.parametrize("kind", [torchflow.ParticleFilter, torchflow.GaussianFilter])
+def test_stretches_log_what_single_steps_do_and_leave_the_loop_whole(kind, batch, backend):
+    x, y = walk().simulate(30, batch, generator=seeded(0))
+    y[4] = NAN
+    expected, pf = written(kind(walk()), y, x, stepwise=True), kind(walk()).compile(backend)
+    with mock.patch.object(Scan, "__call__", autospec=True, side_effect=Scan.__call__) as scan:
+        torch.testing.assert_close(written(pf, y, x), expected)
+    assert max(len(call.args[2][0]) for call in scan.call_args_list) == 25
+
+
+@pytest.mark.parametrize("compiled", [False, True])
+def test_the_steps_before_an_error_are_logged(compiled):
+    pf, y = (
+        torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal()),
+        torch.zeros(12).double(),
+    )
+    y[9] = 1e200
+    logged = written(pf.compile() if compiled else pf, y, None)
+    assert [step for tag, step in logged if tag == "filter/ess"] == list(range(9))

@@ -68,7 +68,7 @@ class Runner:
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows)
 
-    def give_up(self, what: Hashable, error: Exception) -> None:
+    def give_up(self, what: Any, error: Exception) -> None:
         """Note that something cannot be compiled. The first time, say why."""
         pass_on_memory_error(error)  # it may well fit the next time
         with _compiling:

@@ -15,6 +15,9 @@ from ..cache_folder import cache_directory, store, stored
 from ..native.toolchain import BuildError
 
 _OPTIONS = "--std=c++17", "--fmad=false", "--ptxas-options=--verbose", "--disable-warnings"
+# The assembler takes a quarter of the time if it allots registers to each function alone. Calls
+# then cost more, so that is kept for long sources.
+_HASTE, _HASTE_SINCE, _LONG = "--ptxas-options=--Ofast-compile=min", (12, 9), 10**6
 
 
 class Cubin(NamedTuple):
@@ -51,6 +54,16 @@ def library() -> ctypes.CDLL:
         ) from error
 
 
+def _version() -> tuple[int, ...]:
+    library().nvrtcVersion(*map(ctypes.byref, version := (ctypes.c_int(), ctypes.c_int())))
+    return tuple(part.value for part in version)
+
+
+def _options(source: str, architecture: str) -> list[str]:
+    hasty = len(source) > _LONG and _version() >= _HASTE_SINCE
+    return [*_OPTIONS, f"--gpu-architecture={architecture}", *[_HASTE] * hasty]
+
+
 def _fetched(program: ctypes.c_void_p, what: str) -> bytes:
     size = ctypes.c_size_t()
     library()[f"nvrtcGet{what}Size"](program, ctypes.byref(size))
@@ -61,7 +74,7 @@ def _fetched(program: ctypes.c_void_p, what: str) -> bytes:
 def compiled(source: str, architecture: str) -> Cubin:
     """Build a source for an architecture such as "sm_90", with no regard to the cache."""
     nvrtc, program = library(), ctypes.c_void_p()
-    options = [option.encode() for option in (*_OPTIONS, f"--gpu-architecture={architecture}")]
+    options = [option.encode() for option in _options(source, architecture)]
     nvrtc.nvrtcCreateProgram(ctypes.byref(program), source.encode(), b"kernel.cu", 0, None, None)
     try:
         listed = (ctypes.c_char_p * len(options))(*options)
@@ -77,8 +90,7 @@ def compiled(source: str, architecture: str) -> Cubin:
 
 def cached(source: str, architecture: str) -> bytes:
     """Return a source's cubin. It is kept in the cache, beside its ``.cu`` and its ``.log``."""
-    library().nvrtcVersion(*map(ctypes.byref, version := (ctypes.c_int(), ctypes.c_int())))
-    described = source, architecture, _OPTIONS, [part.value for part in version]
+    described = source, _options(source, architecture), _version()
     path = cache_directory() / f"{hashlib.sha256(repr(described).encode()).hexdigest()[:32]}.cubin"
     if (code := stored(path)) is None:
         code, log = compiled(source, architecture)

@@ -24,10 +24,10 @@ def _ceiling(a: int, b: int) -> int:
 
 
 class Grid(NamedTuple):
-    """How rows are shared out: in ``teams`` of ``count``, each with ``blocks`` of ``threads``."""
+    """How work is shared out: in ``teams`` of so many ``rows``, with ``blocks`` of ``threads``."""
 
     teams: int
-    count: int
+    rows: int
     blocks: int
     threads: int
 
@@ -70,9 +70,9 @@ class CudaSequencer(Sequencer):
 
     def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:
         grid, machine = self.grid(batch, count), self.machine
-        run = 32 * _ceiling(grid.count, grid.blocks * grid.threads)
-        near = self.bytes[Pool.SEQUENCE] + self.bytes[Pool.WARP] * _ceiling(grid.count, run)
-        sizes, shared, memory = (near, self.bytes[Pool.PARTICLE] * grid.count), 0, []
+        run = 32 * _ceiling(grid.rows, grid.blocks * grid.threads)
+        near = self.bytes[Pool.SEQUENCE] + self.bytes[Pool.WARP] * _ceiling(grid.rows, run)
+        sizes, shared, memory = (near, self.bytes[Pool.PARTICLE] * grid.rows), 0, []
         for size in sizes:
             fits = not size or (grid.blocks == 1 and shared + size <= _SHARED_BYTES)
             memory.append(None if fits else machine.workspace(size * grid.teams))
@@ -82,7 +82,7 @@ class CudaSequencer(Sequencer):
 
         def launch(first: int, stop: int, blocks: int, taken: int, clock: Tensor | None) -> None:
             pointers = [0 if t is None else t.data_ptr() for t in (*memory, flag, clock)]
-            job = [*pointers[:2], *sizes, *pointers[2:], taken, steps, reverse, grid.count, rows]
+            job = [*pointers[:2], *sizes, *pointers[2:], taken, steps, reverse, grid.rows, rows]
             arguments = array("q", [*job, run, blocks, first, stop]).tobytes() + places
             machine.launch(self.kernel, grid.teams * blocks, grid.threads, shared, arguments)
 

@@ -87,7 +87,7 @@ class Fusion:
         groups = groups_of(calls, self.tape, self.machine.device)
         users = Counter(kept)
         for group in groups:
-            for stage in [[piece.call for piece in s] for s in group.stages] or [group.calls]:
+            for stage in [[piece.call for piece in s] for s in group.stages] or [[*group.calls]]:
                 users.update({block for call in stage for block in call.reads + call.writes})
         made = {block for call in calls for block in call.results}
         self.in_registers = {block for block in users if users[block] == 1 and block in made}
@@ -115,7 +115,8 @@ class Fusion:
     def _launch(self, group: Group) -> Call:
         self.rows, self.used = group.rows, dict[int, None]()
         most = MOST_THREADS if group.rows < _ROWS_FOR_WARPS else 32
-        self.team, body, unsettled = min(_power_of_two(group.row_size), most), [], list[Piece]()
+        self.team = min(_power_of_two(group.row_size), most)
+        body, unsettled = list[str](), list[Piece]()
         for stage in group.stages:
             if any(piece.clashes(other) for piece in stage for other in unsettled):
                 body, unsettled = [*body, "__syncthreads();"], []

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
@@ -88,16 +89,16 @@ def traced(pieces: Sequence[Piece], wanted: Sequence[View], tape: Tape) -> tuple
     """Return what some pieces of one shape read, and a pass that computes ``wanted`` from that."""
     tracer, reads, known = Tracer(_MOST_OPERATIONS), list[View](), dict[str, Tensor]()
     tracer.program.exact = True
+
+    def entry(shape: tuple[int, ...], view: View) -> Tensor:
+        if (key := repr(laid := _laid_over(shape, view))) not in known:
+            known[key] = torch.ones((), dtype=tape.blocks[view.block].dtype, device="cpu")
+            tracer.add_input(known[key])
+            reads.append(laid)
+        return known[key][None] if view.shape else known[key]  # a scalar promotes less
+
     for piece in pieces:
-
-        def entry(view: View, shape: tuple[int, ...] = piece.shape) -> Tensor:
-            if (key := repr(laid := _laid_over(shape, view))) not in known:
-                known[key] = torch.ones((), dtype=tape.blocks[view.block].dtype, device="cpu")
-                tracer.add_input(known[key])
-                reads.append(laid)
-            return known[key][None] if view.shape else known[key]  # a scalar promotes less
-
-        args, kwargs = map_views(entry, piece.call[1:3])
+        args, kwargs = map_views(partial(entry, piece.shape), piece.call[1:3])
         with tracer:
             found = piece.call.op(*args, **kwargs)
         found = found if isinstance(found, tuple) else [found]
@@ -130,7 +131,8 @@ def _entry_by_entry(call: Call, writes: Sequence[View]) -> Piece | None:
     shape, reads = writes[0].shape, views_in(call.args)
     if any(view.shape != shape or len(v.shape) > len(shape) for view in writes for v in reads):
         return None
-    return Piece(call, shape, *([_laid_over(shape, v) for v in part] for part in (reads, writes)))
+    laid = partial(_laid_over, shape)
+    return Piece(call, shape, [*map(laid, reads)], [*map(laid, writes)])
 
 
 def _copying(target: View, source: View) -> Piece:
