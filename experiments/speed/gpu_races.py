@@ -132,7 +132,8 @@ def _captured(work: Callable[[], None]) -> Callable[[], Any]:
             work()
     with torch.cuda.graph(graph := torch.cuda.CUDAGraph(), stream=side):
         work()
-    return lambda _=work: graph.replay()  # the graph reads the tensors that the work holds
+    vars(graph)["work"] = work  # which holds the tensors that the graph reads
+    return graph.replay
 
 
 @contextmanager
