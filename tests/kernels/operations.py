@@ -120,7 +120,6 @@ ROUNDED = {
     "alpha": lambda a, b, c: torch.add(a, b, alpha=0.3) - torch.sub(c, b, alpha=2),
     **{f.__name__: lambda a, b, c, f=f: f(a) for f in (F.softplus, F.elu, F.selu, F.silu)},
     "logsigmoid": lambda a, b, c: F.logsigmoid(a),
-    "cross-entropy": lambda a, b, c: F.binary_cross_entropy_with_logits(a, b, reduction="none"),
     "lgamma": lambda a, b, c: a.detach().lgamma(),
     "prod": lambda a, b, c: a.detach().prod(),
     "cumsum": lambda a, b, c: a.cumsum(0),

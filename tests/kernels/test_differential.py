@@ -53,7 +53,8 @@ def test_the_operations_use_every_rule(monkeypatch):
     rows = mixed_rows(torch.float64, 0)
     for name in NAMES:
         differential._compile([(name, 0, 1, 2), (name, 2, 2, 2)], rows, rows[0, :4], True)
-    assert (tracer.RULES.keys() | tracer.SHUFFLES) - used == {"binomial"}  # tested on its own
+    elsewhere = {"binomial", "binary_cross_entropy_with_logits"}  # test_binomial and test_fusion
+    assert (tracer.RULES.keys() | tracer.SHUFFLES) - used == elsewhere
 
 
 @pytest.mark.parametrize(

@@ -6,6 +6,7 @@ import pytest
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 import torchflow
 from experiments.common import seeded
@@ -65,6 +66,7 @@ def searched(a, b, k):
 OPERATIONS = {  # each keeps the shape. k is an axis.
     "arithmetic": lambda a, b, k: a * b.tanh() - 1,
     "choice": lambda a, b, k: torch.where(a > b, a.sin(), 0.5),
+    "cross-entropy": lambda a, b, k: cross_entropy(a, b.sigmoid(), reduction="none"),
     "sum": lambda a, b, k: a - b.sum(k, keepdim=True) / b.shape[k],
     "sum of all": lambda a, b, k: a + b.sum().sin(),
     "sum, squeezed": lambda a, b, k: a + b.sum(k).cos().unsqueeze(k),
