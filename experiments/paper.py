@@ -1,6 +1,6 @@
 """Reproduce the paper: its figures, then its tables."""
 
-from .replication import paper_figures, paper_tables
+from . import paper_figures, paper_tables
 
 if __name__ == "__main__":
     paper_figures.main()

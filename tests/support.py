@@ -30,6 +30,11 @@ def drift(x, noise):
     return x + noise.tanh()
 
 
+def halfway(prior, y):
+    """A proposal that stored examples refer to by this name."""
+    return torch.distributions.Normal((prior.mean + y) / 2, 0.5)
+
+
 def walk(**changes):
     """The scalar random walk with unit variances, in float64."""
     parts = {

@@ -9,7 +9,7 @@ from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchflow
 from experiments.common import seeded
-from experiments.speed.launches import Operations
+from experiments.launches import Operations
 from torchflow.numerics import linalg, tensors
 
 from .manual import ClimbingProposal, CubatureFilter, multinomial

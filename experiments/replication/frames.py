@@ -9,7 +9,7 @@ from torch import Tensor
 import torchflow
 
 from ..common import Experiment, seeded
-from .paper_tables import scenario
+from ..paper_tables import scenario
 
 
 def _frame(setting: str, proposal: Any, count: int, **settings: Any) -> tuple[Any, Tensor]:

@@ -18,15 +18,15 @@ from torch.utils.tensorboard import SummaryWriter
 import torchflow
 from torchflow import cli
 
+from .. import launches
 from ..common import seeded
 from ..exact.kalman import Linear
 from ..peers.environments import ROOT
-from . import launches
 
 _ROUNDING = 1e-6  # in float64, relative to a result's largest entry
 _ROBOT = (
     "--time time --observations range_1,range_2,range_3,range_4 --inputs wheel_a,wheel_b "
-    "--truth true_x,true_y --out track.csv"
+    "--truth true_x,true_y --out track.csv --encoding utf-8"
 )
 
 

@@ -16,10 +16,10 @@ from torch.distributions import Normal
 
 import torchflow
 
+from .. import hand_loops, launches
 from ..common import seeded, timed
 from ..fitting import cholera
 from ..peers.environments import start
-from . import hand_loops, launches
 from .gpu_checks import Setting
 from .measuring import in_turns
 

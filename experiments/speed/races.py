@@ -9,7 +9,7 @@ from torch import Tensor
 from tqdm import trange
 
 from ..common import Experiment, error, mean_and_error
-from ..replication.paper_tables import scenario
+from ..paper_tables import scenario
 from .entrants import GAUSSIAN, Entrant, Field
 
 SETTINGS = "open", "rugged", "arm", "map"

@@ -40,7 +40,6 @@ SPELLINGS = {
             "utf-16-be",
             "utf-32",
             "cp1252",
-            "mac_roman",
         )
     },
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
@@ -69,6 +68,13 @@ SPELLINGS = {
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_ordinary_spellings_give_the_clean_result(tmp_path, name):
     assert repr(read(tmp_path, SPELLINGS[name])) == EXPECTED
+
+
+@pytest.mark.parametrize("encoding", ["mac_roman", "cp850"])
+def test_another_code_page_is_refused_until_it_is_named(tmp_path, encoding):
+    with pytest.raises(ValueError, match="no column 'größe'.*pass --encoding"):
+        read(tmp_path, CLEAN.encode(encoding))
+    assert repr(read(tmp_path, CLEAN.encode(encoding), encoding=encoding)) == EXPECTED
 
 
 @pytest.mark.parametrize(

@@ -11,7 +11,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
-from experiments.speed.launches import Operations
+from experiments.launches import Operations
 from torchflow import EnsembleFilter, GaussianFilter, ParticleFilter
 from torchflow.numerics import tensors
 

@@ -8,8 +8,8 @@ import torch
 from torch import distributions as D
 
 import torchflow
+from experiments import compare_supervised as task
 from experiments.common import seeded
-from experiments.learning import compare_supervised as task
 
 from ..manual import CubatureFilter
 from ..support import NAN, assert_near, copies, disguised, random_linear, tensor, walk

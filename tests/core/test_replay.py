@@ -12,7 +12,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
-from experiments.speed.launches import Operations
+from experiments.launches import Operations
 from torchflow.core import deferred_observers
 from torchflow.core.step import FilterStep
 from torchflow.numerics import tensors

@@ -2,7 +2,7 @@
 
 import torch
 
-from experiments.accuracy.acoustic import ORDERS, aligned_mean, omat
+from experiments.acoustic import ORDERS, aligned_mean, omat
 from experiments.common import seeded
 
 

@@ -7,7 +7,7 @@ import time
 import pytest
 import torch
 
-from experiments.speed import gpu
+from experiments import gpu
 from experiments.speed.gpu_checks import Setting
 
 

@@ -6,13 +6,13 @@ import pytest
 import torch
 
 import torchflow
-from experiments.accuracy import acoustic, sensor_network
+from experiments import acoustic, measles, recordings, sensor_network
 from experiments.common import seeded
-from experiments.learning.fit_volatility import exact
+from experiments.fit_volatility import exact
 from experiments.learning.training import read_columns
+from experiments.paper_tables import scenario
 from experiments.peers import protocol
-from experiments.replication.paper_tables import scenario
-from experiments.speed import entrants, measles, recordings
+from experiments.speed import entrants
 from tests.support import assert_mean
 
 NAMES = (
@@ -72,10 +72,6 @@ def test_the_grid_and_the_peers_have_each_recordings_model(name, published, requ
     ours = model.observation(x + theirs.get("level", 0)).log_prob(y[0])[:, 0].detach()
     found = protocol.log_likelihood(protocol.np, theirs, x.numpy(), y[0].numpy())
     assert (ours - torch.from_numpy(found)).std() < 1e-6
-
-
-def test_modules_in_folders_keep_their_short_names():
-    assert importlib.import_module("experiments.training").read_columns is read_columns
 
 
 def test_omat_ignores_the_order_of_targets():

@@ -7,7 +7,7 @@ import time
 import pytest
 import torch
 
-from experiments.learning import calibrate_robot, fit_nile, learn_chorales, learn_terrain
+from experiments import calibrate_robot, fit_nile, learn_chorales, learn_terrain
 from tests.support import ROOT
 
 TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]

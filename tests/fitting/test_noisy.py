@@ -6,8 +6,8 @@ from torch.distributions import Poisson
 
 import torchflow
 from experiments.common import seeded
+from experiments.fit_volatility import exact
 from experiments.fitting.models import AUTOREGRESSION, Counts, parameter
-from experiments.learning.fit_volatility import exact
 from torchflow.fitting.objective import Objective
 from torchflow.fitting.surface import Surface
 from torchflow.numerics.randomness import Random

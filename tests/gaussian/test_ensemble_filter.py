@@ -6,7 +6,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.accuracy import lorenz
+from experiments import lorenz
 from experiments.common import seeded
 from torchflow import EnsembleFilter
 from torchflow.spaces import flat

@@ -10,7 +10,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from experiments.speed.launches import sources_of
+from experiments.launches import sources_of
 from torchflow.core import whole_step
 from torchflow.kernels import Runner, runner
 from torchflow.kernels.cuda import nvrtc, operators, sequencer, source

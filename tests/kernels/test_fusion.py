@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from torch.nn.functional import binary_cross_entropy_with_logits as cross_entropy
 
 import torchflow
+from experiments import hand_loops
 from experiments.common import seeded
-from experiments.speed import hand_loops
-from experiments.speed.launches import Operations
+from experiments.launches import Operations
 from torchflow.kernels.backends import Backend
 from torchflow.kernels.cuda.host import Host
 from torchflow.kernels.faults import Fault

@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.accuracy import trust
+from experiments import trust
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
 from torchflow import AccuracyWarning, BootstrapProposal, ParticleFilter

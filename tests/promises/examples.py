@@ -13,11 +13,11 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.accuracy import sensor_network
+from experiments import sensor_network
 from experiments.common import seeded
 from torchflow import models
 
-from ..support import drift
+from ..support import drift, halfway
 from . import interface
 
 ROBOT_INPUTS = [[0.1, 0.2, 0.5]] * 3
@@ -59,8 +59,19 @@ def _robot():
     )
 
 
+def _turning():
+    parts = {"transition": nn.Identity(), "observation": nn.Identity(), "observation_cov": 0.1}
+    return torchflow.StateSpaceModel(
+        initial_mean=torch.tensor([0.0, 0, 0, 1]),
+        initial_cov=0.1,
+        transition_cov=0.01,
+        state_space=torchflow.spaces.Rotation(),
+        **parts,
+    )
+
+
 def filters():
-    """Return a filter for each proposal. Between them they use every option and ready model."""
+    """Return a filter of each kind. Between them they use every option and ready model."""
     Filter, over_map = torchflow.ParticleFilter, models.tracking()
     over_map.observation.terrain = models.ElevationMap(torch.eye(4), (100.0, 100.0))
     modes = [_network(), _network(observation_dof=3.0, transition_dof=4.0)]
@@ -78,6 +89,12 @@ def filters():
         "switching": Filter(switching, torchflow.FlowProposal(2), 8, keep_history=True),
         "marginalised": Filter(_linear_sensor(), None, 8, marginalise="auto", innovations=True),
         "simulator": Filter(_simulator(), torchflow.LaplaceProposal(2), 8),
+        "shared": Filter(_network(), torchflow.SharedFlowProposal(), 8),
+        "learned": Filter(_network(), torchflow.LearnedProposal(halfway), 8),
+        "gaussian": torchflow.GaussianFilter(_network(), "extended", innovations=True),
+        "mixture": torchflow.GaussianFilter(_network(), components=2),
+        "ensemble": torchflow.EnsembleFilter(_network(), 5, inflation=1.1, taper=torch.eye(2)),
+        "manifold": torchflow.GaussianFilter(_turning()),
     }
 
 
@@ -102,6 +119,7 @@ def results():
     return {
         "filter": run("switching", filters()["switching"]),
         "marginalised": marginalised,
+        "manifold": run("manifold", filters()["manifold"]),
         "forecast": marginalising.forecast(marginalised.state, 2, generator=seeded(0)),
         "sample": torchflow.importance_sample(
             [0.5],
@@ -119,6 +137,13 @@ def results():
     }
 
 
+def fitted():
+    """Return a ``Fit`` of a random walk's noise."""
+    model = _network(observation=nn.Identity(), transition_cov=0.5).double()
+    y = model.simulate(30, generator=seeded(0))[1]
+    return torchflow.fit(torchflow.GaussianFilter(model, "extended"), y)
+
+
 def store(folder):
     folder.mkdir(parents=True)
     used = filters()
@@ -126,6 +151,7 @@ def store(folder):
         run(name, pf)  # what a run leaves in a filter is pickled with it
         torch.save(pf, folder / f"filter-{name}.pt")
     torch.save(smoother(), folder / "smoother.pt")
+    torch.save(fitted(), folder / "fit.pt")
     for name, result in results().items():
         torch.save(result, folder / f"result-{name}.pt")
     sensor_network.main(["--quick", "--out", str(scratch := Path(tempfile.mkdtemp()))])

@@ -2,9 +2,11 @@
 
 import importlib
 import json
+from dataclasses import is_dataclass
 from functools import reduce
 
 import pytest
+from torch import nn
 
 import torchflow
 
@@ -18,7 +20,10 @@ RECORDS = {
 }
 NAMES = [key for key, (_, entry) in RECORDS.items() if "calls" in entry]
 COMMANDS = [key for key in RECORDS if key not in NAMES]
-WITHDRAWN = {"drjit"}  # values of flags. CHANGELOG.md says what to write instead.
+# CHANGELOG.md says what to write in place of this value of a flag, and of these flags.
+WITHDRAWN = {"drjit"}
+GONE = {"python -m experiments.fit_volatility": ["--epochs", "--no-compile"]}
+SETTLED_LATER = "--particles", "--proposal"  # by the command, as tests/cli checks
 
 
 def broken_calls(old, new):
@@ -63,19 +68,21 @@ def test_signatures_are_only_extended(key, today):
 
 
 @pytest.mark.parametrize("key", NAMES)
-def test_names_import_from_the_module_that_defined_them(key):
+def test_what_can_be_pickled_is_found_in_the_module_that_defined_it(key):
     name, entry = RECORDS[key]
     *_, last = path = name.split(".")
     value = reduce(getattr, path[1:], torchflow)
-    assert getattr(importlib.import_module(entry["module"]), last) is value
-    if not name.startswith("torchflow.models"):  # there, functions hide their modules
-        assert reduce(getattr, [*entry["module"].split(".")[1:], last], torchflow) is value
+    stored = isinstance(value, type) and (issubclass(value, nn.Module) or is_dataclass(value))
+    home = entry["module"] if stored and value.__module__ != "torchflow" else ".".join(path[:-1])
+    assert getattr(importlib.import_module(home), last) is value
 
 
 @pytest.mark.parametrize("key", COMMANDS)
 def test_flags_are_only_extended(key, today):
     name, flags = RECORDS[key]
-    assert broken_flags(flags, today[name]) == []
+    if name.startswith("torchflow"):
+        flags = {k: v | {"default": "None"} if k in SETTLED_LATER else v for k, v in flags.items()}
+    assert broken_flags(flags, today[name]) == GONE.get(name, [])
 
 
 @pytest.mark.parametrize(

@@ -9,10 +9,10 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.accuracy import sensor_network
+from experiments import sensor_network
 from experiments.common import seeded
 
-from ..support import RELEASES, assert_near
+from ..support import RELEASES, STORED, assert_near
 from . import examples
 
 each_release = pytest.mark.parametrize("release", RELEASES, ids=lambda release: release.name)
@@ -73,6 +73,14 @@ def test_results_have_every_field_and_load_as_weights(path):
         stored = torch.load(path, weights_only=True)
     assert type(stored) in [*classes, torchflow.Forecast]
     assert all(hasattr(stored, field.name) for field in dataclasses.fields(stored))
+
+
+@pytest.mark.parametrize("path", sorted(STORED.glob("*/fit.pt")), ids=lambda path: path.parent.name)
+def test_a_fit(path):
+    stored, fresh = torch.load(path, weights_only=False), examples.fitted()
+    assert vars(stored).keys() == vars(fresh).keys() and str(stored) == str(fresh)
+    for name in fresh.estimates:
+        torch.testing.assert_close(stored.interval(name), fresh.interval(name))
 
 
 @each_release

@@ -6,7 +6,7 @@ import torch
 import torchflow
 from experiments.common import error, seeded
 from experiments.exact.cases import CASES, Case
-from experiments.replication.paper_tables import scenario
+from experiments.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
 from torchflow.proposals.flow import adaptive, log_determinant, unbiased
 from torchflow.proposals.flow.unbiased import anchored_step

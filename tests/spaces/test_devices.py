@@ -5,7 +5,7 @@ import torch
 
 import torchflow
 from experiments.common import seeded
-from experiments.speed.launches import Operations
+from experiments.launches import Operations
 from torchflow.numerics import tensors
 
 from ..support import assert_near

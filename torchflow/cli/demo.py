@@ -37,13 +37,11 @@ def demo(arguments: Namespace) -> None:
     model, steps = map_tracking(), arguments.steps
     truth, y = model.simulate(steps, generator=torch.Generator().manual_seed(arguments.seed))
     logdir = arguments.logdir / time.strftime("demo-%Y%m%d-%H%M%S")
-    entrants = [
-        (arguments.proposal, arguments.particles),
-        ("bootstrap", _BOOTSTRAP_FACTOR * arguments.particles),
-    ]
+    particles = arguments.particles or arguments.usual_particles
+    entrants = [(arguments.proposal, particles), ("bootstrap", _BOOTSTRAP_FACTOR * particles)]
     lines, tracks = [f"{'proposal':<10}{'particles':>10}{'ESS':>8}{'RMSE':>9}{'seconds':>9}"], {}
-    for name, count in entrants:
-        pf = build_filter(model, name, count, arguments)
+    for proposal, count in entrants:
+        pf, name = build_filter(model, proposal, count, arguments), proposal or "flow"
         print(f"Filtering {steps} steps with {count} {name} particles", file=sys.stderr, flush=True)
         generator = torch.Generator(arguments.device).manual_seed(arguments.seed + 1)
         pf(y[:8], generator=generator)  # compiling is kept out of the time

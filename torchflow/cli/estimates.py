@@ -41,7 +41,7 @@ def as_json(fitted: Fit) -> str:
 def load_estimates(path: Path, model: nn.Module) -> None:
     """Put a file's estimates into a model: all of them, or none."""
     try:
-        content = json.loads(path.read_text(encoding="utf-8-sig"))
+        content = json.loads(path.read_bytes())
         number = content["format"]
         given = dict(content["estimates"]) if number == FORMAT else {}
         values = {k: torch.tensor(v, dtype=torch.float64, device="cpu") for k, v in given.items()}

@@ -16,24 +16,14 @@ from ..proposals import PROPOSALS
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import Model
 
-
-class _Unnamed(str):
-    """The default of ``--proposal``, which can be told apart from the same word typed."""
-
-
-class Usual(int):
-    """The default of ``--particles``, which can be told apart from the same number typed."""
-
-
-UNNAMED = _Unnamed("flow")
 FILTERS = "particle", "gaussian", "extended", "unscented", "posterior", "ensemble"
 
 
 def build_filter(
-    model: Model, proposal: str, particles: int, arguments: Namespace, **options: Any
+    model: Model, proposal: str | None, particles: int, arguments: Namespace, **options: Any
 ) -> ParticleFilter:
     """Return a filter on the chosen device, compiled unless that was declined."""
-    named = None if proposal is UNNAMED else PROPOSALS[proposal]()
+    named = PROPOSALS[proposal]() if proposal else None
     pf = ParticleFilter(model, named, particles, **options).to(arguments.device)
     return pf if arguments.no_compile else pf.compile(arguments.backend)
 
@@ -42,18 +32,21 @@ def chosen_filter(model: Model, arguments: Namespace) -> Filter:
     """Return the filter that ``--filter`` names. Options for another kind are refused."""
     a = arguments
     given = {
-        "particle": {"--proposal": a.proposal is not UNNAMED, "--marginalise": a.marginalise},
+        "particle": {
+            "--proposal": a.proposal,
+            "--particles": a.particles,
+            "--marginalise": a.marginalise,
+        },
         "ensemble": {"--members": a.members},
         "gaussian": {"--components": a.components},
     }
-    given["particle"]["--particles"] = not isinstance(a.particles, Usual)
     kind = a.filter if a.filter in given else "gaussian"
     for other, options in given.items():
         for option in (name for name, value in options.items() if value and other != kind):
             raise ValueError(f"{option} is for --filter {other}, not {a.filter}.")
     if kind == "particle":
         options = {"ess_threshold": 0.5, "marginalise": a.marginalise}
-        return build_filter(model, a.proposal, int(a.particles), a, **options)
+        return build_filter(model, a.proposal, a.particles or a.usual_particles, a, **options)
     method = "posterior" if a.filter == "gaussian" else a.filter
     built = (
         EnsembleFilter(model, a.members or 40)

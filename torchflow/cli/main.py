@@ -19,7 +19,7 @@ from ..proposals import PROPOSALS
 from .check import check
 from .compare import compare
 from .demo import demo
-from .filtering import FILTERS, UNNAMED, Usual
+from .filtering import FILTERS
 from .fit import constraint, fit
 from .run import run
 
@@ -111,11 +111,11 @@ def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
     commands = parser.add_subparsers(required=True, metavar="{demo,run,fit,compare,check}")
 
-    def command(action: Any, summary: str) -> Any:
+    def command(action: Any, summary: str, **defaults: Any) -> Any:
         sub = commands.add_parser(
             action.__name__, help=summary, description=summary, allow_abbrev=False
         )
-        sub.set_defaults(action=action, no_compile=False)
+        sub.set_defaults(action=action, no_compile=False, **defaults)
         add = sub.add_argument
         add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
         if action is not compare:
@@ -123,19 +123,13 @@ def _parser() -> argparse.ArgumentParser:
         return add
 
     def filtering(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
-        add = command(action, summary)
+        add = command(action, summary, usual_particles=particles)
         add(
             "--logdir", type=Path, default=logdir, metavar="DIR", help="write TensorBoard logs here"
         )
         add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
-        add(
-            "--particles",
-            type=_count,
-            default=Usual(particles),
-            metavar="N",
-            help=f"default: {particles}",
-        )
-        add("--proposal", choices=PROPOSALS, default=UNNAMED, help="default: flow, if it suits")
+        add("--particles", type=_count, metavar="N", help=f"default: {particles}")
+        add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
         if action is not fit:
             add("--no-compile", action="store_true", help="run eagerly")
         return add

@@ -1,6 +1,5 @@
 """Find the named columns in a text table, however it was saved, and stream their cells."""
 
-import codecs
 import csv
 import difflib
 import itertools
@@ -16,19 +15,8 @@ MAX_LINE = 1_000_000  # characters
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"#(\s|[a-z]{2}|$)|```")  # not #N/A, #DIV/0! or ####
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
-_NOT_TEXT = {
-    b"PK\x03\x04": "a workbook or zip archive",
-    b"\xd0\xcf\x11\xe0": "a workbook",
-    b"\x1f\x8b": "compressed",
-    b"PAR1": "a Parquet file",
-}
+# Other code pages cannot be told apart by a few names among numbers, so they must be named.
+_ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
 
 def _plain(name: str) -> str:
@@ -37,28 +25,17 @@ def _plain(name: str) -> str:
     return re.sub(r"[\s_\-\"'#\ufeff\u200b]+", "", name)
 
 
-def _encodings(path: Path) -> list[str]:
-    """Return the likely encodings. Among code pages, the one that spells the names will win."""
-    with path.open("rb") as file:
-        head = file.read(2**16)
-    for magic, kind in _NOT_TEXT.items():
-        if head.startswith(magic):
-            raise ValueError(f"{path} is {kind}. Save it as CSV.")
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return [encoding]
-    if head[1::2].count(0) > len(head) / 4:
-        return ["utf-16-le"]
-    if head[::2].count(0) > len(head) / 4:
-        return ["utf-16-be"]
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        from charset_normalizer import from_bytes
+def _encoding_of(path: Path) -> str:
+    from chardet import detect
 
-        guesses = [match.encoding for match in from_bytes(head[: head.rfind(b"\n") + 1] or head)]
-        return ["cp1252", *guesses, "mac_roman", "cp850", "cp1250", "cp1251"]
-    return ["utf-8"]
+    with path.open("rb") as file:
+        found = detect(file.read(2**16), include_encodings=_ENCODINGS)
+    if not found["encoding"]:
+        raise ValueError(
+            f"{path} is not text but {found['mime_type']}, as a workbook or an archive is. "
+            "Save it as CSV, or name its --encoding."
+        )
+    return found["encoding"]
 
 
 def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
@@ -90,21 +67,18 @@ class Table:
         self.units_line: int | None = None  # a row of units under the header, which is skipped
         wanted = {_plain(name) for name in names}
         best: tuple[tuple[int, int], list[str]] = (0, 0), []
-        for guess in [encoding] if encoding else _encodings(path):
-            self.encoding = guess
-            for number, line in enumerate(itertools.islice(self._lines(), _HEADER_WITHIN), 1):
-                for delimiter in _DELIMITERS:
-                    self.header_line, self.delimiter = number, delimiter
-                    cells = self._split(line)
-                    found = wanted & {_plain(cell) for cell in cells}
-                    if found == wanted and (self.delimiter != " " or self._spaced(line)):
-                        self.header = cells
-                        self.columns = [self._column(name) for name in names]
-                        return
-                    worded = sum(any(c.isalpha() for c in cell) for cell in cells) * (
-                        self.delimiter != " "
-                    )
-                    best = max(best, ((len(found), worded), cells), key=lambda pair: pair[0])
+        self.encoding = encoding or _encoding_of(path)
+        for number, line in enumerate(itertools.islice(self._lines(), _HEADER_WITHIN), 1):
+            for delimiter in _DELIMITERS:
+                self.header_line, self.delimiter = number, delimiter
+                cells = self._split(line)
+                found = wanted & {_plain(cell) for cell in cells}
+                if found == wanted and (delimiter != " " or self._spaced(line)):
+                    self.header = cells
+                    self.columns = [self._column(name) for name in names]
+                    return
+                worded = sum(any(c.isalpha() for c in cell) for cell in cells) * (delimiter != " ")
+                best = max(best, ((len(found), worded), cells), key=lambda pair: pair[0])
         raise ValueError(self._no_header(best[1]))
 
     def rows(self, timed: bool = True) -> Iterator[tuple[int, list[str]]]:
@@ -214,4 +188,6 @@ class Table:
             f" Did you mean {c!r}?" for c in difflib.get_close_matches(missing, known, 1)
         )
         listed = ", ".join(map(repr, known[:30]))
+        if not listed.isascii():
+            close += f" It was read as {self.encoding}; if that is wrong, pass --encoding."
         return f"{self.path} has no column {missing!r}; its columns are {listed}.{close}"

@@ -1,1 +1,0 @@
-"""How accurate the filters, their options and their alarms are."""
