@@ -41,8 +41,7 @@ def main(argv: list[str] | None = None) -> tuple[float, float]:
     @torch.no_grad()
     def test() -> float:
         pf.to(arguments.device)
-        if not arguments.no_compile:
-            pf.compile()
+        pf.compile("eager" if arguments.no_compile else None)
         generator = torch.Generator(arguments.device).manual_seed(arguments.seed)
         return rmse(pf(y, inputs, generator).mean[half:], truth[half:])
 

@@ -38,7 +38,7 @@ def gradient(
     torch.manual_seed(0)
     name = "learned" if (way, name) == ("by hand", "shared") else name
     pf = build("dmm", name, 16, 64, count, resampling_gradient="detach", alarms=way != "no alarms")
-    pf = pf.to(y.device) if way == "eager" else pf.to(y.device).compile(backend)
+    pf = pf.to(y.device).compile("eager" if way == "eager" else backend)
 
     def work() -> None:
         pf.zero_grad()

@@ -69,10 +69,10 @@ def rugged(
     return torchflow.ParticleFilter(model, PROPOSALS[name](), count).to(device), y.to(device)
 
 
-def counts(name: str, backend: str | None, steps: int) -> list[int]:
+def counts(name: str, backend: str, steps: int) -> list[int]:
     """Return the launches and the waits of a call, on a GPU's paths."""
     pf, y = rugged(name, 32, steps, 1)
-    pf = pf.compile(backend) if backend else pf
+    pf.compile(backend)
     with mock.patch.object(tensors, "_READ_THE_HOST", False), torch.no_grad():
         pf(y[:8])
         with Operations() as counted:
@@ -86,7 +86,7 @@ def sources_of(work: Callable[[], Any]) -> tuple[list[str], list[str]]:
 
     def noted(*arguments: Any) -> Any:
         found = source(*arguments)
-        made[found.abreast].append(found.text)
+        made[found.over_batch].append(found.text)
         return found
 
     with mock.patch.object(sequencer, "Source", noted), mock.patch.object(runner, "_cache", {}):
@@ -116,7 +116,7 @@ def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("launches", options(__doc__).parse_args(argv))
     asked, costs, measure = list[Any](), list[Any](), experiment.measure
     for name in list(PROPOSALS)[: 1 if experiment.quick else None]:
-        calls = (None, 100), ("cuda", 10), ("cuda", 100)
+        calls = ("eager", 100), ("cuda", 10), ("cuda", 100)
         found = [measure(f"{name}/{way}/{n}", counts, name, way, n) for way, n in calls]
         asked.append([name, *(f"{launches:,}; {waits:,}" for launches, waits in found)])
         built = measure(f"{name}/builds", builds, name, "sm_90")

@@ -66,7 +66,7 @@ def filtering(
     device = model.initial_mean.device
     _, y = model.simulate(TIME_STEPS, batch, generator=seeded(0, device))
     pf = torchflow.ParticleFilter(model, proposal, PARTICLES)
-    pf = pf.compile() if compiled else pf
+    pf.compile(None if compiled else "eager")
     return partial(_call, lambda: pf(y, generator=seeded(1, device)).log_likelihood.sum(), mode)
 
 
@@ -106,7 +106,7 @@ def _memory(width: int, compiled: bool, device: str, threads: int) -> float:
     work = _training(width, compiled, device, threads)
     model = neural(width).to(device)
     pf = torchflow.ParticleFilter(model, PROPOSALS["unbiased"](), 2)
-    (pf.compile() if compiled else pf)(torch.zeros(2, SIZE)).log_likelihood.backward()
+    pf.compile(None if compiled else "eager")(torch.zeros(2, SIZE)).log_likelihood.backward()
     return peak_mib(work, device)
 
 

@@ -59,8 +59,7 @@ def _peak(
     pf = torchflow.ParticleFilter(
         model.to(device), PROPOSALS["unbiased"](), count, checkpoint_every=every
     )
-    if compiled:
-        pf.compile()
+    pf.compile(None if compiled else "eager")
 
     def run(y: torch.Tensor) -> None:
         total = pf(y).log_likelihood
@@ -75,7 +74,7 @@ def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
     model, _, y = scenario("rugged", 0, 8 if compiled else 2, 1)
     pf = torchflow.ParticleFilter(model.to(device), PROPOSALS[name]())
-    return timed(partial(pf.compile() if compiled else pf, y))[1]
+    return timed(partial(pf.compile(None if compiled else "eager"), y))[1]
 
 
 def _sweeps(experiment: Experiment) -> None:

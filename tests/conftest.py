@@ -1,4 +1,5 @@
 import gc
+import math
 import os
 from functools import partial
 from pathlib import Path
@@ -8,6 +9,7 @@ import torch
 from hypothesis import settings
 
 import torchflow
+from torchflow.core import automatic
 
 from .support import ROOT
 
@@ -37,6 +39,12 @@ def validating():
 def seeding():
     """A test that passes no generator draws the same numbers, whichever tests ran before it."""
     torch.manual_seed(0)
+
+
+@pytest.fixture(autouse=True)
+def staying_eager(monkeypatch):
+    """A filter that a test has not compiled is its eager reference. test_automatic.py is apart."""
+    monkeypatch.setattr(automatic, "WORTH_COMPILING", math.inf)
 
 
 @pytest.fixture(params=PROPOSALS)

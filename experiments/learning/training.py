@@ -78,8 +78,8 @@ def train(
         rank, ranks = dist.get_rank(), dist.get_world_size()
     pf.to(device)
     for part in pf.modules():
-        if isinstance(part, torchflow.ParticleFilter) and not arguments.no_compile:
-            part.compile()
+        if isinstance(part, torchflow.Filter):
+            part.compile("eager" if arguments.no_compile else None)
     trained = [p for p in pf.parameters() if p.requires_grad]
     optimiser = torch.optim.AdamW(trained, rate, betas, weight_decay=weight_decay)
     checkpoint = arguments.out / "checkpoint.pt"

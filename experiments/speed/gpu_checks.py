@@ -54,7 +54,7 @@ def command(setting: Setting) -> str:
 def readme(setting: Setting) -> str:
     """The README's first example, logged to TensorBoard: as it is, and then in float64."""
     code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
-    code = code.replace(".compile()", "").partition("result =")[0]
+    code = code.partition("result =")[0]
     exec(code, made := dict[str, Any]())
     pf, x, y = made["pf"].to(setting.device), made["x"], made["y"]
     made["beacons"] = made["beacons"].to(setting.device)
@@ -66,7 +66,7 @@ def readme(setting: Setting) -> str:
                 pf(y, generator=seeded(0, setting.device), monitor=monitor)
             return _curves(Path(folder))
 
-    pf.double()
+    pf.double().compile("eager")
     eager = curves()
     pf.compile("cuda")
     gap = _agreement(curves(), eager)
@@ -228,7 +228,7 @@ def _compiled_as_eager(pf: Any, setting: Setting, batch: int = 3, calls: int = 1
         gradients = torch.autograd.grad(loss, wanted) if wanted else ()
         return [x.detach().cpu() for x in (result.mean, result.log_likelihood, *gradients)]
 
-    pf.to(setting.device)
+    pf.to(setting.device).compile("eager")
     eager = outcome()
     pf.compile("cuda")
     gaps = [_agreement(outcome(), eager) for _ in range(calls)]

@@ -164,6 +164,17 @@ def test_new_numbers_take_effect_and_an_error_names_its_step():
         pf(y)
 
 
+@pytest.mark.parametrize("name", ["transition_cov", "observation_cov"])
+@pytest.mark.parametrize("kind", [torchflow.ParticleFilter, torchflow.GaussianFilter])
+def test_a_variance_from_the_inputs_is_checked_at_every_step(kind, name, backend):
+    u = torch.ones(9, 2, 1)
+    u[6, 1] = -1
+    model = walk(**{name: (lambda x, u: u) if name == "transition_cov" else (lambda u: u)})
+    pf = kind(model, BOOTSTRAP if kind is torchflow.ParticleFilter else "extended")
+    with pytest.raises(ValueError, match=f"At step 6, sequence 1: {name} is not"):
+        pf.compile(backend)(torch.zeros(9, 2, 1), u)
+
+
 def test_an_error_in_the_model_is_its_own(monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
     pf = unforced(transition=lambda x, u: x + tensor([0.0, 1]).gather(0, u.long()))

@@ -115,7 +115,7 @@ def _logged(pf: Filter, y: Tensor) -> tuple[list[Tensor], float]:
 
 def _examine(pf: Filter, measure: _Measure, backend: Backend) -> list[str]:
     """Return the cells of a filter's row."""
-    pf = deepcopy(pf).to(backend.device)
+    pf = deepcopy(pf).to(backend.device).compile("eager")
     y = torch.arange(_STEPS, dtype=pf.model.like.dtype, device=backend.device).sin()[:, None] / 2
     eager, slow = [measure(pf, y) for _ in range(2)][-1]
     pf.compile(backend.name)

@@ -25,7 +25,7 @@ def build_filter(
     """Return a filter on the chosen device, compiled unless that was declined."""
     named = PROPOSALS[proposal]() if proposal else None
     pf = ParticleFilter(model, named, particles, **options).to(arguments.device)
-    return pf if arguments.no_compile else pf.compile(arguments.backend)
+    return pf.compile("eager" if arguments.no_compile else arguments.backend)
 
 
 def chosen_filter(model: Model, arguments: Namespace) -> Filter:
@@ -53,7 +53,7 @@ def chosen_filter(model: Model, arguments: Namespace) -> Filter:
         if kind == "ensemble"
         else GaussianFilter(model, method, components=a.components or 1)
     ).to(a.device)
-    return built if a.no_compile else built.compile(a.backend)
+    return built.compile("eager" if a.no_compile else a.backend)
 
 
 def progress(total: int, label: str) -> tqdm:

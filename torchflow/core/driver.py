@@ -7,7 +7,7 @@ from itertools import pairwise
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..inspection.packing import Layout
 from ..kernels.faults import Fault, deferred
@@ -19,6 +19,7 @@ from ..numerics.tensors import Columns, has_values
 from ..observers.base import Observer
 from ..statespace.inputs import Inputs, during, example_of
 from ..statespace.observations import Frame, Frames, Series
+from .automatic import run_automatically
 from .checkpointing import checkpoint
 from .diagnostics import means_of
 from .monitoring import Monitor, Stretch, changes_model, only_looks
@@ -26,7 +27,7 @@ from .replayed_step import ReplayedStep
 from .result import FilterResult
 from .state import FilterState
 from .state_conversion import as_given, converted, result_of, state_of, tensors_of
-from .step import TOTALS, FilterStep, Outcome
+from .step import TOTALS, FilterStep, Outcome, joined, last_row, stacked
 from .whole_step import WholeStep
 
 _BLOCK = 256  # steps, after which errors are read from the device
@@ -56,7 +57,7 @@ class Run:
         whole: The compiled step, once it has been asked for.
     """
 
-    owner: nn.Module
+    owner: Any
     step: FilterStep
     series: Series
     observers: list[Observer]
@@ -84,7 +85,7 @@ class Run:
             carried = self._resume(state, random) if state else None
             if not len(series.y):
                 return result_of(state, self._no_steps(carried), series.batched)
-            last, columns = self.loop(carried, series.y, series.inputs, random)
+            last, columns = self._all_steps(carried, random)
             self.review(
                 means_of({k: columns[k] for k in self.diagnostics}), columns, series.first_step
             )
@@ -97,11 +98,28 @@ class Run:
         parts: list[Any] = [self.step, *self.observers]
         return [name for part in parts for name in part.diagnostics]
 
+    @property
+    def read(self) -> list[Tensor]:
+        """The tensors that the steps read, apart from the data and the carried state."""
+        return [*self.step.bound.tensors, *self.step.contents().tensors, *self.owner.parameters()]
+
     def review(self, means: dict[str, float], columns: Columns, first_step: int) -> None:
         """Let the step and the observers warn, given the diagnostics and their ``means``."""
         self.step.review(means)
         for observer in self.observers:
             observer.review(means, columns, first_step)
+
+    def _all_steps(self, carried: Columns | None, random: Random) -> Progress:
+        series, runner = self.series, self.owner._runner
+        if not (runner.automatic and self.step.compilable):
+            return self.loop(carried, series.y, series.inputs, random)
+
+        def loop(run: Run, random: Random) -> list[Columns]:
+            last, columns = run.loop(carried, series.y, series.inputs, random)
+            return [*last, columns]
+
+        *last, columns = run_automatically(self, loop, carried, random)
+        return Outcome(*last), columns
 
     def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
         """Filter ``y (T, B, m)``, T > 0, in blocks between which graphs may be cut or dropped."""
@@ -124,7 +142,7 @@ class Run:
                 last, columns = self._steps(carried, frames, random)
             carried = last.carried
             blocks.append(columns)
-        return last, _joined(blocks)
+        return last, joined(blocks)
 
     def _steps(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
         """Take as many steps at a time as memory allows, and then observe them together."""
@@ -137,7 +155,7 @@ class Run:
                 )
                 if parts := whole(carried, frames, start, stop, random, bool(self.onlooker)):
                     waiting = whole.waiting
-                elif whole.obstacle and whole.has_successor:
+                elif whole.obstacle and whole.falls_back_to_replay:
                     continue
                 refused = stop
             if not parts:
@@ -152,7 +170,7 @@ class Run:
                 carried = self._show(self.monitor, last, frames.first_step + start - 1, random)
                 last = last._replace(carried=carried)
         self.step.bound.checks.settle()
-        return last, _joined(reports)
+        return last, joined(reports)
 
     def _in_python(self, carried: Columns | None, frames: list[Frame], random: Random) -> Outcome:
         """Take some steps. A device's faults are read at the end; after one, as each comes."""
@@ -162,7 +180,7 @@ class Run:
             for frame in frames:
                 before = outcomes[-1].carried if outcomes else carried
                 outcomes.append(self.step(before, frame, random))
-            return _stacked(outcomes)
+            return stacked(outcomes)
 
         runner, checks, y = self.step.bound.runner, self.step.bound.checks, self.series.y
         if runner.compiled and has_values(y) and not runner.backend_for(y).native:
@@ -180,7 +198,7 @@ class Run:
         if any(len(frames.inputs[slot.key]) > 1 for slot in large):  # too large to lay side by side
             return 1
         on_cpu = frames.y.is_cpu
-        if compiled and (self.step.abreast or not on_cpu) and self._keeps_last_alone():
+        if compiled and (self.step.over_batch or not on_cpu) and self._keeps_last_alone():
             return len(frames.y)
         entries = max(tensor.numel() for tensor in carried.values()) + 32 * frames.y[0].numel()
         most = _LIVE if self.onlooker and not compiled else self.checkpoint_every or _BLOCK
@@ -188,12 +206,14 @@ class Run:
 
     def _in_one_call(self) -> bool:
         """Return whether compiled code takes the steps with no noise or history held for it."""
-        return self.step.abreast and self._keeps_last_alone()
+        return self.step.over_batch and self._keeps_last_alone()
 
     def _keeps_last_alone(self) -> bool:
         """Return whether compiled code takes the steps, and nothing needs the clouds between."""
         whole = not (self.monitor or self.onlooker) and self._whole_step()
-        return bool(whole and not whole.obstacle and whole.has_successor and not whole.waiting)
+        return bool(
+            whole and not whole.obstacle and whole.falls_back_to_replay and not whole.waiting
+        )
 
     def _whole_step(self) -> WholeStep | None:
         """Return the compiled form of the step: native code if it may be, or else a replay."""
@@ -201,7 +221,7 @@ class Run:
             return None
         if self.whole is None or self.whole.step is not self.step:
             self.whole = WholeStep(self.step, self.observers, self.series.y, self.long)
-        if self.whole.obstacle and self.whole.has_successor:
+        if self.whole.obstacle and self.whole.falls_back_to_replay:
             self.whole = ReplayedStep(self.step, self.observers, self.series.y, self.long)
         return self.whole
 
@@ -222,7 +242,7 @@ class Run:
             carried = carried | {name: found.pop(name) for name in observer.carries}
             kept |= found
         report = {k: v for k, v in (report | kept).items() if k not in carried}
-        last = Outcome(_last_row(carried), _last_row(report))
+        last = Outcome(last_row(carried), last_row(report))
         if self.onlooker:
             self._look(carried | report, last, frames.first_step + start)
         return last, kept
@@ -279,12 +299,7 @@ class Run:
             carried, y, inputs = arguments
             return run._steps(carried, Frames(y, inputs, first_step), random)
 
-        captured = [
-            *self.step.bound.tensors,
-            *self.step.contents().tensors,
-            *self.owner.parameters(),
-        ]
-        last, columns = checkpoint(block, (carried, frames.y, frames.inputs), captured, random)
+        last, columns = checkpoint(block, (carried, frames.y, frames.inputs), self.read, random)
         notes = [name for observer in self.observers for name in observer.carries]
         constant = {"ess", "compensation", *self.diagnostics, *notes}
         carried, report, columns = (
@@ -323,26 +338,3 @@ class Run:
             run = replace(self, monitor=None, onlooker=None, long=False, whole=None)
             columns = run._steps(carried, Frames(blank, inputs, self.series.first_step), random)[1]
         return {name: column[:0] for name, column in columns.items()}
-
-
-def _stacked(outcomes: list[Outcome]) -> Outcome:
-    """Return the outcomes of some steps as one, whose tensors have a first axis for the steps."""
-
-    def stack(rows: tuple[Columns, ...]) -> Columns:
-        if len(rows) == 1:
-            return {name: value[None] for name, value in rows[0].items()}
-        return _joined(rows, torch.stack)
-
-    return Outcome(*map(stack, zip(*outcomes, strict=True)))
-
-
-def _joined(parts: Any, join: Callable[[list[Tensor]], Tensor] = torch.cat) -> Columns:
-    """Join dicts of tensors along their first axis."""
-    if odd := {name for part in parts[1:] for name in part.keys() ^ parts[0].keys()}:
-        raise ValueError(f"Every step must report the same names, but only some report {odd}.")
-    return {k: join([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
-
-
-def _last_row(columns: Columns) -> Columns:
-    """Return the last step's tensors, with no tie to the memory of the others."""
-    return {name: v[-1].clone() if len(v) > 1 else v[0] for name, v in columns.items()}

@@ -23,6 +23,7 @@ from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.gradient_gaps import gradient_gaps
 from ..statespace.model import Model
 from ..statespace.observations import Series
+from .automatic import Workload
 from .deferred_observers import run_deferring_observers
 from .driver import Run
 from .forecast import Forecast, simulate_on
@@ -106,13 +107,15 @@ class Filter(Restorable):
     def compile(self, backend: str | None = None) -> Self:  # type: ignore[override]
         """Run as compiled code from now on, with the same results, and return the filter.
 
-        Printing the filter then shows whether its whole step is compiled, and if not, why not.
+        Without this call, a filter compiles itself once its work would repay that. Printing it
+        shows whether its whole step is compiled, and if not, why not.
 
         Args:
             backend: "native", the default on a CPU, or "cuda", the default on a GPU. On CPU tensors
-                "cuda" runs the same CUDA source on the host, slowly, which is for tests.
+                "cuda" runs the same CUDA source on the host, slowly, which is for tests. "eager"
+                never compiles.
         """
-        self._runner = Runner(True, backend)
+        self._runner = Runner(backend != "eager", backend)
         return self
 
     @torch.compiler.disable
@@ -206,8 +209,9 @@ class Filter(Restorable):
         return found
 
     def extra_repr(self) -> str:
-        if not self._runner.compiled:
-            return ""
+        workload = self._runner.memo.get(Workload)
+        if not (self._runner.compiled or (workload and workload.compiled)):
+            return "eager until compiling would pay" if self._runner.automatic else "eager"
         if obstacle := self._obstacle() or last_obstacle(self._runner):
             return f"compiled in part, since Python runs the time loop: {obstacle}"
         return "compiled"

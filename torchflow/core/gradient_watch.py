@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
-from ..numerics.internals import transformed
+from ..numerics.internals import is_batched, transformed
 from ..numerics.tensors import has_values
 
 _NOT_FINITE = (
@@ -54,7 +54,7 @@ class GradientWatch:
 
     def _note(self, gradient: Tensor | None) -> None:
         """A device is read once, when all gradients have come; at the latest in the next pass."""
-        if gradient is None or gradient.is_sparse:
+        if gradient is None or gradient.is_sparse or is_batched(gradient):
             return
         self.sums.append(gradient.detach().sum())
         if gradient.is_cpu and not self.sums[-1].isfinite() or len(self.sums) >= len(self.handles):
@@ -72,7 +72,9 @@ def watch_covariance(covariance: Tensor, ess: Tensor, drawn: int) -> None:
     """Warn if a loss reads a covariance whose ESS is too low for its ``drawn`` components."""
 
     def check(gradient: Tensor | None) -> None:
-        if gradient is not None and (gradient.flatten(-2).any(-1) & (ess < drawn + 1)).any():
+        if gradient is None or is_batched(gradient):
+            return
+        if (gradient.flatten(-2).any(-1) & (ess < drawn + 1)).any():
             _warn([_COLLAPSED])
 
     if covariance.requires_grad and has_values(ess) and not transformed():

@@ -25,8 +25,8 @@ class ReplayedStep(WholeStep):
     since they do better on many steps at once.
     """
 
-    has_successor = serves_online = False
-    hopeful = False
+    falls_back_to_replay = serves_online = False
+    speculative = False
 
     def __call__(
         self,
@@ -39,17 +39,17 @@ class ReplayedStep(WholeStep):
     ) -> list[Outcome] | None:
         """Try first the shorter code for steps at which every sequence is resampled.
 
-        After a blank row the weights are equal, and are not. Once the hope has failed for another
+        After a blank row the weights are equal, and are not. Once that code has failed for another
         reason, as it does with one particle, this filter is not given that code again.
         """
         arguments = before, frames, start, stop, random, history
         memo, gaps = self.runner.memo, any(frames.some_blank[max(start - 1, 0) : stop])
         if before and not gaps and not memo.get(ReplayedStep):
-            self.hopeful = True
+            self.speculative = True
             if (parts := super().__call__(*arguments)) or self.obstacle:
                 return parts
             memo[ReplayedStep] = True
-        self.hopeful = False
+        self.speculative = False
         return super().__call__(*arguments)
 
     def serves(self, carried: Columns | None) -> bool:
@@ -73,7 +73,7 @@ class ReplayedStep(WholeStep):
         starts = () if carried else [m.start.structure for m in self.step.bound.submodels]
         shapes = [(name, value.shape, value.dtype) for name, value in carried.items()]
         rows = [(value.shape[1:], value.dtype, value.requires_grad) for value in given]
-        return given[0].device, self.step.count, self.hopeful, *starts, *shapes, *rows
+        return given[0].device, self.step.count, self.speculative, *starts, *shapes, *rows
 
     def _steps_per_call(self, scan: Any, batch: int) -> int:
         return scan.most_steps
@@ -82,7 +82,7 @@ class ReplayedStep(WholeStep):
         return carried, [kind.y, *kind.inputs.values()]
 
     def _built(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Any:
-        record = TapeRecorder(step, carried, given, self.held, slices, self.hopeful)
+        record = TapeRecorder(step, carried, given, self.held, slices, self.speculative)
         replay = Replay(record)
         try:
             replay.accelerate(record, self.backend)

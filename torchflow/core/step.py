@@ -1,10 +1,13 @@
 """The step: all that the driver needs to know of a filter."""
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+from torch import Tensor
 
 from ..inspection.contents import Contents
 from ..numerics.randomness import Random
@@ -42,7 +45,7 @@ class FilterStep(ABC):
         count: The number of particles in the tensors that are ``per_particle``; 1 if none is.
         per_particle: The names of the tensors whose particles meet only through
             ``numerics.collectives``. Compiled code then serves any number of particles.
-        abreast: Whether it has one particle and draws nothing, so that compiled code may work on
+        over_batch: Whether it has one particle and draws nothing, so that compiled code may work on
             several sequences at once.
         compilable: False for a step that does too little to be compiled.
         reports_distance: Whether it reports how far y is from its prediction, for the alarms.
@@ -52,7 +55,7 @@ class FilterStep(ABC):
     count: int
 
     per_particle: ClassVar[tuple[Any, ...]] = ()
-    abreast: ClassVar[bool] = False
+    over_batch: ClassVar[bool] = False
     compilable: ClassVar[bool] = True
     reports_distance: ClassVar[bool] = False
 
@@ -75,6 +78,11 @@ class FilterStep(ABC):
 
     def review(self, means: dict[str, float]) -> None:  # noqa: B027
         """Warn about a run, given the mean of each diagnostic over its steps and sequences."""
+
+    @property
+    def entries(self) -> int:
+        """Roughly how many numbers an eager step's operations work on, for one sequence."""
+        return self.count * (self.bound.dimension + math.prod(self.bound.shape)) ** 2
 
     @property
     def replayable(self) -> bool:
@@ -119,3 +127,26 @@ class FilterStep(ABC):
             total = before["log_likelihood"] + added
             compensation = (total - before["log_likelihood"] - added).detach()
         return Outcome(carried | {"log_likelihood": total, "compensation": compensation}, report)
+
+
+def stacked(outcomes: list[Outcome]) -> Outcome:
+    """Return the outcomes of some steps as one, whose tensors have a first axis for the steps."""
+
+    def stack(rows: tuple[Columns, ...]) -> Columns:
+        if len(rows) == 1:
+            return {name: value[None] for name, value in rows[0].items()}
+        return joined(rows, torch.stack)
+
+    return Outcome(*map(stack, zip(*outcomes, strict=True)))
+
+
+def joined(parts: Any, join: Callable[[list[Tensor]], Tensor] = torch.cat) -> Columns:
+    """Join dicts of tensors along their first axis."""
+    if odd := {name for part in parts[1:] for name in part.keys() ^ parts[0].keys()}:
+        raise ValueError(f"Every step must report the same names, but only some report {odd}.")
+    return {k: join([part[k] for part in parts]) for k in parts[0]} if parts[1:] else parts[0]
+
+
+def last_row(columns: Columns) -> Columns:
+    """Return the last step's tensors, with no tie to the memory of the others."""
+    return {name: v[-1].clone() if len(v) > 1 else v[0] for name, v in columns.items()}

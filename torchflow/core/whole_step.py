@@ -17,7 +17,7 @@ from ..kernels.faults import Fault, deferred
 from ..kernels.first_use import compare
 from ..kernels.routes import is_small
 from ..kernels.runner import remembered
-from ..kernels.scanning.abreast import AbreastScan, UnrolledScan
+from ..kernels.scanning.batch_scan import BatchScan, UnrolledScan
 from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
 from ..numerics.collectives import CannotRecord, take
@@ -94,7 +94,7 @@ class WholeStep:
         )
 
     @property
-    def has_successor(self) -> bool:
+    def falls_back_to_replay(self) -> bool:
         """Whether the step is to be replayed, should it meet an obstacle here."""
         return self.step.replayable
 
@@ -135,13 +135,13 @@ class WholeStep:
 
     def _steps_per_call(self, scan: Any, batch: int) -> int:
         speed, count = 1 if self.backend.device.type == "cpu" else _GPU_SPEED, self.step.count
-        beside = 1 + scan.noise_size(batch, count) + scan.held_size * batch * (not scan.abreast)
+        beside = 1 + scan.noise_size(batch, count) + scan.held_size * batch * (not scan.over_batch)
         steps = min(_WORK_PER_CALL * speed / (scan.cost * batch * count), _MOST_BESIDE / beside)
         return max(1, int(steps))
 
     def _note(self, obstacle: str | None) -> None:
         self.obstacle = self.runner.memo[WholeStep] = obstacle
-        if obstacle and not self.has_successor:
+        if obstacle and not self.falls_back_to_replay:
             _log.info("Python runs the time loop: %s", obstacle)
 
     def __call__(
@@ -293,10 +293,10 @@ class WholeStep:
 
     def _recorded(self, step: Any, carried: Columns, given: list[Tensor], slices: Slices) -> Scan:
         each = self.step.per_particle
-        if self.step.abreast:
+        if self.step.over_batch:
             with suppress(CannotRecord, Unsupported):
                 return UnrolledScan(step, carried, given, self.held, slices, each)
-            return AbreastScan(step, carried, given, self.held, slices, each)
+            return BatchScan(step, carried, given, self.held, slices, each)
         one = {k: v[:, :1] if k in each else v for k, v in carried.items()}
         return Scan(step, one, given, self.held, slices, each)
 

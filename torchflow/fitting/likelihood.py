@@ -56,7 +56,7 @@ class Likelihood:
         own.truncate, self.particles = None, isinstance(own, ParticleFilter)
         if self.particles:
             own.resampling_gradient, own.ess_threshold = "stop", min(own.ess_threshold, 0.5)
-        own.compile(owner._runner.backend if owner._runner.compiled else None)
+        own.compile(owner._runner.backend)
         self.estimator = Estimator(own, y, inputs, None, False, random)
         self._inspect()
         if self.particles and not self.twisted:

@@ -29,7 +29,7 @@ _HALF_BENT = 0.1  # the misfit at which it is halved
 class MixtureStep(GaussianStep):
     """It resamples its Gaussians, and parts the copies by drawing a share of their variance."""
 
-    per_particle, abreast = (*HISTORY, _SHARES), False
+    per_particle, over_batch = (*HISTORY, _SHARES), False
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         parents, log_weights, _ = Resampler()(carried["log_weights"], random)

@@ -16,7 +16,7 @@ from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.covariances import as_matrix
 from ..statespace.distributions import unwrapped
 from ..statespace.dynamics import AdditiveTransition, SimulatorTransition, next_points
-from ..update.marginal import nudged, picked, side_by_side
+from ..update.marginal import picked, side_by_side, with_slack_gradient
 from .linearisation import Affine, Target, for_each_gaussian
 from .moments import moments_function, student_scale
 
@@ -154,7 +154,7 @@ class Prediction:
             bound.runner, _predict, target, *arguments, **options
         )
         if bound.variance_slack is not None and not joint:
-            roots = nudged(roots, bound.variance_slack, bound.checks)
+            roots = with_slack_gradient(roots, bound.variance_slack, bound.checks)
         return [means, roots, works if alive is None else works & alive, renewal]
 
     def _noise(self, means: Tensor, inputs: Given, step: int) -> Tensor:

@@ -34,7 +34,7 @@ class GaussianStep(FilterStep):
     bound: BoundStateSpaceModel
     method: str
     per_particle: ClassVar[tuple[Any, ...]] = HISTORY
-    abreast: ClassVar[bool] = True
+    over_batch: ClassVar[bool] = True
     reports_distance = replayable = True
 
     @property

@@ -7,7 +7,7 @@ it says that an entry is nonlinear.
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import nullcontext
 from functools import reduce
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import torch
 from torch import Tensor
@@ -22,9 +22,22 @@ from ..numerics.internals import (
     unwatched,
 )
 from ..numerics.tensors import has_values, map_tensors, tensors_in
+from .packing import Given, Layout
 
-if TYPE_CHECKING:
-    from .user_function import UserFunction
+
+class Examined(Protocol):
+    """What is read here of a ``UserFunction``, which itself asks for its degrees."""
+
+    state: Tensor
+    row: Tensor
+    apart: list[Tensor]
+    layout: Layout
+    signature: bytes
+    captured: list[Tensor]
+    width: int
+
+    def __call__(self, state: Tensor, given: Given) -> Tensor: ...
+
 
 # An entry is always zero; another constant; set by other arguments; or depends on the chosen ones.
 ZERO, CONSTANT, GIVEN, LINEAR, NONLINEAR = range(5)
@@ -173,7 +186,7 @@ class _Shadows(DispatchMode):
 
 
 def degrees_of(
-    function: "UserFunction", states: Sequence[int], key: Hashable = None, read_zeros: bool = True
+    function: Examined, states: Sequence[int], key: Hashable = None, read_zeros: bool = True
 ) -> list[int]:
     """Return the degree of each entry of a function's value.
 
@@ -197,9 +210,7 @@ def degrees_of(
 
 
 @torch.no_grad()
-def _measure(
-    function: "UserFunction", states: list[int], key: Hashable, read_zeros: bool
-) -> list[int]:
+def _measure(function: Examined, states: list[int], key: Hashable, read_zeros: bool) -> list[int]:
     example = function.layout.unpack(function.row[0], [tensor[0] for tensor in function.apart])
     state, given = function.state.clone(), {k: value.clone() for k, value in example.items()}
     shadows = _Shadows(read_zeros)

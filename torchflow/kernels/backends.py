@@ -121,5 +121,5 @@ class Backend(NamedTuple):
 def require_backend(name: str | None) -> str | None:
     """Return the name of a back end, or refuse one that is unknown."""
     if name is not None:
-        require_choice("backend", name, NAMES)
+        require_choice("backend", name, (*NAMES, "eager"))
     return name

@@ -34,6 +34,7 @@ class Runner:
     """Evaluates kernels. Whatever fails to compile runs eagerly from then on, after one warning.
 
     Attributes:
+        backend: The name that ``compile`` was given, if any.
         failures: Why each such kernel, or kind of whole step, failed.
         memo: For callers. Like the failures, it is not copied or stored.
     """
@@ -49,6 +50,17 @@ class Runner:
     def __setstate__(self, state: dict[str, Any]) -> None:
         backend = state.get("backend")  # stored filters may name one that is gone
         Runner.__init__(self, state["compiled"], None if backend == "drjit" else backend)
+
+    @property
+    def automatic(self) -> bool:
+        """Whether it is left to the filter to decide when to compile."""
+        return not (self.compiled or self.backend)
+
+    def switched(self, compiled: bool) -> "Runner":
+        """Return a runner that compiles or does not, and shares this one's failures and memo."""
+        other = Runner(compiled, self.backend)
+        other.failures, other.memo = self.failures, self.memo
+        return other
 
     def backend_for(self, like: Tensor) -> Backend:
         """Return the back end that compiles for this tensor's device."""

@@ -117,7 +117,7 @@ class Schedule:
     Attributes:
         program: That of the passes which are the step's own, and not a kernel's.
         main: The dtype of most of the arithmetic.
-        abreast: Whether the rows are independent sequences, in place of one sequence's particles.
+        over_batch: Whether the rows are independent sequences, and not one sequence's particles.
             Sums are then over groups of sequences, which the back end chooses.
     """
 
@@ -125,7 +125,7 @@ class Schedule:
     buffers: list[Buffer]
     program: Program | None
     main: torch.dtype
-    abreast: bool
+    over_batch: bool
 
     @property
     def works(self) -> list[Work]:
@@ -211,7 +211,7 @@ class Sequencer(ABC):
 
     @abstractmethod
     def groups(self, batch: int) -> int:
-        """Return how many separate sums a batch has: one a sequence, unless they run abreast."""
+        """Return how many separate sums a batch has: one a sequence, unless those are the rows."""
 
     @abstractmethod
     def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.gradients import first_order_only
+from ..numerics.gradients import are_zero, first_order_only
 from ..numerics.internals import is_absent
 from .backends import Executor
 from .faults import Fault
@@ -18,7 +18,7 @@ from .kernel import Rows
 from .schedule import Repeat, Work
 from .tracing.trace import Trace
 
-NO_SECOND = "Second derivatives need eager mode. Use a filter on which compile() was not called."
+NO_SECOND = "Second derivatives need eager mode. Call compile('eager'), or never call compile."
 
 
 class Stage:
@@ -111,6 +111,8 @@ class _Differentiated(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *cotangents: Tensor | None) -> tuple[Tensor | None, ...]:
+        if are_zero(cotangents):
+            return (None,) * len(ctx.needs_input_grad)
         used = ctx.saved_tensors
         found = ctx.stage.gradients(used, cotangents, ctx.needs_input_grad[2:], ctx.executor)
         return None, None, *first_order_only(found, [*used, *cotangents], NO_SECOND)

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import derivative_depth, hooks_suspended, transformed
+from .internals import derivative_depth, hooks_suspended, is_batched, transformed
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -42,7 +42,10 @@ def gradient_only(values: Tensor) -> Tensor:
 
 
 def partial_gradients(
-    outputs: Sequence[Tensor], inputs: Sequence[Tensor], cotangents: Sequence[Tensor]
+    outputs: Sequence[Tensor],
+    inputs: Sequence[Tensor],
+    cotangents: Sequence[Tensor],
+    create_graph: bool = False,
 ) -> list[Tensor | None]:
     """Return vector-Jacobian products, treating the inputs as independent of each other.
 
@@ -57,15 +60,23 @@ def partial_gradients(
 
     def stop(index: int, gradient: Tensor) -> Tensor:
         stopped[index] = gradient
-        return torch.zeros_like(gradient)
+        return torch.zeros_like(inputs[index])
 
     with hooks_suspended(inputs), ExitStack() as hooks:
         for index, tensor in enumerate(inputs):
             if not tensor.is_leaf:
                 hooks.enter_context(tensor.register_hook(partial(stop, index)))
         roots, seeds = zip(*pairs, strict=True)
-        found = torch.autograd.grad(roots, inputs, seeds, allow_unused=True, retain_graph=True)
+        found = torch.autograd.grad(roots, inputs, seeds, True, create_graph, allow_unused=True)
     return [stopped.get(index, gradient) for index, gradient in enumerate(found)]
+
+
+def are_zero(seeds: Sequence[Tensor | None]) -> bool:
+    """Return whether a ``backward`` has nothing to do. Only one that builds a graph looks."""
+    given = [seed for seed in seeds if seed is not None]
+    if not (given and torch.is_grad_enabled()):
+        return not given
+    return not any(seed.requires_grad or is_batched(seed) or seed.any() for seed in given)
 
 
 def first_order_only(

@@ -134,6 +134,39 @@ def vmapped(tensor: Tensor) -> bool:
     return torch.func.debug_unwrap(tensor).ndim > tensor.ndim
 
 
+_is_batched_by_autograd = _find("torch._C:_functorch.is_legacy_batchedtensor", lambda tensor: False)
+_no_transforms = _find(
+    "torch._functorch.pyfunctorch:temporarily_clear_interpreter_stack", nullcontext
+)
+_leave_batch = _find("torch._C:_vmapmode_decrement_nesting", int)
+_enter_batch = _find("torch._C:_vmapmode_increment_nesting", int)
+_saving_hooks = _find("torch._C:_autograd._top_saved_tensors_default_hooks", lambda _: True)
+
+
+def is_batched(seed: Tensor) -> bool:
+    """Return whether a gradient is one of a batch, by ``vmap`` or by ``is_grads_batched``."""
+    return _is_batched_by_autograd(seed) or vmapped(seed)
+
+
+@contextmanager
+def outside_vmap() -> Iterator[None]:
+    """Step out of a batched backward pass, in which no random number may be drawn."""
+    depth = _enter_batch() - 1
+    for _ in range(depth + 1):
+        _leave_batch()
+    try:
+        with _no_transforms():
+            yield
+    finally:
+        for _ in range(depth):
+            _enter_batch()
+
+
+def saves_by_hooks() -> bool:
+    """Return whether autograd saves tensors through hooks, as under ``torch.utils.checkpoint``."""
+    return bool(_saving_hooks(True))
+
+
 def differentiating() -> bool:
     """Return whether derivatives may be taken of what is computed now, in either mode."""
     return torch.is_grad_enabled() or _in_forward_mode()

@@ -67,17 +67,24 @@ def is_all_finite(values: Tensor) -> bool:
     return is_at_hand(values) and bool(np.isfinite(values.detach().numpy()).all())
 
 
-def as_usual(condition: Tensor) -> bool:
-    """Return ``surely(condition)``. A compiled step counts on it, and gives way if it fails."""
+def assumed(condition: Tensor) -> bool:
+    """Return whether a step may take the short way that needs a condition to hold everywhere.
+
+    Eager code may if it can see, without waiting for a device, that the condition holds. Compiled
+    code always does, and checks as it runs: steps at which the check fails are left to Python.
+    """
     if current.recorder:
         current.recorder.assume(condition)
     return bool(current.recorder) or surely(condition)
 
 
-def hopefully(condition: Tensor) -> bool:
-    """Return ``surely(condition)``. A replay counts on it until it has once failed."""
-    hopeful = current.recorder and current.recorder.hopeful
-    return as_usual(condition) if hopeful else surely(condition)
+def speculate(condition: Tensor) -> bool:
+    """Return whether to take a short way, as ``assumed`` does, for a condition that may often fail.
+
+    Only a speculative replay relies on it. Once that has failed, the filter takes the long way.
+    """
+    speculative = current.recorder and current.recorder.speculative
+    return assumed(condition) if speculative else surely(condition)
 
 
 def finite(values: Tensor) -> Tensor:

@@ -16,7 +16,7 @@ from ..numerics.errors import pass_on_memory_error
 from ..numerics.gradients import gradient_only
 from ..numerics.linalg import log_diagonal
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_usual, choose
+from ..numerics.tensors import assumed, choose
 from ..statespace.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws
 from .base import Proposal
@@ -81,7 +81,7 @@ class LearnedProposal(Proposal):
             noise = random.normal(*shape)  # even with no blank row, so that all steps draw alike
         if blank is None:
             return laws.states(draws), laws.log_density(prior, draws) - log_density
-        as_usual(log_density == log_density)  # a compiled step must not miss NaN on blank rows
+        assumed(log_density == log_density)  # a compiled step must not miss NaN on blank rows
         own = (
             laws.draw(prior, random)[0]
             if noise is None or shape is None

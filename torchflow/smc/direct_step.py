@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics.collectives import total
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_usual, choose, finite
+from ..numerics.tensors import assumed, choose, finite
 from ..numerics.weights import effective_size, normalise
 from ..observers.base import Observer
 from ..observers.moments import Moments
@@ -55,7 +55,7 @@ class DirectStep(ParticleStep):
         failed = combined.new_zeros(len(combined))
         alive = finite(combined.detach() + states.detach().sum(2))
         alive = alive if laws.alive is None else alive & laws.alive
-        if not (usual := as_usual(alive)):
+        if not (usual := assumed(alive)):
             combined = torch.where(alive, combined, -math.inf)
             failed = total(~alive, dtype=failed.dtype)
             spare = self.bound.dynamics.f.state if self.bound.chart else states.detach()

@@ -87,6 +87,12 @@ class ParticleStep(FilterStep):
         self.sampler.proposal.review({name: mean / self.count for name, mean in means.items()})
 
     @property
+    def entries(self) -> int:
+        if self.sampler.proposal.steers or self.bound.marginalised:
+            return super().entries
+        return self.count * (self.bound.dimension + math.prod(self.bound.shape))
+
+    @property
     def replayable(self) -> bool:
         return self.sampler.proposal.is_users  # the others' algebra does better as native kernels
 

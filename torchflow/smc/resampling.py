@@ -10,7 +10,7 @@ from ..numerics.collectives import count_of, current, log_count, numbering, take
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import hopefully, surely
+from ..numerics.tensors import speculate, surely
 from ..numerics.weights import invert_cdf, running_total
 from .user_resampling import UserScheme
 
@@ -134,7 +134,7 @@ class Resampler:
         fresh = fresh - log_count(fresh)
         if self.gradient == "detach":
             fresh = fresh.detach()
-        if (hopefully if self.threshold == 1 else surely)(due):
+        if (speculate if self.threshold == 1 else surely)(due):
             return ancestors, fresh, None
         ancestors = torch.where(due, ancestors, numbering(ancestors))
         return ancestors, torch.where(due, fresh, log_weights), due

@@ -19,6 +19,7 @@ from ..spaces.stored import described
 from ..update.batch import UpdateBatch
 from ..update.model_traits import ModelTraits
 from .cloud import Cloud
+from .function_cache import FunctionCache
 from .observations import Frame, Series
 
 
@@ -72,6 +73,7 @@ class BoundModel(ABC):
         support: Words for where observations may lie, for error messages.
         modes: The number of modes; 0 for a model that does not switch.
         marginalised: The components that particles carry as Gaussians.
+        cache: Its examined functions.
         checks: Where steps note the conditions that must hold.
     """
 
@@ -85,6 +87,7 @@ class BoundModel(ABC):
     modes: int = 0
     marginalised: tuple[int, ...] = ()
     checks: Checks
+    cache: FunctionCache
 
     @property
     def submodels(self) -> list[Any]:
@@ -95,6 +98,11 @@ class BoundModel(ABC):
     def runner(self) -> Runner:
         """What evaluates the model's functions, eagerly or compiled."""
         return self.submodels[0].cache.runner
+
+    def use(self, runner: Runner) -> None:
+        """Have another runner evaluate the model's functions from now on."""
+        for model in self, *self.submodels:
+            model.cache.runner = runner
 
     @property
     def functions(self) -> list[UserFunction]:

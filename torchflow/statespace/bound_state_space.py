@@ -22,7 +22,7 @@ from ..spaces.tangents import axes_of
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
 from ..update.linear import at_prior_mean
-from ..update.marginal import Marginals, nudged, widened
+from ..update.marginal import Marginals, widened, with_slack_gradient
 from ..update.model_traits import ModelTraits
 from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
@@ -199,7 +199,7 @@ class BoundStateSpaceModel(BoundModel):
         factors = prior.factor, parents.covariance_factors
         factor, spread = widened(moving, *factors, self.marginalised, self.manifold)
         if self.variance_slack is not None:
-            factor = nudged(factor, self.variance_slack, self.checks)
+            factor = with_slack_gradient(factor, self.variance_slack, self.checks)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
     @cached_property

@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 from ..inspection.each_member import EachMember
 from ..inspection.edge_functions import AtEdges
 from ..numerics.internals import VALIDATES
-from ..numerics.tensors import as_usual
+from ..numerics.tensors import assumed
 
 _JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
@@ -113,7 +113,7 @@ def log_density(
         inside = support.check(value)
         inside = (
             None
-            if usually_inside and as_usual(inside if seen is None else inside | ~seen)
+            if usually_inside and assumed(inside if seen is None else inside | ~seen)
             else inside
         )
     kept = seen if inside is None else inside if seen is None else seen & inside

@@ -12,7 +12,7 @@ from ..numerics.collectives import in_python
 from ..numerics.gradients import gradient_only
 from ..numerics.internals import transformed
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_usual, choose, surely
+from ..numerics.tensors import assumed, choose, surely
 from .function_cache import FunctionCache
 
 
@@ -29,7 +29,7 @@ def law_parameters(
     The others are replaced by valid ones, since torch's samplers would raise errors.
     """
     rows, alive = cache.apply(function, valid_rows, x, inputs)
-    if as_usual(alive):
+    if assumed(alive):
         return rows, None
     fault = f"{function.name} gave NaN, or parameters that its distribution does not allow."
     cache.checks.require(alive.any(1), step, fault)

@@ -100,8 +100,7 @@ class FunctionCache:
     def aside(self, compiled: bool) -> Iterator[None]:
         """Evaluate points that are merely tried: raise no faults, and compile only if asked."""
         before = self.runner
-        self.runner = Runner(compiled and self.runner.compiled, self.runner.backend)
-        self.runner.memo, self.runner.failures = before.memo, before.failures
+        self.runner = before.switched(compiled and before.compiled)
         try:
             with self.checks.set_aside():
                 yield

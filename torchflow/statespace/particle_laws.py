@@ -18,7 +18,7 @@ from ..inspection.packing import Given, Key
 from ..numerics.collectives import current, take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import as_usual, choose, finite, is_at_hand
+from ..numerics.tensors import assumed, choose, finite, is_at_hand
 from ..update.density import IMPOSSIBLE
 from ..update.whitened import Update
 from .bound_state_space import BoundStateSpaceModel
@@ -69,7 +69,7 @@ class ParticleLaws:
         frame: The step's data.
         count: N.
         guarded: Whether to look for particles at which the model fails, and keep their NaN out of
-            the others' gradients. Points that are merely tried need no guard.
+            the others' gradients. Points that are merely tried need no assumed.
 
     Attributes:
         alive: False for particles at which the model has failed so far; None if there are none.
@@ -276,10 +276,10 @@ class ParticleLaws:
 
         Masking a NaN afterwards would leave it in the gradients.
         """
-        hopeful = not self.guarded or current.recorder or is_at_hand(rows[0])
-        with torch.set_grad_enabled(bool(hopeful) and torch.is_grad_enabled()):
+        speculative = not self.guarded or current.recorder or is_at_hand(rows[0])
+        with torch.set_grad_enabled(bool(speculative) and torch.is_grad_enabled()):
             found, conditions = work(*rows)
-        if not self.guarded or all(map(as_usual, conditions)):
+        if not self.guarded or all(map(assumed, conditions)):
             return found
         sound = torch.stack([c.reshape(*self.shape, -1).all(2) for c in conditions]).all(0)
         self.alive = sound if self.alive is None else self.alive & sound

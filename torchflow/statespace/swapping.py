@@ -43,10 +43,10 @@ class Swapper(nn.Module):
         with mode:
             return mode.replaced(work())
 
-    def run(self, values: Values, work: Callable[[], Any]) -> Any:
-        """Return ``work()``, called while the model holds ``values``."""
+    def run(self, values: Values, work: Callable[[], Any], in_closures: bool = True) -> Any:
+        """Return ``work()``, called while the model, and maybe its closures, hold ``values``."""
         known = named_tensors(self.model)
-        mode = _Replacing({id(known[name]): value for name, value in values.items()})
+        mode = _Replacing({id(known[k]): value for k, value in values.items() if in_closures})
         named = {f"model.{name}": value for name, value in values.items()}
         return torch.func.functional_call(self, named, (work, mode))
 

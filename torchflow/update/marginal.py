@@ -76,8 +76,11 @@ def widened(
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 
-def nudged(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor:
-    """Return the lower factor of L Lᵀ + E, to first order in an E that is zero."""
+def with_slack_gradient(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor:
+    """Return a lower factor L with its value unchanged, but with the derivative of chol(L Lᵀ + E).
+
+    E is the ``slack``: zeros that carry the gradient of a singular covariance, whose root has none.
+    """
     full = total(factor.diagonal(0, 2, 3).eq(0).any(2), dtype=factor.dtype) == 0
     checks.expect(full, AT_ZERO.format("The predicted covariance"))
     unit = identity(len(slack), slack)

@@ -35,8 +35,8 @@ class Grid(NamedTuple):
 class CudaSequencer(Sequencer):
     """Runs a schedule as one CUDA kernel.
 
-    Mostly a block takes a sequence through all its steps, in a single launch. Sequences that run
-    abreast get a thread each. A few sequences of very many particles get many blocks, and then a
+    Mostly a block takes a sequence through all its steps, in a single launch. Sequences without
+    particles get a thread each. A few sequences of very many particles get many blocks, and then a
     step is a launch for each phase, replayed as a graph.
     """
 
@@ -45,7 +45,7 @@ class CudaSequencer(Sequencer):
         source = Source(schedule, phases)
         self.machine, self.building = machine, machine.build(source.text)
         self.names = [schedule.buffers[number].name for number in source.named]
-        self.abreast, self.bytes = schedule.abreast, phases.bytes
+        self.over_batch, self.bytes = schedule.over_batch, phases.bytes
         self.cost, self.checks = sum(w.cost for w in works), any(w.faults for w in works)
         self.wide = [any(task.who is Who.PARTICLES for task in tasks) for tasks in phases.tasks]
 
@@ -58,7 +58,7 @@ class CudaSequencer(Sequencer):
     def grid(self, batch: int, count: int) -> Grid:
         """Return how a batch of sequences with so many particles is laid over the card."""
         processors = self.machine.processors
-        if self.abreast:  # small blocks while that spreads them over more processors
+        if self.over_batch:  # small blocks while that spreads them over more processors
             threads = min(32 * _ceiling(batch, 32 * 4 * processors), MOST_THREADS)
             count = threads * _ceiling(batch, threads * 8 * processors)
             return Grid(_ceiling(batch, count), count, 1, threads)
@@ -78,7 +78,7 @@ class CudaSequencer(Sequencer):
             memory.append(None if fits else machine.workspace(size * grid.teams))
             shared += size * fits
         flag = faults.flag_on(machine.device) if self.checks and not reverse else None
-        rows, places = batch * (1 if self.abreast else count), table.tobytes() or bytes(32)
+        rows, places = batch * (1 if self.over_batch else count), table.tobytes() or bytes(32)
 
         def launch(first: int, stop: int, blocks: int, taken: int, clock: Tensor | None) -> None:
             pointers = [0 if t is None else t.data_ptr() for t in (*memory, flag, clock)]
@@ -105,7 +105,7 @@ class CudaSequencer(Sequencer):
 
 
 class CudaLoop:
-    """A kernel's work by itself, as a schedule of one instruction whose rows run abreast."""
+    """A kernel's work by itself, as a schedule of one instruction over independent rows."""
 
     def __init__(self, work: Work, machine: Machine) -> None:
         self.sizes = [size for size, _ in work.inputs]
@@ -118,7 +118,7 @@ class CudaLoop:
         numbers, split = list(range(len(kinds))), len(self.sizes)
         totals = [total for _, _, total in self.results]
         step = Instruction(work, numbers[:split], numbers[split:], True, 0, totals)
-        schedule = Schedule([step], buffers, None, torch.float32, abreast=True)
+        schedule = Schedule([step], buffers, None, torch.float32, over_batch=True)
         self.sequencer = CudaSequencer(schedule, machine)
 
     def finish(self) -> None:

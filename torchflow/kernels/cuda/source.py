@@ -65,7 +65,7 @@ class Source:
     """
 
     def __init__(self, schedule: Schedule, phases: Phases) -> None:
-        self.phases, self.buffers, self.abreast = phases, phases.buffers, schedule.abreast
+        self.phases, self.buffers, self.over_batch = phases, phases.buffers, schedule.over_batch
         self.named = [k for k in schedule.named if self.buffers[k].name not in SUPPLIED]
         self.functions, lines = Functions(), [_OPENING.format(places=len(self.named) or 1)]
         for number, tasks in enumerate(phases.tasks):
@@ -118,7 +118,7 @@ class Source:
             }[pool]
         elif number in self.named:
             place = f"arguments.places[{self.named.index(number)}]"
-            sequence = "b * job.count" if self.abreast and buffer.varying else "b"
+            sequence = "b * job.count" if self.over_batch and buffer.varying else "b"
             start = f"{place}.data + (t & {place}.mask) * {place}.per_step"
             start += f" + {sequence} * {place}.per_sequence"
         else:
@@ -132,7 +132,7 @@ class Source:
             return "&count" if buffer.name == "count" else f"&{row}"
         if not buffer.varying or self._is_local(number):
             return f"x{number}"
-        if self.abreast and number in self.named:
+        if self.over_batch and number in self.named:
             stride = f"arguments.places[{self.named.index(number)}].per_sequence"
             return f"({TYPES[buffer.dtype]}*)((char*)x{number} + {row} * {stride})"
         return f"(x{number} + {row} * {buffer.size})"

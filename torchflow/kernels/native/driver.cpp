@@ -145,6 +145,7 @@ template <int lanes, class Truth> static void run_rows(Task& task, Round r, int6
         });
       table = pairs + 2 * n, totals += totals && p >= plan.inputs ? n * lanes : 0;
     }
+    if (!plan.outputs) plan.block(r.slots, (r.count + lanes - 1) / lanes, r.bytes, frame);  // it only checks
   }
   task.status = frame.fault;
 }

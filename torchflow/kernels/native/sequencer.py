@@ -44,7 +44,7 @@ class NativeSequencer(Sequencer):
             step.work if isinstance(step.work, str) else built.get(step.work) or loop_of(step.work)
             for step in schedule.instructions
         ]
-        self.cost, self.abreast = sum(work.cost for work in schedule.works), schedule.abreast
+        self.cost, self.over_batch = sum(work.cost for work in schedule.works), schedule.over_batch
 
     def finish(self) -> None:
         steps, named = self.schedule.instructions, self.schedule.named
@@ -96,16 +96,16 @@ class NativeSequencer(Sequencer):
         ]
 
     def groups(self, batch: int) -> int:
-        return 1 if self.abreast else batch
+        return 1 if self.over_batch else batch
 
     def table(self, known: dict[Any, Place], batch: int, count: int) -> "array[int]":
-        rows = batch if self.abreast else count
+        rows = batch if self.over_batch else count
         numbers = place_of(torch.arange(rows + 1, device="cpu"), 0)
         known |= {"numbering": numbers, "count": Place(numbers.address + 8 * rows, 0, 0, 0, None)}
         return super().table(known, batch, count) + self.temporaries
 
     def run(self, table: "array[int]", steps: int, batch: int, count: int, reverse: bool) -> bool:
-        batch, count = (1, batch) if self.abreast else (batch, count)
+        batch, count = (1, batch) if self.over_batch else (batch, count)
         job = struct.pack("10q", *self.job, steps, batch, count, reverse)
         threads = min(
             thread_count(), 1 + steps * batch * count * self.cost // STATEMENTS_PER_THREAD

@@ -27,7 +27,7 @@ class TapeRecorder:
         given: Examples of the given ones, with gradients where they will have them.
         held: The other tensors that the step reads.
         slices: Which of those are slices of others.
-        hopeful: Whether to count on the conditions that the step asks about ``hopefully``.
+        speculative: Whether to count on the conditions that the step asks about by ``speculate``.
 
     Attributes:
         carried: The names of the carried tensors.
@@ -50,9 +50,9 @@ class TapeRecorder:
         given: Sequence[Tensor],
         held: Sequence[Tensor],
         slices: Slices,
-        hopeful: bool,
+        speculative: bool,
     ) -> None:
-        self.hopeful, self.carried = hopeful, list(carried)
+        self.speculative, self.carried = speculative, list(carried)
         self.tape, self.draws, self.like = Tape(), list[tuple[int, ...]](), given[0]
         self.generator, wanted = private_generator(self.like), torch.is_grad_enabled()
         before = {k: _copy(v, wanted and v.is_floating_point()) for k, v in carried.items()}

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...numerics.errors import pass_on_memory_error
-from ...numerics.gradients import first_order_only
+from ...numerics.gradients import are_zero, first_order_only
 from ...numerics.internals import is_absent
 from ...numerics.precision import full_precision
 from ...numerics.randomness import padded
@@ -129,6 +129,8 @@ class _Replayed(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:
+        if are_zero(seeds):
+            return (None,) * len(ctx.needs_input_grad)
         (count, steps), replay, everything = ctx.sizes, ctx.replay, ctx.saved_tensors
         tensors, saved = everything[:count], everything[count:]
         named = {

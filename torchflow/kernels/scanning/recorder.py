@@ -55,21 +55,21 @@ class Recorder:
         slices: Which of those are slices of others.
         one_particle: Whether the step is shown one particle for all. Otherwise any particles that
             it has are ordinary axes of its sequence's tensors, and are unrolled.
-        abreast: Whether the rows of its loops are to be sequences.
+        over_batch: Whether the rows of its loops are to be sequences.
 
     Attributes:
         draws: How many normal numbers each draw has, and whether for each particle.
     """
 
-    keeps_operations = hopeful = False  # as a ``TapeRecorder`` may
+    keeps_operations = speculative = False  # as a ``TapeRecorder`` may
     device = torch.device("cpu")
 
     def __init__(
-        self, held: Sequence[Tensor], slices: Slices, one_particle: bool, abreast: bool
+        self, held: Sequence[Tensor], slices: Slices, one_particle: bool, over_batch: bool
     ) -> None:
         self.one_particle, self.tracer = one_particle, Tracer(_MOST_OPERATIONS)
         self.stand_ins = GuardedStandIns(held, slices, self, "cpu")
-        self.scheduler = Scheduler(self.tracer.program, abreast)
+        self.scheduler = Scheduler(self.tracer.program, over_batch)
         self.draws: list[tuple[int, bool]] = []
         for index, tensor in enumerate(self.stand_ins.tensors):
             self.scheduler.program.tables.add(self.given(tensor, ("held", index)))

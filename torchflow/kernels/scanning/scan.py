@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ...inspection.captured_tensors import Slices
 from ...numerics.collectives import recorded_by
-from ...numerics.gradients import first_order_only
+from ...numerics.gradients import are_zero, first_order_only
 from ...numerics.internals import is_absent
 from ...numerics.randomness import padded
 from ...numerics.tensors import moved_to
@@ -42,7 +42,7 @@ class Scan:
         held_size: The entries of the held tensors that get gradients.
     """
 
-    abreast = False
+    over_batch = False
     forward: Sequencer
     backward: Sequencer | None
 
@@ -57,7 +57,7 @@ class Scan:
     ) -> None:
         self.carried = list(carried)
         self.varying = self.fleeting = varying
-        recorder = Recorder(held, slices, bool(varying), self.abreast)
+        recorder = Recorder(held, slices, bool(varying), self.over_batch)
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}
@@ -77,7 +77,7 @@ class Scan:
         self.reached = list[Key]()
         if self.seeded:
             lists.append(scheduler.for_buffers(self._differentiate(recorder, outputs, sources)))
-        common = scheduler.buffers, scheduler.program, given[0].dtype, self.abreast
+        common = scheduler.buffers, scheduler.program, given[0].dtype, self.over_batch
         self.schedules = [Schedule(instructions, *common) for instructions in lists]
         self.cost = sum(work.cost for work in self.schedules[0].works)
         self.held_size = sum(sources[key].numel() for key in self.reached if key[0] == "held")
@@ -212,7 +212,7 @@ class Scan:
         assert self.backward is not None
         places, sources = dict(reads), dict(zip(self.sources, tensors, strict=True))
         batch, count = self._sizes(sources)
-        groups, rows = self.backward.groups(batch), batch if self.abreast else count
+        groups, rows = self.backward.groups(batch), batch if self.over_batch else count
         for name in self.seeded:
             shape = *[rows] * self._varies(("before", name)), *self.kinds[name][0]
             zeros = place_of(tensors[0].new_zeros(shape, dtype=self.kinds[name][1]), 0)
@@ -258,6 +258,8 @@ class _Scanned(torch.autograd.Function):
 
     @staticmethod
     def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:
+        if are_zero(seeds):
+            return (None,) * len(ctx.needs_input_grad)
         tensors = ctx.saved_tensors
         named = {
             k: s if s is None or not is_absent(s) else None

@@ -30,8 +30,8 @@ class Order(NamedTuple):
 class Scheduler:
     """Gathers buffers, orders and instructions while a step is recorded."""
 
-    def __init__(self, program: Program, abreast: bool) -> None:
-        self.program, self.abreast = program, abreast
+    def __init__(self, program: Program, over_batch: bool) -> None:
+        self.program, self.over_batch = program, over_batch
         self.buffers: list[Buffer] = []
         self.orders: dict[int, Order] = {}
         self.instructions: list[Instruction] = []
@@ -134,7 +134,7 @@ class Scheduler:
         outputs = [Output(list(o.values), (), self.buffers[o.buffer].dtype) for o in orders]
         work, writes = Pass(self.program, outputs, checked), [order.buffer for order in orders]
         work.shared = [k for k in work.reads if varying and not self.buffers[k].varying]
-        steady = work.steady() if varying and not self.abreast else set()
+        steady = work.steady() if varying and not self.over_batch else set()
         roots = [*checked, *(value for order in orders for value in order.values)]
         handed = sorted(reached(self.program, roots, steady) & steady)
         if len(steady) < _LEAST_HOISTED + len(handed):

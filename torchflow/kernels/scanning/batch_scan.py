@@ -13,13 +13,13 @@ from .scan import Named, Scan
 _MOST_UNROLLED = 40_000  # operations, with those of the gradient
 
 
-class AbreastScan(Scan):
+class BatchScan(Scan):
     """A ``Scan`` whose loops run over the sequences. The step must draw no random numbers.
 
     ``fleeting`` names the results that, without history, may be those of the last step alone.
     """
 
-    abreast = True
+    over_batch = True
 
     def __init__(
         self,
@@ -41,8 +41,8 @@ class AbreastScan(Scan):
         return [tensor.expand(-1, given[0].shape[1], *tensor.shape[2:]) for tensor in given]
 
 
-class UnrolledScan(AbreastScan):
-    """An ``AbreastScan`` that is one loop, so that no value goes through memory between kernels."""
+class UnrolledScan(BatchScan):
+    """A ``BatchScan`` that is one loop, so that no value goes through memory between kernels."""
 
     def _traced(self, recorder: Recorder, step: Callable[[], Named]) -> Named:
         recorder.keeps_operations, recorder.tracer.program.limit = True, _MOST_UNROLLED

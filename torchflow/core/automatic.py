@@ -1,0 +1,165 @@
+"""A filter on which ``compile`` was never called compiles itself, once that would pay.
+
+Work is counted in eager steps, and never by the clock, so a program always switches at the same
+call. Each structure of model has its own count: a Python number that changes at every call would
+need new code each time, and so keeps the filter eager.
+"""
+
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..kernels.routes import is_small
+from ..numerics.gradients import are_zero, partial_gradients
+from ..numerics.internals import is_batched, outside_vmap, saves_by_hooks, transformed, version_of
+from ..numerics.precision import full_precision
+from ..numerics.randomness import Random
+from ..numerics.tensors import has_values, tensors_in
+from ..statespace.swapping import Swapper, named_tensors
+from .step import FilterStep
+
+WORTH_COMPILING = 300  # eager steps. On a CPU, compiling takes as long as 100 to 1,200 of them.
+_ENTRIES_PER_STEP = 35_000  # whose arithmetic takes as long as a step's overhead does
+_GPU_BUILDS_SLOWER, _GPU_RUNS_FASTER = 5, 100
+_MOST_STRUCTURES = 1000
+_STALE = (
+    "This filter has compiled itself, so a second derivative runs the model again, but {} now "
+    "reads other tensors or numbers. From now on it takes gradients eagerly: repeat the call, or "
+    "begin with pf.compile('eager')."
+)
+
+Named = dict[Any, Tensor]
+Loop = Callable[[Any, Random], list[Named]]  # takes a run through its whole series
+
+
+class Workload:
+    """What a filter has done so far. It is neither copied nor stored with the filter.
+
+    Attributes:
+        compiled: Whether its last call ran as compiled code.
+        needs_eager_gradients: Whether a gradient was ever differentiated, or taken in a batch.
+    """
+
+    def __init__(self) -> None:
+        self.steps, self.compiled, self.needs_eager_gradients = (
+            defaultdict[Any, float](float),
+            False,
+            False,
+        )
+
+    def pays(self, step: FilterStep, y: Tensor, differentiated: bool, monitored: bool) -> bool:
+        """Count the work of filtering ``y (T, B, m)``, and return whether to compile for it."""
+        if transformed() or not has_values(y):
+            return False
+        if differentiated and (monitored or self.needs_eager_gradients or saves_by_hooks()):
+            return False  # a monitor may keep graphs, and a checkpoint wants the same one twice
+        replayed = not all(map(is_small, step.bound.functions))  # recorded for each size
+        sizes = (y.shape[1], step.count) * replayed
+        key = step.bound.structure, step.contents().structure, y.dtype, y.device, differentiated
+        arithmetic = y.shape[1] * step.entries / _ENTRIES_PER_STEP
+        if len(self.steps) > _MOST_STRUCTURES:
+            self.steps.clear()
+        work = (
+            1 + arithmetic if y.is_cpu else (1 + arithmetic / _GPU_RUNS_FASTER) / _GPU_BUILDS_SLOWER
+        )
+        self.steps[key, sizes] += len(y) * work
+        return self.steps[key, sizes] >= WORTH_COMPILING
+
+    def watch(self, results: Named) -> None:
+        """Notice if the gradient of some eager results is one that compiled code cannot take."""
+
+        def note(seed: Tensor | None) -> None:
+            self.is_unusual([seed])
+
+        for result in results.values():
+            result.register_hook(note)
+
+    def guarded(
+        self, results: Named, sources: Sequence[Tensor], eagerly: Callable[[], Named]
+    ) -> Named:
+        """Return compiled results whose gradient can be differentiated, and taken in batches.
+
+        Args:
+            results: Those of compiled code.
+            sources: All that they depend on.
+            eagerly: Makes them again, with the same noise, if such a gradient is asked for.
+        """
+        tensors = *results.values(), *sources
+        return dict(zip(results, _Either.apply(self, [*results], eagerly, *tensors), strict=True))
+
+    def is_unusual(self, seeds: Sequence[Tensor | None]) -> bool:
+        """Return whether a backward pass is building a graph or is batched, and remember that."""
+        unusual = torch.is_grad_enabled() or any(s is not None and is_batched(s) for s in seeds)
+        self.needs_eager_gradients |= unusual
+        return unusual
+
+
+def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Random) -> list[Named]:
+    """Return ``loop(run, random)``, compiled if that pays, with all of eager's gradients."""
+    runner, series, step = run.owner._runner, run.series, run.step
+    read = tensors_in([run.read, carried, series.y, series.inputs]) * torch.is_grad_enabled()
+    sources = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
+    workload = runner.memo.setdefault(Workload, Workload())
+    workload.compiled = compiled = workload.pays(step, series.y, bool(sources), bool(run.monitor))
+    step.bound.use(runner.switched(compiled))
+    if (
+        not sources or run.checkpoint_every or transformed()
+    ):  # there is no second derivative to keep
+        return loop(run, random)
+    if not compiled:
+        workload.watch(_differentiable(parts := loop(run, random)))
+        return parts
+    seed, held = random.source.get_state(), named_tensors(run.owner)
+    again = replace(run, onlooker=None, whole=None)
+
+    def eagerly() -> Named:
+        if stale := [function.name for function in step.bound.functions if function.is_stale()]:
+            raise RuntimeError(_STALE.format(stale[0]))
+        step.bound.use(runner)
+        generator = torch.Generator(random.device).set_state(seed)
+        return _flat(loop(again, replace(random, generator=generator)))
+
+    # The caller may have swapped the filter's tensors for this call alone, as functional_call does.
+    as_it_was = partial(Swapper(run.owner).run, held, eagerly, in_closures=False)
+    guarded = workload.guarded(_differentiable(parts := loop(run, random)), sources, as_it_was)
+    return [{k: guarded.get((n, k), v) for k, v in part.items()} for n, part in enumerate(parts)]
+
+
+def _flat(parts: list[Named]) -> Named:
+    return {(n, name): value for n, part in enumerate(parts) for name, value in part.items()}
+
+
+def _differentiable(parts: list[Named]) -> Named:
+    return {key: value for key, value in _flat(parts).items() if value.requires_grad}
+
+
+class _Either(torch.autograd.Function):
+    """Hands seeds on to the compiled results, or else takes them through eager ones."""
+
+    @staticmethod
+    def forward(ctx: Any, workload: Workload, names: Any, eagerly: Any, *tensors: Tensor) -> Any:
+        ctx.workload, ctx.names, ctx.eagerly = workload, names, eagerly
+        ctx.sources = tensors[len(names) :]
+        ctx.versions = [*map(version_of, ctx.sources)]
+        ctx.set_materialize_grads(False)
+        return tuple(result.detach() for result in tensors[: len(names)])
+
+    @staticmethod
+    def backward(ctx: Any, *seeds: Tensor | None) -> tuple[Tensor | None, ...]:
+        if are_zero(seeds) or not ctx.workload.is_unusual(seeds):
+            return None, None, None, *seeds, *[None] * len(ctx.sources)
+        if ctx.versions != [*map(version_of, ctx.sources)]:
+            raise RuntimeError(
+                "A tensor that the filter read was modified by an inplace operation."
+            )
+        seeded = {name: s for name, s in zip(ctx.names, seeds, strict=True) if s is not None}
+        with outside_vmap(), full_precision(ctx.sources[0].device), torch.enable_grad():
+            again = ctx.eagerly()
+        results = [again[name] for name in seeded]
+        found = partial_gradients(results, ctx.sources, [*seeded.values()], torch.is_grad_enabled())
+        return None, None, None, *[None] * len(seeds), *found
