@@ -17,10 +17,10 @@ def only_the_bootstrap(monkeypatch):
     monkeypatch.setattr(check, "_filters", lambda all=check._filters: dict([*all().items()][:1]))
 
 
-def test_it_passes_and_prints_the_versions(backend, capsys):
-    assert main(["check", *(["--backend", backend] if backend != "native" else [])]) == 0
+def test_it_passes_and_prints_the_versions(capsys):
+    assert main(["check"]) == 0  # the second device's cases run it on the CUDA back end
     said = capsys.readouterr().out
-    assert said.count("  ok\n") == 7 and f"Back end: {backend}" in said
+    assert said.count("  ok\n") == 7 and "Back end: native" in said
     assert f"torch {torch.__version__.split('+')[0]}" in said
 
 

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+from types import SimpleNamespace
 
 import pytest
 import torch
@@ -75,6 +76,17 @@ def test_a_number_that_keeps_changing_is_never_compiled_for():
     for model.gain in 0.5, 0.6, 0.7, 0.8:
         assert routes(pf, 1) == [False]
     assert routes(pf, 2) == [False, True]
+
+
+def test_a_part_that_reaches_an_unknown_object_stays_eager(at_once):
+    settings = SimpleNamespace(count=10)
+
+    def choose(log_weights, generator):
+        return torch.multinomial(log_weights.exp(), settings.count, True, generator=generator)
+
+    assert routes(torchflow.ParticleFilter(walk(), BOOTSTRAP, 10, resampling=choose), 1, Y) == [
+        False
+    ]
 
 
 def test_steps_online_add_up(monkeypatch):

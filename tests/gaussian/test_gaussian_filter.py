@@ -9,7 +9,7 @@ from experiments.common import error, seeded
 from experiments.exact.kalman import Linear
 from torchflow import GaussianFilter
 from torchflow.core.filter import prepare_run
-from torchflow.kernels.scanning import over_batch
+from torchflow.kernels.scanning import batch_scan
 
 from ..statespace.test_simulators import Thinned
 from ..support import NAN, assert_near, disguise, disguised, random_linear, tensor, walk
@@ -182,7 +182,7 @@ def test_ten_components_follow_the_arm_far_better_than_one():
 
 @pytest.mark.parametrize("limit", [40_000, 10], ids=["unrolled", "in kernels"])
 def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
-    monkeypatch.setattr(over_batch, "_MOST_UNROLLED", limit)
+    monkeypatch.setattr(batch_scan, "_MOST_UNROLLED", limit)
     gain = tensor(0.8).requires_grad_()
     y = torch.randn(300, 11, 1, dtype=torch.float64, generator=seeded(0)).requires_grad_()
     u = y[:, 0].detach().cos().requires_grad_()  # shared by the sequences
@@ -199,5 +199,5 @@ def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
         for t in range(5):
             state = compiled.step(y[t], state, u[t, None])
     (scan,) = run.whole.scans.values()
-    assert type(scan) is (over_batch.UnrolledScan if limit > 10 else over_batch.BatchScan)
+    assert type(scan) is (batch_scan.UnrolledScan if limit > 10 else batch_scan.BatchScan)
     assert_near(state.mean, found[0][0][4].detach(), 1e-12)

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import sys
 from unittest import mock
 
 import pytest
@@ -129,30 +130,27 @@ def test_a_stored_filter_that_names_drjit_opens():
         Runner(True, "drjit")
 
 
+@pytest.fixture(scope="module")
+def sources():
+    gaussian, ones = torchflow.GaussianFilter(plain(), "unscented"), torch.ones(9, 1)
+    sampler = walk(transition=lambda x: torch.distributions.Poisson(x.abs()), transition_cov=None)
+
+    def work():
+        for name in "adaptive flow", "modes":
+            assert_as_eager(name, 3, 1)
+        gaussian.compile("cuda")(ones, ones)
+        with torch.no_grad():
+            torchflow.ParticleFilter(sampler.float(), BOOTSTRAP, 3).compile("cuda")(ones)
+        assert_as_torch([(name, 0, 1, 2) for name in OPERATIONS], (2, 3, 5))
+
+    with mock.patch.object(Host, "build", autospec=True, side_effect=Host.build) as build:
+        sources_of(work)
+    own = [("EIGH", torch.float32), ("EIGH", torch.float64), ("BINOMIAL", torch.float64)]
+    return {call.args[1] for call in build.call_args_list} | {operators.source_of(*a) for a in own}
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="NVRTC's wheel is for Linux")
 class TestNvrtc:
-    @pytest.fixture(scope="class")
-    def sources(self):
-        pytest.importorskip("nvidia", reason="NVRTC's wheel is for Linux")
-        gaussian, ones = torchflow.GaussianFilter(plain(), "unscented"), torch.ones(9, 1)
-        sampler = walk(
-            transition=lambda x: torch.distributions.Poisson(x.abs()), transition_cov=None
-        )
-
-        def work():
-            for name in "adaptive flow", "modes":
-                assert_as_eager(name, 3, 1)
-            gaussian.compile("cuda")(ones, ones)
-            with torch.no_grad():
-                torchflow.ParticleFilter(sampler.float(), BOOTSTRAP, 3).compile("cuda")(ones)
-            assert_as_torch([(name, 0, 1, 2) for name in OPERATIONS], (2, 3, 5))
-
-        with mock.patch.object(Host, "build", autospec=True, side_effect=Host.build) as build:
-            sources_of(work)
-        own = [("EIGH", torch.float32), ("EIGH", torch.float64), ("BINOMIAL", torch.float64)]
-        return [call.args[1] for call in build.call_args_list] + [
-            operators.source_of(*a) for a in own
-        ]
-
     @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
     def test_every_kind_of_kernel_builds(self, sources, architecture):
         assert all(

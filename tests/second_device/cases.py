@@ -1,5 +1,6 @@
 """Filters on a device that is not the host: their values, and what they ask of it."""
 
+import importlib
 from unittest import mock
 
 import pytest
@@ -46,7 +47,8 @@ def network():
 @pytest.mark.parametrize(
     "name", ["command", "readme", "counts", "replay", "ensemble", "shared_flow"]
 )
-def test_as_on_a_gpu(name):
+def test_as_on_a_gpu(name, monkeypatch):
+    monkeypatch.setattr(importlib.import_module("torchflow.cli.check"), "_PARTICLES", 250)
     assert "skipped" not in gpu_checks.CHECKS[name](gpu_checks.Setting(DEVICE, quick=True))
 
 

@@ -9,8 +9,7 @@ from ..support import ROOT
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="links against torch's libraries")
-@pytest.mark.parametrize("part", ["as_on_a_gpu", "not as_on_a_gpu"])
-def test_the_cases(part):
-    command = [sys.executable, "-m", "pytest", "-q", "tests/second_device/cases.py", "-k", part]
+def test_the_cases():
+    command = [sys.executable, "-m", "pytest", "-q", "tests/second_device/cases.py"]
     done = subprocess.run(command, cwd=ROOT, capture_output=True, text=True)
     assert not done.returncode, done.stdout[-8000:] + done.stderr[-2000:]

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.fingerprint import Fingerprint
 from ..kernels.routes import is_small
 from ..numerics.gradients import are_zero, partial_gradients
 from ..numerics.internals import is_batched, outside_vmap, saves_by_hooks, transformed, version_of
@@ -102,7 +103,10 @@ class Workload:
 def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Random) -> list[Named]:
     """Return ``loop(run, random)``, compiled if that pays, with all of eager's gradients."""
     runner, series, step = run.owner._runner, run.series, run.step
-    read = tensors_in([run.read, carried, series.y, series.inputs]) * torch.is_grad_enabled()
+    if Fingerprint(step.without_model()).marks is None:  # a user's part whose changes are unseen
+        return loop(run, random)
+    given = [run.read, carried, series.y, series.inputs] if torch.is_grad_enabled() else []
+    read = tensors_in(given)
     sources = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
     workload = runner.memo.setdefault(Workload, Workload())
     workload.compiled = compiled = workload.pays(step, series.y, bool(sources), bool(run.monitor))

@@ -117,8 +117,9 @@ def check(kernel: Kernel, route: Fused | Split, rows: Sequence[Tensor], backend:
 
 def compare(found: Outcome, expected: Outcome, eager: Callable[[], Outcome], what: str) -> None:
     """Raise ``Mismatch`` for a difference that disturbed runs of ``eager`` do not explain."""
-    if _disagreement(found, expected, ()):
-        with _Jitter():
-            jittered = [eager() for _ in range(_JITTERED_RUNS)]
-        if cause := _disagreement(found, expected, jittered):
+    jitter, jittered = _Jitter(), list[Outcome]()
+    while cause := _disagreement(found, expected, jittered):
+        if len(jittered) == _JITTERED_RUNS:
             raise Mismatch(f"compiled and eager torch disagree on {what}: {cause}.")
+        with jitter:
+            jittered.append(eager())

@@ -8,7 +8,7 @@ from concurrent.futures import Future
 import torch
 from torch import Tensor
 
-from ..native.toolchain import build, require_compiler, unload_after
+from ..native.toolchain import PLAIN_C, build, require_compiler, unload_after
 from .functions import header
 
 _FAILURES = {
@@ -37,7 +37,7 @@ class Host:
         self.scheduler = build(scheduler, "-O2", "-U_FORTIFY_SOURCE").result()  # it jumps stacks
 
     def build(self, source: str) -> Future[ctypes.CDLL]:
-        return build(header("host.h") + source, "-O0")
+        return build(header("host.h") + source, "-O0", *PLAIN_C)
 
     def load(self, built: ctypes.CDLL) -> _Kernel:
         return _Kernel(built)

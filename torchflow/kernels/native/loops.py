@@ -14,10 +14,18 @@ from torch import Tensor
 
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
-from .toolchain import address_of, build, threads_flag, unload_after, vector_bytes, vector_maths
+from .toolchain import (
+    PLAIN_C,
+    address_of,
+    build,
+    threads_flag,
+    unload_after,
+    vector_bytes,
+    vector_maths,
+)
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
-_OPTIMISE = ["-O1", "-fexpensive-optimizations"] if sys.platform == "linux" else ["-O1"]
+_OPTIMISE = ["-O1", *["-fexpensive-optimizations"] * (sys.platform == "linux"), *PLAIN_C]
 _HEADERS = "frame.h", "runtime.h", "rejection.h", "binomial.h"
 _PROCESS = os.getpid()
 

@@ -23,6 +23,8 @@ from ..cache_folder import cache_directory, store, stored
 
 # Contracting a * b + c would change the values of a user's formula.
 _FLAGS = "-std=c++17 -shared -fPIC -w -fwrapv -fno-strict-aliasing -ffp-contract=off".split()
+# A kernel needs no C++ library, and linking against one is a third of a small kernel's build.
+PLAIN_C = "-pipe -nodefaultlibs -lm -lc -lgcc".split() * (sys.platform == "linux")
 _TARGETS = {"AVX2": "-mavx2 -mfma", "AVX512": "-mfma -mavx512f -mavx512dq -mavx512vl -mavx512bw"}
 _SLEEF = (
     dict.fromkeys("exp exp2 expm1 log log1p log2 log10 sin cos tan asin acos atan".split(), "u10")
