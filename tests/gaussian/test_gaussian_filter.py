@@ -201,3 +201,31 @@ def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
     (scan,) = run.whole.scans.values()
     assert type(scan) is (batch_scan.UnrolledScan if limit > 10 else batch_scan.BatchScan)
     assert_near(state.mean, found[0][0][4].detach(), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"angular_states": (0,), "angular_observations": (1,)},
+        {"transition_cov": lambda x, u: 1 + x**2, "observation_cov": lambda u: 1 + u[0] ** 2},
+        {"observation_dof": 5.0, "observation_cov": [[1.0, 0.3], [0.3, 1]]},
+    ],
+    ids=["angles", "varying noise", "heavy tails"],
+)
+def test_innovations_are_compiled_into_the_step(changes):
+    gain, u = tensor(0.8).requires_grad_(), torch.ones(9, 1)
+    model = walk(
+        transition=lambda x, u: gain * x.sin() + u,
+        observation=lambda x: torch.cat([x, x.square()]),
+        **changes,
+    )
+    y, found = model.simulate(9, 3, u, seeded(0))[1], []
+    y[2, 1, 0], y[4, 2], y[6] = torch.nan, torch.nan, torch.nan
+    gf = GaussianFilter(model, "extended", innovations=True)
+    for backend in "eager", None:
+        run = prepare_run(gf.compile(backend), y, u)
+        result = run(None)
+        loss = result.innovation.nansum() + result.innovation_cov.nansum()
+        found.append([result.innovation, result.innovation_cov, torch.autograd.grad(loss, gain)])
+    torch.testing.assert_close(*found, equal_nan=True)
+    assert run.whole.serves_online and run.whole.falls_back_to_replay

@@ -302,7 +302,7 @@ def prepare_run(
         observers: list[Observer] = [*step.observers, *[History()] * history]
         observers += [] if quiet else step.error_observers
         if owner.innovations and not quiet:
-            observers.append(Innovations(step.bound))
+            observers.append(Innovations(step.bound, step.over_batch))
         if owner.alarms and not quiet:
             warned = _warned(owner, step, first_step)
             observers.append(

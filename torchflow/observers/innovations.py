@@ -12,22 +12,38 @@ from ..numerics.tensors import Columns
 from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import PARTS, Cloud
+from ..statespace.dynamics import AdditiveTransition
 from ..statespace.inputs import Inputs, each_step
+from ..statespace.observation_models import AdditiveObservation
 from ..statespace.observations import Frame
 from ..statespace.prediction import noise_size, predict_observations
 from .base import Observer
 
+_MOST_COMPILED = 10_000  # rough operations per step, beyond which they are left to torch
+
 
 class Innovations(Observer):
-    """Reports each observation less its prediction, and the covariance of that difference."""
+    """Reports each observation less its prediction, and the covariance of that difference.
 
-    def __init__(self, bound: BoundModel) -> None:
+    Args:
+        bound: The model.
+        one_gaussian: Whether each sequence carries a single Gaussian, and so only a few points.
+    """
+
+    def __init__(self, bound: BoundModel, one_gaussian: bool) -> None:
         if not bound.knows_shape:
             raise ValueError(
                 "innovations need a predicted observation, which observation_log_prob does not "
                 "give. Pass an observation= that returns a Distribution, or read log_likelihoods."
             )
-        self.bound = bound
+        self.bound, model = bound, bound.submodels[0]
+        additive = isinstance(model.dynamics, AdditiveTransition) and isinstance(
+            model.sensor, AdditiveObservation
+        )
+        each = (
+            sum(f.work for f in bound.functions) + (bound.dimension + math.prod(bound.shape)) ** 2
+        )
+        self.compilable = one_gaussian and additive and 2 * bound.dimension * each < _MOST_COMPILED
 
     def __call__(
         self, before: Columns | None, made: Columns, y: Tensor, inputs: Inputs, step: int
