@@ -54,8 +54,18 @@ def test_whole_steps_with_1_and_33_and_1100_particles(name, monkeypatch):
 @pytest.mark.parametrize("name", ["bootstrap", "unbiased", "counts", "modes"])
 def test_one_sequence_over_many_blocks(name, monkeypatch, launches):
     monkeypatch.setattr(sequencer, "_LAUNCH", 0)
+    monkeypatch.setattr(sequencer, "_FEWEST_GRAPHED", 2)
     assert_as_eager(name, 1100, 1)
     assert launches().count((5, 256)) > 30
+
+
+def test_launches_that_cannot_be_captured_are_made_one_by_one(monkeypatch):
+    monkeypatch.setattr(sequencer, "_LAUNCH", 0)
+    monkeypatch.setattr(sequencer, "_FEWEST_GRAPHED", 2)
+    monkeypatch.setattr(runner, "_cache", {})
+    monkeypatch.setattr(Host, "graph", mock.Mock(side_effect=RuntimeError("no capture")))
+    with pytest.warns(torchflow.CompileWarning, match="no capture"):
+        assert_as_eager("bootstrap", 600, 1)
 
 
 @pytest.mark.parametrize("count", [1, 33, 1100])

@@ -75,6 +75,30 @@ def test_another_refusal_gives_the_drivers_words(card):
         load(card, refusals=1, status=209)
 
 
+def test_graphs_share_a_pool_for_as_long_as_one_lives(card, monkeypatch):
+    class Graph:
+        def capture_begin(self, pool, capture_error_mode):
+            self.own = pool or object()
+            pools.append(self.own)
+
+        def pool(self):
+            return self.own
+
+        def capture_end(self):
+            pass
+
+        replay = capture_end
+
+    pools = []
+    for name in "device", "stream", "Stream":
+        monkeypatch.setattr(torch.cuda, name, mock.MagicMock())
+    monkeypatch.setattr(torch.cuda, "CUDAGraph", Graph)
+    replays = [card.graph(mock.Mock()) for _ in range(2)]
+    replays.clear()
+    card.graph(mock.Mock())
+    assert pools[0] is pools[1] is not pools[2]
+
+
 def test_a_missing_driver_and_another_kind_of_device_are_named():
     with (
         mock.patch.object(ctypes, "CDLL", side_effect=OSError),

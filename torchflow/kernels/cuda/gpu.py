@@ -5,8 +5,9 @@ import threading
 from collections.abc import Callable
 from concurrent.futures import Future
 from ctypes import byref, c_char_p, c_int, c_uint, c_void_p
-from functools import cache, cached_property
+from functools import cache
 from typing import Any
+from weakref import WeakSet
 
 import torch
 from torch import Tensor
@@ -54,6 +55,7 @@ class Gpu:
         card = torch.cuda.get_device_properties(device)
         self.processors = card.multi_processor_count
         self.architecture = f"sm_{card.major}{card.minor}"
+        self.graphs: dict[int, tuple[Any, WeakSet[Any]]] = {}  # and a stream to capture them on
 
     def build(self, source: str) -> Future[bytes]:
         return in_background(nvrtc.cached, source, self.architecture)
@@ -78,21 +80,26 @@ class Gpu:
         return torch.cuda.current_stream(self.device).cuda_stream
 
     def graph(self, work: Callable[[], None]) -> Callable[[], None]:
-        own, side = torch.cuda.current_stream(self.device), self._capturing_stream
-        with _capturing, torch.cuda.device(self.device), torch.cuda.stream(side):
-            graph = torch.cuda.CUDAGraph()
-            side.wait_stream(own)
-            graph.capture_begin(capture_error_mode="thread_local")  # a data loader may be at work
-            try:
-                work()
-            finally:
-                graph.capture_end()
-        own.wait_stream(side)
-        return graph.replay
+        """Capture work. Graphs that are replayed on one stream share a pool of memory.
 
-    @cached_property
-    def _capturing_stream(self) -> Any:
-        return torch.cuda.Stream(self.device)  # the default stream cannot be captured
+        That saves memory. And cuBLAS's workspace, which is freed with any one of them while the
+        others still use it (pytorch#193402), then stays within the pool.
+        """
+        own = torch.cuda.current_stream(self.device)
+        with _capturing, torch.cuda.device(self.device):
+            if own.cuda_stream not in self.graphs:  # the default stream cannot itself be captured
+                self.graphs[own.cuda_stream] = torch.cuda.Stream(self.device), WeakSet()
+            (side, living), graph = self.graphs[own.cuda_stream], torch.cuda.CUDAGraph()
+            other = next(iter(living), None)
+            with torch.cuda.stream(side):
+                # Other threads, such as a data loader's, may go on using the card.
+                graph.capture_begin(other and other.pool(), capture_error_mode="thread_local")
+                try:
+                    work()
+                finally:
+                    graph.capture_end()
+            living.add(graph)
+        return graph.replay
 
     def _call(self, doing: str, function: Any, *arguments: Any) -> None:
         """Call the driver in this card's context, which autograd's threads may not be in."""

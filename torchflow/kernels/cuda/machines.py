@@ -43,7 +43,8 @@ class Machine(Protocol):
     def graph(self, work: Callable[[], None]) -> Callable[[], None]:
         """Return a call that queues again all that ``work`` does, which is not done meanwhile.
 
-        The work must not wait for the device, and its tensors must stay where they are.
+        The work must not wait for the device, and its tensors must stay where they are. What it
+        allocates holds its values only until another graph is run.
         """
 
 

@@ -1,13 +1,14 @@
 """Launch a schedule's kernel: how its rows are shared out among blocks, and its working memory."""
 
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from ...numerics.errors import pass_on_memory_error, warn_of_failure
 from .. import faults
 from ..schedule import Buffer, Instruction, Place, Schedule, Sequencer, Work
 from .machines import Machine
@@ -39,6 +40,8 @@ class CudaSequencer(Sequencer):
     particles get a thread each. A few sequences of very many particles get many blocks, and then a
     step is a launch for each phase, replayed as a graph.
     """
+
+    captures = True
 
     def __init__(self, schedule: Schedule, machine: Machine) -> None:
         phases, works = Phases(schedule), schedule.works
@@ -98,10 +101,20 @@ class CudaSequencer(Sequencer):
             clock.add_(1)
 
         step()  # the driver may have to allocate for a first launch, which a capture forbids
-        again = machine.graph(step) if steps >= _FEWEST_GRAPHED else step
+        again = self._graph(step) if steps >= _FEWEST_GRAPHED and self.captures else step
         for _ in range(steps - 1):
             again()
         return flag is None or not faults.found_in(flag)
+
+    def _graph(self, step: Callable[[], None]) -> Callable[[], None]:
+        """Return a step's launches as a graph; or as they are, if they cannot be captured."""
+        try:
+            return self.machine.graph(step)
+        except RuntimeError as error:
+            pass_on_memory_error(error)
+            self.captures = False
+            warn_of_failure(error)
+            return step
 
 
 class CudaLoop:
