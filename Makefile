@@ -3,7 +3,7 @@ BIN := .venv/bin
 READY := .venv/.ready
 QUICK := tests/core tests/smc tests/observers tests/statespace tests/promises tests/inspection
 SLOW := compiled or cuda or True or test_gradients or test_whole_step or test_long or any_model \
-	or awkward_models or test_smoothing or test_moves or test_properties
+	or awkward_models or test_smoothing or test_moves or test_properties or test_automatic
 
 .PHONY: demo test quick lint
 

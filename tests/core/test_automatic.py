@@ -165,6 +165,13 @@ def twice(pf, y):
     return torch.autograd.grad(loss, y, retain_graph=True), torch.autograd.grad(loss, y)
 
 
+def through_a_buffer(pf, y):
+    state, buffer = None, y.new_zeros(1)
+    for row in y.detach()[:4]:
+        state = pf.step(buffer.fill_(row), state)
+    return torch.autograd.grad(loss_of(state), [*pf.parameters()])
+
+
 def with_gaps(pf, y):
     return penalised(pf, torch.where(torch.arange(9) == 4, NAN, y))
 
@@ -175,7 +182,8 @@ def vectorised(pf, y):
 
 @pytest.mark.parametrize("name", FILTERS)
 @pytest.mark.parametrize(
-    "use", [twice, in_place, penalised, with_gaps, online, adapted, vectorised, by_vmap]
+    "use",
+    [twice, in_place, through_a_buffer, penalised, with_gaps, online, adapted, vectorised, by_vmap],
 )
 def test_each_use_of_autograd_gives_eagers_answer(at_once, name, use):
     found = []

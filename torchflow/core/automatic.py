@@ -20,7 +20,7 @@ from ..numerics.gradients import are_zero, partial_gradients
 from ..numerics.internals import is_batched, outside_vmap, saves_by_hooks, transformed, version_of
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, tensors_in
+from ..numerics.tensors import has_values, map_tensors, tensors_in
 from ..statespace.swapping import Swapper, named_tensors
 from .step import FilterStep
 
@@ -28,6 +28,7 @@ WORTH_COMPILING = 300  # eager steps. On a CPU, compiling takes as long as 100 t
 _ENTRIES_PER_STEP = 35_000  # whose arithmetic takes as long as a step's overhead does
 _GPU_BUILDS_SLOWER, _GPU_RUNS_FASTER = 5, 100
 _MOST_STRUCTURES = 1000
+_LARGEST_COPIED = 2**22  # entries
 _STALE = (
     "This filter has compiled itself, so a second derivative runs the model again, but {} now "
     "reads other tensors or numbers. From now on it takes gradients eagerly: repeat the call, or "
@@ -47,11 +48,8 @@ class Workload:
     """
 
     def __init__(self) -> None:
-        self.steps, self.compiled, self.needs_eager_gradients = (
-            defaultdict[Any, float](float),
-            False,
-            False,
-        )
+        self.steps = defaultdict[Any, float](float)
+        self.compiled = self.needs_eager_gradients = False
 
     def pays(self, step: FilterStep, y: Tensor, differentiated: bool, monitored: bool) -> bool:
         """Count the work of filtering ``y (T, B, m)``, and return whether to compile for it."""
@@ -65,10 +63,8 @@ class Workload:
         arithmetic = y.shape[1] * step.entries / _ENTRIES_PER_STEP
         if len(self.steps) > _MOST_STRUCTURES:
             self.steps.clear()
-        work = (
-            1 + arithmetic if y.is_cpu else (1 + arithmetic / _GPU_RUNS_FASTER) / _GPU_BUILDS_SLOWER
-        )
-        self.steps[key, sizes] += len(y) * work
+        on_gpu = (1 + arithmetic / _GPU_RUNS_FASTER) / _GPU_BUILDS_SLOWER
+        self.steps[key, sizes] += len(y) * (1 + arithmetic if y.is_cpu else on_gpu)
         return self.steps[key, sizes] >= WORTH_COMPILING
 
     def watch(self, results: Named) -> None:
@@ -111,13 +107,14 @@ def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Rando
     workload = runner.memo.setdefault(Workload, Workload())
     workload.compiled = compiled = workload.pays(step, series.y, bool(sources), bool(run.monitor))
     step.bound.use(runner.switched(compiled))
-    if (
-        not sources or run.checkpoint_every or transformed()
-    ):  # there is no second derivative to keep
+    if not sources or run.checkpoint_every or transformed():
         return loop(run, random)
     if not compiled:
         workload.watch(_differentiable(parts := loop(run, random)))
         return parts
+    # Eager autograd mostly lets a caller write over the data before ``backward``. Ours reads it.
+    y, inputs = map_tensors(_own, (series.y, series.inputs))
+    run.series = replace(series, y=y, inputs=inputs)
     seed, held = random.source.get_state(), named_tensors(run.owner)
     again = replace(run, onlooker=None, whole=None)
 
@@ -132,6 +129,10 @@ def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Rando
     as_it_was = partial(Swapper(run.owner).run, held, eagerly, in_closures=False)
     guarded = workload.guarded(_differentiable(parts := loop(run, random)), sources, as_it_was)
     return [{k: guarded.get((n, k), v) for k, v in part.items()} for n, part in enumerate(parts)]
+
+
+def _own(data: Tensor) -> Tensor:
+    return data.clone() if data.numel() <= _LARGEST_COPIED else data
 
 
 def _flat(parts: list[Named]) -> Named:

@@ -110,12 +110,11 @@ class Run:
             observer.review(means, columns, first_step)
 
     def _all_steps(self, carried: Columns | None, random: Random) -> Progress:
-        series, runner = self.series, self.owner._runner
-        if not (runner.automatic and self.step.compilable):
-            return self.loop(carried, series.y, series.inputs, random)
+        if not (self.owner._runner.automatic and self.step.compilable):
+            return self.loop(carried, self.series.y, self.series.inputs, random)
 
         def loop(run: Run, random: Random) -> list[Columns]:
-            last, columns = run.loop(carried, series.y, series.inputs, random)
+            last, columns = run.loop(carried, run.series.y, run.series.inputs, random)
             return [*last, columns]
 
         *last, columns = run_automatically(self, loop, carried, random)
