@@ -56,4 +56,6 @@ def install():
 
     Host.launch = noted
     operators.register("PrivateUse1")
+    for name in "eigh", "binomial":  # torch 2.9 has this by default only for its own devices
+        operators._library.impl(name, torch.library.fallthrough_kernel, "AutogradPrivateUse1")
     return torch.device("sim", 0)
