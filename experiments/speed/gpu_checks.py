@@ -52,7 +52,7 @@ def command(setting: Setting) -> str:
 
 
 def readme(setting: Setting) -> str:
-    """The README's first example, logged to TensorBoard: as it is, and then in float64."""
+    """The README's first example, logged to TensorBoard: in float64, and then in float32."""
     code = re.findall(r"```python\n(.*?)```", (ROOT / "README.md").read_text("utf-8"), re.S)[0]
     code = code.partition("result =")[0]
     exec(code, made := dict[str, Any]())

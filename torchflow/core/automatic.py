@@ -20,7 +20,7 @@ from ..numerics.gradients import are_zero, partial_gradients
 from ..numerics.internals import is_batched, outside_vmap, saves_by_hooks, transformed, version_of
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import has_values, map_tensors, tensors_in
+from ..numerics.tensors import Columns, has_values, map_tensors, needing_gradients, tensors_in
 from ..statespace.swapping import Swapper, named_tensors
 from .step import FilterStep
 
@@ -35,8 +35,7 @@ _STALE = (
     "begin with pf.compile('eager')."
 )
 
-Named = dict[Any, Tensor]
-Loop = Callable[[Any, Random], list[Named]]  # takes a run through its whole series
+Loop = Callable[[Any, Random], list[Columns]]  # takes a run through its whole series
 
 
 class Workload:
@@ -67,7 +66,7 @@ class Workload:
         self.steps[key, sizes] += len(y) * (1 + arithmetic if y.is_cpu else on_gpu)
         return self.steps[key, sizes] >= WORTH_COMPILING
 
-    def watch(self, results: Named) -> None:
+    def watch(self, results: Columns) -> None:
         """Notice if the gradient of some eager results is one that compiled code cannot take."""
 
         def note(seed: Tensor | None) -> None:
@@ -77,8 +76,8 @@ class Workload:
             result.register_hook(note)
 
     def guarded(
-        self, results: Named, sources: Sequence[Tensor], eagerly: Callable[[], Named]
-    ) -> Named:
+        self, results: Columns, sources: Sequence[Tensor], eagerly: Callable[[], Columns]
+    ) -> Columns:
         """Return compiled results whose gradient can be differentiated, and taken in batches.
 
         Args:
@@ -96,14 +95,15 @@ class Workload:
         return unusual
 
 
-def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Random) -> list[Named]:
+def run_automatically(
+    run: Any, loop: Loop, carried: Columns | None, random: Random
+) -> list[Columns]:
     """Return ``loop(run, random)``, compiled if that pays, with all of eager's gradients."""
     runner, series, step = run.owner._runner, run.series, run.step
     if Fingerprint(step.without_model()).marks is None:  # a user's part whose changes are unseen
         return loop(run, random)
     given = [run.read, carried, series.y, series.inputs] if torch.is_grad_enabled() else []
-    read = tensors_in(given)
-    sources = list({id(tensor): tensor for tensor in read if tensor.requires_grad}.values())
+    sources = needing_gradients(tensors_in(given))
     workload = runner.memo.setdefault(Workload, Workload())
     workload.compiled = compiled = workload.pays(step, series.y, bool(sources), bool(run.monitor))
     step.bound.use(runner.switched(compiled))
@@ -118,12 +118,11 @@ def run_automatically(run: Any, loop: Loop, carried: Named | None, random: Rando
     seed, held = random.source.get_state(), named_tensors(run.owner)
     again = replace(run, onlooker=None, whole=None)
 
-    def eagerly() -> Named:
-        if stale := [function.name for function in step.bound.functions if function.is_stale()]:
-            raise RuntimeError(_STALE.format(stale[0]))
+    def eagerly() -> Columns:
+        if stale := step.bound.first_stale():
+            raise RuntimeError(_STALE.format(stale.name))
         step.bound.use(runner)
-        generator = torch.Generator(random.device).set_state(seed)
-        return _flat(loop(again, replace(random, generator=generator)))
+        return _flat(loop(again, random.starting_at(seed)))
 
     # The caller may have swapped the filter's tensors for this call alone, as functional_call does.
     as_it_was = partial(Swapper(run.owner).run, held, eagerly, in_closures=False)
@@ -135,11 +134,11 @@ def _own(data: Tensor) -> Tensor:
     return data.clone() if data.numel() <= _LARGEST_COPIED else data
 
 
-def _flat(parts: list[Named]) -> Named:
+def _flat(parts: list[Columns]) -> Columns:
     return {(n, name): value for n, part in enumerate(parts) for name, value in part.items()}
 
 
-def _differentiable(parts: list[Named]) -> Named:
+def _differentiable(parts: list[Columns]) -> Columns:
     return {key: value for key, value in _flat(parts).items() if value.requires_grad}
 
 

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..numerics.gradients import first_order_only, partial_gradients
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, fork_generator
-from ..numerics.tensors import map_tensors, tensors_in
+from ..numerics.tensors import map_tensors, needing_gradients, tensors_in
 
 Stretch = Callable[[Sequence[Tensor], Random, bool], tuple[Tensor, ...]]
 
@@ -49,8 +49,8 @@ def checkpoint(
         trees["results"] = map_tensors(lambda _: _PLACE, results)
         return tuple(leaf.clone() for leaf in tensors_in(results))
 
-    given, sources = tensors_in(arguments), {id(t): t for t in captured if t.requires_grad}
-    found = _Recomputed.apply(stretch, random, len(given), *given, *sources.values())
+    given, sources = tensors_in(arguments), needing_gradients(captured)
+    found = _Recomputed.apply(stretch, random, len(given), *given, *sources)
     return filled("results", found)
 
 
@@ -67,9 +67,8 @@ class _Recomputed(torch.autograd.Function):
     def backward(ctx: Any, *cotangents: Tensor) -> tuple[Tensor | None, ...]:
         saved = ctx.saved_tensors
         arguments = [t.detach().requires_grad_(t.is_floating_point()) for t in saved[: ctx.count]]
-        generator = torch.Generator(ctx.random.device).set_state(ctx.seed)
         with full_precision(ctx.random.device), torch.enable_grad():
-            outputs = ctx.stretch(arguments, replace(ctx.random, generator=generator), True)
+            outputs = ctx.stretch(arguments, ctx.random.starting_at(ctx.seed), True)
             tensors = [*arguments, *ctx.sources]
             some = iter(
                 partial_gradients(outputs, [t for t in tensors if t.requires_grad], cotangents)

@@ -289,9 +289,9 @@ class Run:
                     "checkpoint_every runs the model again in backward(), but its parameters have "
                     "been swapped since. Do not combine it with functional_call."
                 )
-            if again and (stale := [f.name for f in self.step.bound.functions if f.is_stale()]):
+            if again and (stale := self.step.bound.first_stale()):
                 raise RuntimeError(
-                    f"checkpoint_every runs the model again in backward(), but {stale[0]} now "
+                    f"checkpoint_every runs the model again in backward(), but {stale.name} now "
                     "reads other tensors or numbers. Call backward() before you change them."
                 )
             run = replace(self, monitor=None, onlooker=None) if again else self

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
 from ..numerics.internals import is_batched, transformed
-from ..numerics.tensors import has_values
+from ..numerics.tensors import has_values, needing_gradients
 
 _NOT_FINITE = (
     "A gradient that went through the filter is NaN or infinite. The model's own formula has no "
@@ -35,7 +35,7 @@ class GradientWatch:
         if transformed():  # forward mode has no backward pass to wait for
             _warn(gaps)
             return
-        sources = list({id(t): t for t in sources if t.requires_grad and has_values(t)}.values())
+        sources = [source for source in needing_gradients(sources) if has_values(source)]
         if not (sources or gaps):
             return
         told = list(gaps)

@@ -85,5 +85,5 @@ def changes_model(
     monitor(state)
     holds, now = _marks(model)
     if then.marks is None:  # it reaches objects that cannot be looked into, so ask its functions
-        return held != holds or before != versions() or any(f.is_stale() for f in bound.functions)
+        return held != holds or before != versions() or bound.first_stale() is not None
     return held != holds or not now.matches(then)

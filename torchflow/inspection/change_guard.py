@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 
 from ..numerics.internals import version_of
-from ..numerics.tensors import has_values
+from ..numerics.tensors import has_values, span_of
 from .fingerprint import Fingerprint, inside
 
 SMALL = 4096  # entries of a tensor that is compared: a write through ``.data`` leaves no mark
@@ -18,7 +18,7 @@ SMALL = 4096  # entries of a tensor that is compared: a write through ``.data`` 
 
 def _bytes_of(tensor: Tensor) -> Tensor:
     """Return a view of the memory that a tensor spans."""
-    span = 1 + sum((n - 1) * step for n, step in zip(tensor.shape, tensor.stride(), strict=True))
+    span = span_of(tensor.shape, tensor.stride())
     return tensor.detach().as_strided((span,), (1,)).view(torch.uint8)
 
 

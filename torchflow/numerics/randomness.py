@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -121,6 +121,10 @@ class Random:
         if self.generator is None and (own := _counting_generators(self.device)):
             return own[self.device.index]
         return self.generator or torch.default_generator
+
+    def starting_at(self, state: Tensor) -> "Random":
+        """Return a source that repeats what was drawn after ``source.get_state()`` gave this."""
+        return replace(self, generator=torch.Generator(self.device).set_state(state))
 
     @contextmanager
     def rewound_on_error(self) -> Iterator[None]:

@@ -1,7 +1,7 @@
 """Small tensor utilities that the other parts share."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -37,6 +37,17 @@ def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
 def moved_to(device: torch.device, tensors: Sequence[Tensor]) -> list[Tensor]:
     """Return tensors on one device. A model on a GPU may hold numbers and indices on the host."""
     return [t if t.device == device else t.to(device) for t in tensors]
+
+
+def span_of(shape: Sequence[int], strides: Sequence[int]) -> int:
+    """Return how many entries of memory a tensor reaches over."""
+    last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
+    return (last + 1) * all(shape)
+
+
+def needing_gradients(tensors: Iterable[Tensor]) -> list[Tensor]:
+    """Return those that require a gradient, each once."""
+    return list({id(tensor): tensor for tensor in tensors if tensor.requires_grad}.values())
 
 
 def has_values(tensor: Tensor) -> bool:

@@ -109,6 +109,10 @@ class BoundModel(ABC):
         """The user's functions that have been examined so far, and those made from them."""
         return [function for submodel in self.submodels for function in submodel.cache.functions]
 
+    def first_stale(self) -> UserFunction | None:
+        """Return a function that now reads other tensors or numbers than when it was examined."""
+        return next((function for function in self.functions if function.is_stale()), None)
+
     @property
     @abstractmethod
     def tensors(self) -> list[Tensor]:

@@ -69,7 +69,7 @@ class ParticleLaws:
         frame: The step's data.
         count: N.
         guarded: Whether to look for particles at which the model fails, and keep their NaN out of
-            the others' gradients. Points that are merely tried need no assumed.
+            the others' gradients. Points that are merely tried need no guard.
 
     Attributes:
         alive: False for particles at which the model has failed so far; None if there are none.

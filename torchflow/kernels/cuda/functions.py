@@ -18,6 +18,11 @@ def header(name: str) -> str:
     return Path(__file__).with_name(name).read_text()
 
 
+def binomial_sampler() -> str:
+    """Return the CUDA that draws binomial numbers."""
+    return text_of("rejection.h") + header("binomial.cuh")
+
+
 def indented(lines: Iterable[str], depth: int = 1) -> list[str]:
     """Return lines moved to the right."""
     return ["  " * depth + line for line in lines]
@@ -48,7 +53,7 @@ class Functions:
     def text(self) -> str:
         """Return all the functions, after whatever they call."""
         own = "\n".join([*self.routines, *self.lines])
-        return (text_of("rejection.h") + header("binomial.cuh")) * ("vbinomial(" in own) + own
+        return binomial_sampler() * ("vbinomial(" in own) + own
 
     def _define(self, name: str, parameters: dict[str, str], body: list[str], inline: bool) -> None:
         listed = ", ".join(f"{kind} {parameter}" for parameter, kind in parameters.items())

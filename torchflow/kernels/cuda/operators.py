@@ -13,9 +13,8 @@ from torch import Tensor
 from ...numerics import eigen  # noqa: F401 (it defines its operator)
 from ...numerics.binomial import draws_on_the_host
 from ...numerics.errors import warn_of_failure
-from ..native.loops import text_of
 from ..native.toolchain import BuildError
-from .functions import header
+from .functions import binomial_sampler, header
 from .machines import machine_for
 from .passes import TYPES
 from .source import MOST_THREADS, program
@@ -27,7 +26,7 @@ _library = torch.library.Library("torchflow", "FRAGMENT")
 
 def source_of(name: str, dtype: torch.dtype) -> str:
     """Return the file for the operator "EIGH" or "BINOMIAL"."""
-    needs = [text_of("rejection.h"), header("binomial.cuh")] * (name == "BINOMIAL")
+    needs = [binomial_sampler()] * (name == "BINOMIAL")
     choice = f"#define {name}\n#define REAL {TYPES[dtype]}"
     return program(True, choice, *needs, header("operators.cuh"))
 

@@ -85,13 +85,12 @@ class Fusion:
     def fused(self, calls: Sequence[Call], kept: Collection[int]) -> list[Call]:
         """Return fewer calls, which fill the blocks to be ``kept`` as these do."""
         groups = groups_of(calls, self.tape, self.machine.device)
-        users = Counter(kept)
+        users = Counter(kept)  # the caller is one more user of these
         for group in groups:
             for stage in [[piece.call for piece in s] for s in group.stages] or [[*group.calls]]:
                 users.update({block for call in stage for block in call.reads + call.writes})
         made = {block for call in calls for block in call.results}
         self.in_registers = {block for block in users if users[block] == 1 and block in made}
-        self.in_registers.difference_update(kept)
         return [self._launch(group) if group.calls[1:] else group.calls[0] for group in groups]
 
     def build(self) -> None:

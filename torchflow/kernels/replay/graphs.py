@@ -16,6 +16,7 @@ from torch import Tensor
 
 from ...numerics.errors import warn_of_failure
 from ...numerics.internals import copy_to_each
+from ...numerics.tensors import span_of
 from ..cuda.machines import Machine
 from ..first_use import compare
 from .steps import Steps
@@ -63,7 +64,7 @@ class GraphedSteps:
 
     def __init__(self, steps: Steps, machine: Machine) -> None:
         self.steps, self.machine, self.asked = steps, machine, Counter[Hashable]()
-        self.spans = [_span(shape, strides) for shape, _, strides in steps.saved]
+        self.spans = [span_of(shape, strides) for shape, _, strides in steps.saved]
         kinds = [dtype for _, dtype, _ in steps.saved]
         # Sizes with more factors of two come first, which keeps each as well aligned as can be.
         order = sorted(range(len(kinds)), key=lambda k: -(self.spans[k] & -self.spans[k]))
@@ -143,9 +144,3 @@ class GraphedSteps:
             _graphs[self, call] = graph
             while sum(graph.size for graph in _graphs.values()) > _BUDGET:
                 del _graphs[next(iter(_graphs))]
-
-
-def _span(shape: Sequence[int], strides: Sequence[int]) -> int:
-    """Return how many entries of memory a tensor reaches over."""
-    last = sum((size - 1) * stride for size, stride in zip(shape, strides, strict=True))
-    return (last + 1) * all(shape)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 
 import torch
 
+from ...numerics.tensors import span_of
 from .pieces import Piece, pieces_of
 from .tape import Call, Tape, View
 
@@ -76,8 +77,8 @@ def _row_stride(view: View, rows: int) -> int | None:
     lead = list(accumulate(view.shape, mul)).index(rows) + 1
     sizes, strides = view.shape, view.stride
     even = all(strides[k - 1] == strides[k] * sizes[k] for k in range(1, lead))
-    last = view.offset + sum((n - 1) * s for n, s in zip(sizes[lead:], strides[lead:], strict=True))
-    return strides[lead - 1] if even and last < strides[lead - 1] else None
+    end = view.offset + span_of(sizes[lead:], strides[lead:])
+    return strides[lead - 1] if even and end <= strides[lead - 1] else None
 
 
 def _keep_to_rows(a: View, b: View, rows: int) -> bool:

@@ -47,7 +47,7 @@ class Replay:
             return
         machine = machine_for(backend.device)
         fused = Steps(record, machine)
-        _check(fused, self.steps, record)
+        _check(fused, self.steps, record, self.noise_size())
         self.steps, graphed = fused, GraphedSteps(fused, machine)
         # A graph would keep for good what it has once read from the host.
         if graphed.most_steps and all(x.device == backend.device for x in record.tape.blocks):
@@ -89,15 +89,15 @@ class Replay:
         return results, saved
 
 
-def _check(fused: Steps, plain: Steps, record: TapeRecorder) -> None:
+def _check(fused: Steps, plain: Steps, record: TapeRecorder, noise_size: int) -> None:
     """Raise ``Mismatch`` unless the two agree on the recorded step, forward and back."""
     blocks = record.tape.blocks
     tensors = [blocks[k] for k in record.inputs[: plain.first]]
     tensors += [blocks[k][None] for k in record.inputs[plain.first : plain.last]]
     tensors += [blocks[k] for k in record.held]
-    like, size = tensors[plain.first], sum(padded(math.prod(shape)) for shape in record.draws)
+    device = tensors[plain.first].device
     noise = torch.randn(
-        1, size, dtype=torch.float32, device=like.device, generator=record.generator
+        1, noise_size, dtype=torch.float32, device=device, generator=record.generator
     )
     seeds = [
         blocks[k].flatten().cumsum(0).cos().view(1, *blocks[k].shape) for k in record.seeds.values()

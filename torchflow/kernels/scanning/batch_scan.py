@@ -6,9 +6,10 @@ from typing import Any
 from torch import Tensor
 
 from ...inspection.captured_tensors import Slices
+from ...numerics.tensors import Columns
 from ...numerics.user_code import surrounded
 from .recorder import Recorder
-from .scan import Named, Scan
+from .scan import Scan
 
 _MOST_UNROLLED = 40_000  # operations, with those of the gradient
 
@@ -23,8 +24,8 @@ class BatchScan(Scan):
 
     def __init__(
         self,
-        step: Callable[[Named, list[Tensor]], Named],
-        carried: Named,
+        step: Callable[[Columns, list[Tensor]], Columns],
+        carried: Columns,
         given: Sequence[Tensor],
         held: Sequence[Tensor],
         slices: Slices,
@@ -44,7 +45,7 @@ class BatchScan(Scan):
 class UnrolledScan(BatchScan):
     """A ``BatchScan`` that is one loop, so that no value goes through memory between kernels."""
 
-    def _traced(self, recorder: Recorder, step: Callable[[], Named]) -> Named:
+    def _traced(self, recorder: Recorder, step: Callable[[], Columns]) -> Columns:
         recorder.keeps_operations, recorder.tracer.program.limit = True, _MOST_UNROLLED
         with surrounded(recorder.exactly):
             return super()._traced(recorder, step)

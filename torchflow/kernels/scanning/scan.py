@@ -11,7 +11,7 @@ from ...numerics.collectives import recorded_by
 from ...numerics.gradients import are_zero, first_order_only
 from ...numerics.internals import is_absent
 from ...numerics.randomness import padded
-from ...numerics.tensors import moved_to
+from ...numerics.tensors import Columns, moved_to
 from ..backends import Backend
 from ..faults import Fault
 from ..schedule import Place, Schedule, Sequencer, place_of
@@ -19,7 +19,6 @@ from ..stage import NO_SECOND
 from ..tracing.trace import example_row
 from .recorder import Recorder
 
-Named = dict[Any, Tensor]
 Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
 
@@ -48,8 +47,8 @@ class Scan:
 
     def __init__(
         self,
-        step: Callable[[Named, list[Tensor]], Named],
-        carried: Named,
+        step: Callable[[Columns, list[Tensor]], Columns],
+        carried: Columns,
         given: Sequence[Tensor],
         held: Sequence[Tensor],
         slices: Slices,
@@ -90,12 +89,12 @@ class Scan:
         self.forward, self.backward = built[0], built[1] if self.seeded else None
         self.schedules = []
 
-    def _traced(self, recorder: Recorder, step: Callable[[], Named]) -> Named:
+    def _traced(self, recorder: Recorder, step: Callable[[], Columns]) -> Columns:
         with recorder.recording():
             return step()
 
     def _differentiate(
-        self, recorder: Recorder, outputs: Named, sources: dict[Any, Tensor]
+        self, recorder: Recorder, outputs: Columns, sources: dict[Any, Tensor]
     ) -> list[int]:
         """Record the gradients. A carried result has its own seed, and one from later steps."""
         wanted, seeds = {key: t for key, t in sources.items() if t.requires_grad}, []
@@ -140,12 +139,12 @@ class Scan:
 
     def __call__(
         self,
-        carried: Named,
+        carried: Columns,
         given: Sequence[Tensor],
         held: Sequence[Tensor],
         noise: Tensor,
         history: bool,
-    ) -> Named:
+    ) -> Columns:
         """Return each step's results ``(T, B, ...)``, or raise ``Fault``.
 
         ``given`` has the leading axes ``(T or 1, B or 1)``, and ``noise`` a row for each step.
@@ -161,7 +160,7 @@ class Scan:
 
     def values(
         self, noise: Tensor, tensors: Sequence[Tensor], history: bool
-    ) -> tuple[Named, dict[Any, Place]]:
+    ) -> tuple[Columns, dict[Any, Place]]:
         """Run the steps forward. Return their results, and the places of all that they read."""
         sources = dict(zip(self.sources, tensors, strict=True))
         steps, (batch, count) = noise.shape[0], self._sizes(sources)
@@ -202,7 +201,7 @@ class Scan:
         reads: dict[Any, Place],
         steps: int,
         tensors: Sequence[Tensor],
-        seeds: Named,
+        seeds: Columns,
         last_only: Collection[str],
     ) -> list[Any]:
         """Run the steps backward from ``seeds``, and return the gradient of each input tensor.

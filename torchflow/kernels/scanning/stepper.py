@@ -7,8 +7,9 @@ import torch
 from torch import Tensor
 
 from ...numerics.randomness import Random
+from ...numerics.tensors import Columns
 from ..schedule import place_of
-from .scan import Named, Scan
+from .scan import Scan
 
 
 class Stepper:
@@ -42,7 +43,7 @@ class Stepper:
         self.table, names = self.sequencer.table(self.known, *self.sizes), self.sequencer.names
         self.slots = [(k, 4 * names.index(key)) for k, key in enumerate(keys) if key in names]
 
-    def __call__(self, state: Named, given: Sequence[Tensor], random: Random) -> Named | None:
+    def __call__(self, state: Columns, given: Sequence[Tensor], random: Random) -> Columns | None:
         """Return the results; or None, with nothing drawn, for an unusual state or a fault."""
         results = {name: torch.empty_like(like) for name, like in self.likes.items()}
         tensors = [*results.values()]
