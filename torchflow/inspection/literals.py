@@ -30,6 +30,8 @@ class Literal(NamedTuple):
         device = torch.device(kwargs.get("device") or "cpu")
         if len(args) != 1 or device.type in ("cpu", "meta") or kwargs.keys() - {"dtype", "device"}:
             return None
+        if device.index is None:  # plain "cuda" may mean another card at the next call
+            return None
         if (numbers := _frozen(args[0])) is None:
             return None
         return cls(numbers, repr((numbers, torch.get_default_dtype())), kwargs.get("dtype"), device)
