@@ -4,6 +4,7 @@ import math
 import warnings
 
 import torch
+from scipy.optimize import brentq
 from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
@@ -82,16 +83,12 @@ class Profile:
                 return side * math.inf
         else:
             return side * math.inf
-        for attempt in range(30):
-            low, high = self._root(inner), self._root(outer)
-            between = inner + (outer - inner) * (goal - low) / (high - low)
-            if min(goal - low, high - goal) < 1e-4 or (self.objective.noise and high - low < 1.2):
-                break
-            if self.objective.noise and attempt > 4:
-                break
-            between = between if high - low < 2 else (inner + outer) / 2
-            inner, outer = (between, outer) if self._root(between) < goal else (inner, between)
-        return between
+
+        def excess(number: float) -> float:  # bounded, since the model may fail out there
+            return min(self._root(number) - goal, 2 * goal)
+
+        near, most = (0.2, 5) if self.objective.noise else (1e-5, 30)
+        return brentq(excess, inner, outer, xtol=near * self.stride, maxiter=most, disp=False)
 
     def _root(self, number: float) -> float:
         """Return the root of twice the profile's fall: for a quadratic, the standard errors."""
