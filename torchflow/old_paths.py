@@ -16,7 +16,7 @@ _OLD_PATHS = {
     "smc.importance_sampling": "sampling importance.single_update",
     "smc.particle_filter": "filter filtering.particle_filter",
     "statespace.covariances": "covariances",
-    "statespace.initial_state": "statespace.start",
+    "statespace.laws.start": "statespace.start statespace.initial_state",
     "statespace.model": "model",
     "statespace.switching": "switching",
 }

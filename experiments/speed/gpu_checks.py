@@ -73,7 +73,7 @@ def readme(setting: Setting) -> str:
     pf.float()  # rounding now changes which particles survive, so only the error's size is kept
     ratio = float(curves()[1].mean() / eager[1].mean())
     _require(0.5 < ratio < 2, f"in float32 the error is {ratio:.2f} times as large")
-    _require(pf.extra_repr().endswith("compiled"), pf.extra_repr())
+    _require("compiled as a" in pf.extra_repr(), pf.extra_repr())
     return gap
 
 
@@ -232,7 +232,7 @@ def _compiled_as_eager(pf: Any, setting: Setting, batch: int = 3, calls: int = 1
     eager = outcome()
     pf.compile("cuda")
     gaps = [_agreement(outcome(), eager) for _ in range(calls)]
-    _require(pf.extra_repr().endswith("compiled"), pf.extra_repr())
+    _require("compiled as a" in pf.extra_repr(), pf.extra_repr())
     return max(gaps, key=float)
 
 

@@ -43,7 +43,7 @@ def test_it_switches_at_the_same_call_whatever_the_cache_holds():
     for _ in range(2):
         pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 10)
         assert routes(pf, 4) == [False, False, True, True]
-    assert pf.extra_repr() == "num_particles=10, compiled"
+    assert pf.extra_repr() == "num_particles=10, compiled as a schedule"
 
 
 def test_the_plain_call_compiles_for_a_long_series_and_gives_eagers_result():

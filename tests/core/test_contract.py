@@ -141,9 +141,9 @@ def test_a_lost_track_is_warned_of_logged_and_plotted(kind):
 def test_nothing_is_made_on_a_default_device_and_no_step_waits_for_one(kind, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     filtered, (y, u), generator, reads = small(kind, curved(0.8)), data(), seeded(0), []
-    for steps in 7, 7, 9:
+    for steps in 7, 9, 7, 9:
         with Operations() as mode, torch.device("meta"):
             assert filtered(y[:steps], u[:steps], generator).mean.is_cpu
         reads.append(mode.reads)
-    assert reads[1] == reads[2]
+    assert reads[2] == reads[3]
     assert filtered.to("meta")(y, u).covariance.is_meta

@@ -52,13 +52,13 @@ def warmed(pf, y=(0.0, 0.0)):
 
 @pytest.mark.parametrize("batch", [(), (1,), (3,)])
 @torch.no_grad()
-def test_steps_with_and_without_gaps_are_bound_once_each(batch, bindings):
+def test_steps_with_and_without_gaps_are_bound_once(batch, bindings):
     pf, state, seen = build(), None, []
     for t, y in enumerate(tensor([[0, 0]] + [[0.1, 0.2], [NAN, 0.3], [NAN, NAN]] * 3)):
         state = both(pf, y.expand(*batch, 2), state, t)
-    assert sum(bindings) == 4
+    assert sum(bindings) == 1
     after = pf.step(torch.zeros(*batch, 2), state, [0.0], monitor=seen.append)
-    assert seen[0] is after and sum(bindings) == 4
+    assert seen[0] is after and sum(bindings) == 1
 
 
 CHANGES = {

@@ -113,7 +113,7 @@ def assert_replayed(pf, caplog, gaps=True, backend=None):
         FilterStep, "__call__", side_effect=AssertionError("Python took a step")
     ):
         outcome(pf, y, inputs)
-    assert "time loop" not in caplog.text and pf.extra_repr().endswith("compiled")
+    assert "time loop" not in caplog.text and "compiled as a" in pf.extra_repr()
 
 
 @pytest.mark.parametrize("name", CASES)
@@ -208,12 +208,12 @@ def test_steps_never_wait_for_the_device_or_use_the_default_one(compiled, monkey
     for proposal in BOOTSTRAP, q, torchflow.SharedFlowProposal():
         pf = torchflow.ParticleFilter(neural(transition=lambda x: x), proposal, 4, alarms=False)
         pf, counts, y = pf.compile() if compiled else pf, [], torch.ones(12, 2, 3)
-        for steps in 9, 9, 12:
+        for steps in 9, 12, 9, 12:
             with Operations() as mode, torch.device("meta"):
                 total = pf(y[:steps]).log_likelihood.sum()
             total.backward()
             counts.append(mode.reads)
-        assert counts[1] == counts[2] and total.isfinite()
+        assert counts[2] == counts[3] and total.isfinite()
         assert pf.to("meta")(y).mean.is_meta
 
 

@@ -9,7 +9,7 @@ from experiments.common import error, seeded
 from experiments.exact.kalman import Linear
 from torchflow import GaussianFilter
 from torchflow.core.filter import prepare_run
-from torchflow.kernels.scanning import batch_scan
+from torchflow.kernels.scanning import scan
 
 from ..statespace.test_simulators import Thinned
 from ..support import NAN, assert_near, disguise, disguised, random_linear, tensor, walk
@@ -156,7 +156,6 @@ NONE = {"observation_cov": None}
         (walk(observation_dof=2.0), "no variance.*ParticleFilter"),
         (walk(transition=Thinned, transition_cov=None), "Thinned.*EnsembleFilter or Particle"),
         (walk(observation=torch.sqrt), "At step 0.*method='extended'"),
-        (torchflow.SwitchingModel([walk(), walk()], torch.eye(2)), "Use ParticleFilter"),
     ],
 )
 def test_a_model_that_it_cannot_serve_is_told_what_can(model, message):
@@ -177,12 +176,12 @@ def test_ten_components_follow_the_arm_far_better_than_one():
     x, y = model.simulate(60, 30, generator=seeded(5))
     one, ten = (GaussianFilter(model, components=n).compile() for n in (1, 10))
     errors = [error(gf(y, generator=seeded(0)).mean, x).mean() for gf in (one, ten)]
-    assert errors[1] < errors[0] / 2 and ten.extra_repr().endswith("compiled")
+    assert errors[1] < errors[0] / 2 and ten.extra_repr().endswith("as a schedule")
 
 
 @pytest.mark.parametrize("limit", [40_000, 10], ids=["unrolled", "in kernels"])
 def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
-    monkeypatch.setattr(batch_scan, "_MOST_UNROLLED", limit)
+    monkeypatch.setattr(scan, "_MOST_UNROLLED", limit)
     gain = tensor(0.8).requires_grad_()
     y = torch.randn(300, 11, 1, dtype=torch.float64, generator=seeded(0)).requires_grad_()
     u = y[:, 0].detach().cos().requires_grad_()  # shared by the sequences
@@ -198,8 +197,8 @@ def test_compiled_sequences_run_side_by_side(limit, monkeypatch):
         run(None)
         for t in range(5):
             state = compiled.step(y[t], state, u[t, None])
-    (scan,) = run.whole.scans.values()
-    assert type(scan) is (batch_scan.UnrolledScan if limit > 10 else batch_scan.BatchScan)
+    *_, code = run.routes().choose().codes.values()
+    assert code.over_batch and (len(code.forward.works) == 1) == (limit > 10)
     assert_near(state.mean, found[0][0][4].detach(), 1e-12)
 
 
@@ -228,4 +227,4 @@ def test_innovations_are_compiled_into_the_step(changes):
         loss = result.innovation.nansum() + result.innovation_cov.nansum()
         found.append([result.innovation, result.innovation_cov, torch.autograd.grad(loss, gain)])
     torch.testing.assert_close(*found, equal_nan=True)
-    assert run.whole.serves_online and run.whole.falls_back_to_replay
+    assert run.routes().choose().name == "schedule" and not run.routes().choose().waiting

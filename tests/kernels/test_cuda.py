@@ -12,7 +12,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from experiments.launches import sources_of
-from torchflow.core import whole_step
+from torchflow.core import compiled_routes
 from torchflow.kernels import Runner, runner
 from torchflow.kernels.cuda import nvrtc, operators, sequencer, source
 from torchflow.kernels.cuda.host import Host
@@ -35,7 +35,7 @@ def assert_as_eager(name, count, batch):
     pf = torchflow.ParticleFilter(model, proposal, count, **options)
     expected, found = outcome(pf, y, inputs), outcome(pf.compile("cuda"), y, inputs)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7, equal_nan=True)
-    assert pf.extra_repr().endswith("compiled")
+    assert pf.extra_repr().endswith("as a schedule")
 
 
 @pytest.fixture
@@ -75,12 +75,12 @@ def test_a_kernel_of_any_number_of_rows(count):
     assert faults(program, rows, torch.ones(4), backend="cuda") == []
 
 
-def test_a_batch_takes_one_launch_forward_and_one_backward(launches):
+def test_a_batch_takes_a_launch_for_its_first_step_and_one_for_the_rest_each_way(launches):
     pf, y = torchflow.ParticleFilter(plain(), BOOTSTRAP, 70).compile("cuda"), torch.ones(30, 5, 1)
     for _ in range(2):
         before = len(launches())
         torch.autograd.grad(pf(y, y).log_likelihood.sum(), GAIN)
-    assert launches()[before:].count((5, 96)) == 2
+    assert launches()[before:] == [(5, 96)] * 4
 
 
 def test_gaussian_filters_take_a_thread_each(launches):
@@ -92,7 +92,7 @@ def test_gaussian_filters_take_a_thread_each(launches):
 
 def test_each_removed_barrier_is_caught(monkeypatch):
     y, printed = torch.randn(9, 2, 1, dtype=torch.float64, generator=seeded(0)), source.program
-    monkeypatch.setattr(whole_step, "compare", mock.Mock())  # or eager code would take over
+    monkeypatch.setattr(compiled_routes, "compare", mock.Mock())  # or eager code would take over
 
     def without(barrier):
         def program(*parts):
@@ -135,7 +135,9 @@ def test_a_stored_filter_that_names_drjit_opens():
     pf = torchflow.ParticleFilter(walk(transition=nn.Identity(), observation=nn.Tanh()), BOOTSTRAP)
     pf.compile()._runner.backend = "drjit"
     opened = pickle.loads(pickle.dumps(pf))
-    assert opened(torch.ones(9)).mean.isfinite().all() and opened.extra_repr().endswith("compiled")
+    assert opened(torch.ones(9)).mean.isfinite().all() and opened.extra_repr().endswith(
+        "as a schedule"
+    )
     with pytest.raises(ValueError, match="cuda"):
         Runner(True, "drjit")
 

@@ -5,7 +5,6 @@ import torch
 
 import torchflow
 from experiments.common import seeded
-from torchflow.core.whole_step import last_obstacle
 
 from ..support import assert_near, tensor, walk
 
@@ -61,7 +60,7 @@ def test_values_and_gradients_are_torchs(backend, dtype, size, tolerance, caplog
     filters = [torchflow.GaussianFilter(model, "extended") for _ in range(2)]
     with caplog.at_level("INFO", "torchflow"):
         results = filters[0](y, u), filters[1].compile(backend)(y, u)
-    assert not caplog.messages and (backend != "native" or not last_obstacle(filters[1]._runner))
+    assert not caplog.messages and (backend != "native" or "as a schedule" in repr(filters[1]))
     assert_near(results[1].mean, results[0].mean.detach(), tolerance)
     eager, compiled = (torch.autograd.grad(r.log_likelihood, gain)[0] for r in results)
     assert_near(compiled, eager, 10 * tolerance * float(eager.abs().max()))

@@ -28,9 +28,8 @@ def test_values_and_gradients_are_those_of_eager_torch(monkeypatch):
     data = torch.randn(10, 3, 41, dtype=torch.float64, generator=seeded(0))
     y, u, found = data[..., :1], data[..., 1:].clone().requires_grad_(), []
     pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 20, alarms=False)
-    for _ in "eager", "compiled":
-        result = pf(y, u, seeded(1))
+    for backend in "eager", None:
+        result = pf.compile(backend)(y, u, seeded(1))
         found.append([result.mean, *torch.autograd.grad(result.log_likelihood.sum(), [weights, u])])
-        pf.compile()
-    assert any(answers) and pf.extra_repr().endswith("compiled")
+    assert any(answers) and pf.extra_repr().endswith("as a schedule")
     torch.testing.assert_close(*found)

@@ -11,7 +11,6 @@ import torchflow
 from experiments.manifolds import by_hand
 from experiments.manifolds.inertial import ROTATION, Recording
 from torchflow.cli import main
-from torchflow.core.whole_step import last_obstacle
 
 from ..support import assert_near, tensor
 
@@ -77,7 +76,7 @@ def test_it_matches_the_error_state_filter_on_real_recordings(name, published, b
     gf = torchflow.GaussianFilter(recording.model(), "extended", alarms=False).compile()
     result = gf(recording.readings, recording.rates)
     assert recording.score(result.mean) == pytest.approx(published, abs=0.005)
-    assert last_obstacle(gf._runner) is None
+    assert gf.extra_repr().endswith("compiled as a schedule")
 
 
 def test_the_command_line_measures_the_angle_whatever_the_truths_sign(tmp_path, capsys):

@@ -250,7 +250,6 @@ def test_particles_at_which_q_or_the_model_fails_leave_no_nan_in_gradients(compi
             wider,
             "At step 1.*covariance is singular.*transition_noise",
         ),
-        ({"transition_dof": 3.0}, wider, "return a StudentT from transition"),
     ],
 )
 def test_errors_say_what_was_expected(changes, q, cause):
@@ -259,12 +258,7 @@ def test_errors_say_what_was_expected(changes, q, cause):
         torchflow.ParticleFilter(model, LearnedProposal(q))([0.0, 1.0])
 
 
-def test_modes_are_refused_and_twisting_warns():
-    pf = torchflow.ParticleFilter(
-        torchflow.SwitchingModel([walk()], [[1.0]]), LearnedProposal(wider)
-    )
-    with pytest.raises(ValueError, match="it has modes.*subclass of torchflow.Proposal"):
-        pf([0.0])
+def test_twisting_warns():
     with pytest.warns(torchflow.AccuracyWarning, match="LearnedProposal cannot be twisted"):
         torchflow.twisted_log_likelihood(
             torchflow.ParticleFilter(walk(), LearnedProposal(wider)), [0.0, 1]

@@ -8,7 +8,7 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
 from experiments.common import seeded
-from torchflow.kernels.scanning.scan import Scan
+from torchflow.kernels.scanning.launch import Launch
 from torchflow.numerics.errors import SequenceError
 
 from ..support import NAN, assert_near, walk
@@ -61,9 +61,9 @@ def test_stretches_log_what_single_steps_do_and_leave_the_loop_whole(kind, batch
     x, y = walk().simulate(30, batch, generator=seeded(0))
     y[4] = NAN
     expected, pf = written(kind(walk()), y, x, stepwise=True), kind(walk()).compile(backend)
-    with mock.patch.object(Scan, "__call__", autospec=True, side_effect=Scan.__call__) as scan:
+    with mock.patch.object(Launch, "run", autospec=True, side_effect=Launch.run) as launch:
         torch.testing.assert_close(written(pf, y, x), expected)
-    assert max(len(call.args[2][0]) for call in scan.call_args_list) == 25
+    assert max(call.args[0].steps for call in launch.call_args_list) == 25
 
 
 @pytest.mark.parametrize("compiled", [False, True])

@@ -107,4 +107,6 @@ def test_a_model_that_does_so_is_shown_after_a_run_and_innovations_do_not():
             pf.compile()(torch.ones(9), generator=seeded(0)).innovation, eager
         )
         found.append(pf.extra_repr())
-    assert found[0].endswith("the time loop: Student-t noise") and found[1].endswith(", compiled")
+    assert found[0].endswith("the time loop: Student-t noise") and found[1].endswith(
+        "as a schedule"
+    )

@@ -35,11 +35,11 @@ def test_steps_never_wait_for_the_device(name, system, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     pf, counts = FILTERS[name](SYSTEMS[system]()), []
     y = pf.model.simulate(3, generator=seeded(0))[1]
-    for steps in 2, 2, 3:
+    for steps in 2, 3, 2, 3:
         with Operations() as mode:
             pf(y[:steps])
         counts.append(mode.reads)
-    assert counts[1] == counts[2]
+    assert counts[2] == counts[3]
 
 
 @pytest.mark.parametrize("kind", [torchflow.GaussianFilter, torchflow.EnsembleFilter])

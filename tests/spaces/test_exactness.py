@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation as SciPy
 
 import torchflow
 from experiments.common import seeded
-from torchflow.statespace.transition_density import AdditiveDensity
+from torchflow.statespace.laws.additive import AdditiveDensity
 
 from ..support import assert_mean, assert_near, copies, tensor
 from .systems import NEAR_HALF_TURN, POSE2, ROTATION, SPHERE, flying, sighted, turning
@@ -158,7 +158,7 @@ def test_the_transitions_density_is_by_volume():
         tensor(parents.as_quat())[None], WIDE * torch.eye(3).double()[None, None], space=ROTATION
     )
     near = tensor(parents.as_quat())[None, :1]
-    found = law.log_density(near, torch.arange(5).view(1, 1, 5))[0, 0]
+    found = law.log_density(near, lambda values: values[:, None])[0, 0]
     angles = (parents.inv() * parents[0]).magnitude()
     expected = tensor(-((angles / WIDE) ** 2) / 2 - 2 * np.log(np.sinc(angles / math.tau)))
     assert_near(found - found[0], expected, 1e-12)

@@ -13,7 +13,6 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from torchflow import spaces
-from torchflow.core.whole_step import last_obstacle
 
 from ..manual import ClimbingProposal
 from ..support import assert_mean, assert_near, tensor
@@ -151,10 +150,6 @@ VARIANTS = {
 @pytest.mark.parametrize("name", ["posterior", "ensemble", "particle", "shared"])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_other_laws(variant, name):
-    if (variant, name) == ("student", "shared"):
-        with pytest.raises(ValueError, match="transition_dof"):
-            FILTERS[name](turning(**VARIANTS[variant]))(torch.zeros(1, 2, 3))
-        return
     model = turning(**VARIANTS[variant])
     states, y = model.simulate(3, 8 if name == "particle" else 20, generator=seeded(10))
     y[1, :, 0] = math.nan
@@ -270,7 +265,7 @@ def assert_compiled_as_eager(make, model, backend, tolerance, steps=9):
     compiled = make(model).compile(backend)
     for found, expected in zip(run(compiled), run(make(model)), strict=True):
         assert_near(found, expected, tolerance * max(1, float(expected.detach().abs().max())))
-    assert last_obstacle(compiled._runner) is None
+    assert "compiled as a" in compiled.extra_repr()
 
 
 @pytest.mark.parametrize(

@@ -136,4 +136,4 @@ def test_a_sampler_of_counts_compiles_whole_and_draws_what_eager_does(backend, d
     assert_near(runs[1].log_likelihood, runs[0].log_likelihood, 1e-9 if dtype.itemsize > 4 else 0.3)
     growth = 0.7 * torch.eye(3).double() + 0.05
     assert_mean(runs[1].particles[1], growth.matrix_power(3) @ tensor([50, 30, 20]) + 0.25)
-    assert compiled.extra_repr().endswith(", compiled")
+    assert compiled.extra_repr().endswith("as a schedule")

@@ -68,4 +68,4 @@ def candidates_for(bound: BoundModel) -> list[Candidate]:
         particles(100, ess_threshold=0.5, **exact),
     ]
     found += [particles(1000, **aimed, lookahead=True)] * bool(exact) + [plain[1]]
-    return [c for c in found if c.kind is ParticleFilter or not bound.modes]
+    return [c for c in found if c.kind is not EnsembleFilter or not bound.modes]

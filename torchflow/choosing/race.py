@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from tqdm import tqdm
 
-from ..core.whole_step import FEWEST_STEPS
+from ..core.routes import FEWEST_STEPS
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..numerics.errors import AccuracyWarning, first_line, require_count
 from ..smc.particle_filter import ParticleFilter

@@ -5,7 +5,6 @@ call. Each structure of model has its own count: a Python number that changes at
 need new code each time, and so keeps the filter eager.
 """
 
-from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
@@ -14,13 +13,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.fingerprint import Fingerprint
+from ..inspection.guard import MOST_PARTS, Guard
 from ..kernels.routes import is_small
 from ..numerics.gradients import are_zero, partial_gradients
 from ..numerics.internals import is_batched, outside_vmap, saves_by_hooks, transformed, version_of
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, has_values, map_tensors, needing_gradients, tensors_in
+from ..statespace.constants import holding_constants
 from ..statespace.swapping import Swapper, named_tensors
 from .step import FilterStep
 
@@ -42,29 +42,39 @@ class Workload:
     """What a filter has done so far. It is neither copied nor stored with the filter.
 
     Attributes:
-        compiled: Whether its last call ran as compiled code.
         needs_eager_gradients: Whether a gradient was ever differentiated, or taken in a batch.
     """
 
     def __init__(self) -> None:
-        self.steps = defaultdict[Any, float](float)
-        self.compiled = self.needs_eager_gradients = False
+        self.steps = dict[Any, list[float]]()
+        self.needs_eager_gradients = False
 
-    def pays(self, step: FilterStep, y: Tensor, differentiated: bool, monitored: bool) -> bool:
-        """Count the work of filtering ``y (T, B, m)``, and return whether to compile for it."""
+    def pays(self, run: Any, differentiated: bool) -> bool:
+        """Count the work of a run, and return whether to compile for it."""
+        step, y = run.step, run.series.y
         if transformed() or not has_values(y):
             return False
-        if differentiated and (monitored or self.needs_eager_gradients or saves_by_hooks()):
+        if differentiated and (run.monitor or self.needs_eager_gradients or saves_by_hooks()):
             return False  # a monitor may keep graphs, and a checkpoint wants the same one twice
+        if (tallies := run.memo.get(Workload)) is None:
+            tallies = run.memo[Workload] = self._tallies(step, y)
+        if not tallies:
+            return False
+        arithmetic = y.shape[1] * step.entries / _ENTRIES_PER_STEP
+        on_gpu = (1 + arithmetic / _GPU_RUNS_FASTER) / _GPU_BUILDS_SLOWER
+        tallies[differentiated] += len(y) * (1 + arithmetic if y.is_cpu else on_gpu)
+        return tallies[differentiated] >= WORTH_COMPILING
+
+    def _tallies(self, step: FilterStep, y: Tensor) -> list[float]:
+        """Return the steps so far without gradients and with them; none if it cannot compile."""
+        if not Guard(step.without_model(), most=MOST_PARTS).sound:  # its changes would go unseen
+            return []
         replayed = not all(map(is_small, step.bound.functions))  # recorded for each size
         sizes = (y.shape[1], step.count) * replayed
-        key = step.bound.structure, step.contents().structure, y.dtype, y.device, differentiated
-        arithmetic = y.shape[1] * step.entries / _ENTRIES_PER_STEP
         if len(self.steps) > _MOST_STRUCTURES:
             self.steps.clear()
-        on_gpu = (1 + arithmetic / _GPU_RUNS_FASTER) / _GPU_BUILDS_SLOWER
-        self.steps[key, sizes] += len(y) * (1 + arithmetic if y.is_cpu else on_gpu)
-        return self.steps[key, sizes] >= WORTH_COMPILING
+        key = step.bound.structure, step.contents().structure, y.dtype, y.device, sizes
+        return self.steps.setdefault(key, [0.0, 0.0])
 
     def watch(self, results: Columns) -> None:
         """Notice if the gradient of some eager results is one that compiled code cannot take."""
@@ -95,34 +105,30 @@ class Workload:
         return unusual
 
 
-def run_automatically(
+def with_every_gradient(
     run: Any, loop: Loop, carried: Columns | None, random: Random
 ) -> list[Columns]:
-    """Return ``loop(run, random)``, compiled if that pays, with all of eager's gradients."""
-    runner, series, step = run.owner._runner, run.series, run.step
-    if Fingerprint(step.without_model()).marks is None:  # a user's part whose changes are unseen
-        return loop(run, random)
+    """Return ``loop(run, random)``. Once it has compiled itself, it keeps eager's gradients."""
+    runner, series, bound = run.owner._runner, run.series, run.step.bound
     given = [run.read, carried, series.y, series.inputs] if torch.is_grad_enabled() else []
-    sources = needing_gradients(tensors_in(given))
-    workload = runner.memo.setdefault(Workload, Workload())
-    workload.compiled = compiled = workload.pays(step, series.y, bool(sources), bool(run.monitor))
-    step.bound.use(runner.switched(compiled))
+    sources, workload = needing_gradients(tensors_in(given)), runner.memo[Workload]
     if not sources or run.checkpoint_every or transformed():
         return loop(run, random)
-    if not compiled:
+    if not bound.runner.compiled:
         workload.watch(_differentiable(parts := loop(run, random)))
         return parts
     # Eager autograd mostly lets a caller write over the data before ``backward``. Ours reads it.
     y, inputs = map_tensors(_own, (series.y, series.inputs))
     run.series = replace(series, y=y, inputs=inputs)
     seed, held = random.source.get_state(), named_tensors(run.owner)
-    again = replace(run, onlooker=None, whole=None)
+    again, constants = replace(run, onlooker=None), [each.values for each in bound.constants]
 
     def eagerly() -> Columns:
-        if stale := step.bound.first_stale():
+        if stale := bound.first_stale():
             raise RuntimeError(_STALE.format(stale.name))
-        step.bound.use(runner)
-        return _flat(loop(again, random.starting_at(seed)))
+        bound.use(runner)
+        with holding_constants(bound.constants, constants):  # later calls have renewed them
+            return _flat(loop(again, random.starting_at(seed)))
 
     # The caller may have swapped the filter's tensors for this call alone, as functional_call does.
     as_it_was = partial(Swapper(run.owner).run, held, eagerly, in_closures=False)

@@ -12,14 +12,14 @@ import torch
 from torch import Tensor
 
 from ..numerics.gradients import first_order_only, partial_gradients
+from ..numerics.internals import trees
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, fork_generator
-from ..numerics.tensors import map_tensors, needing_gradients, tensors_in
+from ..numerics.tensors import needing_gradients
 
 Stretch = Callable[[Sequence[Tensor], Random, bool], tuple[Tensor, ...]]
 
 _NO_SECOND = "Second derivatives need eager mode, without checkpoint_every."
-_PLACE = torch.empty(0, device="cpu")  # stands for a tensor in a tree, so that none is kept alive
 
 
 def checkpoint(
@@ -38,20 +38,16 @@ def checkpoint(
     """
     if random.generator is None:
         random = replace(random, generator=fork_generator(random.device))
-    trees = {"arguments": map_tensors(lambda _: _PLACE, arguments)}
-
-    def filled(name: str, tensors: Sequence[Tensor]) -> Any:
-        leaves = iter(tensors)
-        return map_tensors(lambda _: next(leaves), trees[name])
+    given, form = trees.tree_flatten(arguments)
+    forms = [form]  # and then that of the results
 
     def stretch(tensors: Sequence[Tensor], random: Random, again: bool) -> tuple[Tensor, ...]:
-        results = work(filled("arguments", tensors), random, again)
-        trees["results"] = map_tensors(lambda _: _PLACE, results)
-        return tuple(leaf.clone() for leaf in tensors_in(results))
+        results, own = trees.tree_flatten(work(trees.tree_unflatten(tensors, form), random, again))
+        forms.append(own)
+        return tuple(leaf.clone() for leaf in results)
 
-    given, sources = tensors_in(arguments), needing_gradients(captured)
-    found = _Recomputed.apply(stretch, random, len(given), *given, *sources)
-    return filled("results", found)
+    found = _Recomputed.apply(stretch, random, len(given), *given, *needing_gradients(captured))
+    return trees.tree_unflatten(found, forms[1])
 
 
 class _Recomputed(torch.autograd.Function):

@@ -19,34 +19,40 @@ from ..observers.moments import Moments
 from ..statespace.observations import Frame
 from .diagnostics import defer, defer_fields
 from .driver import Run
-from .monitoring import Monitor
 from .result import FilterResult
 from .state import FilterState
 from .step import FilterStep, Outcome
 
 JUDGED_EVERY = 250  # calls in a training loop, so that a lost track is still warned of
 _STREAK = "calls in a row that were differentiated"
+_HISTORY = History()
 _SUMMARY = "ess", "log_likelihoods", "first_stage_ess"
 
 
 def run_deferring_observers(
-    run: Run, generator: torch.Generator | None, state: FilterState | None, monitor: Monitor | None
+    run: Run, generator: torch.Generator | None, state: FilterState | None
 ) -> FilterResult:
-    """Return ``run(generator, state, monitor)``, whose patient observers may wait to be read."""
+    """Return ``run.finish(generator, state)``, whose patient observers may wait to be read."""
     memo = run.step.bound.runner.memo
     patient = [observer for observer in run.observers if observer.patient]
     if any(observer.carries for observer in run.observers if not observer.patient):
         patient = [observer for observer in patient if not observer.carries]  # alarms read those
-    watched = monitor or run.checkpoint_every or transformed() or not len(run.series.y)
-    if not patient or watched or not torch.is_grad_enabled():
-        return run(generator, state, monitor)
+    watched = (
+        run.monitor
+        or run.onlooker
+        or run.checkpoint_every
+        or transformed()
+        or not len(run.series.y)
+    )
+    route = (routes := run.routes()) and routes.choose()
+    cheap = route and {*patient} <= {*route.compiled}
+    if cheap or watched or not (patient and torch.is_grad_enabled()):
+        return run.finish(generator, state)
     streak = memo.pop(_STREAK, 0)
     asked = any(isinstance(observer, History) for observer in run.observers)
     if deferring := streak % JUDGED_EVERY:
-        run.observers = [o for o in run.observers if o not in patient] + [History()] * (not asked)
-    result = run(generator, state)
-    if run.whole and not run.whole.obstacle and {*patient} <= {*run.whole.compiled}:
-        return result  # compiled into the step, they are cheap
+        run.observers = [o for o in run.observers if o not in patient] + [_HISTORY] * (not asked)
+    result = run.finish(generator, state)
     for tensor in result.log_likelihood, result.log_likelihoods, result.mean, result.log_weights:
         if tensor is not None and tensor.requires_grad:
             tensor.register_hook(lambda _: memo.update({_STREAK: streak + 1}))
@@ -90,8 +96,8 @@ def _judged(
 ) -> FilterResult:
     """Return what some observers make of a finished run, by showing them its steps again."""
     step = _Recalled(run.step.bound, run.step.count, run.step, rows, run.series.first_step)
-    again = replace(run, step=step, observers=judges, whole=None)
-    return again(private_generator(run.series.y), state)
+    again = replace(run, step=step, observers=judges, memo={})
+    return again.finish(private_generator(run.series.y), state)
 
 
 @dataclass(frozen=True)

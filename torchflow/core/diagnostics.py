@@ -82,5 +82,7 @@ def means_of(diagnostics: dict[str, Tensor]) -> dict[str, float]:
     columns = [*diagnostics.values()]
     if not columns or not has_values(columns[0]):
         return dict.fromkeys(diagnostics, 0.0)
+    if not columns[0].ndim and columns[0].is_cpu:
+        return {name: column.item() for name, column in diagnostics.items()}
     means = torch.stack(columns).reshape(len(columns), -1).mean(1)
     return dict(zip(diagnostics, as_list(means), strict=True))

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from typing import Any
 
@@ -15,20 +15,20 @@ from ..numerics.errors import SequenceError
 from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import Columns, has_values
+from ..numerics.tensors import Columns, has_values, tensors_in
 from ..observers.base import Observer
 from ..statespace.inputs import Inputs, during, example_of
 from ..statespace.observations import Frame, Frames, Series
-from .automatic import run_automatically
+from .automatic import Workload, with_every_gradient
 from .checkpointing import checkpoint
+from .compiled_routes import CompiledRoute, ScheduleRoute
 from .diagnostics import means_of
 from .monitoring import Monitor, Stretch, changes_model, only_looks
-from .replayed_step import ReplayedStep
 from .result import FilterResult
+from .routes import LAST_ROUTE, Routes
 from .state import FilterState
 from .state_conversion import as_given, converted, result_of, state_of, tensors_of
 from .step import TOTALS, FilterStep, Outcome, joined, last_row, stacked
-from .whole_step import WholeStep
 
 _BLOCK = 256  # steps, after which errors are read from the device
 _MOST_HELD = 2**20  # entries of the carried states that wait for the observers
@@ -54,7 +54,7 @@ class Run:
         monitor: Is shown each state, while a call lasts.
         onlooker: Takes the place of a monitor that can be shown many steps at once.
         recomputes: Whether this call keeps no graph, for ``checkpoint_every``.
-        whole: The compiled step, once it has been asked for.
+        memo: What is worked out once for all the calls that a plan serves, such as the routes.
     """
 
     owner: Any
@@ -68,7 +68,7 @@ class Run:
     monitor: Monitor | None = None
     onlooker: Any = None
     recomputes: bool = False
-    whole: WholeStep | None = None
+    memo: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(
         self,
@@ -77,7 +77,22 @@ class Run:
         monitor: Monitor | None = None,
     ) -> FilterResult:
         """Filter the series, from the model's start or from where ``state`` left off."""
+        self.begin(state, monitor)
+        return self.finish(generator, state)
+
+    def begin(self, state: FilterState | None, monitor: Monitor | None) -> None:
+        """Take a monitor. If it is left to the filter, count the work, and decide on compiling."""
         self.monitor, self.onlooker = (None, monitor) if only_looks(monitor) else (monitor, None)
+        if (runner := self.owner._runner).automatic and self.step.compilable:
+            data = [self.series.y, self.series.inputs, state and tensors_of(state)]
+            wanted = torch.is_grad_enabled() and any(
+                tensor.requires_grad for tensor in (*tensors_in(data), *self.read)
+            )
+            workload = runner.memo.setdefault(Workload, Workload())
+            self.step.bound.use(runner.switched(workload.pays(self, wanted)))
+
+    def finish(self, generator: torch.Generator | None, state: FilterState | None) -> FilterResult:
+        """Do the rest of what a call does, after ``begin``."""
         series = self.series
         with full_precision(series.y.device):
             random = Random.like(series.y, generator)
@@ -86,6 +101,10 @@ class Run:
             if not len(series.y):
                 return result_of(state, self._no_steps(carried), series.batched)
             last, columns = self._all_steps(carried, random)
+            if routes := self.routes():
+                routes.note()
+            elif self.step.compilable:
+                self.step.bound.runner.memo.pop(LAST_ROUTE, None)
             self.review(
                 means_of({k: columns[k] for k in self.diagnostics}), columns, series.first_step
             )
@@ -101,7 +120,24 @@ class Run:
     @property
     def read(self) -> list[Tensor]:
         """The tensors that the steps read, apart from the data and the carried state."""
-        return [*self.step.bound.tensors, *self.step.contents().tensors, *self.owner.parameters()]
+        if (own := self.memo.get(key := ("tensors", id(self.step)))) is None:
+            own = self.memo[key] = (
+                self.step,
+                [*self.step.contents().tensors, *self.owner.parameters()],
+            )
+        return self.step.bound.tensors + own[1]
+
+    def routes(self) -> Routes | None:
+        """Return the compiled routes for the step and its observers; None if it is not compiled."""
+        if not (self.step.bound.runner.compiled and self.step.compilable):
+            return None
+        if (key := (id(self.step), self.long, *self.observers)) not in self.memo:
+            self.memo[key] = Routes(self.step, self.observers, self.series.y, self.long)
+        return self.memo[key]
+
+    def carried_by(self, state: FilterState | None, random: Random) -> Columns | None:
+        """Return what the first step is carried, given a caller's state."""
+        return self._resume(self._converted(state), random) if state else None
 
     def review(self, means: dict[str, float], columns: Columns, first_step: int) -> None:
         """Let the step and the observers warn, given the diagnostics and their ``means``."""
@@ -117,7 +153,7 @@ class Run:
             last, columns = run.loop(carried, run.series.y, run.series.inputs, random)
             return [*last, columns]
 
-        *last, columns = run_automatically(self, loop, carried, random)
+        *last, columns = with_every_gradient(self, loop, carried, random)
         return Outcome(*last), columns
 
     def loop(self, carried: Columns | None, y: Tensor, inputs: Inputs, random: Random) -> Progress:
@@ -147,24 +183,23 @@ class Run:
         """Take as many steps at a time as memory allows, and then observe them together."""
         start, refused, reports = 0, 0, []
         while start < len(frames.y):
-            parts, waiting = None, self.observers
-            if start >= refused and (whole := self._whole_step()) and whole.serves(carried):
-                stop = min(
-                    start + self._stretch(carried, frames, True), frames.end_of_stretch(start)
-                )
-                if parts := whole(carried, frames, start, stop, random, bool(self.onlooker)):
-                    waiting = whole.waiting
-                elif whole.obstacle and whole.falls_back_to_replay:
+            made, waiting = None, self.observers
+            if start >= refused and (route := self._route()) and route.serves(carried):
+                stop = start + self._stretch(carried, frames, True)
+                stop = min(stop, frames.end_of_stretch(start))
+                if made := route(carried, frames, start, stop, random, bool(self.onlooker)):
+                    waiting = route.waiting
+                elif route.obstacle:  # the next route may serve
                     continue
-                refused = stop
-            if not parts:
+                else:
+                    refused = stop
+            if not made:
                 stop = refused if start < refused else len(frames.y)
                 steps = range(start, min(start + self._stretch(carried, frames, False), stop))
-                parts = [self._in_python(carried, [frames[t] for t in steps], random)]
-            for made in parts:
-                last, report = self._observe(waiting, carried, made, frames, start)
-                carried, start = last.carried, start + len(report["ess"])
-                reports.append(report)
+                made = self._in_python(carried, [frames[t] for t in steps], random)
+            last, report = self._observe(waiting, carried, made, frames, start)
+            carried, start = last.carried, start + len(report["ess"])
+            reports.append(report)
             if self.monitor:
                 carried = self._show(self.monitor, last, frames.first_step + start - 1, random)
                 last = last._replace(carried=carried)
@@ -209,20 +244,11 @@ class Run:
 
     def _keeps_last_alone(self) -> bool:
         """Return whether compiled code takes the steps, and nothing needs the clouds between."""
-        whole = not (self.monitor or self.onlooker) and self._whole_step()
-        return bool(
-            whole and not whole.obstacle and whole.falls_back_to_replay and not whole.waiting
-        )
+        route = not (self.monitor or self.onlooker) and self._route()
+        return isinstance(route, ScheduleRoute) and not route.waiting
 
-    def _whole_step(self) -> WholeStep | None:
-        """Return the compiled form of the step: native code if it may be, or else a replay."""
-        if not (self.step.bound.runner.compiled and self.step.compilable):
-            return None
-        if self.whole is None or self.whole.step is not self.step:
-            self.whole = WholeStep(self.step, self.observers, self.series.y, self.long)
-        if self.whole.obstacle and self.whole.falls_back_to_replay:
-            self.whole = ReplayedStep(self.step, self.observers, self.series.y, self.long)
-        return self.whole
+    def _route(self) -> CompiledRoute | None:
+        return routes.choose() if (routes := self.routes()) else None
 
     def _observe(
         self,
@@ -274,9 +300,10 @@ class Run:
                     f"At step {step} the monitor changed the model, which checkpoint_every "
                     "or marginalise cannot follow. Call pf.step in a loop, and change it there."
                 )
-            self.step, self.observers = fresh.step, fresh.observers
-        if self.whole and self.whole.is_stale():
-            self.whole = None
+            fresh.step.bound.use(self.step.bound.runner)
+            self.step, self.observers, self.memo = fresh.step, fresh.observers, {}
+        if (route := self._route()) and route.is_stale():
+            self.memo = {}
         return self._resume(state, random)
 
     def _recomputed(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
@@ -296,9 +323,11 @@ class Run:
                 )
             run = replace(self, monitor=None, onlooker=None) if again else self
             carried, y, inputs = arguments
-            return run._steps(carried, Frames(y, inputs, first_step), random)
+            return run._steps(carried or None, Frames(y, inputs, first_step), random)
 
-        last, columns = checkpoint(block, (carried, frames.y, frames.inputs), self.read, random)
+        last, columns = checkpoint(
+            block, (carried or {}, frames.y, frames.inputs), self.read, random
+        )
         notes = [name for observer in self.observers for name in observer.carries]
         constant = {"ess", "compensation", *self.diagnostics, *notes}
         carried, report, columns = (
@@ -334,6 +363,6 @@ class Run:
         inputs = {key: value[None] for key, value in example_of(self.series.inputs).items()}
         random = Random(y.dtype, y.device, private_generator(y))
         with bound.checks.set_aside():
-            run = replace(self, monitor=None, onlooker=None, long=False, whole=None)
+            run = replace(self, monitor=None, onlooker=None, long=False)
             columns = run._steps(carried, Frames(blank, inputs, self.series.first_step), random)[1]
         return {name: column[:0] for name, column in columns.items()}

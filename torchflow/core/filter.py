@@ -20,22 +20,21 @@ from ..observers.history import History
 from ..observers.innovations import Innovations
 from ..restorable import Restorable
 from ..statespace.bound_state_space import BoundStateSpaceModel
-from ..statespace.gradient_gaps import gradient_gaps
+from ..statespace.conversion import to_tensor
 from ..statespace.model import Model
 from ..statespace.observations import Series
-from .automatic import Workload
-from .deferred_observers import run_deferring_observers
 from .driver import Run
 from .forecast import Forecast, simulate_on
-from .gradient_watch import GradientWatch, watch_covariance
 from .monitoring import Monitor
-from .online import Online
+from .plan import Outdated, Plan
 from .result import FilterResult
+from .routes import FEWEST_STEPS, LAST_ROUTE, in_part
 from .row import Row
 from .state import FilterState
 from .step import FilterStep
 from .user_step import UserStep
-from .whole_step import FEWEST_STEPS, last_obstacle
+
+_MOST_PLANS = 16  # that a filter keeps
 
 
 class Filter(Restorable):
@@ -108,7 +107,7 @@ class Filter(Restorable):
         """Run as compiled code from now on, with the same results, and return the filter.
 
         Without this call, a filter compiles itself once its work would repay that. Printing it
-        shows whether its whole step is compiled, and if not, why not.
+        shows by which route its last call ran, and why not by a faster one.
 
         Args:
             backend: "native", the default on a CPU, or "cuda", the default on a GPU. On CPU tensors
@@ -143,10 +142,7 @@ class Filter(Restorable):
                 Like that start, it plays no part once there is a ``state``.
         """
         history = self.keep_history if keep_history is None else keep_history
-        run = prepare_run(self, y, inputs, after=state, initial=initial, history=history)
-        result = run_deferring_observers(run, generator, state, monitor)
-        _watch_gradients(self, run, result)
-        return result
+        return _call(self, y, inputs, state, generator, monitor, initial, False, history)
 
     @torch.compiler.disable
     def step(
@@ -169,20 +165,7 @@ class Filter(Restorable):
             monitor: A function that is called with the new state.
             initial: Overrides the model's start, if ``state`` is None.
         """
-        memo = self._runner.memo
-        kept = memo.pop(Online, None) if initial is None else None  # no other thread has it now
-        if kept and (after := kept.step(y, state, inputs, generator)):
-            memo[Online] = kept
-            if monitor:
-                monitor(after)
-            return after
-        run = prepare_run(self, y, inputs, after=state, initial=initial, online=True)
-        after = run(generator, state, monitor).state
-        assert after is not None
-        _watch_gradients(self, run, after)
-        if initial is None:
-            memo[Online] = Online.after(run, after, kept)
-        return after
+        return _call(self, y, inputs, state, generator, monitor, initial, True, False)
 
     @torch.compiler.disable
     def forecast(
@@ -209,12 +192,11 @@ class Filter(Restorable):
         return found
 
     def extra_repr(self) -> str:
-        workload = self._runner.memo.get(Workload)
-        if not (self._runner.compiled or (workload and workload.compiled)):
+        if last := self._runner.memo.get(LAST_ROUTE):
+            return last
+        if not self._runner.compiled:
             return "eager until compiling would pay" if self._runner.automatic else "eager"
-        if obstacle := self._obstacle() or last_obstacle(self._runner):
-            return f"compiled in part, since Python runs the time loop: {obstacle}"
-        return "compiled"
+        return in_part(obstacle) if (obstacle := self._obstacle()) else "compiled at the next call"
 
     @property
     def _is_users(self) -> bool:
@@ -240,27 +222,53 @@ class Filter(Restorable):
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         if not isinstance(bound, BoundStateSpaceModel):
             raise TypeError(
-                f"{type(self).__name__} cannot serve a SwitchingModel. Use ParticleFilter."
+                f"{type(self).__name__} cannot serve a SwitchingModel. "
+                "Use ParticleFilter or GaussianFilter."
             )
         return series, bound
 
 
-def _watch_gradients(owner: Filter, run: Run, result: FilterResult | FilterState) -> None:
-    """Have ``backward`` warn of what gradients leave out and, with alarms, of NaN in them."""
-    if not (result.log_likelihood.requires_grad or transformed()):
-        return
-    bound, known = run.step.bound, vars(result)
-    with full_precision(run.series.y.device):
-        gaps = [gap for submodel in bound.submodels for gap in gradient_gaps(submodel, run.series)]
-    read = [*owner.parameters(), *owner.buffers(), *run.series.inputs.values(), run.series.y]
-    read += [tensor for function in bound.functions for tensor in function.sources]
-    outputs = [known.get(name) for name in ("log_likelihood", "log_likelihoods", "mean")]
-    watch = owner._runner.memo.setdefault(GradientWatch, GradientWatch())
-    watch.watch(outputs, read * owner.alarms, gaps)
-    has_draws = run.step.per_particle and not getattr(bound, "carries_gaussians", False)
-    drawn = bound.dimension - len(bound.marginalised) if has_draws else 0
-    if drawn and owner.alarms and "covariance" in known:
-        watch_covariance(result.covariance, result.ess, drawn)
+def _call(
+    owner: Filter,
+    y: Any,
+    inputs: Any,
+    state: FilterState | None,
+    generator: torch.Generator | None,
+    monitor: Monitor | None,
+    initial: Any,
+    online: bool,
+    history: bool,
+) -> Any:
+    """Serve a call by the plan for such calls. If there is none that holds, bind the filter."""
+    data, usual = (state, generator, monitor), initial is None and not transformed()
+    if torch.is_inference_mode_enabled():
+        with full_precision(owner.model.like.device):
+            return _call(owner, y, inputs, *data, initial, online, history)
+    y, plans = to_tensor("observations", y, owner.model.like), owner._runner.plans
+    kind = y.shape, inputs is None, online, history, torch.is_grad_enabled()
+    key = kind, state is None or not _checked(state)
+
+    def bind() -> Run:
+        options = {"online": online, "history": history}
+        return prepare_run(owner, y, inputs, after=state, initial=initial, **options)
+
+    if (plan := usual and plans.get(key)) and plan.lock.acquire(blocking=False):
+        try:
+            if plan.holds():
+                return plan(y, inputs, *data, bind)
+        except Outdated:
+            pass
+        finally:
+            plan.lock.release()
+    plan = Plan(run := bind(), usual and run.series.given == y.shape)
+    found = plan(y, inputs, *data, bind, run.series)
+    if plan.reusable:
+        if len(plans) >= _MOST_PLANS:
+            plans.clear()
+        plans[key] = plan
+        if online and state is None and plan.bound.traits(True) == plan.bound.traits(False):
+            plans[kind, False] = plan  # the next step would be bound no differently
+    return found
 
 
 def _checked(state: Any) -> FilterState:
@@ -308,6 +316,8 @@ def prepare_run(
             observers.append(
                 Alarms(step.bound, warned, long, lambda: step.cure, step.reports_distance)
             )
+    for model in step.bound.submodels:
+        model.cache.sealed = True
     settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
     again = partial(prepare_run, owner, y, inputs, after=after, **settings)
     return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)

@@ -2,12 +2,12 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
+from itertools import chain
 from typing import Any, NamedTuple
 
-import torch
 from torch import Tensor, nn
 
-from ..inspection.fingerprint import Fingerprint
+from ..inspection.guard import MOST_PARTS, Guard
 from ..numerics.internals import registries, version_of
 from ..numerics.tensors import Columns
 from ..spaces.base import Space
@@ -58,32 +58,20 @@ def only_looks(monitor: Monitor | None) -> bool:
     return isinstance(monitor, Onlooker) and type(monitor).__call__ is Onlooker.__call__
 
 
-def _marks(model: nn.Module) -> tuple[Any, Fingerprint]:
-    """Return what tells of a change: to what its modules hold, or to what its functions reach."""
-    held = [
-        (name, id(value), version_of(value) if _is_counted(value) else 0)
-        for module in model.modules()
-        for part in (vars(module), *registries(module))
-        for name, value in part.items()
-    ]
-    return held, Fingerprint(model)
-
-
-def _is_counted(value: Any) -> bool:
-    return isinstance(value, torch.Tensor) and not value.is_inference()
-
-
 def changes_model(
     monitor: Monitor, state: FilterState, model: nn.Module, bound: BoundModel
 ) -> bool:
     """Show a monitor a state, and return whether it changed the model meanwhile."""
+    guard = Guard(model, most=MOST_PARTS)
+    read = [t for f in bound.functions for t in f.sources if not t.is_inference()]
 
-    def versions() -> list[int]:
-        return [version_of(t) for f in bound.functions for t in f.sources if _is_counted(t)]
+    def marks() -> list[Any]:
+        held = [part.items() for m in model.modules() for part in (vars(m), *registries(m))]
+        return [guard.versions(), *map(version_of, read), [(k, id(v)) for k, v in chain(*held)]]
 
-    (held, then), before = _marks(model), versions()
+    before = marks()
     monitor(state)
-    holds, now = _marks(model)
-    if then.marks is None:  # it reaches objects that cannot be looked into, so ask its functions
-        return held != holds or before != versions() or bound.first_stale() is not None
-    return held != holds or not now.matches(then)
+    if marks() != before:
+        return True
+    # If it reaches objects that cannot be looked into, its functions are called again.
+    return not guard.holds() if guard.sound else bound.first_stale() is not None

@@ -68,10 +68,9 @@ class Row:
         In ``start`` there are no parents: pass the number N, for draws of the initial state.
         """
         (cloud, shape), frame = self._parents(parents), self._frame
-        states, prior = self._bound.draw_states(
-            cloud, frame.inputs, frame.step, shape, self._random
-        )
-        if prior.score is not None and prior.score.requires_grad:
+        data = cloud and cloud.particles, frame.inputs, frame.step, shape, self._random
+        states, score = self._bound.law(cloud).draw(*data)
+        if score is not None and score.requires_grad:
             message = "row.draw makes discrete draws here, so gradients leave out their law."
             warnings.warn(message, AccuracyWarning, stacklevel=2)
         return states
@@ -84,8 +83,8 @@ class Row:
         On a manifold the mean is a point, even where y is missing, and the covariance a tangent's.
         """
         bound, frame, states = self._bound, self._frame, self._points(states)
-        moments = bound.sensor.moments(states, frame.inputs, frame.step)
-        if moments is None or (bound.sensor.additive or bound.sensor).dof is not None:
+        moments = bound.observation.moments(states, frame.inputs, frame.step)
+        if moments is None or bound.observation.dof is not None:
             raise ValueError(
                 "The model gives no mean and covariance of its observations. "
                 "Use row.log_likelihood, not row.observation."

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.tensors import Columns
+from ..numerics.tensors import Columns, tensors_in
 from ..observers.alarms import Alarms
 from ..statespace.bound_model import BoundModel
 from .result import FilterResult
@@ -59,6 +59,27 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
     return FilterState(step, diagnostics=diagnostics, **known)
 
 
+class StateForm:
+    """Makes the states that ``state_of`` would, from what has the same names as an example."""
+
+    def __init__(self, named: Columns, bound: BoundModel) -> None:
+        example, self.bound = state_of(named, 0, bound), bound
+        self.fields = [name for name in named if name in _IN_STATES]
+        self.diagnostics = list(example.diagnostics)
+        self.rest = {k: v for k, v in vars(example).items() if k not in (*named, "diagnostics")}
+        self.is_plain = not tensors_in(self.rest) and "covariance" in named
+
+    def __call__(self, named: Columns, step: int) -> FilterState:
+        if not self.is_plain:
+            return state_of(named, step, self.bound)
+        state = object.__new__(FilterState)
+        vars(state).update(
+            self.rest, step=step, diagnostics={k: named[k] for k in self.diagnostics}
+        )
+        vars(state).update({name: named[name] for name in self.fields})
+        return state
+
+
 def tensors_of(state: FilterState) -> Columns:
     """Return a state's tensors under the names that ``state_of`` took them by. Some may be None."""
     return vars(state) if state.carried is None else vars(state) | flat_carried(state.carried)
@@ -66,7 +87,7 @@ def tensors_of(state: FilterState) -> Columns:
 
 def form_of(state: FilterState) -> Any:
     """Return what two states must share, beside their shapes, to serve one compiled step."""
-    return state.marginalised, state.modes is None
+    return state.marginalised, state.modes is None, state.ancestors is None, state.manifold
 
 
 def as_given(state: FilterState, batched: bool) -> FilterState:
@@ -96,7 +117,7 @@ def converted(state: FilterState, like: Tensor, shape: tuple[int, ...], user: st
     return state.apply(convert)
 
 
-def result_of(last: FilterState | None, columns: Columns, batched: bool) -> FilterResult:
+def result_of(last: FilterState | None, columns: Columns, batched: bool = True) -> FilterResult:
     """Return the result of a run, given its last state and its columns ``(T, B, ...)``."""
     total = last.log_likelihood if last else columns["log_likelihoods"].sum(0)
     if not batched:

@@ -9,7 +9,7 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from ..inspection.contents import Contents
+from ..inspection.guard import Guard
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns
 from ..observers.base import Observer
@@ -112,9 +112,9 @@ class FilterStep(ABC):
         """Return the step's own parts and settings, apart from its model and its size."""
         return replace(self, bound=None, count=0)  # type: ignore[arg-type]
 
-    def contents(self) -> Contents:
+    def contents(self) -> Guard:
         """Return the tensors that the step holds beside its model's, and its structure."""
-        return Contents(self.without_model())
+        return Guard(self.without_model())
 
     def __call__(self, before: Columns | None, frame: Frame, random: Random) -> Outcome:
         """Start or advance, and add the step's log-likelihood to the running total."""

@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.contents import Contents
+from ..inspection.guard import Guard
 from ..numerics.linalg import cholesky, semidefinite_cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, finite, surely
@@ -68,9 +68,9 @@ class UserStep(FilterStep):
         cloud = self.bound.cloud_for(state).named() | {"log_weights": state.log_weights}
         return cloud | flat_carried(state.carried)
 
-    def contents(self) -> Contents:
+    def contents(self) -> Guard:
         """Return what the filter holds. Its model counts only if its own code mentions that."""
-        own = Contents(self.without_model(), self.owner.model)
+        own = Guard(self.without_model(), self.owner.model)
         return super().contents() if "model" in own.names else own
 
     def _name(self, method: str) -> str:

@@ -1,11 +1,10 @@
 """Update Gaussians by an observation: once at the prior, or again at each posterior."""
 
-from typing import Any
-
 import torch
 from torch import Tensor
 
-from ..inspection.packing import Key
+from ..inspection.packing import Given, Key
+from ..inspection.user_function import UserFunction
 from ..numerics.linalg import cholesky, squared_norm, times, triangle, whitened
 from ..numerics.tensors import finite, identity
 from ..spaces.base import Space
@@ -15,8 +14,7 @@ from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.observations import Frame
 from ..update.marginal import kalman_update
 from ..update.whitened import read
-from .linearisation import Target, for_each_gaussian
-from .moments import observed_moments, student_scale
+from .linearisation import Target, covariance_root, for_each_gaussian
 
 
 def noise_root(variances: Tensor, y: Tensor) -> Tensor:
@@ -75,6 +73,28 @@ def _shift(_: Target, *gaussians: Tensor, space: Space) -> tuple[Tensor, Tensor]
     return shifted(space, *gaussians)
 
 
+def _observed_moments(bound: BoundStateSpaceModel) -> UserFunction | None:
+    """Return the function of the state that gives y's mean, and then its noise's covariance.
+
+    Return None if the noise does not depend on the state, so that the sensor's own function serves.
+    On a manifold, the function is of the tangent at an anchor.
+    """
+    law, sensor, more = bound.observation, bound.sensor.additive, Given()
+    if not bound.sensor.scores:
+        return None
+    if law.noise:
+        h, covariance, more = sensor.function, law.noise.function, sensor.given
+
+        def call(x: Tensor, given: Given) -> Tensor:
+            noise = covariance(x, given).reshape(-1)
+            return torch.cat([h(x, given).reshape(-1), noise.expand(max(h.width, len(noise)))])
+
+        function = bound.cache.derived(h.name, "moments", call, (h, covariance), h.state, more)
+    else:
+        function = law.moments_function("ParticleFilter")
+    return bound.chart.before(function, "moments", more) if bound.chart else function
+
+
 class Correction:
     """A bound model's sensor, as it updates a mean and a root of a covariance.
 
@@ -84,7 +104,7 @@ class Correction:
     """
 
     def __init__(self, bound: BoundStateSpaceModel, sweeps: int) -> None:
-        self.bound, self.function = bound, observed_moments(bound)
+        self.bound, self.function = bound, _observed_moments(bound)
         straight = (
             bound.in_chart(bound.sensor.function).linear if bound.chart else bound.sensor.straight
         )
@@ -96,19 +116,18 @@ class Correction:
         The last two are squared, and in units of y's prediction and of its noise. Where the model
         fails, log p(y) is -inf.
         """
-        bound = self.bound
-        sensor: Any = bound.sensor.additive or bound.sensor
+        bound, sensor = self.bound, self.bound.sensor.additive
         y, given = sensor.target(frame)
         y = y[:, None]
         space = bound.observation_space if bound.observation_space.flat else EUCLIDEAN
         if self.function is None:
             function, _, given = bound.observation_function(frame)
             function = bound.in_chart(function) if bound.chart else function
-            noise = sensor.noise.root(None, frame.inputs, frame.step)
+            noise = sensor.law.noise.root(None, frame.inputs, frame.step)
         else:
             function, noise = self.function, y.new_ones(1, 1)
             noise = noise.view(1, 1, *[1] * (1 + (function.width > 2 * y.shape[2])))
-        noise = student_scale(noise, sensor.dof, bound.checks, frame.step)
+        noise = covariance_root(noise, sensor.law.dof, bound.checks, frame.step)
         seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
         centres = roots.new_zeros(roots.shape[:3]) if bound.chart else means
         given = given | {Key.ANCHOR: means} if bound.chart else given

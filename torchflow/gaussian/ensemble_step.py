@@ -16,11 +16,10 @@ from ..spaces.tangents import residual
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
-from ..statespace.particle_laws import ParticleLaws, obstacle_in
-from ..statespace.prediction import PredictedObservation
+from ..statespace.particle_laws import ParticleLaws, is_plain
 from ..update.whitened import read
 from .ensemble_update import transformed
-from .moments import student_scale
+from .linearisation import covariance_root
 
 LARGEST_REPORTED = 32  # states, beyond which the covariance waits until it is read
 _SHARES = 1 / 85, 4 / 85, 16 / 85, 64 / 85
@@ -53,16 +52,14 @@ class EnsembleStep(FilterStep):
         bound, data = self.bound, (None, frame.inputs, 0, (len(frame.y), self.count), random)
         if bound.start.sizes[1]:  # the caller's own members
             return self._take_in(bound.prior(*data).mean.expand(len(frame.y), -1, -1), frame)
-        return self._take_in(bound.draw_states(*data)[0], frame)
+        return self._take_in(bound.start.draw(*data)[0], frame)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         bound, parents = self.bound, carried["particles"]
-        if obstacle_in(bound):
-            data = frame.inputs, frame.step, parents.shape[:2], random
-            return self._take_in(bound.draw_states(Cloud(parents), *data)[0], frame)
-        laws = ParticleLaws(
-            bound, parents, frame, self.count
-        )  # which keeps diagonal noise diagonal
+        if not is_plain(bound):
+            data = parents, frame.inputs, frame.step, (len(parents), self.count), random
+            return self._take_in(bound.dynamics.draw(*data)[0], frame)
+        laws = ParticleLaws(bound, parents, frame, self.count)
         members = laws.predicted(laws.prior(), random)[0]
         if laws.alive is not None:
             bound.checks.require(laws.alive.all(1), frame.step, _FAILED)
@@ -117,22 +114,21 @@ class EnsembleStep(FilterStep):
     def _whitened(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
         """Return the slopes and the residual that ``transformed`` takes, and y's log normaliser."""
         bound, space = self.bound, self.bound.observation_space
-        if (moments := bound.sensor.moments(members, frame.inputs, frame.step)) is None:
+        if (predicted := bound.observation.moments(members, frame.inputs, frame.step)) is None:
             raise ValueError(
                 "The model gives no mean and variance for each entry of y, which EnsembleFilter "
                 "needs. Use ParticleFilter."
             )
-        predicted, seen = PredictedObservation(*moments), ~frame.y.isnan()
+        seen = ~frame.y.isnan()
         bound.checks.require(
-            (predicted.alive | ~seen[:, None]).flatten(1).all(1), frame.step, _FAILED
+            (predicted.defined | ~seen[:, None]).flatten(1).all(1), frame.step, _FAILED
         )
         noise = predicted.noise(equal)
         if self.neighbours and noise.ndim == 3:
             raise ValueError("A taper needs independent noise. Give observation_cov as variances.")
         root = noise.sqrt() if noise.ndim == 2 else cholesky(noise)
-        dof = (bound.sensor.additive or bound.sensor).dof
         centre = space.mean(predicted.mean, equal)[:, None]
-        root = student_scale(root, dof, bound.checks, frame.step)
+        root = covariance_root(root, bound.observation.dof, bound.checks, frame.step)
         reading = read(residual(space, frame.y, centre[:, 0]), root)
         spread = space.difference(predicted.mean, centre) / math.sqrt(self.count - 1)
         columns = torch.cat([reading.y[:, None], spread], 1).mT

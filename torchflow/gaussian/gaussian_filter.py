@@ -11,6 +11,8 @@ from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.precision import full_precision
 from ..statespace.model import Model
 from ..statespace.observations import Series
+from ..statespace.switching import SwitchingModel
+from .interacting import InteractingStep
 from .mixture import MixtureStep
 from .smoother import smoothed
 from .step import SWEEPS, GaussianStep
@@ -19,7 +21,8 @@ from .step import SWEEPS, GaussianStep
 class GaussianFilter(Filter):
     """A filter that carries a Gaussian. On a linear model it is the exact Kalman filter.
 
-    It takes counts and other laws by their means and variances, and a simulator by its noise.
+    It takes counts and other laws by their means and variances, and a simulator by its noise. For
+    a ``SwitchingModel`` it carries a Gaussian for each mode: the interacting multiple model filter.
 
     Args:
         model: The system. The filter follows its dtype and device.
@@ -49,6 +52,8 @@ class GaussianFilter(Filter):
         This is the Rauch-Tung-Striebel smoother, with the filter's own linearisation. It has
         gradients. Components are first merged into one Gaussian.
         """
+        if isinstance(self.model, SwitchingModel):
+            raise TypeError("This smoother cannot serve a SwitchingModel. Use ParticleFilter.")
         result = self(y, inputs, generator, keep_history=True)
         if not len(result.mean):
             return result.mean, result.covariance
@@ -58,7 +63,7 @@ class GaussianFilter(Filter):
         roots = result.roots[..., 0, :, :] if one else semidefinite_cholesky(result.covariance)
         with full_precision(roots.device):
             means, roots = (x if batched else x[:, None] for x in (result.mean, roots))
-            mean, covariance = smoothed(run.step.parts[0], means, roots, run.series.inputs)
+            mean, covariance = smoothed(run.step.parts[0][0], means, roots, run.series.inputs)
         return (mean, covariance) if batched else (mean[:, 0], covariance[:, 0])
 
     def extra_repr(self) -> str:
@@ -77,11 +82,17 @@ class GaussianFilter(Filter):
         self, y: Any, inputs: Any, history: bool, **options: Any
     ) -> tuple[Series, GaussianStep]:
         self._check_settings()
-        series, bound = self._bind_state_space(y, inputs, options)
-        bound.carries_gaussians = True
-        kind = MixtureStep if self.components > 1 else GaussianStep
-        step = kind(bound, self.components, self.method)
-        _, correction = step.parts  # their functions must be known before compiling
+        series, bound = self.model.prepare(y, inputs, self._runner, **options)
+        for model in bound.submodels:
+            model.carries_gaussians = True
+        step: GaussianStep
+        if self.components > 1:
+            step = MixtureStep(bound, self.components, self.method)
+        else:
+            step = (InteractingStep if bound.modes else GaussianStep)(
+                bound, bound.modes or 1, self.method
+            )
+        sweeps = [correction.sweeps for _, correction in step.parts]  # that examines the functions
         if not series.first_step:
-            bound.inspect(series, derivatives=not correction.sweeps)
+            bound.inspect(series, derivatives=not all(sweeps))
         return series, step

@@ -10,11 +10,21 @@ from ..inspection.packing import Given
 from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.kernel import outside
+from ..numerics.guards import Checks
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import finite
 from ..spaces.base import Space
 from ..update import derivatives
 from ..update.batch import as_rows
+
+
+def covariance_root(root: Tensor, dof: Tensor | None, checks: Checks, step: int) -> Tensor:
+    """Return the root of a noise's covariance, given its scale matrix's if it is Student-t."""
+    if dof is None:
+        return root
+    message = "Student-t noise has no variance unless its dof is above 2. Use ParticleFilter."
+    checks.require((dof > 2).view(1), step, message)
+    return root * (dof / (dof - 2)).sqrt()
 
 
 class Affine(NamedTuple):

@@ -1,11 +1,12 @@
 """Move Gaussians on through a model's dynamics, and give the Gaussian that stands for its start."""
 
-from typing import Any
+from contextlib import suppress
 
 import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
+from ..numerics.collectives import in_python
 from ..numerics.linalg import semidefinite_cholesky, triangle
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import identity
@@ -13,12 +14,10 @@ from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
-from ..statespace.covariances import as_matrix
-from ..statespace.distributions import unwrapped
-from ..statespace.dynamics import AdditiveTransition, SimulatorTransition, next_points
+from ..statespace.laws.base import next_points
+from ..statespace.laws.distributions import unwrapped
 from ..update.marginal import picked, side_by_side, with_slack_gradient
-from .linearisation import Affine, Target, for_each_gaussian
-from .moments import moments_function, student_scale
+from .linearisation import Affine, Target, covariance_root, for_each_gaussian
 
 _DRAWS = 2**14  # that show the moments of a start which has no formula for them
 _WIDEST = 1.5  # radians from their centre, so that no two sigma points are half a turn apart
@@ -27,18 +26,17 @@ _WIDEST = 1.5  # radians from their centre, so that no two sigma points are half
 def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Tensor]:
     """Return the mean ``(B or 1, 1, d)`` and a lower root of the first state's covariance."""
     start, like = bound.start, bound.start.state
-    count = start.sizes[1] or (_DRAWS if start.push or start.drawn else 1)
-    prior = start.prior(None, {}, 0, (batch, count), None)
-    if not (start.push or start.drawn):
+    if start.is_gaussian:
+        prior = start.prior(None, {}, 0, (batch, 1), None)
         return prior.mean, prior.factor
-    if start.law is not None and not bound.chart and not unwrapped(start.law).event_shape:
-        law = start.distribution((batch, 1))
-        try:
-            mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
-            return mean, variance.sqrt().diag_embed()
-        except NotImplementedError:
-            pass
-    random = Random(like.dtype, like.device, private_generator(like))
+    if start.family and start.has_distribution and not bound.chart:
+        law, _ = start.distribution(None, {}, 0, (batch, 1), None)  # type: ignore[arg-type]
+        with suppress(NotImplementedError):
+            if not unwrapped(law).event_shape:
+                mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
+                return mean, variance.sqrt().diag_embed()
+    count, random = start.sizes[1] or _DRAWS, Random.like(like, private_generator(like))
+    in_python("a start whose moments come from draws")
     draws = start.prior(None, {}, 0, (batch, count), random).mean
     mean, covariance = bound.space.moments(draws, torch.full_like(draws[..., 0], 1 / count))
     return mean[:, None], semidefinite_cholesky(covariance)[:, None]
@@ -104,28 +102,18 @@ class Prediction:
     """
 
     def __init__(self, bound: BoundStateSpaceModel, by_points: bool) -> None:
-        dynamics: Any = bound.dynamics
-        self.bound, size, f = bound, bound.size, dynamics.f
-        if isinstance(dynamics, AdditiveTransition):
-            self.function = f
-        elif dynamics.gaussian_functions():
-            self.function = dynamics.mean
-        elif push := dynamics.push:
-            simulator = isinstance(dynamics, SimulatorTransition)
-
-            def call(both: Tensor, given: Given) -> Tensor:
-                law = both[:size] if simulator else f(both[:size], given)
-                return push.call(both[size:], given | {Key.LAW: law})
-
-            example = torch.cat([f.state, push.noise])
-            self.function = bound.cache.derived("transition", "joint", call, (f,), example)
-        elif bound.chart:
+        self.bound, law = bound, bound.dynamics
+        if law.noise or law.gaussian_functions():
+            self.function = law.f if law.noise else bound.transition_mean
+        elif law.push:
+            self.function = law.joint_function()
+        elif bound.chart and law.family:
             raise ValueError(
-                f"transition returns a {type(dynamics.family.skeleton).__name__}, whose spread on "
+                f"transition returns a {type(law.family.skeleton).__name__}, whose spread on "
                 "a manifold this filter cannot tell. Use EnsembleFilter or ParticleFilter."
             )
         else:
-            self.function = moments_function(bound.cache, f, "EnsembleFilter or ParticleFilter")
+            self.function = law.moments_function("EnsembleFilter or ParticleFilter")
         self.of_points = self.function
         if bound.chart:
             self.function = bound.chart.around(self.function)
@@ -160,9 +148,9 @@ class Prediction:
     def _noise(self, means: Tensor, inputs: Given, step: int) -> Tensor:
         """Return a root of the noise that is added, as it is at the means."""
         dynamics = self.bound.dynamics
-        if isinstance(dynamics, AdditiveTransition):
-            root = as_matrix(dynamics.noise.root(means, inputs, step), 2)
-            return student_scale(root, dynamics.noise.dof, self.bound.checks, step)
+        if dynamics.noise:
+            root = dynamics.noise.factor(means, inputs, step)
+            return covariance_root(root, dynamics.dof, self.bound.checks, step)
         if dynamics.gaussian_functions():
             return dynamics.prior(means, inputs, step, means.shape[:2], None).factor  # type: ignore[arg-type]
         return means.new_zeros(1, 1, self.bound.dimension, 1)

@@ -1,7 +1,7 @@
 """One step of a filter that carries a Gaussian, or a weighted few."""
 
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -14,7 +14,6 @@ from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size, normalise
 from ..observers.alarms import DISTANCE
 from ..observers.history import HISTORY
-from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from .correction import Correction
@@ -27,70 +26,98 @@ _FAILED = (
 )
 
 
+class Updated(NamedTuple):
+    """Gaussians ``(B, N, ...)`` that have taken a step.
+
+    Attributes:
+        gain: The log density of the observation; -inf where the model failed.
+        distance: The observation's squared distance from its prediction.
+        misfit: How far the observation function bent, squared, in units of its noise.
+        renewal: The share of fresh noise in the predicted variance, along the axis that has least.
+    """
+
+    means: Tensor
+    roots: Tensor
+    gain: Tensor
+    distance: Tensor
+    misfit: Tensor
+    renewal: Tensor
+
+
 @dataclass(frozen=True)
 class GaussianStep(FilterStep):
     """It carries the means and covariance roots of ``count`` Gaussians, and their weights."""
 
-    bound: BoundStateSpaceModel
     method: str
     per_particle: ClassVar[tuple[Any, ...]] = HISTORY
     over_batch: ClassVar[bool] = True
     reports_distance = replayable = True
 
     @property
-    def parts(self) -> tuple[Prediction, Correction]:
-        """What moves the Gaussians on, and what updates them. The model keeps them for the run."""
-        if (parts := self.bound.parts.get(self.method)) is None:
-            sweeps = SWEEPS[self.method]
-            parts = Prediction(self.bound, sweeps > 0), Correction(self.bound, sweeps)
-        return self.bound.parts.setdefault(self.method, parts)
+    def parts(self) -> list[tuple[Prediction, Correction]]:
+        """For each mode, what moves Gaussians on and what updates them. The model keeps them."""
+        sweeps, models = SWEEPS[self.method], self.bound.submodels
+        for model in models:
+            if self.method not in model.parts:
+                model.parts[self.method] = Prediction(model, sweeps > 0), Correction(model, sweeps)
+        return [model.parts[self.method] for model in models]
 
     @property
     def cure(self) -> str:
         more = "method='posterior' or " * (self.method != "posterior")
-        return "" if self.bound.traits(False).linear else f"Try {more}ParticleFilter"
+        exact = self.bound.traits(False).linear and not self.bound.modes
+        return "" if exact else f"Try {more}ParticleFilter"
 
     def start(self, frame: Frame, random: Random) -> Outcome:
-        shape = len(frame.y), self.count
-        means, roots = (
-            x.expand(*shape, *x.shape[2:]) for x in first_gaussian(self.bound, shape[0])
-        )
-        equal = frame.y.new_zeros(shape)
-        return self.take_in(means, roots, equal - log_count(equal), equal, frame)
+        equal = frame.y.new_zeros(len(frame.y), self.count)
+        found = self.updated(0, None, self.count, frame)
+        return self.outcome(found, equal - log_count(equal) + found.gain, None, frame)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
-        means, roots, works, renewal = self.parts[0](
-            carried["particles"], carried["roots"], frame.inputs, frame.step
-        )
-        log_weights = torch.where(works, carried["log_weights"], -torch.inf)
-        return self.take_in(means, roots, log_weights, renewal, frame)
+        found = self.updated(0, (carried["particles"], carried["roots"]), self.count, frame)
+        return self.outcome(found, carried["log_weights"] + found.gain, None, frame)
 
     def resume(self, state: FilterState, random: Random) -> Columns:
         bound = self.bound
         cloud = bound.cloud_for(state).marginalising(tuple(range(bound.size)), bound.space, random)
         return cloud.named() | {"log_weights": state.log_weights}
 
-    def take_in(
-        self, means: Tensor, roots: Tensor, log_weights: Tensor, renewal: Tensor, frame: Frame
+    def updated(
+        self, mode: int, before: tuple[Tensor, Tensor] | None, count: int, frame: Frame
+    ) -> Updated:
+        """Move Gaussians on in a mode, or start ``count`` of them, and take in the observation."""
+        predict, correct = self.parts[mode]
+        if before:
+            means, roots, works, renewal = predict(*before, frame.inputs, frame.step)
+            zeros = torch.zeros_like(renewal)
+            gain = torch.where(works, zeros, -torch.inf)
+        else:
+            gain = zeros = renewal = frame.y.new_zeros(len(frame.y), count)
+            first = first_gaussian(predict.bound, len(frame.y))
+            means, roots = (x.expand(*zeros.shape, *x.shape[2:]) for x in first)
+        if frame.idle:
+            return Updated(means, roots, gain, zeros, zeros, renewal)
+        new_means, new_roots, evidence, *squares = correct(means, roots, frame)
+        works = finite(evidence)
+        means, roots = choose(works, new_means, means), choose(works, new_roots, roots)
+        distance, misfit = (torch.where(works, square, 0) for square in squares)
+        return Updated(means, roots, gain + evidence, distance, misfit, renewal)
+
+    def outcome(
+        self, found: Updated, log_weights: Tensor, modes: Tensor | None, frame: Frame
     ) -> Outcome:
-        """Update weighted Gaussians by the observation, and weight each by its evidence."""
-        bound, distance = self.bound, torch.zeros_like(log_weights)
-        misfit = distance
-        if not frame.idle:
-            new_means, new_roots, evidence, distance, misfit = self.parts[1](means, roots, frame)
-            works, log_weights = finite(evidence), log_weights + evidence
-            means, roots = choose(works, new_means, means), choose(works, new_roots, roots)
-            distance, misfit = torch.where(works, distance, 0), torch.where(works, misfit, 0)
+        """Return what to carry and to report of updated Gaussians, given their new weights."""
+        bound = self.bound
         log_weights, gain, weights = normalise(log_weights)
         bound.checks.require(finite(gain), frame.step, _FAILED)
-        cloud = Cloud(bound.space.canonical(means), None, roots, tuple(range(bound.size)))
+        means = bound.space.canonical(found.means)
+        cloud = Cloud(means, modes, found.roots, tuple(range(bound.size)))
         report: Columns = self.summary(cloud, weights) | {"ess": effective_size(weights)}
         report["log_likelihoods"] = (
             gain if frame.blank is None else torch.where(frame.blank, 0, gain)
         )
-        report[DISTANCE] = total(weights * distance).detach()
-        outcome = Outcome(cloud.named() | {"log_weights": log_weights}, report)
-        return self.completed(outcome, misfit, renewal)
+        report[DISTANCE] = total(weights * found.distance).detach()
+        return self.completed(Outcome(cloud.named() | {"log_weights": log_weights}, report), found)
 
     def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
         """Return the mean and the covariance to report: here, those of the one Gaussian."""
@@ -99,7 +126,7 @@ class GaussianStep(FilterStep):
         lower = (root[:, 0] @ root[:, 0].mT).tril()
         return {"mean": cloud.particles[:, 0], "covariance": lower + lower.tril(-1).mT}
 
-    def completed(self, outcome: Outcome, misfit: Tensor, renewal: Tensor) -> Outcome:
-        """Add to an outcome, given how far h bent and how far noise has renewed each Gaussian."""
+    def completed(self, outcome: Outcome, found: Updated) -> Outcome:
+        """Add to an outcome what is particular to this kind of step."""
         error = torch.zeros_like(outcome.report["ess"])  # nothing is drawn
         return Outcome(outcome.carried, outcome.report | {"log_likelihood_error": error})

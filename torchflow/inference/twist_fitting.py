@@ -111,7 +111,7 @@ def fit_twists(
             smoothed = Gaussians.of(mean, root @ root.mT, y.dtype)
             works = finite(smoothed.mean.sum(2) + smoothed.root.sum((2, 3)))
             about = Gaussians(*(choose(works, *pair) for pair in zip(smoothed, about, strict=True)))
-    if bound.start.push or bound.start.drawn:  # it cannot be multiplied by a twist
+    if not bound.start.is_gaussian:  # it cannot be multiplied by a twist
         later.root[0], later.slope[0] = 0, 0
     own = _twist([none.slope, steps.slope], [none.curvature, steps.curvature], about.mean)
     return Fit(later, own)

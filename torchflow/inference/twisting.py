@@ -136,9 +136,7 @@ def twisted(run: Run, refinements: int = REFINEMENTS) -> Run:
     if obstacle := obstacle_to_twisting(run):
         proposal.warn_once(obstacle)
         return run
-    exact = len(bound.marginalised) == bound.dimension and not (
-        bound.start.push or bound.start.drawn
-    )
+    exact = len(bound.marginalised) == bound.dimension and bound.start.is_gaussian
     if exact or not refinements or len(run.series.y) < 2:
         return run
     sampler = replace(step.sampler, proposal=LaplaceProposal()) if proposal.direct else step.sampler

@@ -161,15 +161,18 @@ class Family(NamedTuple):
         return self.batched(rows.split([math.prod(k[1]) for k in self.kinds], -1), rows.shape[:-1])
 
 
-def split_batch(law: Distribution) -> tuple[Family, list[list[Tensor]]]:
-    """Return the family, and the tensors, of each member along a distribution's first axis."""
+def by_first_axis(law: Distribution) -> tuple[Family, list[Tensor]]:
+    """Return the family of the members along a distribution's first axis, and their tensors.
 
-    def member(index: int) -> Distribution:
-        def pick(part: Any, _: str, rank: int) -> Any:
-            whole = not isinstance(part, Tensor) or part.ndim < max(rank, 1)
-            return part if whole else part[index % len(part)]
+    Each tensor is led by that axis, or by one of length 1 if the members share it.
+    """
+    wholes: dict[int, Tensor] = {}
 
-        return _copied(law, pick, lambda shape: torch.Size(shape[1:]))
+    def first(part: Any, _: str, rank: int) -> Any:
+        if not isinstance(part, Tensor) or part.ndim < max(rank, 1):
+            return part
+        wholes[id(own := part[0])] = part
+        return own
 
-    parts = [take_apart(member(index)) for index in range(law.batch_shape[0])]
-    return parts[0][0], [tensors for _, tensors in parts]
+    family, tensors = take_apart(_copied(law, first, lambda shape: torch.Size(shape[1:])))
+    return family, [wholes.get(id(tensor), tensor[None]) for tensor in tensors]

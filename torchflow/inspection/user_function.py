@@ -48,7 +48,7 @@ class UserFunction:
         captured: The tensors that it reads; ``sources`` adds those that they are slices of.
         unseen_effects: Whether it does more than its operations show, as a custom backward may.
         opaque: Whether it cannot be unrolled, for that reason or for its large arguments.
-        reusable: Whether this description holds for as long as the function's fingerprint does.
+        reusable: Whether this description holds for as long as the function's guard does.
         transposable: Whether it has more outputs than states, and forward mode works on it.
         apart: The large tensors that it is given, with a leading axis for the sequences.
         even: Whether each sequence has as many rows.

@@ -4,6 +4,7 @@ import logging
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import torch
@@ -36,13 +37,14 @@ class Runner:
     Attributes:
         backend: The name that ``compile`` was given, if any.
         failures: Why each such kernel, or kind of whole step, failed.
-        memo: For callers. Like the failures, it is not copied or stored.
+        memo: For callers. Like the failures and a filter's ``plans``, it is not copied or stored.
     """
 
     def __init__(self, compiled: bool = False, backend: str | None = None) -> None:
         self.compiled, self.backend = compiled, require_backend(backend)
         self.failures: dict[Hashable, str] = {}
         self.memo: dict[Hashable, Any] = {}
+        self.plans: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
         return {"compiled": self.compiled, "backend": self.backend}
@@ -80,6 +82,16 @@ class Runner:
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows)
 
+    def prepared(self, kernel: Kernel, *rows: Tensor) -> Callable[[], Rows] | None:
+        """Return a quick way to apply a kernel to these very rows; None if it is not compiled.
+
+        It serves while gradients are wanted as they now are, and raises ``Fault`` on a fault.
+        """
+        with _gradients_if_needed(kernel, rows):
+            route, user = self._route(kernel, rows), kernel.user
+        backend = self.backend_for(rows[0])
+        return partial(route, user, rows, user.captured, backend) if route else None
+
     def give_up(self, what: Any, error: Exception) -> None:
         """Note that something cannot be compiled. The first time, say why."""
         pass_on_memory_error(error)  # it may well fit the next time
@@ -91,22 +103,25 @@ class Runner:
     def _compiled(self, kernel: Kernel, rows: Rows) -> Rows | None:
         if current.recorder:
             return self._recorded(kernel, rows, current.recorder)
+        if route := self._route(kernel, rows):
+            with suppress(Fault):
+                return route(kernel.user, rows, kernel.user.captured, self.backend_for(rows[0]))
+        return None
+
+    def _route(self, kernel: Kernel, rows: Rows) -> Route:
         if not (self.compiled and has_values(rows[0])):
             return None
-        backend, key = self.backend_for(rows[0]), _key(kernel, rows, is_small(kernel.user))
+        key = _key(kernel, rows, is_small(kernel.user))
         if self.failures and key in self.failures:
             return None
         try:
-            route = _built(key, kernel, rows, backend)
+            return _built(key, kernel, rows, self.backend_for(rows[0]))
         except Fault:
             return None
         except Exception as error:
             kernel.eager(*rows)  # a fault in the model raises from here
             self.give_up(key, error)
             return None
-        with suppress(Fault):
-            return route(kernel.user, rows, kernel.user.captured, backend) if route else None
-        return None
 
     def _recorded(self, kernel: Kernel, rows: Rows, recorder: Any) -> Rows:
         """Make a kernel part of the step that is being recorded. Nothing is built for that."""

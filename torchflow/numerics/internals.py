@@ -18,7 +18,9 @@ from torch import Tensor, nn
 from torch import distributions as D
 from torch.autograd import forward_ad
 from torch.overrides import TorchFunctionMode
+from torch.utils import _pytree
 
+trees = _pytree  # nests of tensors. torch.func is built on it, so it needs no stand-in.
 missing: list[str] = []
 
 
@@ -224,7 +226,7 @@ def hooks_suspended(tensors: Sequence[Tensor]) -> Iterator[None]:
 
 # Modules
 
-GLOBAL_HOOKS = [  # those that every module runs. A bare object has no fingerprint.
+GLOBAL_HOOKS = [  # those that every module runs. A bare object cannot be guarded.
     _find(f"torch.nn.modules.module:_global_forward_{kind}", object())
     for kind in ("hooks", "pre_hooks")
 ]

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .collectives import current
-from .internals import is_fake, transformed
+from .internals import is_fake, transformed, trees
 
 Columns = dict[Any, Tensor]  # named tensors: those of one step, or of several along a first axis
 
@@ -18,20 +18,12 @@ _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
 
 def tensors_in(nest: Any) -> list[Tensor]:
     """Return the tensors in nested lists, tuples and dicts."""
-    if isinstance(nest, list | tuple | dict):
-        items = nest.values() if isinstance(nest, dict) else nest
-        return [tensor for item in items for tensor in tensors_in(item)]
-    return [nest] if isinstance(nest, Tensor) else []
+    return [leaf for leaf in trees.tree_leaves(nest) if isinstance(leaf, Tensor)]
 
 
 def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
     """Return nested lists, tuples and dicts with each tensor changed, in ``tensors_in`` order."""
-    if isinstance(nest, dict):
-        return {key: map_tensors(change, item) for key, item in nest.items()}
-    if isinstance(nest, list | tuple) and not isinstance(nest, torch.Size):
-        items = [map_tensors(change, item) for item in nest]
-        return items if isinstance(nest, list) else tuple(items)
-    return change(nest) if isinstance(nest, Tensor) else nest
+    return trees.tree_map_only(Tensor, change, nest)
 
 
 def moved_to(device: torch.device, tensors: Sequence[Tensor]) -> list[Tensor]:
@@ -76,6 +68,15 @@ def surely(condition: Tensor) -> bool:
 def is_all_finite(values: Tensor) -> bool:
     """Return True if values are finite and can be read without waiting for a device."""
     return is_at_hand(values) and bool(np.isfinite(values.detach().numpy()).all())
+
+
+def largest_entry(values: Tensor) -> float:
+    """Return a bound on the entries' sizes; not finite if one is not, or is not at hand."""
+    if not (is_at_hand(values) and values.numel()):
+        return math.nan
+    if values.ndim == 1 and len(values) < 64:
+        return sum(map(abs, values.tolist()))
+    return float(np.abs(values.detach().numpy()).max())
 
 
 def assumed(condition: Tensor) -> bool:

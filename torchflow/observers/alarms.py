@@ -1,4 +1,4 @@
-"""The diagnostics that say when not to trust a run. ``docs/accuracy.md`` measures them."""
+"""The diagnostics that say when not to trust a run. ``docs/accuracy.md`` explains them."""
 
 import math
 from collections.abc import Callable
@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.collectives import count_of, take
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values
 from ..numerics.weights import invert_cdf
@@ -43,20 +44,25 @@ def _running_mean(scores: Tensor, start: Tensor) -> Tensor:
     return decay * (start[:, None] + totals)
 
 
-def _distinct(values: Tensor) -> Tensor:
-    """Count the values along the particles' axis of ``(..., N, d)``."""
-    return 1 + values.sort(-2).values.diff(dim=-2).count_nonzero(-2)
-
-
 def _are_few(values: Tensor) -> Tensor:
     """Return where the probes ``(..., K)`` have no more than two values."""
     ends = values.amin(-1, keepdim=True), values.amax(-1, keepdim=True)
     return ((values == ends[0]) | (values == ends[1])).all(-1)
 
 
+def _evenly(weights: Tensor) -> Tensor:
+    """Return the indices ``(B, K)`` of particles that are equally likely by ``weights (B, N)``."""
+    positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=weights.device) / _PROBES
+    return invert_cdf(weights, positions[None])
+
+
 def _varied(particles: Tensor) -> Tensor:
     """Return which components ``(B, d)`` have many values among ``particles (B, N, d)``."""
-    return _distinct(particles.detach()) > max(_FEW, particles.shape[1] // 2)
+    equal = torch.ones_like(particles[..., 0])
+    probes = take(particles.detach(), _evenly(equal)).mT
+    repeated = (probes[..., None] == probes[..., None, :]).tril(-1).any(3)
+    distinct = _PROBES - repeated.sum(2)
+    return (distinct > _FEW) & ((2 * distinct > _PROBES) | (2 * distinct > count_of(equal)))
 
 
 class Alarms(Observer):
@@ -150,6 +156,5 @@ class Alarms(Observer):
         """Draw equally likely particles ``(B, T, K, ...)`` of weighted ones ``(T, B, N, ...)``."""
         flat = {k: clouds[k].detach().flatten(0, 1) for k in _WEIGHTED if k in clouds}
         (cloud, log_weights), batch = self.bound.parents(flat), clouds["log_weights"].shape[1]
-        positions = torch.linspace(0.5, _PROBES - 0.5, _PROBES, device=log_weights.device) / _PROBES
-        chosen = cloud.take(invert_cdf(log_weights.exp(), positions[None]))
+        chosen = cloud.take(_evenly(log_weights.exp()))
         return chosen.apply(lambda values: values.unflatten(0, (-1, batch)).transpose(0, 1))

@@ -12,9 +12,7 @@ from ..numerics.tensors import Columns
 from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import PARTS, Cloud
-from ..statespace.dynamics import AdditiveTransition
 from ..statespace.inputs import Inputs, each_step
-from ..statespace.observation_models import AdditiveObservation
 from ..statespace.observations import Frame
 from ..statespace.prediction import noise_size, predict_observations
 from .base import Observer
@@ -37,9 +35,7 @@ class Innovations(Observer):
                 "give. Pass an observation= that returns a Distribution, or read log_likelihoods."
             )
         self.bound, model = bound, bound.submodels[0]
-        additive = isinstance(model.dynamics, AdditiveTransition) and isinstance(
-            model.sensor, AdditiveObservation
-        )
+        additive = bool(model.dynamics.noise) and not (model.sensor.scores or bound.modes)
         each = (
             sum(f.work for f in bound.functions) + (bound.dimension + math.prod(bound.shape)) ** 2
         )
@@ -72,7 +68,7 @@ def _innovation(
     for submodel, chances in zip(bound.submodels, log_weights.exp().unbind(-1), strict=True):
         predictions.append(predicted := _predicted(submodel, parents, frame, count, random))
         points = predicted.mean.shape[1] // count
-        alive = (predicted.alive | ~seen[:, None]).all(2)
+        alive = (predicted.defined | ~seen[:, None]).all(2)
         weights.append(chances.repeat_interleave(points, 1) * alive / points)
     total = torch.cat(weights, 1).sum(1, keepdim=True)
     weights = [part / total.clamp_min(1e-30) for part in weights]

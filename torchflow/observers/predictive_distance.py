@@ -17,7 +17,8 @@ from ..numerics.sigma_points import sigma_points
 from ..spaces.tangents import residual
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
-from ..statespace.prediction import PredictedObservation, noise_size, predict_observations
+from ..statespace.laws.base import Moments
+from ..statespace.prediction import noise_size, predict_observations
 from ..update.whitened import read
 
 _REACH = 3  # of the sigma points
@@ -33,7 +34,7 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
 
 def _predicted(
     submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
-) -> PredictedObservation | None:
+) -> Moments | None:
     """Predict ``(B T, K + 2k)`` observations: from each probe, and from the first with noise."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
     axes, _ = sigma_points(size := noise_size(submodel, probes), probes.particles, _REACH)
@@ -49,7 +50,7 @@ def _predicted(
     predicted = predict_observations(submodel, parents, noise, given, 0, random, leaders=leaders)
     if predicted is None:
         return None
-    return PredictedObservation._make(
+    return Moments._make(
         x
         if x.shape[:2] == (1, 1)
         else x.expand(batch, noise.shape[1], *x.shape[2:]).reshape(rows, points, *x.shape[2:])
@@ -66,11 +67,9 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
     y = y.transpose(0, 1).flatten(0, 1).double()
     if predicted is None:
         return torch.full_like(y[:, 0], math.nan)
-    sensor, count = submodel.sensor.additive or submodel.sensor, probes.particles.shape[1]
-    alive, first = (predicted.alive | y.isnan()[:, None]).all(2), predicted.mean[:, :1].double()
-    offsets = (space := sensor.data_space).difference(predicted.mean.double(), first) * alive[
-        ..., None
-    ]
+    space, count = submodel.observation_space, probes.particles.shape[1]
+    alive, first = (predicted.defined | y.isnan()[:, None]).all(2), predicted.mean[:, :1].double()
+    offsets = space.difference(predicted.mean.double(), first) * alive[..., None]
     weights = alive / alive.sum(1, keepdim=True)
     count = offsets.shape[1] if submodel.dynamics.drawn else count
     shares = weights[:, :count, None] / weights[:, :count, None].sum(1, keepdim=True)
@@ -88,6 +87,6 @@ def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: R
     columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
     fit = Posterior(columns[..., 1:], columns[..., 0])
     found = 2 * (fit.log_volume() - fit.log_evidence())
-    for dof in sensor.dof, getattr(getattr(submodel.dynamics, "noise", None), "dof", None):
+    for dof in submodel.observation.dof, submodel.dynamics.dof:
         found = found if dof is None else dof * (found / dof).log1p()  # about Gaussian again
     return torch.where(alive[:, 0], found, math.nan)

@@ -38,18 +38,18 @@ def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
     return None if traits.squares or kind.any_density else "its observations are not Gaussian"
 
 
-def _default(traits: ModelTraits, flowing: bool, direct: bool) -> type[Proposal]:
+def _default(traits: ModelTraits, flowing: bool, plain: bool) -> type[Proposal]:
     if traits.drawn or not traits.differentiable:
         return BootstrapProposal
     if traits.squares and not (traits.spread and traits.straight):
         return UnbiasedFlowProposal if traits.kinked or traits.spread else FlowProposal
     if flowing:
         return UnbiasedFlowProposal
-    return SharedFlowProposal if direct and traits.observed_by_network else LaplaceProposal
+    return SharedFlowProposal if plain and traits.observed_by_network else LaplaceProposal
 
 
 def proposal_for(
-    proposal: Proposal, traits: ModelTraits, flowing: bool, indirect: str | None = None
+    proposal: Proposal, traits: ModelTraits, flowing: bool, plain: bool = True
 ) -> Proposal:
     """Return the proposal to use, or refuse one that was named.
 
@@ -57,17 +57,12 @@ def proposal_for(
         proposal: The filter's proposal so far.
         traits: The model's traits.
         flowing: Whether the filter's options need a flow.
-        indirect: Why the model cannot be given to a ``direct`` proposal, if it cannot.
+        plain: Whether its particles are states alone, which one linearisation for all may suit.
     """
     if not proposal.named:
-        kind = _default(traits, flowing, not indirect)
+        kind = _default(traits, flowing, plain)
         return proposal if type(proposal) is kind else unnamed(kind)
     name = type(proposal).__name__
-    if proposal.direct and indirect:
-        raise ValueError(
-            f"{name} cannot serve this model: {indirect}. Name no proposal, or write a subclass "
-            "of torchflow.Proposal, which serves any model."
-        )
     if obstacle := _obstacle(type(proposal), traits):
         able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, traits)]
         raise ValueError(

@@ -17,7 +17,7 @@ from ..numerics.gradients import gradient_only
 from ..numerics.linalg import log_diagonal
 from ..numerics.randomness import Random
 from ..numerics.tensors import assumed, choose
-from ..statespace.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
+from ..statespace.laws.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws
 from .base import Proposal
 

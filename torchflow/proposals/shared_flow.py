@@ -12,7 +12,7 @@ from ..numerics.tensors import choose, identity
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import transport
 from ..statespace.covariances import as_matrix
-from ..statespace.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
+from ..statespace.laws.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws, shared
 from .base import Proposal
 from .defensive_mixture import log_mixture

@@ -118,7 +118,7 @@ def importance_sample(
         model, proposal, num_particles, moves=moves, annealing=annealing, pareto_k=pareto_k
     )
     run = prepare_run(pf.compile() if compiled else pf, y, inputs, online=True, quiet=True)
-    path: list[Tensor] = []
+    path, run.long = list[Tensor](), False
     if keep_path:
         flow = proposal_for(pf.proposal, run.step.bound.traits(starting=True), flowing=True)
         if isinstance(flow, Flow) and isinstance(run.step, ParticleStep):

@@ -17,9 +17,8 @@ from ..proposals.choice import proposal_for, unnamed
 from ..statespace.conversion import component_numbers
 from ..statespace.model import Model
 from ..statespace.observations import Series
-from ..statespace.particle_laws import obstacle_in
+from ..statespace.particle_laws import is_plain
 from ..statespace.switching import SwitchingModel
-from .direct_step import DirectStep
 from .particle_step import ParticleStep
 from .resampling import Resampler
 from .sampler import ImportanceSampler
@@ -197,12 +196,12 @@ class ParticleFilter(Filter):
                 "Pass marginalise='auto' if the model is linear, or give each entry some variance."
             )
         traits = bound.traits(starting=not series.first_step)
-        chosen = proposal_for(self.proposal, traits, bool(self.annealing), obstacle_in(bound))
+        chosen = proposal_for(self.proposal, traits, bool(self.annealing), is_plain(bound))
         if chosen is not self.proposal:
             self.proposal = chosen
-        plain = traits.networks and not (chosen.steers or traits.drawn or obstacle_in(bound))
-        kind: Any = DirectStep if chosen.direct or plain else ParticleStep
-        step = kind(bound, self.num_particles, self._sampler(series.batched), self.lookahead)
+        short = traits.networks and is_plain(bound) and not (chosen.steers or traits.drawn)
+        parts = self.num_particles, self._sampler(series.batched), self.lookahead
+        step = ParticleStep(bound, *parts, direct=chosen.direct or short)
         self._require_memory(step, series, history, traits.linear)
         if not series.first_step:  # inputs that the model ignores may be for a user's proposal
             data = replace(series, inputs={}) if chosen.is_users else series

@@ -1,7 +1,7 @@
 """One step of the particle filter: choose parents, prepare their updates, propose, and weight."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -10,7 +10,7 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
-from ..numerics.collectives import take
+from ..numerics.collectives import log_count, numbering, take
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size
@@ -24,6 +24,7 @@ from ..statespace.linearity import draws_nothing
 from ..statespace.observations import Frame
 from ..update.sample import Sample
 from ..update.whitened import Update
+from .direct import draw_directly
 from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
 from .lookahead import lookahead_chances
 from .optimal_transport import transported
@@ -38,18 +39,22 @@ class ParticleStep(FilterStep):
     Attributes:
         sampler: The proposal and the resampler, with any moves or annealing.
         lookahead: Whether parents are chosen by how well they explain the next observation.
+        direct: Whether the proposal works on the model's own distributions. The step then does no
+            more than a loop written by hand would, so it is the one for networks.
     """
 
     sampler: ImportanceSampler
     lookahead: bool
+    direct: bool = field(default=False, kw_only=True)
 
     per_particle = *HISTORY, LOG_CHANCES, "founders", "influences"
 
     def start(self, frame: Frame, random: Random) -> Outcome:
-        equal = frame.y.new_full((len(frame.y), self.count), -math.log(self.count))
+        equal = frame.y.new_zeros(len(frame.y), self.count)
+        equal = equal - log_count(equal)
         report = {"first_stage_ess": effective_size(equal.exp())} if self.lookahead else {}
         if not self.sampler.resampler.mixes:
-            report["ancestors"] = torch.arange(self.count, device=equal.device).expand_as(equal)
+            report["ancestors"] = numbering(equal).expand_as(equal)
         return self._take_in(None, equal, report, frame, random)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
@@ -94,7 +99,7 @@ class ParticleStep(FilterStep):
 
     @property
     def replayable(self) -> bool:
-        return self.sampler.proposal.is_users  # the others' algebra does better as native kernels
+        return self.direct or self.sampler.proposal.is_users  # the others do better as kernels
 
     @property
     def error_observers(self) -> list[Observer]:
@@ -121,6 +126,12 @@ class ParticleStep(FilterStep):
         self, parents: Cloud | None, log_weights: Tensor, frame: Frame, random: Random
     ) -> tuple[WeightedParticles, Cloud]:
         """Return new weighted particles, given parents with ``log_weights (B, N)`` and a frame."""
+        if self.direct and self._has_distributions(parents):
+            data = parents, log_weights, frame, random
+            weighted, cloud = draw_directly(self.bound, self.sampler.proposal, *data)
+            density = any(model.sensor.kind is not Update for model in self.bound.submodels)
+            require_weight(self.bound, density, weighted.log_evidence, frame.step)
+            return self.sampler.diagnose(weighted), cloud
         steer = self.sampler.proposal.steers and not frame.idle
         prepared = self.prepare_update(parents, frame, random, steer)
         if prepared.log_weights is not None:
@@ -131,14 +142,23 @@ class ParticleStep(FilterStep):
         )
         return weighted, cloud
 
+    def _has_distributions(self, parents: Cloud | None) -> bool:
+        """Return whether there is something for a direct proposal to draw, and a law of it."""
+        starts = [] if parents else [model.start for model in self.bound.submodels]
+        if len(self.bound.marginalised) == self.bound.size:
+            return False
+        noiseless = self.sampler.proposal.needs_noise and any(start.drawn for start in starts)
+        return not noiseless and all(start.has_distribution for start in starts)
+
     def summary(self, cloud: Cloud, weights: Tensor) -> Columns:
         """Return the moments to report of a cloud with normalised ``weights (B, N)``."""
         return {} if self.observers else self.bound.summary(cloud, weights)
 
     @property
     def observers(self) -> list[Observer]:
-        """A mean on a manifold takes hundreds of operations, so many steps share them."""
-        return [] if self.bound.space.flat or self.bound.modes else [Moments(self.bound)]
+        """Many steps share the moments' operations if they are many, or the step's are few."""
+        later = (self.direct or not self.bound.space.flat) and not self.bound.modes
+        return [Moments(self.bound)] * later
 
     def prepare_update(
         self, parents: Cloud | None, frame: Frame, random: Random, steer: bool = True

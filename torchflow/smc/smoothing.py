@@ -24,16 +24,27 @@ from ..observers.history import HISTORY
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step
-from ..statespace.transition_density import AdditiveDensity, DistributionDensity
+from ..statespace.laws.base import Density
 from ..update.marginal import conditioned, picked, placed, side_by_side
 
 _MCMC_OFFERS = 8
 
-Laws = list[AdditiveDensity | DistributionDensity]
+Laws = list[Density]
 
 
 def _log_density(laws: Laws, states: Tensor, modes: Tensor | None, parents: Tensor) -> Tensor:
-    densities = [law.log_density(states, parents) for law in laws]
+    """Return log p(states | parents), ``(B, M, K)``, given ``(B, M, d)`` and their indices."""
+
+    def chosen(values: Tensor) -> Tensor:
+        if values.shape[1] == 1:
+            return values[:, None]
+        return take(values, parents.flatten(1)).unflatten(1, parents.shape[1:])
+
+    densities = []
+    for law in laws:
+        found = law.log_density(states, chosen)
+        found = found if law.alive is None else torch.where(chosen(law.alive), found, -torch.inf)
+        densities.append(found if law.log_chance is None else found + chosen(law.log_chance))
     return densities[0] if modes is None else pick(densities, modes)
 
 
@@ -152,9 +163,7 @@ def backward_paths(
         elif singular:
             index = take(after.ancestors, index)  # which loses nothing at a step without noise
             stood_still += bool(laws)
-            fell_back |= any(
-                not isinstance(law, AdditiveDensity) or law.factor.any() for law in laws
-            )
+            fell_back |= not all(law.noiseless for law in laws)
         else:
             index = _mcmc(
                 laws, path[-1], modes, before.log_weights, random, take(after.ancestors, index)

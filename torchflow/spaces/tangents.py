@@ -41,6 +41,12 @@ def known_axes(space: Space, known: Tensor) -> Tensor:
     return torch.cat(parts, -1)
 
 
+def whole_points(space: Space, mask: Tensor) -> Tensor:
+    """Return where a mask of the components holds for all that have a meaning only together."""
+    parts = [mask[..., own.start : own.stop] for own, _ in space.pieces]
+    return torch.cat([part.all(-1, keepdim=True).expand_as(part) for part in parts], -1)
+
+
 def residual(space: Space, partly: Tensor, point: Tensor) -> Tensor:
     """Return the step from ``point`` to one that is ``partly`` known, with NaN where it is not.
 

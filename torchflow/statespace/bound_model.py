@@ -19,7 +19,9 @@ from ..spaces.stored import described
 from ..update.batch import UpdateBatch
 from ..update.model_traits import ModelTraits
 from .cloud import Cloud
+from .constants import Constants
 from .function_cache import FunctionCache
+from .laws.base import Density
 from .observations import Frame, Series
 
 
@@ -114,14 +116,30 @@ class BoundModel(ABC):
         return next((function for function in self.functions if function.is_stale()), None)
 
     @property
-    @abstractmethod
+    def reusable(self) -> bool:
+        """Whether renewing its constants is all that it needs, once the model has been trained."""
+        steady = all(m.cache.steady and m.variance_slack is None for m in self.submodels)
+        return steady and all(function.reusable for function in self.functions)
+
+    @property
     def tensors(self) -> list[Tensor]:
         """Every tensor of the model that a run reads."""
+        return self.starting + self.lasting
+
+    @property
+    @abstractmethod
+    def starting(self) -> list[Tensor]:
+        """The tensors of the model that only the first step reads."""
 
     @property
     @abstractmethod
     def lasting(self) -> list[Tensor]:
         """The tensors of the model that are still read after the first step."""
+
+    @property
+    @abstractmethod
+    def constants(self) -> list[Constants]:
+        """All that has been worked out from the model's own numbers."""
 
     @property
     def structure(self) -> Hashable:
@@ -179,7 +197,7 @@ class BoundModel(ABC):
         """
 
     @abstractmethod
-    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Density]:
         """Return the density of the next state given each parent, for each submodel."""
 
     @abstractmethod
@@ -190,7 +208,7 @@ class BoundModel(ABC):
 
     @abstractmethod
     def admit(self, series: Series) -> None:
-        """Refuse observations that the model cannot take."""
+        """Refuse observations that the model cannot take, and warn of doubtful ones."""
 
     @abstractmethod
     def inspect(self, series: Series, derivatives: bool) -> None:

@@ -1,4 +1,4 @@
-"""A ``StateSpaceModel`` made ready for one run: a start, dynamics and a sensor."""
+"""A ``StateSpaceModel`` made ready for one run: its three laws, and the updates that they give."""
 
 import warnings
 from dataclasses import replace
@@ -13,7 +13,6 @@ from ..inspection.undefined_entries import where_seen
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..kernels.routes import is_network
-from ..numerics.collectives import take
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
 from ..spaces.base import Space
@@ -28,19 +27,17 @@ from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
 from .chart import Chart, ChartedMarginals
 from .cloud import Cloud
-from .dynamics import AdditiveTransition, TransitionModel, dynamics_of
+from .constants import Constants
 from .function_cache import FunctionCache
 from .gradient_gaps import unfactored
-from .initial_state import initial_state_of
 from .inputs import Inputs, example_of
+from .laws.additive import AdditiveDensity
+from .laws.base import Density, Law, Prior, Push
+from .laws.entry import dynamics_of, observation_of, start_of
+from .laws.student_t import draw_scales, student_of_gaussian
 from .linearity import is_observed
-from .noise import draw_noise
-from .observation_models import AdditiveObservation
 from .observations import Frame, Series
-from .priors import Prior, Push
-from .sensor_choice import sensor_of
-from .student_t import draw_scales, student_of_gaussian
-from .transition_density import AdditiveDensity
+from .scored_sensors import sensor_of
 
 
 def _log_of(alive: Tensor, like: Tensor) -> Tensor:
@@ -48,9 +45,11 @@ def _log_of(alive: Tensor, like: Tensor) -> Tensor:
 
 
 class BoundStateSpaceModel(BoundModel):
-    """The ``BoundModel`` of a ``StateSpaceModel``: a start, dynamics and a sensor.
+    """The ``BoundModel`` of a ``StateSpaceModel``.
 
     Attributes:
+        start: The law of the first state; ``dynamics`` and ``observation`` are the other two.
+        sensor: The observation's law as a likelihood.
         carries_gaussians: Whether the filter that it serves holds every state as a Gaussian.
         parts: What that filter has made of it for the run.
         chart: If states are on a manifold, what makes them of tangents.
@@ -70,39 +69,46 @@ class BoundStateSpaceModel(BoundModel):
         if (dtype := model.like.dtype) not in (torch.float32, torch.float64):
             raise ValueError(f"The model is in {dtype}. Use .float() or .double(); autocast works.")
         self.checks = checks or Checks()
-        self.cache = cache = FunctionCache(model, example_of(inputs), runner, self.checks)
-        self.start = initial_state_of(model, initial, model.like)
+        example = {key: value.clone() for key, value in example_of(inputs).items()}
+        self.cache = cache = FunctionCache(model, example, runner, self.checks)
+        self.start = start_of(cache, model, initial)
         state, self.space = self.start.state, self.start.space
         self.size, self.dimension = len(state), self.space.dimension or len(state)
         self.chart = None if self.space.flat else Chart(cache, self.space, state)
         self.dynamics = dynamics_of(cache, model, state, self.space)
-        self.sensor = sensor = sensor_of(cache, model, state, series)
+        self.observation = law = observation_of(cache, model, state)
+        self.sensor = sensor = sensor_of(cache, law, state, series)
         self.shape, self.support = sensor.shape, sensor.support
-        self.observation_space = sensor.data_space
-        self.knows_shape = sensor.can_draw
+        self.observation_space, self.knows_shape = law.space, bool(law.noise or law.family)
         self.parts: dict[Any, Any] = {}
         self._batch = series.y.shape[1] if series else 1
-        self._composed: dict[tuple[TransitionModel, bool], tuple[UserFunction, UserFunction]] = {}
+        self._composed: dict[tuple[Law, bool], tuple[UserFunction, UserFunction]] = {}
 
     def admit(self, series: Series) -> None:
         self.sensor.admit(series)
+        if len(series.y) and not series.first_step:
+            self.sensor.inspect(series)
 
     def log_chances(self, parents: Cloud | None, shape: tuple[int, int]) -> Tensor:
         return self.start.state.new_zeros(*shape, 1)
 
     @property
-    def tensors(self) -> list[Tensor]:
-        return [*self.start.tensors, *self.lasting]
+    def starting(self) -> list[Tensor]:
+        return [self.start.state, *self.start.tensors]
 
     @property
     def lasting(self) -> list[Tensor]:
         read = [tensor for f in self.cache.functions for tensor in (f.state, *f.sources)]
         read += [] if self.variance_slack is None else [self.variance_slack]
-        return [*self.dynamics.tensors, *self.sensor.tensors, *read]
+        return [*self.dynamics.tensors, *self.observation.tensors, *self.sensor.tensors, *read]
+
+    @property
+    def constants(self) -> list[Constants]:
+        return [c for law in (self.start, self.dynamics, self.observation) for c in law.constants]
 
     @property
     def structure(self) -> tuple[Any, ...]:
-        parts, functions = (self.dynamics, self.sensor), self.cache.functions
+        parts, functions = (self.dynamics, self.observation, self.sensor), self.cache.functions
         laws = [(f.name, f.signature, f.layout) for f in functions]
         families = [f.family.description for f in functions if f.family]
         kinds = [(type(part), len(part.tensors)) for part in parts]
@@ -120,9 +126,9 @@ class BoundStateSpaceModel(BoundModel):
         laws = [law if law.push or law.drawn else self.chart or law for law in laws]
         functions = [self._compose(law)[0] if law.push else h for law in laws]
         gaussian = self.sensor.kind is Update
-        scored = not isinstance(self.sensor, AdditiveObservation)
+        scored = self.sensor.scores
         flat = gaussian and not self.sensor.space.curved
-        classic = isinstance(self.dynamics, AdditiveTransition) and not (self.start.push or scored)
+        classic = self.dynamics.noise and not (self.start.push or scored)
         return ModelTraits(
             squares=gaussian,
             linear=(flat and all(f.linear for f in functions))
@@ -142,7 +148,7 @@ class BoundStateSpaceModel(BoundModel):
         """The space whose ``canonical`` the model's functions may count on. Angles need none."""
         return self.space if self.chart else EUCLIDEAN
 
-    def _is_straight(self, law: TransitionModel) -> bool:
+    def _is_straight(self, law: Law) -> bool:
         return not law.push or self._compose(law)[1].linear
 
     @cached_property
@@ -158,9 +164,7 @@ class BoundStateSpaceModel(BoundModel):
         parts = partial(where_seen, h), (h,), h.state, self._seen
         return self.cache.derived(h.name, "tolerant", *parts, density=density)
 
-    def _compose(
-        self, law: TransitionModel, tolerant: bool = False
-    ) -> tuple[UserFunction, UserFunction]:
+    def _compose(self, law: Law, tolerant: bool = False) -> tuple[UserFunction, UserFunction]:
         """Return the sensor's function of the law's noise, and the state as one."""
         if (law, tolerant) not in self._composed:
             push, h = law.push, self._tolerant if tolerant else self.sensor.function
@@ -193,7 +197,7 @@ class BoundStateSpaceModel(BoundModel):
         if parents is None or parents.covariance_factors is None:
             return prior
         x = parents.particles
-        f, rows = self.dynamics.mean.taking(inputs, x)
+        f, rows = self.transition_mean.taking(inputs, x)
         fields = Fields(x, Prior.at(x).factor, *unit_reading(self.size, x), rows, x)
         moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
         factors = prior.factor, parents.covariance_factors
@@ -203,16 +207,22 @@ class BoundStateSpaceModel(BoundModel):
         return replace(prior, factor=factor, parts=(prior.factor, spread))
 
     @cached_property
+    def transition_mean(self) -> UserFunction:
+        """The function that gives the next state's mean, if the dynamics are Gaussian."""
+        functions = self.dynamics.gaussian_functions()
+        assert functions is not None
+        return functions[0]
+
+    @cached_property
     def variance_slack(self) -> Tensor | None:
         """Zeros with the derivative that the root of a singular Q lacks, where it can be used."""
-        additive = isinstance(self.dynamics, AdditiveTransition) and bool(
-            self.marginalised or self.carries_gaussians
-        )
-        value = self.dynamics.noise.value if additive else None  # type: ignore[attr-defined]
+        noise = self.dynamics.noise
+        if not (noise and (self.marginalised or self.carries_gaussians)) or noise.function:
+            return None
         with torch.enable_grad():
-            return None if value is None else unfactored(value, self.dimension)
+            return None if noise.setting.fixed else unfactored(noise.setting(), self.dimension)
 
-    def law(self, parents: Cloud | None) -> TransitionModel:
+    def law(self, parents: Cloud | None) -> Law:
         """Return the law of the state that follows these parents."""
         return self.start if parents is None else self.dynamics
 
@@ -282,32 +292,18 @@ class BoundStateSpaceModel(BoundModel):
     def _sees_linear(self) -> bool:
         return is_observed(self, self.marginalised)
 
-    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Density]:
         if parents.covariance_factors is None:
-            return [self.dynamics.transition(parents.particles, inputs, step)]
+            return [self.dynamics.density(parents.particles, inputs, step)]
         prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
-        return [AdditiveDensity(prior.mean, prior.factor, prior.alive, None, self.space)]
+        return [AdditiveDensity.of(prior, self.space)]
 
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
     ) -> tuple[Cloud, Tensor]:
-        x, _ = self.draw_states(parents, inputs, step, shape, random)
-        return Cloud(x), self.sensor.draw(x, inputs, step, random)
-
-    def draw_states(
-        self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Tensor, Prior]:
-        """Return the next state of each of ``(B, N)`` parents, and the prior that it came from."""
-        if parents is None and (count := self.start.sizes[1]):  # from the model's own particles
-            cloud = self.start.prior(None, inputs, step, (shape[0], count), random).mean
-            chosen = random.categorical(cloud.new_zeros(*shape, count))
-            prior = Prior.at(take(cloud.expand(shape[0], -1, -1), chosen))
-        else:
-            prior = self.prior(parents, inputs, step, shape, random)
-        x = self.space.canonical(prior.moved_by(draw_noise(prior.factor, prior.dof, shape, random)))
-        if prior.alive is not None:
-            self.checks.require(prior.alive.all(1), step, "the model returned NaN or infinity.")
-        return x, prior
+        data = inputs, step, shape, random
+        x, _ = self.law(parents).draw(parents and parents.particles, *data)
+        return Cloud(x), self.observation.draw(x, *data)[0] if self.knows_shape else x[..., :0]
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:
@@ -315,16 +311,16 @@ class BoundStateSpaceModel(BoundModel):
             warnings.warn(
                 "inputs were given, but no function of the model takes them.", stacklevel=2
             )
-        first, state = self.start.fixed, self.start.state
-        known = not (first.given or self.chart)
-        spread = first.factor[0, 0].square().sum(1).sqrt() if known else torch.zeros_like(state)
+        start, state = self.start, self.start.state
+        spread = torch.zeros_like(state)
+        if start.is_gaussian and not self.chart:
+            first = start.prior(None, {}, 0, (start.sizes[0] or 1, 1), None)
+            spread = first.factor[0, 0].square().sum(1).sqrt()
         reach = torch.where(spread > 0, spread.clamp_max(1), 1)
         if self.marginalised:
-            check_jacobian(self.dynamics.mean, reach)
+            check_jacobian(self.transition_mean, reach)
         if (derivatives or self.marginalised) and self.sensor.kind is Update:
             check_jacobian(self.sensor.function, reach)
             if push := self.dynamics.push:
                 check_jacobian(self._compose(self.dynamics)[0], torch.ones_like(push.noise))
         warn_if_coarse("the initial mean", state, spread)
-        if len(series.y):
-            self.sensor.inspect(series, Frame(0, series.y[0], self.cache.inputs))

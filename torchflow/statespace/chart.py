@@ -14,12 +14,11 @@ from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.collectives import take
 from ..spaces.base import Space
-from .dynamics import TransitionModel
 from .function_cache import FunctionCache
-from .priors import Prior, Push
+from .laws.base import Law, Prior, Push
 
 
-class Chart(TransitionModel):
+class Chart(Law):
     """Pushes a tangent at ``Key.ANCHOR`` to a state, as a simulator pushes its noise."""
 
     push: Push

@@ -96,7 +96,8 @@ class Cloud:
         assert factors is not None
         points, _ = sigma_points(factors.shape[-1], factors)
         moved = self._moved(self.particles[:, :, None], points @ factors.mT, space)
-        return Cloud(moved.flatten(1, 2))
+        modes = None if self.modes is None else self.modes.repeat_interleave(len(points), 1)
+        return Cloud(moved.flatten(1, 2), modes)
 
     def moments(self, weights: Tensor, space: Space) -> tuple[Tensor, Tensor]:
         """Return the state's mean ``(B, d)`` and covariance, by normalised ``weights (B, N)``."""

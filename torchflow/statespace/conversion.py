@@ -14,6 +14,8 @@ from ..numerics.tensors import as_list, has_values
 
 def to_tensor(name: str, value: Any, like: Tensor) -> Tensor:
     """Convert any container of real numbers to the dtype and device of ``like``."""
+    if type(value) is Tensor and value.dtype == like.dtype and value.device == like.device:
+        return value.clone() if value.is_inference() else value
     try:
         if isinstance(value, list | tuple) and any(isinstance(item, Tensor) for item in value):
             value = torch.stack([to_tensor(name, item, like) for item in value])

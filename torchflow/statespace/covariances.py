@@ -1,19 +1,15 @@
 """Every form that a covariance may take, checked and factorised."""
 
-from collections.abc import Hashable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..numerics.linalg import semidefinite_cholesky
-from ..numerics.tensors import choose, has_values, identity, is_at_hand
+from ..numerics.tensors import choose, has_values, identity
 from ..restorable import Restorable
 
 _ROUNDING = 2e-5  # of correlations; allows for matrices that were computed in float32
-_LARGEST_KEPT, _MOST_KEPT = 64**2, 64  # entries of a covariance whose root is kept, and such roots
-
-_roots: dict[Hashable, Tensor] = {}
 
 
 class LearnableCovariance(Restorable):
@@ -92,17 +88,6 @@ def root_of(
 def factorise(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
     """Return standard deviations or a lower factor, or raise an error that names the fault."""
     check_shape(name, tuple(value.shape), size)
-    if value.requires_grad or value.numel() > _LARGEST_KEPT or not is_at_hand(value):
-        return _factorised(name, value, size, definite)
-    key = value.numpy().tobytes(), value.shape, value.dtype, size, definite
-    if (root := _roots.get(key)) is None:  # online, each step would factorise it again
-        if len(_roots) >= _MOST_KEPT:
-            _roots.clear()
-        root = _roots[key] = _factorised(name, value, size, definite)
-    return root.clone()
-
-
-def _factorised(name: str, value: Tensor, size: int, definite: bool) -> Tensor:
     root, valid = root_of(value[None], size, definite)
     if not has_values(value) or valid:
         return root[0]

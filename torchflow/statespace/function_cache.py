@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ..inspection.arguments import Callee
-from ..inspection.fingerprint import Fingerprint
+from ..inspection.guard import MOST_PARTS, Guard
 from ..inspection.packing import Given, Layout
 from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
@@ -24,29 +24,29 @@ class FunctionCache:
     Attributes:
         inputs: An example of a step's inputs.
         functions: The examined functions that it has handed out.
+        sealed: Whether binding is over. Functions that steps derive from then on are not listed, so
+            that the keys of compiled code do not depend on which steps have been taken.
+        steady: Whether the model gives the same functions each time that it is asked for them.
     """
 
     def __init__(self, model: Any, inputs: Given, runner: Runner, checks: Checks) -> None:
-        self.owner, self.like, self.inputs = id(model), model.like, inputs
+        self.model, self.like, self.inputs, self.steady = model, model.like, inputs, True
         self.runner, self.checks = runner, checks
-        self.functions: list[UserFunction] = []
+        self.functions, self.sealed = list[UserFunction](), False
 
     def function(
-        self,
-        name: str,
-        function: Callable[..., Any],
-        state: Tensor,
-        more: Given | None = None,
-        **arguments: Any,
+        self, name: str, state: Tensor, more: Given | None = None, **arguments: Any
     ) -> UserFunction:
-        """Return a user's function, which is given ``more`` and, if it takes them, the inputs."""
-        now, kind = Fingerprint(function), (self._kind(state, more or {}), arguments)
-        then, old_kind, examined = self.runner.memo.get((self.owner, name), (None, None, None))
-        if not (then and now.matches(then, values=False) and kind == old_kind):
-            callee = Callee(name, function, **arguments)
+        """Return the model's function, which is given ``more`` and, if it takes them, inputs."""
+        function, key = getattr(self.model, name), (id(self.model), name)
+        self.steady &= function == getattr(self.model, name)  # a property may make a new one
+        kind = function, self._kind(state, more or {}), arguments
+        guard, old_kind, examined = self.runner.memo.get(key, (None, None, None))
+        if not (guard and kind == old_kind and guard.holds()):
+            callee, guard = Callee(name, function, **arguments), Guard(function, most=MOST_PARTS)
             given = (self.inputs if callee.takes_inputs else {}) | (more or {})
             examined = UserFunction(name, callee, state, given)
-            self.runner.memo[self.owner, name] = now if examined.reusable else None, kind, examined
+            self.runner.memo[key] = guard if examined.reusable else None, kind, examined
         self.functions.append(examined)
         return examined
 
@@ -61,14 +61,14 @@ class FunctionCache:
         **options: bool,
     ) -> UserFunction:
         """Return a function that is made of ``parts``: examined functions and plain constants."""
-        key, kind = (self.owner, name, purpose), (self._kind(state, more or {}), parts)
+        key, kind = (id(self.model), name, purpose), (self._kind(state, more or {}), parts)
         old_kind, examined = self.runner.memo.get(key, (None, None))
         if kind != old_kind:
             takes_inputs = any(getattr(part, "takes_inputs", False) for part in parts)
             given = (self.inputs if takes_inputs else {}) | (more or {})
             examined = UserFunction(name, call, state, given, **options)
             self.runner.memo[key] = kind if examined.reusable else None, examined
-        if examined not in self.functions:
+        if not self.sealed and examined not in self.functions:
             self.functions.append(examined)
         return examined
 
@@ -84,7 +84,7 @@ class FunctionCache:
         function, inputs = function.taking(given, x)
         shape = max(x.shape[0], inputs.shape[0]), max(x.shape[1], inputs.shape[1])
         kernel = Kernel(
-            lambda x, u: finish(*outside(_evaluate, function, x, u), *options),
+            lambda x, u: finish(*outside(evaluate, function, x, u), *options),
             (finish, options),
             function,
             function.width,
@@ -111,7 +111,8 @@ class FunctionCache:
         return state.shape, state.dtype, state.device, Layout.of(self.inputs | more)
 
 
-def _evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
+def evaluate(function: UserFunction, x: Tensor, inputs: Tensor) -> tuple[Tensor]:
+    """Return a function's value for each row, in the form that ``outside`` takes."""
     return (function.rows(x, inputs),)
 
 

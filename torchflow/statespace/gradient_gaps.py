@@ -12,7 +12,6 @@ from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..update.marginal import AT_ZERO
 from .covariances import as_matrix, root_of
-from .dynamics import AdditiveTransition
 from .inputs import during, example_of
 from .observations import Series
 
@@ -49,22 +48,21 @@ def gradient_gaps(submodel: Any, series: Series) -> list[str]:
             f"{type(dynamics.family.skeleton).__name__} has neither rsample nor log_prob, so the "
             "gradient leaves out the dynamics. Define one of them, or fit the model with pmmh."
         )
-    covariances = (
-        [] if series.first_step else [("initial_cov", c) for c in submodel.start.covariances]
-    )
-    if isinstance(dynamics, AdditiveTransition) and submodel.variance_slack is None:
-        noise, steps = dynamics.noise, len(series.y)
-        covariances += [] if noise.value is None else [("transition_cov", noise.value)]
-        if noise.value is None and steps and any(t.requires_grad for t in noise.function.sources):
+    covariances = []
+    if (spread := submodel.start.covariance) and not (series.first_step or spread.fixed):
+        value = spread()
+        covariances += [("initial_cov", c, size) for c in (value if value.ndim == 3 else [value])]
+    if (noise := dynamics.noise) and submodel.variance_slack is None:
+        function, steps = noise.function, len(series.y)
+        if function is None:
+            covariances.append(("transition_cov", noise.setting(), size))
+        elif steps and any(tensor.requires_grad for tensor in function.sources):
             last = example_of(during(series.inputs, steps - 1, steps))
-            function, row = noise.function.taking(last, noise.function.state)
-            covariances.append(("transition_cov", function.rows(function.state[None], row[0])[0]))
-    sensor = submodel.sensor.additive or submodel.sensor
-    sizes = {"initial_cov": size, "transition_cov": size}
-    if sensor.exact:
-        covariances.append(("observation_cov", sensor.noise.value))
-    return found + [
-        AT_ZERO.format(name)
-        for name, value in covariances
-        if unfactored(value, sizes.get(name) or sensor.noise.size) is not None
-    ]
+            function, row = function.taking(last, function.state)
+            value = function.rows(function.state[None], row[0])[0]
+            covariances.append(("transition_cov", value, size))
+    if submodel.sensor.exact:
+        noise = submodel.observation.noise
+        covariances.append(("observation_cov", noise.setting(), noise.size))
+    lost = [name for name, value, size in covariances if unfactored(value, size) is not None]
+    return found + [AT_ZERO.format(name) for name in lost]

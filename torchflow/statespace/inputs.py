@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..inspection.packing import Given, Key
 from ..numerics.errors import AccuracyWarning
-from ..numerics.tensors import has_values
+from ..numerics.tensors import has_values, is_all_finite
 from .conversion import refuse_entries, to_tensor
 
 Inputs = Given  # each has the leading axes (T, B, 1), of length 1 where shared
@@ -63,7 +63,7 @@ def prepare_inputs(
 
 def _finite(key: Any, entry: Tensor, first_step: int, blanks: Inputs | None) -> Tensor:
     """Refuse inputs that are not finite, or fill each blank with its column's greatest number."""
-    if not has_values(entry) or entry.isfinite().all():
+    if is_all_finite(entry) or not has_values(entry) or entry.isfinite().all():
         return entry
     bad = ~entry.isfinite() if blanks is None else entry.isinf()
     refuse_entries(name_of(key), entry, bad, first_step, "Inputs must be finite.")

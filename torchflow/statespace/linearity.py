@@ -55,7 +55,7 @@ def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Comp
 
 
 def _has_gaussian_start_and_sensor(bound: Any) -> bool:
-    return bound.sensor.dof is None and not (bound.start.push or bound.start.drawn)
+    return bound.sensor.dof is None and bound.start.is_gaussian
 
 
 def draws_nothing(bound: Any) -> bool:

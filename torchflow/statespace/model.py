@@ -26,12 +26,20 @@ from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
 from .conversion import component_numbers, to_tensor
 from .covariances import factorise, without_zeros
-from .initial_state import StoredDistribution, initial_roots
 from .inputs import Inputs, each_step, prepare_inputs
-from .likelihoods import CANNOT_SIMULATE
+from .laws.entry import initial_factor
+from .laws.start import StoredDistribution
 from .linearity import linear_states
 from .model_spaces import named_space, require_points, require_tangent, space_of
 from .observations import Series
+
+
+def admit(bound: BoundModel, series: Series) -> None:
+    """Refuse data that a bound model cannot take."""
+    series.require_shape(bound.shape)
+    bound.admit(series)
+    if series.blanks:
+        refuse_used_blanks(bound, series)
 
 
 class Model(Restorable):
@@ -90,14 +98,11 @@ class Model(Restorable):
         if online and not y.ndim and math.prod(bound.shape) > 1 and y.isnan():
             whole = y.expand(bound.shape)  # a lone NaN stands for a whole missing reading
             series, bound = bound_to(Series.of(whole, inputs, first_step, online, False))
-        series.require_shape(bound.shape)
-        bound.admit(series)
+        admit(bound, series)
         if marginalise:
             bound.marginalised = linear_states(bound.submodels, marginalise)
             for submodel in bound.submodels:
                 submodel.marginalised = bound.marginalised
-        if series.blanks:
-            refuse_used_blanks(bound, series)
         return series, bound
 
     def simulate(
@@ -124,7 +129,10 @@ class Model(Restorable):
             inputs = prepare_inputs(inputs, steps, batch_size, self.like)
             bound, random = self.bind(inputs, Runner()), Random.like(self.like, generator)
             if not bound.knows_shape:
-                raise ValueError(CANNOT_SIMULATE)
+                raise ValueError(
+                    "observation_log_prob gives no way to draw observations. To simulate, pass an "
+                    "observation= that returns a Distribution."
+                )
             now: Cloud | None = None
             states = self.like.new_empty(steps, batch, bound.size)
             observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
@@ -291,7 +299,7 @@ class StateSpaceModel(Model):
         space = EUCLIDEAN if self.state_space is None else space_of(self, "state", mean[0])
         require_points("initial_mean", mean, space)
         if (value := values.get("initial_cov")) is not None:
-            initial_roots(value, mean, space)
+            initial_factor(value, mean, space)
         if (value := values.get("transition_cov")) is not None:
             require_tangent("transition_cov", value.shape, space)
             factorise("transition_cov", value, space.dimension or mean.shape[1], definite=False)

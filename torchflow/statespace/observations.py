@@ -1,9 +1,11 @@
 """A user's observations with their inputs: checked, given a batch axis, and split into steps."""
 
 import math
+from collections.abc import Hashable
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import torch
@@ -77,6 +79,18 @@ class Frames:
             return self.idle.index(not self.idle[start], start)
         return len(self.idle)
 
+    def stretches(self, first_alone: bool) -> list[tuple[int, int]]:
+        """Return where each stretch of steps starts and stops. The first may be one to itself."""
+        ends = [0, 1] if first_alone and self.idle else [0]
+        while ends[-1] < len(self.idle):
+            ends.append(self.end_of_stretch(ends[-1]))
+        return list(pairwise(ends))
+
+    @property
+    def pattern(self) -> Hashable:
+        """What the choice of compiled code depends on, in where entries are missing."""
+        return tuple([(b, self.idle[a], any(self.gaps[a:b])) for a, b in self.stretches(True)])
+
     def between(self, start: int, stop: int) -> tuple[Tensor, Inputs]:
         """Return some steps' observations and inputs."""
         if stop - start == len(self.idle):
@@ -125,6 +139,11 @@ class Series:
         flat = y if y.ndim == 3 else y.reshape(*y.shape[:2], math.prod(row))
         return cls(flat, inputs, given, row, batched, online, first_step, blanks)
 
+    @cached_property
+    def frames(self) -> Frames:
+        """Its steps, with where their entries are missing."""
+        return Frames(self.y, self.inputs, self.first_step)
+
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse observations that are infinite, or not of the model's shape, flattened or not."""
         y, width = self.y, math.prod(shape)
@@ -137,7 +156,7 @@ class Series:
                 f"({'' if self.online else 'time, '}batch, {sizes}), "
                 "with NaN for entries that were not measured."
             )
-        if is_all_finite(y):
+        if not any(self.frames.infinite):
             return
         advice = f"Mark missing entries with NaN, and keep the rest within the range of {y.dtype}."
         refuse_entries("observations", y, y.isinf(), self.first_step, advice)

@@ -8,8 +8,8 @@ from torch import Tensor
 from ..inspection.arguments import Callee
 from ..inspection.packing import Given, Key
 from .conversion import to_tensor
-from .initial_state import StoredDistribution
 from .inputs import Inputs
+from .laws.start import StoredDistribution
 from .model import StateSpaceModel
 from .model_spaces import SPACE_ARGUMENTS
 from .observations import Series

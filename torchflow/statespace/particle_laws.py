@@ -1,4 +1,4 @@
-"""One step of a model as batches of torch's own distributions, with no whitening in between.
+"""One step's laws as batches of torch's own distributions, with no whitening in between.
 
 This is the short way from a parent to a weight. It serves proposals that need no Jacobian for each
 particle, and it keeps diagonal noise diagonal, so it is the one for networks.
@@ -9,50 +9,38 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MultivariateNormal, Normal
+from torch.distributions import Distribution
 
 from ..inspection.each_member import has_density
 from ..inspection.each_particle import each_particle
 from ..inspection.family import Family
 from ..inspection.packing import Given, Key
+from ..inspection.user_function import UserFunction
 from ..numerics.collectives import current, take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
 from ..numerics.tensors import assumed, choose, finite, is_at_hand
 from ..update.density import IMPOSSIBLE
+from ..update.linear import at_prior_mean
 from ..update.whitened import Update
+from .bound_model import PreparedUpdate
 from .bound_state_space import BoundStateSpaceModel
-from .distributions import (
+from .laws.distributions import (
+    draw,
     from_noise,
+    gaussian,
     gaussian_parts,
     is_gaussian,
     log_density,
     noise_shape,
 )
-from .drawing import draw
-from .dynamics import AdditiveTransition, SimulatorTransition
-from .likelihoods import DistributionObservation
+from .laws.student_t import student_of_gaussian
 from .observations import Frame
-from .student_t import student_of_gaussian
 
 
-def obstacle_in(bound: Any) -> str | None:
-    """Return why a bound model's steps cannot be written as ``ParticleLaws``, if they cannot."""
-    if bound.modes:
-        return "it has modes"
-    if bound.marginalised:
-        return "some of its states are marginalised"
-    student = (
-        isinstance(bound.dynamics, AdditiveTransition) and bound.dynamics.noise.dof is not None
-    )
-    return "it has transition_dof; return a StudentT from transition instead" if student else None
-
-
-def gaussian(mean: Tensor, root: Tensor) -> Distribution:
-    """Return Gaussians of these means, and standard deviations or, with one more axis, factors."""
-    if root.ndim == mean.ndim:
-        return Normal(mean, root, validate_args=False)
-    return MultivariateNormal(mean, scale_tril=root, validate_args=False)
+def is_plain(bound: Any) -> bool:
+    """Return whether a particle is a state alone, and draws neither a mode nor a noise's scale."""
+    return not (bound.modes or bound.marginalised or bound.dynamics.dof is not None)
 
 
 def shared(values: Tensor) -> Tensor:
@@ -70,6 +58,8 @@ class ParticleLaws:
         count: N.
         guarded: Whether to look for particles at which the model fails, and keep their NaN out of
             the others' gradients. Points that are merely tried need no guard.
+        prepared: The step's whitened updates, if the priors are to be theirs: widened by the
+            parents' marginals, and given the scales that Student-t noise has drawn.
 
     Attributes:
         alive: False for particles at which the model has failed so far; None if there are none.
@@ -87,18 +77,20 @@ class ParticleLaws:
         frame: Frame,
         count: int,
         guarded: bool = True,
+        prepared: PreparedUpdate | None = None,
     ) -> None:
         self.bound, self.parents, self.frame, self.guarded = bound, parents, frame, guarded
-        self.shape = len(frame.y), count
-        self.simulated = parents is not None and isinstance(bound.dynamics, SimulatorTransition)
+        self.shape, self.prepared = (len(frame.y), count), prepared
+        self.law = bound.start if parents is None else bound.dynamics
+        self.simulated = bool(self.law.push and not self.law.family)
         self.alive: Tensor | None = None
 
     @property
     def is_entrywise(self) -> bool:
         """Whether each parameter of the observation's law has a term of the density to itself."""
         sensor = self.bound.sensor
-        if isinstance(sensor, DistributionObservation):
-            single = [shape for _, shape, _ in sensor.family.kinds] == [sensor.family.shape]
+        if family := sensor.law.family:
+            single = [shape for _, shape, _ in family.kinds] == [family.shape]
             return single and sensor.joint == 1
         return sensor.has_parameters and sensor.dof is None
 
@@ -108,23 +100,13 @@ class ParticleLaws:
 
     def prior(self) -> Distribution:
         """Return the ``(B, N)`` priors, as one batch: of the state, its tangent, or its noise."""
-        dynamics: Any = self.bound.dynamics
-        parents, frame = self.parents, self.frame
-        if parents is None:
-            first = self.bound.start.fixed
-            self.anchors = first.mean.expand(*self.shape, -1) if first.manifold else None
-            return self.bound.start.distribution(self.shape)
-        if self.simulated:
-            zeros = parents.new_zeros(()).expand(*self.shape, dynamics.size)
-            return gaussian(zeros, parents.new_ones(1, 1, 1))
-        found = self.evaluate(dynamics.f.outcome, [parents], frame.inputs)
-        if isinstance(found, Distribution):
-            return found
-        root = dynamics.noise.root(parents, frame.inputs, frame.step)
-        if not self.bound.chart:
-            return gaussian(found.reshape(parents.shape), root)
-        self.anchors = self.bound.space.canonical(found.reshape(parents.shape))
-        return gaussian(root.new_zeros(()).expand(*self.shape, self.bound.dimension), root)
+        if prepared := self.prepared:
+            fields, anchors = prepared.problem.fields, prepared.given.get(Key.ANCHOR)
+            self.anchors = None if anchors is None else anchors.expand(*self.shape, -1)
+            return gaussian(fields.mean.expand(*self.shape, -1), fields.factor)
+        data = self.parents, self.frame.inputs, self.frame.step, self.shape
+        prior, self.anchors = self.law.distribution(*data, self.evaluate)
+        return prior
 
     def mean_of(self, start: Distribution) -> Tensor:
         """Return the mean ``(B, N, d)`` of the first state, or a typical state if it has none."""
@@ -141,7 +123,7 @@ class ParticleLaws:
         """Have an error raised if the priors have no density, as a singular Gaussian has not."""
         if not has_density(prior):
             raise ValueError(f"{user} needs the prior's log_prob, which its distribution lacks.")
-        given = self.parents is not None and not isinstance(self.bound.dynamics, AdditiveTransition)
+        given = self.parents is not None and not (self.law.noise or self.prepared)
         if is_gaussian(prior) and not given:
             mean, root = gaussian_parts(prior)
             scales = shared(root if root.ndim == mean.ndim else root.diagonal(0, -2, -1))
@@ -154,7 +136,7 @@ class ParticleLaws:
     def draw(self, law: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
         """Return a draw from each of a batch of laws, and the normal noise of it, if it has any."""
         if (shape := noise_shape(law)) is None:
-            return draw(law, (), random)[0], None
+            return draw(law, random)[0], None
         noise = random.normal(*shape)
         return from_noise(law, noise), noise
 
@@ -172,13 +154,7 @@ class ParticleLaws:
 
     def states(self, draws: Tensor) -> Tensor:
         """Return the states ``(B, N, d)`` that draws in the terms of ``prior`` stand for."""
-        if self.simulated and self.parents is not None:
-            f = self.bound.dynamics.f  # type: ignore[attr-defined]
-
-            def simulate(x: Tensor, noise: Tensor, given: Given) -> Tensor:
-                return f.outcome(x, given | {Key.NOISE: noise})
-
-            draws = self.evaluate(simulate, [self.parents, draws], self.frame.inputs)
+        draws = self.law.outcome(draws, self.parents, self.frame.inputs, self.evaluate)
         draws, space = draws.reshape(*self.shape, -1), self.bound.manifold
         return space.canonical(
             draws if self.anchors is None else space.retract(self.anchors, draws)
@@ -199,6 +175,14 @@ class ParticleLaws:
     def log_likelihood(self, states: Tensor) -> Tensor:
         """Return log p(y | x), shape ``(B, N)``, of the entries of y that are seen."""
         parameters_at, score = self.observation()
+        if self.prepared and self.bound.sensor.dof is not None:  # it is given the drawn scale
+            points = (
+                states
+                if self.anchors is None
+                else self.bound.space.difference(states, self.anchors)
+            )
+            problem = self.prepared.problem.with_fields(mean=points)
+            return problem.map(at_prior_mean, order=0)[0].view(self.shape)
 
         def bounded(found: Tensor) -> Tensor:
             """Floor a density of zero. An infinite residual stays, as the model's failure."""
@@ -224,10 +208,8 @@ class ParticleLaws:
 
     def _halves(self) -> tuple[Callable[..., Any], Callable[[list[Tensor]], Tensor]]:
         sensor, frame = self.bound.sensor, self.frame
-        if isinstance(sensor, DistributionObservation) and not (
-            self.guarded and frame.gaps and sensor.h.partial
-        ):
-            return self._distribution_halves(sensor)
+        if sensor.law.family and not (self.guarded and frame.gaps and sensor.law.f.partial):
+            return self._distribution_halves(sensor.law.f, sensor.law.family)
         function, reading, given = self.bound.observation_function(frame)
 
         def parameters_at(states: Tensor) -> tuple[list[Tensor], list[Tensor]]:
@@ -252,14 +234,14 @@ class ParticleLaws:
 
         return parameters_at, score
 
-    def _distribution_halves(self, sensor: DistributionObservation) -> tuple[Any, Any]:
-        frame, shape = self.frame, (len(self.frame.y), 1, *sensor.family.shape)
+    def _distribution_halves(self, h: UserFunction, usual: Family) -> tuple[Any, Any]:
+        frame, shape = self.frame, (len(self.frame.y), 1, *usual.shape)
         y, seen = frame.y.view(shape), ~frame.y.isnan().view(shape) if frame.gaps else None
         families: list[Family] = []
 
         def parameters_at(states: Tensor) -> tuple[list[Tensor], list[Tensor]]:
-            family, tensors, conditions = each_particle(sensor.h.outcome, [states], frame.inputs)
-            families[:] = [family or sensor.family]
+            family, tensors, conditions = each_particle(h.outcome, [states], frame.inputs)
+            families[:] = [family or usual]
             return tensors, conditions
 
         def score(parameters: list[Tensor]) -> Tensor:

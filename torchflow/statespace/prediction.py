@@ -1,7 +1,5 @@
 """Where a mode expects the next observation, from given parents and given noise."""
 
-from typing import NamedTuple
-
 from torch import Tensor
 
 from ..inspection.packing import Given
@@ -11,21 +9,7 @@ from ..numerics.tensors import choose
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
 from .function_cache import finite_rows
-
-
-class PredictedObservation(NamedTuple):
-    """The law of an observation at each of ``(B, K)`` states. See ``ObservationModel.moments``."""
-
-    mean: Tensor
-    root: Tensor
-    alive: Tensor
-
-    def noise(self, weights: Tensor) -> Tensor:
-        """Return the mean variances or covariance ``(B, ...)``, by weights ``(B, K)``."""
-        squares = self.root.square() if self.root.ndim == 3 else self.root @ self.root.mT
-        if squares.shape[1] == 1:
-            return squares[:, 0].expand(len(weights), *squares.shape[2:])
-        return (weights.view(*weights.shape, *[1] * (squares.ndim - 2)) * squares).sum(1)
+from .laws.base import Moments
 
 
 def noise_size(submodel: BoundStateSpaceModel, parents: Cloud | None) -> int:
@@ -43,7 +27,7 @@ def predict_observations(
     random: Random,
     or_draw: bool = False,
     leaders: Cloud | None = None,
-) -> PredictedObservation | None:
+) -> Moments | None:
     """Return the observation's moments at the states that ``noise (B, K, k)`` leads parents to.
 
     Dynamics that cannot be steered ignore the noise, and draw. If the observation's law has no
@@ -69,12 +53,11 @@ def predict_observations(
         states = choose(works, states, submodel.dynamics.f.state) if submodel.chart else states
         alive = works if alive is None else alive & works
     states = submodel.space.canonical(states)
-    if (moments := submodel.sensor.moments(states, inputs, step)) is None and or_draw:
-        draws = submodel.sensor.draw(states, inputs, step, random)
-        moments = draws, draws.new_zeros(1, 1, draws.shape[2]), draws.isfinite()
-    if moments is None:
-        return None
-    mean, root, defined = moments
-    return PredictedObservation(
-        mean, root, defined if alive is None else defined & alive[..., None]
-    )
+    if (moments := submodel.observation.moments(states, inputs, step)) is None and or_draw:
+        draws = submodel.observation.draw(
+            states, inputs, step, (len(noise), noise.shape[1]), random
+        )[0]
+        moments = Moments(draws, draws.new_zeros(1, 1, draws.shape[2]), draws.isfinite())
+    if moments is None or alive is None:
+        return moments
+    return moments._replace(defined=moments.defined & alive[..., None])

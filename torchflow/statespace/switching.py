@@ -10,18 +10,21 @@ from torch import Tensor, nn
 from ..inspection.packing import Given
 from ..kernels import Runner
 from ..numerics.collectives import take, total
+from ..numerics.gradients import gradient_only
 from ..numerics.guards import Checks
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, pick
 from ..spaces.base import Space
+from ..update.density import IMPOSSIBLE
 from ..update.linear import approximate_evidence
 from ..update.model_traits import ModelTraits
 from .bound_model import BoundModel, PreparedUpdate
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
-from .conversion import to_tensor
+from .constants import Constants, Setting
 from .function_cache import FunctionCache
 from .inputs import Inputs
+from .laws.base import Density
 from .mode_merging import merged
 from .model import Model, StateSpaceModel
 from .observations import Frame, Series
@@ -59,19 +62,18 @@ class SwitchingModel(Model):
     def like(self) -> Tensor:
         return cast(StateSpaceModel, self.modes[0]).like
 
-    def log_chances(self) -> tuple[Tensor, Tensor]:
+    def log_chances(self) -> list[Constants]:
         """Return the logs of the initial and transition probabilities, checked."""
         logs = []
         for axes, name in enumerate(("initial_probs", "transition_probs"), 1):
-            value, shape = getattr(self, name), (len(self.modes),) * axes
-            value = to_tensor(name, value() if callable(value) else value, self.like)
-            if value.shape != shape:
+            setting, shape = Setting.of(self, name, self.like), (len(self.modes),) * axes
+            if (value := setting()).shape != shape:
                 raise ValueError(f"{name} has shape {tuple(value.shape)}, but needs {shape}.")
-            valid = (value >= 0).all() & ((value.sum(-1) - 1).abs() < 1e-4).all()
+            found, valid = _logs(value)
             if has_values(value) and not valid:
                 raise ValueError(f"{name} must not be negative, and each row must sum to 1.")
-            logs.append(torch.where(value > 0, value.clamp_min(1e-30).log(), -torch.inf))
-        return logs[0], logs[1]
+            logs.append(Constants([found], setting, _logs))
+        return logs
 
     def bind(
         self, inputs: Inputs, runner: Runner, series: Series | None = None, initial: Any = None
@@ -87,6 +89,11 @@ class SwitchingModel(Model):
     ) -> tuple[Tensor, ...]:
         """Draw states ``(T, [B], d)``, observations ``(T, [B], ...)`` and modes ``(T, [B])``."""
         return self._simulate(steps, batch_size, inputs, generator)
+
+
+def _logs(chances: Tensor) -> tuple[Tensor, Tensor]:
+    valid = (chances >= 0).all() & ((chances.sum(-1) - 1).abs() < 1e-4).all()
+    return torch.where(chances > 0, chances.clamp_min(1e-30).log(), -torch.inf), valid
 
 
 def _observed_in(bound: BoundStateSpaceModel) -> Space:
@@ -122,7 +129,7 @@ class BoundSwitchingModel(BoundModel):
         self.observation_space = first.observation_space
         self.shape, self.support = first.shape, first.support
         self.knows_shape = any(bound.knows_shape for bound in submodels)
-        self.initial, self.chain = model.log_chances()
+        self._logs = model.log_chances()
         self.cache = FunctionCache(model, first.cache.inputs, runner, self.checks)
 
     @property
@@ -130,8 +137,22 @@ class BoundSwitchingModel(BoundModel):
         return self._submodels
 
     @property
-    def tensors(self) -> list[Tensor]:
-        return [self.initial, self.chain, *(t for bound in self.submodels for t in bound.tensors)]
+    def initial(self) -> Tensor:
+        """The log probability of each first mode."""
+        return self._logs[0].values[0]
+
+    @property
+    def chain(self) -> Tensor:
+        """Entry (i, j) is the log probability of mode j after mode i."""
+        return self._logs[1].values[0]
+
+    @property
+    def constants(self) -> list[Constants]:
+        return [*self._logs, *(each for bound in self.submodels for each in bound.constants)]
+
+    @property
+    def starting(self) -> list[Tensor]:
+        return [self.initial, *(tensor for bound in self.submodels for tensor in bound.starting)]
 
     @property
     def lasting(self) -> list[Tensor]:
@@ -183,7 +204,19 @@ class BoundSwitchingModel(BoundModel):
         rest = marginals if whole else None, self.marginalised, needs_proposal
         return PreparedUpdate(problem, given, log_weights, modes, *rest)
 
-    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Any]:
+    def chosen(self, parents: Cloud | None, gains: list[Tensor], random: Random) -> list[Tensor]:
+        """Draw each particle's mode, given the log weight ``(B, N)`` that it gains in each.
+
+        Return the modes, and the log of the gains' mean over the chain, which is the new weight.
+        """
+        logs = torch.stack(gains, -1) + self.log_chances(parents, gains[0].shape)  # type: ignore[arg-type]
+        possible = logs > -torch.inf  # false for NaN too
+        logs = torch.where(possible, logs, IMPOSSIBLE)
+        modes, gain = random.categorical(logs.detach()), logs.logsumexp(-1)
+        gain = gain.detach() + gradient_only(logs.gather(-1, modes[..., None])[..., 0])
+        return [modes, torch.where(possible.any(-1), gain, -torch.inf)]
+
+    def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Density]:
         chances = self.chain[parents.modes].unbind(-1)
         return [
             replace(bound.transitions(parents, inputs, step)[0], log_chance=chance)

@@ -7,37 +7,16 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..inspection.family import Family, take_apart
-from ..inspection.packing import Given
 from ..inspection.vmap_adapter import Batchable
 from ..numerics.errors import SequenceError, first_line, pass_on_memory_error
-from ..numerics.randomness import Random
 from ..numerics.tensors import choose
+from .constants import Constants
 from .conversion import to_tensor
 from .covariances import root_of
-from .distributions import is_gaussian
-from .drawing import draw
-from .initial_state import InitialState
-from .priors import Prior, gaussian_prior
+from .laws.distributions import is_gaussian
+from .laws.parametric import gaussian_prior
+from .laws.start import GaussianStart, ParametricStart, Start
 from .swapping import Swapper, Values
-
-
-class _DrawnStart(InitialState):
-    """A first state that each particle draws from its own member of a family."""
-
-    def __init__(self, family: Family, tensors: list[Tensor], state: Tensor) -> None:
-        super().__init__("initial", Prior.at(state[None, None]), state)
-        self.family, self.members = family, tensors
-        self.tensors += tensors
-
-    def prior(
-        self, parents: Any, inputs: Given, step: int, shape: tuple[int, int], random: Random | None
-    ) -> Prior:
-        if random is None:
-            return self.fixed
-        law = self.family.batched([t.expand(*shape, *t.shape[2:]) for t in self.members], shape)
-        states, score = draw(law, (), random)
-        score = None if score is None else score.reshape(*shape, -1).sum(2)
-        return Prior.at(states.reshape(*shape, -1), None, score)
 
 
 class VaryingStart:
@@ -53,8 +32,9 @@ class VaryingStart:
         drawn: Whether it is not Gaussian, so that particles are drawn from it.
     """
 
-    def __init__(self, swapper: Swapper, start: InitialState, example: Values) -> None:
+    def __init__(self, swapper: Swapper, start: Start, example: Values) -> None:
         self.swapper, self.state, self.space = swapper, start.state, start.space
+        self.cache = start.cache
         self.family: Family | None = None
         try:
             parts = self._parts({k: torch.stack([v, v])[:, None] for k, v in example.items()})
@@ -66,12 +46,15 @@ class VaryingStart:
             is_gaussian(self.family.skeleton) and self.space.flat
         )
 
-    def __call__(self, values: Values) -> InitialState:
+    def __call__(self, values: Values) -> Start:
         """Return the start. Sequences beyond the model's own batch repeat it."""
         parts = self._parts(values)
-        if self.family and self.drawn:
-            return _DrawnStart(self.family, parts, self.state)
         shape = parts[0].shape[:2]
+        if self.family and self.drawn:
+            rows = torch.cat([part.to(self.state).reshape(*shape, -1) for part in parts], 2)
+            return ParametricStart(
+                self.cache, self.space, self.family, Constants([rows]), self.state
+            )
         if self.family:
             prior = gaussian_prior(self.family.batched(parts, shape), shape)
             mean, factor, valid = (
@@ -88,11 +71,12 @@ class VaryingStart:
         valid = valid & mean.isfinite().all(2)
         if not (usable := valid.any(1)).all():
             raise SequenceError("The start is not a Gaussian.", int((~usable).nonzero()[0]))
-        if shape[1] > 1:
-            mean = choose(valid, mean, self.state)
-            prior = Prior.about(self.space, mean, factor.nan_to_num(0, 0, 0), valid)
-            return InitialState("initial", prior, self.state)
-        return InitialState("initial", Prior.about(self.space, mean, factor), self.state)
+        alive = valid if shape[1] > 1 else None
+        constants = (
+            Constants([choose(valid, mean, self.state)]),
+            Constants([factor.nan_to_num(0, 0, 0)]),
+        )
+        return GaussianStart(self.cache, self.space, *constants, alive=alive)
 
     def _parts(self, values: Values) -> list[Tensor]:
         """Return the start's mean and covariance, or its law's tensors, ``(B, N, ...)``."""

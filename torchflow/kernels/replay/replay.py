@@ -53,7 +53,7 @@ class Replay:
         if graphed.most_steps and all(x.device == backend.device for x in record.tape.blocks):
             self.steps, self.most_steps = graphed, graphed.most_steps
 
-    def noise_size(self, *_: int) -> int:
+    def noise_size(self) -> int:
         """Return how many normal numbers a step takes."""
         return sum(padded(math.prod(shape)) for shape in self.draws)
 
@@ -63,7 +63,6 @@ class Replay:
         given: Sequence[Tensor],
         held: Sequence[Tensor],
         noise: Tensor,
-        history: bool = True,
     ) -> Columns:
         """Return every step's results ``(T, ...)``, or raise ``Fault``.
 

@@ -8,10 +8,14 @@ from torch import Tensor
 from torch import distributions as dist
 from torch.distributions import Distribution
 
-from ..inspection.each_member import EachMember
-from ..inspection.edge_functions import AtEdges
-from ..numerics.internals import VALIDATES
-from ..numerics.tensors import assumed
+from ...inspection.each_member import EachMember, has_density
+from ...inspection.edge_functions import AtEdges
+from ...inspection.vmap_adapter import Batchable
+from ...numerics.collectives import in_python
+from ...numerics.gradients import gradient_only
+from ...numerics.internals import VALIDATES, transformed
+from ...numerics.randomness import Random
+from ...numerics.tensors import assumed
 
 _JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
 
@@ -24,6 +28,13 @@ def unwrapped(law: Distribution) -> Distribution:
 def is_gaussian(law: Distribution) -> bool:
     """Return whether a law is a ``Normal`` of any shape, or a multivariate one."""
     return type(unwrapped(law)) in (dist.Normal, *_JOINT_GAUSSIANS)
+
+
+def gaussian(mean: Tensor, root: Tensor) -> Distribution:
+    """Return Gaussians of these means, and standard deviations or, with one more axis, factors."""
+    if root.ndim == mean.ndim:
+        return dist.Normal(mean, root, validate_args=False)
+    return dist.MultivariateNormal(mean, scale_tril=root, validate_args=False)
 
 
 def gaussian_parts(law: Distribution) -> tuple[Tensor, Tensor]:
@@ -62,6 +73,22 @@ def from_noise(law: Distribution, noise: Tensor) -> Tensor:
         return draw
     share = (noise.double() * -math.sqrt(0.5)).erfc() * (0.5 - 2**-53) + 2**-1000  # never 0 or 1
     return law.icdf(share).to(noise.dtype)
+
+
+def draw(law: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
+    """Return torch's own draws, reparameterised if possible; else with each part's score."""
+    in_python("a distribution that can only be drawn from")
+    with random.in_torch():
+        draws = law.rsample(()) if law.has_rsample else law.sample(())
+    return draws.to(random.dtype), score_of(law, draws)
+
+
+def score_of(law: Distribution, draws: Tensor) -> Tensor | None:
+    """Return zeros with the gradient of the draws' log density, if they have none of their own."""
+    if law.has_rsample or not (has_density(law) and (torch.is_grad_enabled() or transformed())):
+        return None
+    with Batchable():  # its own draws need no validation
+        return gradient_only(law.log_prob(draws))
 
 
 def support_of(law: Distribution) -> dist.constraints.Constraint | None:

@@ -7,49 +7,59 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import MixtureSameFamily, VonMises
 
 from ..inspection.packing import Given, Key
-from ..inspection.user_function import UserFunction
-from ..inspection.vmap_adapter import Batchable
 from ..numerics.collectives import in_python
 from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
-from ..numerics.randomness import Random
-from ..numerics.tensors import finite, identity
-from ..spaces.flat import WithAngles
+from ..numerics.tensors import identity
 from ..update.density import DensityUpdate
 from ..update.whitened import Reading, Update, unit_reading
-from .distributions import log_density, unwrapped
-from .drawing import draw, law_parameters, valid_rows
 from .function_cache import FunctionCache
-from .noise import flat_shape
-from .observation_models import AdditiveObservation, ObservationModel
+from .laws.base import Law
+from .laws.distributions import log_density
+from .laws.noise import flat_shape
+from .laws.parametric import ParametricLaw
+from .laws.student_t import log_student
 from .observations import Frame, Series
-from .student_t import log_student
+from .sensors import AdditiveSensor, ManifoldSensor, Sensor
 
 _OFFSET = 50.0  # added to each log standard deviation, to keep their sum positive
 _HALF_LOG_TAU = math.log(math.tau) / 2
 
 
-class _ScoringObservation(ObservationModel):
+def sensor_of(cache: FunctionCache, law: Law, state: Tensor, series: Series | None) -> Sensor:
+    """Return the sensor for a series, or for simulating and forecasting if there is none."""
+    batch = series.y.shape[1] if series else 1
+    if isinstance(law, ParametricLaw):
+        return ParametricSensor(law, batch)
+    if law.noise is None:
+        return LogDensitySensor(cache, law, state, series) if series else Sensor(law)
+    plain = AdditiveSensor(law) if law.space.flat else ManifoldSensor(law, batch)
+    varies = law.noise.function and not law.noise.function.constant
+    return VaryingNoiseSensor(plain, batch) if varies else plain
+
+
+class _ScoringSensor(Sensor):
     """A sensor whose function is itself given the observation."""
 
-    log_constant = 0.0
+    scores, log_constant = True, 0.0
 
-    def __init__(self, cache: FunctionCache, shape: tuple[int, ...], batch: int) -> None:
-        self.cache, self.shape = cache, shape or (1,)
-        ones = cache.like.new_ones(()).expand(batch, 1, *self.shape)
-        self.given, self.constants = {Key.Y: ones, Key.SEEN: ones > 0}, dict[Any, Tensor]()
+    def __init__(self, cache: FunctionCache, law: Law, shape: tuple[int, ...], batch: int) -> None:
+        self.cache, self.law, self.shape = cache, law, shape
+        ones = cache.like.new_ones(()).expand(batch, 1, *shape)
+        self.given = {Key.Y: ones, Key.SEEN: ones > 0} | self._constants()
+
+    def _constants(self) -> Given:
+        return {} if self.law.dof is None else {Key.DOF: self.law.dof.view(1, 1)}
 
     def examine(self, call: Callable[..., Any], parts: tuple[Any, ...], state: Tensor) -> None:
         """Set the function, and the reading that leaves its values as they are."""
-        self.given = self.given | self.constants
         self.function = function = self.cache.derived(
             parts[0].name, "scored", call, parts, state, self.given, density=self.kind is not Update
         )
         self.reading = unit_reading(function.width, state, self.log_constant)
-        self.tensors = [*self.tensors, *self.reading, *self.constants.values()]
+        self.tensors = [*self.reading]
 
     def filled(self, y: Tensor, seen: Tensor) -> Tensor:
         """Return ``y (B, m)`` with a stand-in for each missing entry."""
@@ -59,10 +69,10 @@ class _ScoringObservation(ObservationModel):
         seen = ~frame.y.isnan()
         y = self.filled(frame.y, seen) if frame.gaps else frame.y
         own = {Key.Y: y.view(-1, 1, *self.shape), Key.SEEN: seen.view(-1, 1, *self.shape)}
-        return self.reading, frame.inputs | own | self.constants
+        return self.reading, frame.inputs | own | self._constants()
 
 
-class VaryingNoiseObservation(_ScoringObservation):
+class VaryingNoiseSensor(_ScoringSensor):
     """y = h(x) + noise whose covariance depends on x.
 
     Its function is the whitened residual, and one more entry whose square is the log determinant
@@ -70,14 +80,10 @@ class VaryingNoiseObservation(_ScoringObservation):
     spread, or the noise is Student-t, it is a log density.
     """
 
-    def __init__(self, plain: AdditiveObservation, batch: int) -> None:
-        h, noise, space, width = plain.h, plain.noise, plain.data_space, plain.noise.size
-        super().__init__(plain.cache, h.shape, batch)
-        self.additive, self.tensors, self.can_draw = plain, noise.tensors, True
-        self.draw, self.moments = plain.draw, plain.moments  # type: ignore[method-assign]
-        self.admit, self.target = plain.admit, plain.target  # type: ignore[method-assign]
-        self.straight, self.data_space = plain.straight, space
-        self.constants = {} if noise.dof is None else {Key.DOF: noise.dof.view(1, 1)}
+    def __init__(self, plain: AdditiveSensor, batch: int) -> None:
+        law, self.plain, self.straight = plain.law, plain, plain.straight
+        h, noise, width = law.f, law.noise, law.noise.size
+        super().__init__(law.cache, law, law.shape, batch)
         squares, covariance_of = not h.constant and noise.dof is None, noise.function
         self.kind, self.has_parameters = Update if squares else DensityUpdate, squares
         self.log_constant = _OFFSET * width * squares
@@ -94,7 +100,14 @@ class VaryingNoiseObservation(_ScoringObservation):
                 return torch.cat([residual, (2 * (log_scale + _OFFSET * width)).sqrt()[None]])
             return -log_scale - residual.square().sum() / 2
 
-        self.examine(call, (h, covariance_of, space), h.state)
+        self.examine(call, (h, covariance_of, law.space), h.state)
+
+    @property
+    def additive(self) -> Sensor:
+        return self.plain
+
+    def admit(self, series: Series) -> None:
+        self.plain.admit(series)
 
 
 def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor, Tensor]:
@@ -109,20 +122,15 @@ def _whitened(offset: Tensor, covariance: Tensor, seen: Tensor) -> tuple[Tensor,
     return solve(root, offset), log_diagonal(root)
 
 
-class DistributionObservation(_ScoringObservation):
+class ParametricSensor(_ScoringSensor):
     """Observations whose function returns a distribution: y ~ h(x)."""
 
-    kind, can_draw = DensityUpdate, True
+    kind = DensityUpdate
 
-    def __init__(self, cache: FunctionCache, h: UserFunction, batch: int) -> None:
-        assert h.family is not None
-        self.h, self.family, shape = h, h.family, h.family.shape
-        super().__init__(cache, shape, batch)
-        inner = unwrapped(h.family.skeleton)
-        self.joint = inner.event_shape.numel()
-        self.bearings = isinstance(getattr(inner, "component_distribution", inner), VonMises)
-        self.data_space = WithAngles(tuple(range(math.prod(shape))) * self.bearings)
-        self.support = f"the support of {type(inner).__name__}"
+    def __init__(self, law: ParametricLaw, batch: int) -> None:
+        super().__init__(law.cache, law, law.shape, batch)
+        h, shape, self.joint = law.f, law.family.shape, law.inner.event_shape.numel()
+        self.support = f"the support of {type(law.inner).__name__}"
 
         def call(x: Tensor, given: Given) -> Tensor:
             y, seen = given[Key.Y].reshape(shape), given[Key.SEEN].reshape(shape)
@@ -130,36 +138,16 @@ class DistributionObservation(_ScoringObservation):
 
         self.examine(call, (h,), h.state)
 
-    def draw(self, x: Tensor, inputs: Given, step: int, random: Random) -> Tensor:
-        rows, _ = law_parameters(self.cache, self.h, x, inputs, step)
-        return draw(self.family.from_rows(rows), (), random)[0].reshape(*x.shape[:2], -1)
 
-    def moments(self, x: Tensor, inputs: Given, step: int) -> tuple[Tensor, ...] | None:
-        mixed = isinstance(unwrapped(self.family.skeleton), MixtureSameFamily)
-        if self.joint > 1 or (self.bearings and mixed):  # torch would average the angles as numbers
-            return None
-        rows, alive = self.cache.apply(self.h, valid_rows, x, inputs)
-        try:
-            with Batchable():
-                law = self.family.from_rows(rows)
-                mean, variance = (v.reshape(*rows.shape[:2], -1) for v in (law.mean, law.variance))
-        except NotImplementedError:
-            return None
-        if self.bearings:  # from the circular variance to that of the wrapped normal like it
-            variance = -2 * (-variance).log1p()
-        alive = alive[..., None] & finite(mean + variance)
-        return torch.where(alive, mean, 0), torch.where(alive, variance, 1).sqrt(), alive
-
-
-class LogDensityObservation(_ScoringObservation):
+class LogDensitySensor(_ScoringSensor):
     """log p(y | x) = g(y, x), summed. If g has the leading axes of y, its entries are theirs."""
 
     kind, has_parameters = DensityUpdate, False
 
-    def __init__(self, cache: FunctionCache, g: Any, state: Tensor, series: Series) -> None:
-        super().__init__(cache, series.row, series.y.shape[1])
+    def __init__(self, cache: FunctionCache, law: Law, state: Tensor, series: Series) -> None:
+        super().__init__(cache, law, series.row, series.y.shape[1])
         name, shape = "observation_log_prob", self.shape
-        score = cache.function(name, g, state, {Key.Y: self.given[Key.Y]}, roles="yx")
+        score = cache.function(name, state, {Key.Y: self.given[Key.Y]}, roles="yx")
         if score.family:
             raise ValueError(f"{name} returns a Distribution. Pass it as observation= instead.")
         if score.width > 1 and score.shape != shape[: len(score.shape)]:
@@ -184,7 +172,7 @@ class LogDensityObservation(_ScoringObservation):
         columns = torch.where(columns.isinf(), columns.max(), columns)
         return torch.where(seen, y, columns.nan_to_num(neginf=1))
 
-    def inspect(self, series: Series, first: Frame) -> None:
+    def inspect(self, series: Series) -> None:
         if self.broadcast:
             warnings.warn(
                 f"observations of shape {series.given} were read as {series.y.shape[1]} sequences, "
@@ -193,9 +181,3 @@ class LogDensityObservation(_ScoringObservation):
                 AccuracyWarning,
                 stacklevel=2,
             )
-
-
-CANNOT_SIMULATE = (
-    "observation_log_prob gives no way to draw observations. To simulate, pass an observation= "
-    "that returns a Distribution."
-)

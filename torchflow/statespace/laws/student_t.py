@@ -5,14 +5,14 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics.collectives import in_python
-from ..numerics.eigen import eigh
-from ..numerics.gradients import gradient_only
-from ..numerics.internals import transformed
-from ..numerics.linalg import times
-from ..numerics.randomness import Random
-from ..update.batch import UpdateBatch
-from ..update.whitened import Update
+from ...numerics.collectives import in_python
+from ...numerics.eigen import eigh
+from ...numerics.gradients import gradient_only
+from ...numerics.internals import transformed
+from ...numerics.linalg import times
+from ...numerics.randomness import Random
+from ...update.batch import UpdateBatch
+from ...update.whitened import Update
 
 _DRAWS_PER_GUESS = 4
 _UNINFORMED_SHARE = 0.1  # of choices ignore the linearised evidence, in case it misleads

@@ -6,14 +6,14 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ..inspection.arguments import Callee
-from ..inspection.each_member import one_draw
-from ..inspection.packing import Given, Key
-from ..inspection.user_function import UserFunction
-from ..kernels.routes import is_small
-from ..numerics.binomial import binomial
-from ..numerics.tensors import has_values
-from .function_cache import FunctionCache
+from ...inspection.arguments import Callee
+from ...inspection.each_member import one_draw
+from ...inspection.packing import Given, Key
+from ...inspection.user_function import UserFunction
+from ...kernels.routes import is_small
+from ...numerics.binomial import binomial
+from ...numerics.tensors import has_values
+from ..function_cache import FunctionCache
 
 NOISE_SIZE = 2
 _MANY = 2.0**50  # trials, of which a count is Poisson's to within rounding

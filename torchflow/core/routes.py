@@ -1,0 +1,69 @@
+"""The three routes by which steps are taken, and the one place that chooses among them.
+
+- **Schedule.** The step is compiled into scalars, and many steps are one launch.
+- **Tape.** The step is a recorded list of torch's operations, which suits networks.
+- **Eager.** Python takes each step. If the filter is compiled, so are the kernels that it calls.
+"""
+
+import logging
+
+from torch import Tensor
+
+from ..numerics.internals import transformed
+from ..numerics.tensors import has_values
+from ..observers.base import Observer
+from .compiled_routes import CompiledRoute, ScheduleRoute, TapeRoute
+from .step import FilterStep
+
+FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
+LAST_ROUTE = "how the last call ran"  # its key in a runner's memo
+
+_log = logging.getLogger("torchflow")
+
+
+def in_part(obstacle: str) -> str:
+    """Return the words for a compiled filter whose steps are taken eagerly."""
+    return f"compiled in part, since Python runs the time loop: {obstacle}"
+
+
+class Routes:
+    """The routes for one step and its observers, from the fastest.
+
+    Args:
+        step: The step.
+        observers: Its observers.
+        y: The observations, shape ``(T, B, m)``.
+        long: Whether there are steps enough, in this call or in later ones, to repay compiling.
+    """
+
+    def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
+        self.step, self.observers, self.memo = step, observers, step.bound.runner.memo
+        self.like, self.batch = y.new_empty(0), y.shape[1]
+        self.kinds: list[type[CompiledRoute]] = [ScheduleRoute, *[TapeRoute] * step.replayable]
+        self.tried: list[CompiledRoute] = []
+        self.obstacle = None if long else f"a call of fewer than {FEWEST_STEPS} steps"
+        if transformed() or not has_values(y):
+            self.obstacle = "a torch.func transform, or tensors without values"
+
+    def choose(self) -> CompiledRoute | None:
+        """Return the first route that has met no obstacle so far; None for the eager one."""
+        while not self.obstacle and (not self.tried or self.tried[-1].obstacle):
+            if len(self.tried) == len(self.kinds):
+                self.obstacle = self.tried[-1].obstacle
+                _log.info("Python runs the time loop: %s", self.obstacle)
+            else:
+                kind = self.kinds[len(self.tried)]
+                self.tried.append(kind(self.step, self.observers, self.like, self.batch))
+        return None if self.obstacle else self.tried[-1]
+
+    def note(self) -> str:
+        """Have ``print`` say which route was taken, and why not a faster one. Return the words."""
+        if (route := self.choose()) is None:
+            words = in_part(self.obstacle or "")
+        else:
+            words = f"compiled as a {route.name}"
+            words += f", since {self.tried[0].obstacle}" * (route is not self.tried[0])
+            if route.start_obstacle:
+                words += f"; Python takes the first step: {route.start_obstacle}"
+        self.memo[LAST_ROUTE] = words
+        return words
