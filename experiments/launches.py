@@ -13,9 +13,9 @@ import torchflow
 from torchflow.kernels import runner
 from torchflow.kernels.cuda import nvrtc, sequencer
 from torchflow.kernels.cuda.gpu import Gpu
-from torchflow.kernels.cuda.host import Host
+from torchflow.kernels.cuda.machines import Host
 from torchflow.numerics import tensors
-from torchflow.numerics.internals import DispatchMode
+from torchflow.numerics.internals import DispatchMode, reads_values
 
 from .common import Experiment, options, seeded, timed
 from .paper_tables import scenario
@@ -26,7 +26,6 @@ PROPOSALS: dict[str, Any] = {
     "flow, 8 steps": partial(torchflow.FlowProposal, 8),
     "flow, adaptive": torchflow.FlowProposal,
 }
-_WAITING = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 _IDLE = "empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"
 
 
@@ -52,9 +51,8 @@ class Operations(DispatchMode):
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name = op.overloadpacket.__name__
-        by_integers = name == "index" and all(i is None or i.dtype != torch.bool for i in args[1])
         checks = name in ("_linalg_eigh", "_linalg_check_errors") and not args[0].is_cpu
-        self.reads += checks or not (by_integers or _WAITING.isdisjoint(op.tags))
+        self.reads += checks or reads_values(op, args)
         self.launches += not (op.is_view or name in _IDLE)
         return op(*args, **(kwargs or {}))
 
@@ -74,7 +72,7 @@ def counts(name: str, backend: str, steps: int) -> list[int]:
     pf, y = rugged(name, 32, steps, 1)
     pf.compile(backend)
     with mock.patch.object(tensors, "_READ_THE_HOST", False), torch.no_grad():
-        pf(y[:8])
+        pf(y)
         with Operations() as counted:
             pf(y, generator=seeded(0))
     return [counted.launches, counted.reads]
@@ -97,17 +95,20 @@ def sources_of(work: Callable[[], Any]) -> tuple[list[str], list[str]]:
 def builds(name: str, architecture: str, device: Any = "cpu") -> dict[str, list[int]]:
     """Return NVRTC's seconds, the registers and the bytes spilled: forward, and then backward.
 
-    ``others`` has the seconds for the kernels that Python calls, at the first step and for alarms.
+    ``first`` has the seconds for the first step's schedules, and ``others`` those for the kernels
+    that Python calls, to check the schedules and for alarms.
     """
     pf, y = rugged(name, 32, 8, 1, device)
-    whole, others = (
+    schedules, others = (
         [timed(partial(nvrtc.compiled, source, architecture)) for source in sources]
         for sources in sources_of(lambda: pf.compile("cuda")(y))
     )
+    whole, first = schedules[:2], schedules[2:]
     return {
         "seconds": [round(seconds) for _, seconds in whole],
         "registers": [cubin.registers for cubin, _ in whole],
         "spilled": [cubin.spilled for cubin, _ in whole],
+        "first": [round(seconds) for _, seconds in first],
         "others": [round(sum(seconds for _, seconds in others))],
     }
 
@@ -123,7 +124,7 @@ def main(argv: list[str] | None = None) -> None:
         costs.append([name, *("; ".join(f"{n:,}" for n in pair) for pair in built.values())])
     header = "Proposal", "Eager, 100 steps", "Compiled, 10 steps", "Compiled, 100 steps"
     experiment.table("A call on `rugged`: launches; waits", header, asked)
-    columns = "Proposal", "Seconds", "Registers", "Bytes spilled", "Seconds for the other kernels"
+    columns = "Proposal", "Seconds", "Registers", "Bytes spilled", "First step, s", "Others, s"
     experiment.table("The whole step for sm_90: forward; backward", columns, costs)
 
 

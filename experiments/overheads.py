@@ -68,8 +68,8 @@ def beside_numpy(experiment: Experiment) -> list[float]:
     gf = torchflow.GaussianFilter(radar(), "extended", innovations=True)
     gf.compile("eager" if experiment.quick else None)
     second = timed(partial(gf.step, y[1], gf.step(y[0])))[1]
-    works = [partial(_online, gf, list(y)), partial(by_hand, list(y.numpy()))]
-    np.testing.assert_allclose(*(np.asarray(work()) for work in works), rtol=1e-9)
+    works: Any = [partial(_online, gf, list(y)), partial(by_hand, list(y.numpy()))]
+    np.testing.assert_allclose(works[0](), works[1](), rtol=1e-9)
     ours, theirs = (1e6 * least / len(y) for least in in_turns(works, 5 * (not experiment.quick)))
     return [ours, theirs, ours / theirs, 1e6 * second]
 

@@ -73,11 +73,11 @@ def test_any_model_makes_nothing_on_the_default_device(dynamics):
 def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     pf, counts = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 8, lookahead=True), []
-    for steps in 2, 2, 4:
+    for steps in 2, 4, 2, 4:
         with Operations() as mode:
             pf(torch.zeros(steps, 3, 1), {"map": torch.zeros(1, 3, 200)})
         counts.append(mode.reads)
-    assert counts[1] == counts[2]
+    assert counts[2] == counts[3]
 
 
 def test_marginals_innovations_and_forecasts_make_nothing_on_the_default_device():

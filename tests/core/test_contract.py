@@ -14,6 +14,7 @@ from experiments.exact.kalman import Linear
 from experiments.launches import Operations
 from torchflow import EnsembleFilter, GaussianFilter, ParticleFilter
 from torchflow.numerics import tensors
+from torchflow.observers import alarms
 
 from ..support import NAN, assert_near, disguise, disguised, random_linear, tensor, walk
 
@@ -32,9 +33,9 @@ def kind(request):
     return FILTERS[request.param]
 
 
-def small(kind, model, **options):
+def small(kind, model, members=12, **options):
     built = kind[0](model, **options)
-    built.num_members = built.num_particles = 12
+    built.num_members, built.num_particles = members, 12
     return built
 
 
@@ -107,8 +108,8 @@ def test_steps_and_stored_states_go_on_as_one_run(kind):
 @pytest.mark.parametrize("way", ["checkpoints", "native", "cuda"])
 def test_each_way_to_run_gives_the_same_values_and_gradients(kind, way):
     gain, (y, u), found = tensor(0.8).requires_grad_(), data(), []
-    other = small(kind, curved(gain), checkpoint_every=4 if way == "checkpoints" else None)
-    for each in small(kind, curved(gain)), other if way == "checkpoints" else other.compile(way):
+    other = small(kind, curved(gain), 4, checkpoint_every=4 if way == "checkpoints" else None)
+    for each in small(kind, curved(gain), 4), other if way == "checkpoints" else other.compile(way):
         result = each(y, u, seeded(0))
         loss = result.log_likelihood.sum() + result.mean.sin().sum() + result.covariance.sum()
         found.append([result.mean, result.covariance, *torch.autograd.grad(loss, gain)])
@@ -140,6 +141,7 @@ def test_a_lost_track_is_warned_of_logged_and_plotted(kind):
 
 def test_nothing_is_made_on_a_default_device_and_no_step_waits_for_one(kind, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
+    monkeypatch.setattr(alarms, "warn_of", mock.Mock())  # to word a warning, it reads the device
     filtered, (y, u), generator, reads = small(kind, curved(0.8)), data(), seeded(0), []
     for steps in 7, 9, 7, 9:
         with Operations() as mode, torch.device("meta"):

@@ -137,7 +137,7 @@ def test_a_density_with_hard_edges_has_a_gradient():
 
 
 def test_the_normal_tail_has_its_values_and_slopes():
-    from torchflow.inspection.edge_functions import log_ndtr
+    from torchflow.inspection.edges import log_ndtr
 
     x = tensor([-1e4, -40, -5.01, -4.99, -1, 0, 3, 9]).requires_grad_()
     torch.testing.assert_close(log_ndtr(x), torch.special.log_ndtr(x), rtol=1e-12, atol=0)

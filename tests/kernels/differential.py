@@ -14,7 +14,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_map_only
 
 from experiments.common import seeded
-from torchflow.inspection.edge_functions import AtEdges
+from torchflow.inspection.edges import AtEdges
 from torchflow.inspection.user_function import UserFunction
 from torchflow.kernels.backends import Backend
 from torchflow.kernels.kernel import Kernel, outside

@@ -15,7 +15,7 @@ from experiments.launches import sources_of
 from torchflow.core import compiled_routes
 from torchflow.kernels import Runner, runner
 from torchflow.kernels.cuda import nvrtc, operators, sequencer, source
-from torchflow.kernels.cuda.host import Host
+from torchflow.kernels.cuda.machines import Host
 from torchflow.kernels.native.toolchain import BuildError
 from torchflow.kernels.scanning.scan import Scan
 

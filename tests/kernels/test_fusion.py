@@ -13,7 +13,7 @@ from experiments import hand_loops
 from experiments.common import seeded
 from experiments.launches import Operations
 from torchflow.kernels.backends import Backend
-from torchflow.kernels.cuda.host import Host
+from torchflow.kernels.cuda.machines import Host
 from torchflow.kernels.faults import Fault
 from torchflow.kernels.first_use import Mismatch
 from torchflow.kernels.replay import fusion, graphs, replay

@@ -10,11 +10,10 @@ from experiments.common import seeded
 from tests.support import NAN, assert_mean, assert_near, tensor
 from torchflow.numerics.linalg import Posterior
 from torchflow.numerics.randomness import Random
-from torchflow.proposals.flow.brownian import BrownianPath
+from torchflow.proposals.flow.adaptive import BrownianPath
 from torchflow.proposals.flow.grid import geometric_grid
-from torchflow.proposals.flow.jacobian import step_jacobian
 from torchflow.proposals.flow.spectrum import Linearisation
-from torchflow.proposals.flow.step import Step
+from torchflow.proposals.flow.step import Step, step_jacobian
 
 SIZES = pytest.mark.parametrize(("d", "m"), [(4, 2), (3, 3), (2, 5)])
 DIFFUSIONS = pytest.mark.parametrize("diffusion", [None, tensor([0.7])])

@@ -8,7 +8,7 @@ from experiments.common import error, seeded
 from experiments.exact.cases import CASES, Case
 from experiments.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
-from torchflow.proposals.flow import adaptive, log_determinant, unbiased
+from torchflow.proposals.flow import adaptive, unbiased
 from torchflow.proposals.flow.unbiased import anchored_step
 
 
@@ -122,7 +122,7 @@ def test_late_determinants_and_halvings_at_once_change_nothing(waiting, monkeypa
     monkeypatch.setattr(adaptive, "_restarted", lambda *a: restarts.append(a) or restarted(*a))
     expected = run()
     assert restarts
-    monkeypatch.setattr(log_determinant, "_PENDING_ATTEMPTS", waiting)
+    monkeypatch.setattr(adaptive, "_PENDING_ATTEMPTS", waiting)
     monkeypatch.setattr(adaptive, "_FEW_ROWS", 0)
     torch.testing.assert_close(run(), expected)
 

@@ -76,6 +76,13 @@ def test_dynamics_that_are_made_of_noise_are_steered(changes):
     assert result.ess.mean() > 18
 
 
+def test_a_student_sensor_is_found_from_far_out_in_its_tail():
+    model = walk(initial_mean=tensor([0, 0]), observation_cov=1e-4, observation_dof=8.0)
+    result = run(model, tensor([[1.0, -1.5]]), 100, 50)
+    assert result.ess.mean() > 50
+    assert_mean(result.mean[0], tensor([1.0, -1.5]), slack=1e-3)
+
+
 def test_a_singular_prior_and_a_precise_sensor_in_float32():
     model = walk(
         initial_mean=torch.tensor([100.0, 1, 0]),

@@ -13,7 +13,7 @@ from experiments.common import seeded
 from experiments.speed import gpu_checks
 from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
-from torchflow.kernels.cuda.host import Host
+from torchflow.kernels.cuda.machines import Host
 from torchflow.kernels.native.toolchain import BuildError
 from torchflow.numerics import randomness
 from torchflow.numerics.randomness import Random

@@ -11,7 +11,7 @@ from types import ModuleType
 import torch
 
 from torchflow.kernels.cuda import machines, operators
-from torchflow.kernels.cuda.host import Host
+from torchflow.kernels.cuda.machines import Host
 from torchflow.kernels.native import toolchain
 
 Counts = namedtuple("Counts", "launches waits uploads")

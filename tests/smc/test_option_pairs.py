@@ -7,7 +7,7 @@ import torchflow
 from experiments.common import seeded
 from experiments.exact.cases import CASES
 from experiments.exact.kalman import Linear
-from torchflow.smc.optimal_transport import transported
+from torchflow.smc.resampling import transported
 from torchflow.spaces.flat import EUCLIDEAN
 from torchflow.statespace.cloud import Cloud
 

@@ -5,12 +5,10 @@ from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
 
-from .cells import number
-from .conventions import Convention
+from .cells import Convention, number
 from .output import as_text
 from .table import Table
-from .time_column import TimeColumn
-from .times import Timeline
+from .times import TimeColumn, Timeline
 
 
 @dataclass(frozen=True)

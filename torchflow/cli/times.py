@@ -1,17 +1,22 @@
-"""A column of times, as the intervals between its rows, and the times that would come next."""
+"""Times as people write them, and one reading for a whole column, or an error that says why not."""
 
 import calendar
+import re
 import statistics
 from collections import deque
+from collections.abc import Callable, Iterable
 from datetime import datetime, timedelta
 from decimal import Decimal
+from functools import partial
 
 from dateutil.relativedelta import relativedelta
 
-from .cells import clock, exact_number
-from .dates import EPOCH, NO_YEAR, Moment, moment
+from .cells import Convention, clock, exact_number
+from .dates import EPOCH, NO_YEAR, Moment, is_compact, moment
 
 _LEAP_DAY = datetime(NO_YEAR, 2, 29)
+_EXPECTED = "a number, date or clock time like those before it"
+_DAY_FIRST = re.compile(r"\d\d?\W*[a-z]{3,9}\W*\d\d(?![\d:])", re.IGNORECASE)  # 05-Jan-24
 
 
 def kind_of_time(text: str) -> str:
@@ -113,3 +118,61 @@ class Timeline:
             raise ValueError(f"{place}: without a year, February may have 28 days or 29. Add it.")
         self.months.add(before and before.date, now.date)
         return now.wall - (now.offset or 0)
+
+
+class TimeColumn:
+    """Is shown each cell of the column, and then gives the ``Timeline`` that reads them all.
+
+    Args:
+        first: Its first cell.
+        marks: The file's convention for numbers.
+        date_order: The order of day, month and year, if the user has given it.
+    """
+
+    def __init__(self, first: str, marks: Convention, date_order: str | None) -> None:
+        self.kind, self.convention = kind_of_time(first), marks
+        self.compact = is_compact(first) and len(marks.readers) > 1  # no --decimal says otherwise
+        if is_compact(first) and date_order == "ymd":
+            self.kind, self.compact = "date", False
+        if self.kind == "clock":
+            forms = {form: partial(clock, form=form) for form in ("h:mm", "m:ss")}
+            self.convention = Convention(dict(forms), _EXPECTED, "")
+        elif self.kind == "date":
+            orders = ["dmy", "mdy"] + ["ymd"] * (not _DAY_FIRST.search(first))
+            readers = {
+                k: partial(moment, order=k) for k in ([date_order] if date_order else orders)
+            }
+            self.convention = Convention(dict(readers), _EXPECTED, "--date-order")
+        self.timelines = {name: Timeline(self.kind, name) for name in self.convention.readers}
+        self.before, self.carry = first, ""
+
+    def observe(self, text: str, place: Callable[[], str]) -> None:
+        """Take in the next cell."""
+        convention = self.convention
+        convention.observe(text, place)
+        for name in convention.readers.keys() - convention.faults.keys():
+            try:
+                self.timelines[name].advance(text, place())
+            except ValueError as fault:
+                convention.faults[name] = fault
+        self.compact = self.compact and len(text) == len(self.before) and is_compact(text)
+        if self.compact and not self.carry and text[:-2] != self.before[:-2]:
+            self.carry = f"{place()}: from {self.before} to {text}"
+        self.before = text
+
+    def timeline(self, others: Iterable[str], mark: str) -> Callable[[], Timeline]:
+        """Return what makes a timeline, given the file's other cells and its decimal mark."""
+        if self.compact and self.carry:
+            raise ValueError(
+                f"{self.carry} may be a step of the calendar, or of plain numbers. Pass "
+                "--date-order ymd to read dates, or --decimal . to read numbers."
+            )
+        convention = self.convention
+        if self.kind == "date":
+            convention.consult(others)
+            if any(t.moment and t.moment.parts == "m" for t in self.timelines.values()):
+                convention.keep(
+                    convention.readers.keys() - convention.faults.keys()
+                )  # Jan 31, Feb 01
+        chosen = mark if self.kind == "number" else convention.settle("h:mm")
+        return partial(Timeline, self.kind, chosen)

@@ -14,8 +14,7 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns
 from ..observers.base import Observer
-from ..observers.history import HISTORY, History
-from ..observers.moments import Moments
+from ..observers.cloud import HISTORY, History, Moments
 from ..statespace.observations import Frame
 from .diagnostics import defer, defer_fields
 from .driver import Run

@@ -16,7 +16,7 @@ from ..numerics.precision import full_precision
 from ..numerics.tensors import tensors_in
 from ..observers.alarms import Alarms
 from ..observers.base import Observer
-from ..observers.history import History
+from ..observers.cloud import History
 from ..observers.innovations import Innovations
 from ..restorable import Restorable
 from ..statespace.bound_state_space import BoundStateSpaceModel

@@ -22,7 +22,7 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values, largest_entry, moved_to, needing_gradients
 from ..observers.alarms import Alarms
-from ..observers.history import HISTORY, History
+from ..observers.cloud import HISTORY, History
 from ..statespace.constants import Prologue
 from ..statespace.gradient_gaps import gradient_gaps
 from ..statespace.model import admit

@@ -14,9 +14,8 @@ from ..numerics.precision import full_precision
 from ..spaces.flat import EUCLIDEAN
 from ..statespace.cloud import Cloud
 from ..statespace.conversion import to_tensor
-from .density import kernel_log_density
 from .diagnostics import Diagnosed
-from .quantiles import quantiles
+from .posterior import kernel_log_density, quantiles
 from .state import FilterState
 
 

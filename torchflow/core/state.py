@@ -14,7 +14,7 @@ from ..spaces.base import Space
 from ..spaces.flat import WithAngles
 from ..spaces.stored import described, rebuilt
 from .diagnostics import DEFERRED, Diagnosed, defer, defer_fields
-from .quantiles import quantiles
+from .posterior import quantiles
 
 FORMAT = 5  # ``docs/reference.md`` says what each format added
 

@@ -8,9 +8,9 @@ from scipy.optimize import brentq
 from torch import Tensor
 
 from ..numerics.errors import AccuracyWarning
+from .climbing import climb
 from .objective import Objective
 from .probing import widths_at
-from .quasi_newton import climb
 from .surface import Surface
 
 _STEPS = 14  # outwards, before an interval is taken to have no end

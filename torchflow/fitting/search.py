@@ -14,15 +14,14 @@ from ..inference.coordinates import labels_of
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
 from ..statespace.swapping import assign
+from .climbing import ascend, climb, exact_peak
 from .iterated_filtering import COLD, HOT, iterate
 from .likelihood import Likelihood
 from .objective import Objective, Peak
 from .parameters import coordinates_for
 from .probing import furthest_from, scattered, widths_at
 from .profiles import Profile
-from .quasi_newton import climb, exact_peak
 from .result import Fit
-from .stochastic_gradients import ascend
 from .surface import ROUNDS, Surface
 from .trace import Trace
 from .verdict import Verdict, disagreement, judge, narrow_ridge

@@ -17,8 +17,7 @@ from ..spaces.flat import EUCLIDEAN
 from ..statespace.conversion import to_tensor
 from ..statespace.model import Model
 from ..statespace.observations import Series
-from .ensemble_step import LARGEST_REPORTED, EnsembleStep
-from .ensemble_update import neighbours_in
+from .ensemble_step import LARGEST_REPORTED, EnsembleStep, neighbours_in
 
 
 class EnsembleFilter(Filter):

@@ -12,9 +12,8 @@ from ..numerics.precision import full_precision
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
-from .interacting import InteractingStep
-from .mixture import MixtureStep
-from .smoother import smoothed
+from .mixture import InteractingStep, MixtureStep
+from .prediction import smoothed
 from .step import SWEEPS, GaussianStep
 
 

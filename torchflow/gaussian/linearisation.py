@@ -11,7 +11,7 @@ from ..inspection.user_function import UserFunction
 from ..kernels import Kernel, Runner
 from ..kernels.kernel import outside
 from ..numerics.guards import Checks
-from ..numerics.sigma_points import sigma_points
+from ..numerics.sigma_points import regression, unscented_points, unscented_weights
 from ..numerics.tensors import finite
 from ..spaces.base import Space
 from ..update import derivatives
@@ -70,20 +70,13 @@ class Target(NamedTuple):
             mean = torch.where(self.needed, value[:, :width], 0)
             slope = torch.where(self.needed[..., None], slope[:, :width], 0) @ root
             return Affine(mean, slope, None, value[:, width:], finite(trouble + mean.sum(1)))
-        axes, side = sigma_points(size, centre, max(size, 3))  # so that no weight is negative
-        axes = torch.cat([axes, axes.new_zeros(int(size < 3), size)])
-        weights = torch.where(axes.any(1), side, axes.new_full((), 1 - 2 * size * side))
-        points = centre[:, None] + axes @ root.mT
+        points = centre[:, None] + unscented_points(size, centre) @ root.mT
         trouble, values = outside(derivatives.values, self.function, points, *rest)
         means = torch.where(self.needed[:, None], values[..., :width], 0)
-        offsets = self.space.difference(means, means[:, :1]).mT
-        mean, ahead, behind = offsets @ weights, offsets[..., :size], offsets[..., size : 2 * size]
-        bends = torch.cat([(ahead + behind) / 2, offsets[..., 2 * size :]], 2) - mean[..., None]
-        shares = torch.cat([2 * weights[:size], weights[2 * size :]])
-        slope, works = (ahead - behind) * (side / 2) ** 0.5, finite(trouble.sum(1) + mean.sum(1))
-        return Affine(
-            means[:, 0] + mean, slope, bends * shares.sqrt(), weights @ values[..., width:], works
-        )
+        mean, slope, errors = regression(self.space.difference(means, means[:, :1]).mT, size)
+        others = unscented_weights(size, centre) @ values[..., width:]
+        works = finite(trouble.sum(1) + mean.sum(1))
+        return Affine(means[:, 0] + mean, slope, errors, others, works)
 
 
 def for_each_gaussian(

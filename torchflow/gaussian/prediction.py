@@ -1,4 +1,4 @@
-"""Move Gaussians on through a model's dynamics, and give the Gaussian that stands for its start."""
+"""Gaussians through the dynamics: forward to predict, and backward to smooth."""
 
 from contextlib import suppress
 
@@ -7,13 +7,14 @@ from torch import Tensor
 
 from ..inspection.packing import Given, Key
 from ..numerics.collectives import in_python
-from ..numerics.linalg import semidefinite_cholesky, triangle
+from ..numerics.linalg import semidefinite_cholesky, times, triangle
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import shifted
+from ..spaces.tangents import carried_to, shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.inputs import Inputs, each_step
 from ..statespace.laws.base import next_points
 from ..statespace.laws.distributions import unwrapped
 from ..update.marginal import picked, side_by_side, with_slack_gradient
@@ -154,3 +155,29 @@ class Prediction:
         if dynamics.gaussian_functions():
             return dynamics.prior(means, inputs, step, means.shape[:2], None).factor  # type: ignore[arg-type]
         return means.new_zeros(1, 1, self.bound.dimension, 1)
+
+
+def smoothed(
+    predict: Prediction, means: Tensor, roots: Tensor, inputs: Inputs
+) -> tuple[Tensor, Tensor]:
+    """Return the means ``(T, B, d)`` and covariances given all the data, from the filter's.
+
+    This is the smoother of Rauch, Tung and Striebel, on roots of covariances.
+    """
+    (steps, _, size, _), space = roots.shape, predict.bound.space
+    given, found = each_step(inputs, steps), [(means[-1], roots[-1])]
+    for t in reversed(range(steps - 1)):
+        now = means[t, :, None], roots[t, :, None], given[t + 1], t + 1
+        predicted, joint, *_ = (x[:, 0] for x in predict(*now, joint=True))
+        head = joint[:, :size, :size]
+        head = head + (head.diagonal(0, 1, 2) == 0).to(head).diag_embed()  # its column is zero
+        gain = torch.linalg.solve_triangular(head, joint[:, size:, :size], upper=False, left=False)
+        later, spread = found[-1]
+        spread = gain @ carried_to(space, predicted, later, spread)
+        root = triangle(side_by_side(joint[:, size:, size:], spread))
+        found.append(
+            shifted(space, means[t], times(gain, space.difference(later, predicted)), root)
+        )
+    predict.bound.checks.settle()
+    means, roots = (torch.stack(part[::-1]) for part in zip(*found, strict=True))
+    return means, roots @ roots.mT

@@ -13,7 +13,7 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size, normalise
 from ..observers.alarms import DISTANCE
-from ..observers.history import HISTORY
+from ..observers.cloud import HISTORY
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from .correction import Correction

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.eigen import eigh
-from ..numerics.linalg import cholesky
+from ..numerics.linalg import cholesky, eigh
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import choose, finite, identity
 from ..statespace.cloud import Cloud

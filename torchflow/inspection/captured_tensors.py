@@ -12,7 +12,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..numerics.internals import SEES_OPERATIONS, unwatched
-from ..numerics.tensors import map_tensors, tensors_in
+from ..numerics.tensors import map_operands, tensors_in
 from .dependence import DependenceTracker
 
 Slices = dict[Hashable, tuple[Tensor, Tensor]]  # the whole tensor and its slice
@@ -86,9 +86,10 @@ class StandIns(TorchFunctionMode):
     def __torch_function__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if (key := _slice_key(op, args, kwargs)) in self.slices:
             return self.slices[key][1]  # swapped when it is used, since it may be sliced again
-        args, kwargs = map_tensors(self._swap, (args, kwargs or {}))
+        args, kwargs = map_operands(self._swap, (args, kwargs or {}))
         if self.device:  # all is traced there, whichever device the function asks for
-            kwargs |= {"device": self.device} if kwargs.get("device") is not None else {}
+            if kwargs.get("device") is not None:
+                kwargs = {**kwargs, "device": self.device}
             if op is Tensor.cuda:
                 return args[0]
             if op is Tensor.to and args[1:] and isinstance(args[1], str | int | torch.device):

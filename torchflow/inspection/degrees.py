@@ -21,7 +21,7 @@ from ..numerics.internals import (
     untransformed,
     unwatched,
 )
-from ..numerics.tensors import has_values, map_tensors, tensors_in
+from ..numerics.tensors import has_values, map_operands, tensors_in
 from .packing import Given, Layout
 
 
@@ -176,10 +176,10 @@ class _Shadows(DispatchMode):
         if any((self.of(index) > CONSTANT).any() for index in indices):
             parts = [self.of(v).max() for v in values] + [_bent(self.of(i).max()) for i in indices]
             return reduce(torch.maximum, parts)
-        rest = map_tensors(Tensor.cpu, args[1:])
+        rest = map_operands(Tensor.cpu, args[1:])
 
         def reaches(level: int) -> Tensor:
-            marks = map_tensors(lambda v: (self.of(v) >= level).float(), args[0])
+            marks = map_operands(lambda v: (self.of(v) >= level).float(), args[0])
             return op(marks, *rest, **kwargs)
 
         return _by_level(reaches)

@@ -1,17 +1,19 @@
-"""Watch a function's operations, and which of their results depend on the state."""
+"""What a function's value depends on: forward by its operations, and backward by its graph."""
 
 import traceback
 import uuid
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.autograd.function import BackwardCFunction
+from torch.autograd.graph import get_gradient_edge
 
-from ..numerics.internals import SEES_OPERATIONS, DispatchMode, mutates, storage_of
+from ..numerics.internals import SEES_OPERATIONS, DispatchMode, mutates, reads_values, storage_of
 from ..numerics.tensors import has_values, tensors_in
 from .degrees import SHAPE_ONLY
-from .edge_functions import log_ndtr
+from .edges import log_ndtr
 
 _KINKED = frozenset(
     "relu leaky_relu _prelu_kernel hardtanh hardsigmoid hardswish hardshrink softshrink threshold "
@@ -26,7 +28,6 @@ _NOT_NEGATIVE = frozenset("exp abs relu softplus sigmoid sqrt linalg_vector_norm
 _EDGED = frozenset("gt ge lt le heaviside sign sgn floor ceil round trunc erf erfc".split())
 _HARMLESS_MODULES = "torch.distributions.constraints", "torchflow.spaces."
 _PRODUCT_WORK = 8  # a matrix product has dense derivatives, and torch is good at it
-_DATA_DEPENDENT = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
 
 
 def _is_in(modules: str | tuple[str, ...]) -> bool:
@@ -121,6 +122,7 @@ class DependenceTracker(DispatchMode):
             self.note_kinks(op)
         if not op.is_view:
             self.note_effects(op, operands, result)
+            self.reads_values |= reads_values(op, args)
         if dependent and isinstance(result, Tensor):
             self.note_domain(name, args, result)
         for output in result if isinstance(result, list | tuple) else (result,):
@@ -139,8 +141,6 @@ class DependenceTracker(DispatchMode):
         else:
             read = operands[name in _LOOKUPS :]
             self.work += max([size, *(operand.numel() for operand in read)])
-        by_number = name == "index" and all(t.dtype != torch.bool for t in operands[1:])
-        self.reads_values |= not (by_number or _DATA_DEPENDENT.isdisjoint(op.tags))
         if mutates(op) and operands and isinstance(result, Tensor):
             self.mutates |= storage_of(result) in self.given
             self.stateful |= storage_of(result) in map(storage_of, self.captured)
@@ -162,3 +162,34 @@ class DependenceTracker(DispatchMode):
         if (name := op.overloadpacket.__name__.rstrip("_")) in _KINKED and not _is_harmless():
             self.kinks.add(name)
         self.edged |= name in _EDGED and (name in self.kinks or name not in _KINKED)
+
+
+def leaves_of(output: Tensor) -> list[Tensor]:
+    """Return the leaf tensors that ``backward`` would reach from ``output``."""
+    nodes: list[Any] = [get_gradient_edge(output).node]
+    for node in nodes:  # the list grows as it is read
+        nodes += {after for after, _ in node.next_functions if after} - {*nodes}
+    return [node.variable for node in nodes if hasattr(node, "variable")]
+
+
+def gradient_path(output: Tensor, sources: Sequence[Tensor]) -> tuple[list[Hashable], bool]:
+    """Describe the graph from ``output`` to ``sources``, and say if it has a custom backward."""
+
+    def edge_of(tensor: Tensor) -> Any:
+        return tuple(get_gradient_edge(tensor))[:2] if tensor.requires_grad else (None, 0)
+
+    ends = {edge_of(source): index for index, source in enumerate(sources) if source.requires_grad}
+    nodes: list[Any] = []
+    numbers: dict[Any, int] = {}
+
+    def describe(edge: Any) -> Hashable:
+        if edge[0] is None or edge in ends:
+            return ends.get(edge)
+        if numbers.setdefault(edge[0], len(nodes)) == len(nodes):
+            nodes.append(edge[0])
+        return numbers[edge[0]], edge[1]
+
+    path = [describe(edge_of(output))]
+    for node in nodes:  # the list grows as it is read
+        path.append((node.name(), *map(describe, node.next_functions)))
+    return path, any(isinstance(node, BackwardCFunction) for node in nodes)

@@ -23,9 +23,8 @@ from ..numerics.user_code import is_surrounded, surrounded, users_code
 from .arguments import Callee
 from .captured_tensors import CallWatcher
 from .degrees import LINEAR, degrees_of
-from .dependence import DependenceTracker
+from .dependence import DependenceTracker, gradient_path
 from .family import Family, as_row, take_apart
-from .gradient_path import gradient_path
 from .model_errors import explain
 from .packing import Given, Key, Layout, by_sequence
 from .vmap_adapter import Batchable

@@ -11,7 +11,7 @@ from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
 from ..numerics.internals import CHECKS, is_validation, scales_in_validation
-from .edge_functions import EDGE_FUNCTIONS
+from .edges import EDGE_FUNCTIONS
 from .literals import MAKERS, Literal
 
 

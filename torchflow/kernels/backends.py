@@ -11,8 +11,7 @@ from ..numerics.errors import require_choice
 from ..numerics.internals import lack
 from .cuda.machines import machine_for
 from .cuda.sequencer import CudaLoop, CudaSequencer
-from .native.loops import loops_of
-from .native.repeat import RepeatedLoop
+from .native.loops import RepeatedLoop, loops_of
 from .native.sequencer import NativeSequencer
 from .native.toolchain import BuildError, require_compiler
 from .schedule import Repeat, Schedule, Sequencer, Work
@@ -85,10 +84,13 @@ class Backend(NamedTuple):
 
     def build(self, works: Sequence[Work]) -> None:
         """Compile some work, all at once, so that ``run`` can be given it."""
-        started = [(work, self._start(work)) for work in works if self not in _loops.get(work, ())]
-        for work, loop in started:
-            loop.finish()
-            _loops.setdefault(work, {})[self] = loop
+        missing = [work for work in works if self not in _loops.get(work, ())]
+        # A native repeat calls the loops of its passes, which would otherwise be built twice.
+        late = [work for work in missing if self.native and isinstance(work, Repeat)]
+        for group in [work for work in missing if work not in late], late:
+            for work, loop in [(work, self._start(work)) for work in group]:
+                loop.finish()
+                _loops.setdefault(work, {})[self] = loop
 
     def loop(self, work: Work) -> Loop:
         """Return some work as a loop over rows, which is compiled if it has not been."""

@@ -79,6 +79,13 @@ def mutates(op: Any) -> bool:
     return op._schema.is_mutable
 
 
+def reads_values(op: Any, args: Any) -> bool:
+    """Return whether Python gets a tensor's entries from an operation, or a shape that they set."""
+    if op.overloadpacket.__name__ == "index":
+        return any(index is not None and index.dtype == torch.bool for index in args[1])
+    return torch.Tag.data_dependent_output in op.tags or torch.Tag.dynamic_output_shape in op.tags
+
+
 def written_by(op: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
     """Return the arguments that a call of an operation writes to."""
     given = dict(zip(argument_names(op), args, strict=False)) | kwargs

@@ -1,4 +1,4 @@
-"""Sigma points: a few points that stand for a standard normal vector."""
+"""Sigma points, which stand for a standard normal vector, and a line fitted over them."""
 
 import math
 
@@ -23,3 +23,33 @@ def sigma_points(size: int, like: Tensor, reach: float | None = None) -> tuple[T
     reach = reach or size
     axes = math.sqrt(reach) * identity(size, like)
     return torch.cat([axes, -axes]), 1 / (2 * reach)
+
+
+def unscented_points(size: int, like: Tensor) -> Tensor:
+    """Return the points ``(K, size)`` of a ``regression``, for which no weight is negative.
+
+    The origin comes last, and only where it has weight: in fewer than three dimensions.
+    """
+    axes = sigma_points(size, like, max(size, 3))[0]
+    return torch.cat([axes, axes.new_zeros(int(size < 3), size)])
+
+
+def unscented_weights(size: int, like: Tensor) -> Tensor:
+    """Return the weight of each of the ``unscented_points``."""
+    side = 1 / (2 * max(size, 3))
+    origin = like.new_full((int(size < 3),), 1 - 2 * size * side)
+    return torch.cat([like.new_full((2 * size,), side), origin])
+
+
+def regression(values: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Fit g(z) ≈ mean + slope @ z + errors @ e, for independent standard normal z and e.
+
+    Args:
+        values: Those of g at the ``unscented_points``, as the columns of ``(..., m, K)``.
+        size: The length of z.
+    """
+    weights = unscented_weights(size, values)
+    mean, (ahead, behind) = values @ weights, (values[..., :size], values[..., size : 2 * size])
+    bends = torch.cat([(ahead + behind) / 2, values[..., 2 * size :]], -1) - mean[..., None]
+    shares = torch.cat([2 * weights[:size], weights[2 * size :]])
+    return mean, (ahead - behind) * (weights[0] / 2).sqrt(), bends * shares.sqrt()

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.fx.node import map_aggregate
 
 from .collectives import current
 from .internals import is_fake, transformed, trees
@@ -18,12 +19,19 @@ _READ_THE_HOST = True  # tests turn it off, to take the paths that a GPU would
 
 def tensors_in(nest: Any) -> list[Tensor]:
     """Return the tensors in nested lists, tuples and dicts."""
-    return [leaf for leaf in trees.tree_leaves(nest) if isinstance(leaf, Tensor)]
+    leaves: list[Any] = []
+    map_aggregate(nest, leaves.append)
+    return [leaf for leaf in leaves if isinstance(leaf, Tensor)]
 
 
 def map_tensors(change: Callable[[Tensor], Any], nest: Any) -> Any:
     """Return nested lists, tuples and dicts with each tensor changed, in ``tensors_in`` order."""
     return trees.tree_map_only(Tensor, change, nest)
+
+
+def map_operands(change: Callable[[Tensor], Any], arguments: Any) -> Any:
+    """Do the same to an operation's arguments, far faster. Lists and dicts come back frozen."""
+    return map_aggregate(arguments, lambda leaf: change(leaf) if isinstance(leaf, Tensor) else leaf)
 
 
 def moved_to(device: torch.device, tensors: Sequence[Tensor]) -> list[Tensor]:

@@ -4,9 +4,8 @@ from torch import Tensor
 
 from ..numerics.randomness import Random
 from ..statespace.particle_laws import ParticleLaws
-from ..update.batch import UpdateBatch
+from ..update.batch import Sample, UpdateBatch
 from ..update.density import DensityUpdate
-from ..update.sample import Sample
 from ..update.whitened import Update
 from .base import Proposal
 

@@ -17,13 +17,12 @@ from ..numerics.linalg import (
     whitened,
 )
 from ..numerics.randomness import Random
-from ..numerics.sigma_points import sigma_points
+from ..numerics.sigma_points import regression, unscented_points
 from ..numerics.tensors import choose, finite, identity
-from ..update.batch import UpdateBatch, as_rows
+from ..update.batch import Sample, UpdateBatch, as_rows
 from ..update.density import DensityUpdate
 from ..update.linear import exact_update
-from ..update.mode import find_mode, gaussian_at
-from ..update.sample import Sample
+from ..update.mode import best_fraction, find_mode, gaussian_at
 from ..update.twist import Twist
 from ..update.whitened import Update
 from .base import Proposal
@@ -111,17 +110,9 @@ class ExtendedProposal(GaussianProposal):
 
 
 def _unscented(update: Update) -> Fit:
-    size = update.dimension
-    axes, side = sigma_points(size, update.origin, max(size, 3))  # no weight turns negative
-    points = torch.cat([update.origin, axes])
-    residuals, valid = update.residual(points[:, None])
-    residuals = residuals.movedim(0, -1)  # a column for each point
-    weights = torch.cat(
-        [axes.new_full((1,), 1 - 2 * size * side), axes.new_full((2 * size,), side)]
-    )
-    target, jacobian = residuals @ weights, -side * residuals @ points
-    errors = residuals - target[..., None] + jacobian @ points.mT
-    both, _ = whitened(torch.cat([target[..., None], jacobian], 2), errors * weights.abs().sqrt())
+    residuals, valid = update.residual(unscented_points(update.dimension, update.origin)[:, None])
+    target, slope, errors = regression(residuals.movedim(0, -1), update.dimension)
+    both, _ = whitened(torch.cat([target[..., None], -slope], 2), errors)
     both = valid.all(0).to(both.dtype)[:, None, None] * both
     return _linear_fit(both[..., 0], both[..., 1:])
 
@@ -137,15 +128,8 @@ def _climb(update: Update, u: Tensor, time: Tensor) -> tuple[Tensor]:
     """Take the best of several fractions of a Gauss-Newton step, on the tempered posterior."""
     target, jacobian = update.linearise(u)
     (direction,) = kept(Posterior(jacobian, target, time).mean - u)
-    trials = [u, *(u + fraction * direction for fraction in (1 / 16, 1 / 4, 1 / 2, 1))]
-    with torch.no_grad():
-        points = torch.stack(torch.broadcast_tensors(*trials))
-        heights = time * update.log_likelihood(points) - squared_norm(points) / 2
-    best, height = u, heights[0]
-    for trial, trial_height in zip(trials[1:], heights[1:], strict=True):
-        better = trial_height > height
-        best, height = choose(better, trial, best), torch.where(better, trial_height, height)
-    return (best,)
+    best = best_fraction(update, u, direction, (1 / 16, 1 / 4, 1 / 2, 1), time)
+    return (choose(best > 0, u + best[:, None] * direction, u),)
 
 
 def _laplace(update: Update, u: Tensor) -> Fit:

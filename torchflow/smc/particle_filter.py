@@ -20,10 +20,9 @@ from ..statespace.observations import Series
 from ..statespace.particle_laws import is_plain
 from ..statespace.switching import SwitchingModel
 from .particle_step import ParticleStep
-from .resampling import Resampler
+from .resampling import Choose, Resampler, UserScheme
 from .sampler import ImportanceSampler
 from .smoothing import smoothed_paths
-from .user_resampling import Choose, UserScheme
 
 
 class ParticleFilter(Filter):

@@ -14,20 +14,19 @@ from ..numerics.collectives import log_count, numbering, take
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size
-from ..observers.alarm_warnings import particle_cure
+from ..observers.alarms import particle_cure
 from ..observers.base import Observer
-from ..observers.history import HISTORY
-from ..observers.moments import Moments
+from ..observers.cloud import HISTORY, Moments
 from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
 from ..statespace.linearity import draws_nothing
 from ..statespace.observations import Frame
-from ..update.sample import Sample
+from ..update.batch import Sample
 from ..update.whitened import Update
 from .direct import draw_directly
 from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
 from .lookahead import lookahead_chances
-from .optimal_transport import transported
+from .resampling import transported
 from .sampler import ImportanceSampler, predict, require_weight
 from .weighted_particles import WeightedParticles, gather, settle
 

@@ -1,5 +1,6 @@
 """Choosing ancestors, and what gradients make of the choice."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -9,12 +10,98 @@ from torch import Tensor
 from ..numerics.collectives import count_of, current, log_count, numbering, take, total
 from ..numerics.errors import require_choice
 from ..numerics.gradients import gradient_only
+from ..numerics.guards import require_memory
 from ..numerics.randomness import Random
-from ..numerics.tensors import speculate, surely
+from ..numerics.tensors import is_at_hand, speculate, surely
 from ..numerics.weights import invert_cdf, running_total
-from .user_resampling import UserScheme
+from ..spaces.base import Space
+from ..statespace.cloud import Cloud
 
+Choose = Callable[[Tensor, torch.Generator], Tensor]
+_REGULARISATION = 0.1  # relative to a mean squared distance of 2
+_ITERATIONS = 30
 _SOFT_SHARE = 0.5  # of soft resampling's choices ignore the weights
+
+
+@dataclass(frozen=True)
+class UserScheme:
+    """A user's ``choose(log_weights, generator)`` as a scheme. It checks the ancestors.
+
+    Attributes:
+        choose: The user's function.
+        batched: Whether it takes all sequences at once. Otherwise it gets each alone, as ``(N,)``.
+    """
+
+    choose: Choose
+    batched: bool
+
+    def __call__(self, log_weights: Tensor, random: Random) -> Tensor:
+        """Return ancestors ``(B, N)``, given normalised log weights of that shape."""
+        with random.in_torch():
+            if self.batched:
+                return self._checked(log_weights, random.source)
+            return torch.stack([self._checked(row, random.source) for row in log_weights])
+
+    def _checked(self, log_weights: Tensor, generator: torch.Generator) -> Tensor:
+        found, count = self.choose(log_weights.clone(), generator), log_weights.shape[-1]
+        whole = isinstance(found, Tensor) and found.dtype in (torch.int32, torch.int64)
+        if not (whole and found.shape == log_weights.shape):
+            kind = (
+                f"{found.dtype} of shape {tuple(found.shape)}"
+                if isinstance(found, Tensor)
+                else f"a {type(found).__name__}"
+            )
+            raise ValueError(
+                "The resampling function must return the ancestors' indices, as an integer tensor "
+                f"of shape {tuple(log_weights.shape)}. It returned {kind}."
+            )
+        ancestors = found.to(log_weights.device, torch.int64)
+        if is_at_hand(ancestors):  # elsewhere, looking would wait for the device
+            if ((ancestors < 0) | (ancestors >= count)).any():
+                raise ValueError(
+                    f"The resampling function returned an index outside 0 to {count - 1}."
+                )
+            if (log_weights.gather(-1, ancestors) == -math.inf).any():
+                raise ValueError("The resampling function chose a particle of weight zero.")
+        return ancestors
+
+
+def transported(
+    cloud: Cloud, log_weights: Tensor, log_chances: Tensor | None, space: Space
+) -> tuple[Cloud, Tensor]:
+    """Return a cloud with the same mean, and its log weights, as smooth functions of the old.
+
+    This is resampling by entropy-regularised optimal transport (Corenflos et al., 2021).
+
+    A plan shares out the old particles among N equal places, and each place gets the average of
+    its share.
+
+    Args:
+        cloud: The old particles.
+        log_weights: Their normalised log weights, shape ``(B, N)``.
+        log_chances: If given, the plan shares out these instead, as look-ahead wants. Each place
+            then has the weight that its share had, where otherwise the new weights are equal.
+        space: The space that the particles are in.
+    """
+    batch, count = log_weights.shape
+    kept = 4 * _ITERATIONS if torch.is_grad_enabled() else 4
+    advice = "Lower num_particles, or use another resampling_gradient."
+    require_memory(kept * batch * count**2, log_weights, f"{count}² transport costs", advice)
+    mean = space.mean(cloud.particles, log_weights.exp())[:, None]
+    offsets = space.difference(cloud.particles, mean)
+    units = offsets * (offsets.var(1, correction=0, keepdim=True) + 1e-20).rsqrt()
+    cost = (units.square().sum(-1, keepdim=True) - 2 * units @ units.mT) / units.shape[2]
+    rows = weights = log_weights.clamp_min(-1e4)[:, :, None]
+    if log_chances is not None:
+        rows = (log_chances.clamp_min(-1e4)[:, :, None] + gradient_only(weights)).log_softmax(1)
+    plan = -cost / _REGULARISATION
+    for _ in range(_ITERATIONS):  # Sinkhorn: fit the old weights, then the equal new ones
+        plan = (plan.log_softmax(2) + rows).log_softmax(1) - math.log(count)
+    masses = plan + (weights - rows)
+    shares, log_weights = masses.softmax(1).mT, masses.logsumexp(1).log_softmax(1)
+    moved = shares @ offsets
+    particles = space.retract(mean, moved - log_weights.exp()[:, None] @ moved)
+    return cloud.blended(shares, particles), log_weights
 
 
 def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:

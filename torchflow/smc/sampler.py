@@ -1,26 +1,29 @@
 """One importance-sampling update: a proposal, with any annealing and moves around it."""
 
 from dataclasses import dataclass, replace
+from functools import partial
+from itertools import pairwise
 
 import torch
 from torch import Tensor
 
+from ..numerics.collectives import take
 from ..numerics.errors import require_count
+from ..numerics.gradients import gradient_only
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import finite
-from ..numerics.weights import pareto_k
+from ..numerics.weights import normalise, pareto_k
 from ..proposals import BootstrapProposal, Proposal
-from ..proposals.flow.base import MOST_ROWS, Flow
+from ..proposals.flow.base import MOST_ROWS, Flow, Span, arrive
+from ..proposals.flow.grid import geometric_grid, information
 from ..statespace.bound_model import BoundModel
-from ..update.batch import UpdateBatch
+from ..update.batch import Sample, UpdateBatch
 from ..update.density import IMPOSSIBLE
-from ..update.sample import Sample
-from .annealing import anneal
-from .resample_move import resample_move
 from .resampling import Resampler
-from .weighted_particles import Drawn, WeightedParticles, gather
+from .weighted_particles import Drawn, WeightedParticles, gather, settle
 
+_THRESHOLD = 0.5  # share of N
 NO_WEIGHT = (
     "every particle has weight zero. The model returned NaN or infinity for all of them, "
     "or the observation is too far from them for this dtype."
@@ -30,6 +33,99 @@ _OUTSIDE = (
     "Correct it, mark it as missing with NaN, or use a distribution that allows it. "
     "If it is a value that the distribution allows, the states have diverged: check the dynamics."
 )
+
+
+def anneal(
+    problem: UpdateBatch,
+    carried: Tensor,
+    flow: Flow,
+    resampler: Resampler,
+    stops: int,
+    random: Random,
+) -> Drawn:
+    """Flow in ``stops + 1`` stages, weighting against prior × likelihood^λ after each.
+
+    At each stop it resamples if the ESS has fallen.
+    """
+    batch, count = shape = problem.shape
+    resampler = replace(resampler, threshold=_THRESHOLD)
+    # A sequence's particles stop at the same times, or their weights could not be compared.
+    sharpness = information(problem).view(shape).log().mean(1).exp().repeat_interleave(count)
+    times = geometric_grid(sharpness, stops + 1)
+    spans = [Span(sharpness, begin, end, parts=stops + 1) for begin, end in pairwise(times)]
+    u = random.normal(problem.count, problem.dimension)
+    earned = log_volume = u.new_zeros(len(u))
+    start, log_evidence, resamples = u, u.new_zeros(batch), u.new_zeros(batch)
+    sources = torch.arange(count, device=u.device).expand(shape)
+    totals: dict[str, Tensor] = {}
+    for stage, span in enumerate(spans):
+        moved = flow.transport(problem, u, span, random)
+        u, log_volume = moved.u, log_volume + moved.log_volume
+        states, weight = problem.map(arrive, start, u, log_volume, span.end, order=0)
+        totals = {name: totals.get(name, 0) + value for name, value in moved.diagnostics.items()}
+        weighted = gather(problem, Sample(states, weight - earned, totals), carried)
+        log_evidence = log_evidence + weighted.log_evidence
+        if stage < stops:
+            chosen, carried, due = resampler(weighted.log_weights, random)
+            problem = problem.resampled(chosen)
+            sources = take(sources, chosen)
+            resamples = resamples + (1 if due is None else due[:, 0])
+            start, u, log_volume, earned = (
+                take(rows.unflatten(0, shape), chosen).flatten(0, 1)
+                for rows in (start, u, log_volume, weight)
+            )
+    diagnostics = {**weighted.diagnostics, "resamples": resamples}
+    weighted = replace(
+        weighted, log_evidence=log_evidence, diagnostics=diagnostics, sources=sources
+    )
+    return Drawn(weighted, problem, start, Sample(states, weight), partial(_unbroken, flow, spans))
+
+
+def _unbroken(
+    flow: Flow, spans: list[Span], problem: UpdateBatch, start: Tensor, random: Random
+) -> Sample:
+    """Flow through the same stages without resampling, as an offer for resample-move."""
+    u, log_volume = start, start.new_zeros(len(start))
+    for span in spans:
+        moved = flow.transport(problem, u, span, random)
+        u, log_volume = moved.u, log_volume + moved.log_volume
+    states, log_weights = problem.map(arrive, start, u, log_volume, spans[-1].end, order=0)
+    return Sample(states, log_weights)
+
+
+def resample_move(
+    drawn: Drawn, resampler: Resampler, moves: int, random: Random
+) -> WeightedParticles:
+    """Resample the drawn particles, and then offer each of them ``moves`` new flows.
+
+    Each starts from the particle's prior draw, and is accepted with probability min(1, w* / w).
+    """
+    weighted, problem, start, sample, propose = drawn
+    if resampler.mixes:  # the next step's transport resamples, and weighted particles can move too
+        resampler = replace(resampler, threshold=0)
+    sources, log_weights, _ = resampler(weighted.log_weights, random)
+    states, gained = take(weighted.states, sources), take(settle(problem, sample)[1], sources)
+    start = take(start.view(*problem.shape, -1), sources).flatten(0, 1)
+    problem, first, accepted = problem.resampled(sources), gained, torch.zeros_like(log_weights)
+    for _ in range(moves):
+        if problem.linear:  # every prior draw earns the same weight, so a fresh one will do
+            start = random.normal(*start.shape)
+        offered, offered_gain = settle(problem, propose(problem, start, random))
+        accept = random.uniform(*problem.shape).log() < offered_gain - gained
+        states = torch.where(accept[..., None], offered, states)
+        gained, accepted = torch.where(accept, offered_gain, gained), accepted + accept
+    if resampler.gradient in ("stop", "transport"):  # a weight gets its new path's gradient
+        log_weights = log_weights + gradient_only(gained) - gradient_only(first)
+    log_weights, leftover, weights = normalise(log_weights)
+    return replace(
+        weighted,
+        states=states,
+        log_weights=log_weights,
+        weights=weights,
+        log_evidence=weighted.log_evidence + leftover,
+        diagnostics={**weighted.diagnostics, "acceptance": accepted.mean(1) / moves},
+        sources=sources if weighted.sources is None else take(weighted.sources, sources),
+    )
 
 
 def require_weight(bound: BoundModel, density: bool, evidence: Tensor, step: int) -> None:

@@ -20,7 +20,7 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import pick
 from ..numerics.weights import invert_cdf
-from ..observers.history import HISTORY
+from ..observers.cloud import HISTORY
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step

@@ -12,8 +12,7 @@ from ..numerics.collectives import count_of, total
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, is_at_hand
 from ..numerics.weights import effective_size, normalise
-from ..update.batch import UpdateBatch
-from ..update.sample import Sample
+from ..update.batch import Sample, UpdateBatch
 
 AVERAGED = frozenset(("steps", "rejections", "acceptance"))
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.edges import where_seen
 from ..inspection.packing import Given, Key
-from ..inspection.undefined_entries import where_seen
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..kernels.routes import is_network

@@ -5,8 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.dependence import leaves_of
 from ..inspection.each_member import has_density
-from ..inspection.gradient_path import leaves_of
 from ..numerics.gradients import partial_gradients
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values

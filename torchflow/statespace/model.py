@@ -20,7 +20,6 @@ from ..numerics.randomness import Random
 from ..numerics.tensors import has_values
 from ..restorable import Restorable
 from ..spaces.flat import EUCLIDEAN
-from .blank_inputs import refuse_used_blanks
 from .bound_model import BoundModel
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
@@ -31,7 +30,7 @@ from .laws.entry import initial_factor
 from .laws.start import StoredDistribution
 from .linearity import linear_states
 from .model_spaces import named_space, require_points, require_tangent, space_of
-from .observations import Series
+from .observations import Series, refuse_used_blanks
 
 
 def admit(bound: BoundModel, series: Series) -> None:

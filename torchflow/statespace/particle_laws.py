@@ -94,6 +94,12 @@ class ParticleLaws:
             return single and sensor.joint == 1
         return sensor.has_parameters and sensor.dof is None
 
+    @property
+    def is_heavy_tailed(self) -> bool:
+        """Whether the observation's parameters are whitened residuals with a Student-t law."""
+        sensor = self.bound.sensor
+        return sensor.kind is Update and sensor.dof is not None and not sensor.law.family
+
     def trial(self, parents: Tensor | None, count: int) -> "ParticleLaws":
         """Return the same step for ``count`` points that are merely tried."""
         return ParticleLaws(self.bound, parents, self.frame, count, guarded=False)

@@ -1,7 +1,7 @@
 """The updates of all particles, and how a function is run on them."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -14,6 +14,32 @@ from ..kernels.routes import is_small
 from ..numerics.collectives import take
 from ..spaces.base import Space
 from .whitened import Fields, Update
+
+
+@dataclass
+class Sample:
+    """One weighted state for each of a batch's P rows.
+
+    Attributes:
+        states: Shape ``(P, d)``.
+        log_weights: Shape ``(P,)``. The weight's mean is the row's evidence; -inf if h failed.
+        diagnostics: Counts for each row.
+        path: If asked for, the pseudo-times, states and log weights after every step.
+    """
+
+    states: Tensor
+    log_weights: Tensor
+    diagnostics: dict[str, Tensor] = field(default_factory=dict)
+    path: tuple[Tensor, Tensor, Tensor] | None = None
+
+    @classmethod
+    def joined(cls, parts: "list[Sample]") -> "Sample":
+        """Return the samples of consecutive batches of rows as one."""
+        return cls(
+            torch.cat([part.states for part in parts]),
+            torch.cat([part.log_weights for part in parts]),
+            {k: torch.cat([part.diagnostics[k] for part in parts]) for k in parts[0].diagnostics},
+        )
 
 
 def as_rows(field: Tensor, shape: tuple[int, int]) -> Tensor:

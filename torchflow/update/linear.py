@@ -9,9 +9,8 @@ from ..kernels import Runner
 from ..numerics.collectives import first
 from ..numerics.linalg import Posterior, cholesky, solve, times
 from ..numerics.tensors import identity
-from .batch import UpdateBatch
+from .batch import Sample, UpdateBatch
 from .mode import find_mode, laplace_evidence
-from .sample import Sample
 from .whitened import Update
 
 _LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster

@@ -1,24 +1,42 @@
 """The mode of a posterior with any log density, by Newton's method, and the Gaussian there."""
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from ..kernels.kernel import kept
 from ..numerics.collectives import unless
-from ..numerics.eigen import absolute
-from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm
+from ..numerics.linalg import absolute, cholesky, log_diagonal, solve, squared_norm
 from ..numerics.tensors import choose, finite, identity, surely
 from .batch import UpdateBatch
 from .density import DensityUpdate
-from .whitened import direction
+from .whitened import Update, direction
 
 # torch's formulas have false second derivatives at some round numbers, such as a logit of zero.
 # So the search starts beside the prior mean, and never takes exactly a whole step.
-_START, _FRACTIONS = 1e-3, (0, 1 / 16, 1 / 4, 1 / 2, 1 - 2**-10, 2, 4)
+_START, _FRACTIONS = 1e-3, (1 / 16, 1 / 4, 1 / 2, 1 - 2**-10, 2, 4)
 _FIRST_REACH = 4.0  # prior standard deviations
 _CLOSE = 0.1  # squared posterior standard deviations from the mode
+
+
+@torch.no_grad()
+def best_fraction(
+    update: Update, u: Tensor, step: Tensor, fractions: Sequence[float], power: Any = 1
+) -> Tensor:
+    """Return the fraction ``(P,)`` of a step from u that climbs highest; 0 if none climbs.
+
+    The hill is the log of prior × likelihood ** power.
+    """
+    points = torch.stack(torch.broadcast_tensors(u, *(u + share * step for share in fractions)))
+    height, *trials = (power * update.log_likelihood(points) - squared_norm(points) / 2).unbind()
+    best = torch.zeros_like(height)
+    for fraction, trial in zip(fractions, trials, strict=True):
+        better = trial > height
+        best, height = torch.where(better, fraction, best), torch.where(better, trial, height)
+    return best
 
 
 def _ascend(update: DensityUpdate, u: Tensor, reach: Tensor) -> tuple[Tensor, Tensor]:
@@ -32,11 +50,7 @@ def _ascend(update: DensityUpdate, u: Tensor, reach: Tensor) -> tuple[Tensor, Te
     step, length, close = kept(
         step * (length / whole)[:, None], length, squared_norm(rise) < _CLOSE
     )
-    points = torch.stack([u + fraction * step for fraction in _FRACTIONS])
-    heights = (update.log_likelihood(points) - squared_norm(points) / 2).unbind()
-    best, height = torch.zeros_like(length), heights[0]
-    for fraction, trial in zip(_FRACTIONS[1:], heights[1:], strict=True):
-        best, height = torch.where(trial > height, fraction, best), torch.maximum(trial, height)
+    best = best_fraction(update, u, step, _FRACTIONS)
     reach = torch.where(best > 0, torch.maximum(reach, 2 * best * length), length / 32)
     return u + best[:, None] * step, torch.where(close, 0, reach)
 

@@ -23,6 +23,7 @@ TYPES = {
 }
 _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": "|", "xor": "^"}
 _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
+_LOOPING = "call", "binomial", "gather"
 _SIMPLE = {"neg": "-{0}", "not": "~{0}"}
 
 
@@ -33,6 +34,7 @@ class Source:
         main: The float dtype that most operations have. It fills a register, and sets ``lanes``.
         maths: The functions that are called through pointers, with their arguments.
         routines: The text of the matrix routines that it calls.
+        has_loops: Whether it calls one of those, or a sampler or a lookup that goes lane by lane.
         size: The bytes of all slots.
     """
 
@@ -48,6 +50,7 @@ class Source:
         self.counts: Counter[torch.dtype] = Counter()
         self.slots: dict[Any, int] = {}  # of values, and of constants with their dtype
         order = work.depth_first()
+        self.has_loops = any(nodes[value].op in _LOOPING for value in order)
         steady = list(filter(work.steady().__contains__, order))
         self.once = -(-len(steady) // _STATEMENTS_PER_FUNCTION)  # parts that run on fresh slots
         self.part = {value: k // _STATEMENTS_PER_FUNCTION for k, value in enumerate(steady)}

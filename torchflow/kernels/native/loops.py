@@ -1,10 +1,10 @@
-"""A pass of a scalar program as one SIMD loop over rows."""
+"""A pass of a scalar program as one SIMD loop over rows, run once or until each row is done."""
 
 import ctypes
 import os
 import sys
 from array import array
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import Future
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..schedule import Repeat
 from ..tracing.trace import Pass
 from .codegen import TYPES, Source, file_of
 from .toolchain import (
@@ -25,7 +26,7 @@ from .toolchain import (
 )
 
 STATEMENTS_PER_THREAD = 400_000  # less work than this does not repay waking a thread
-_OPTIMISE = ["-O1", *["-fexpensive-optimizations"] * (sys.platform == "linux"), *PLAIN_C]
+_FLAGS = ["-fno-exceptions", *["-fexpensive-optimizations"] * (sys.platform == "linux"), *PLAIN_C]
 _HEADERS = "frame.h", "runtime.h", "rejection.h", "binomial.h"
 _PROCESS = os.getpid()
 
@@ -58,7 +59,9 @@ class _Library:
         self.main = sources[0].main
         self.loaded: ctypes.CDLL | None = None
         self.maths = set().union(*(source.maths for source in sources))
-        self.future = build(file_of(sources, text_of(*_HEADERS)), *_OPTIMISE)
+        # Code without loops runs as fast at -Og, and GCC builds that in two thirds of the time.
+        level = "-O1" if any(source.has_loops for source in sources) else "-Og"
+        self.future = build(file_of(sources, text_of(*_HEADERS)), level, *_FLAGS)
 
     def address(self, number: int) -> int:
         """Wait for the build, and return where a pass's function is."""
@@ -147,3 +150,29 @@ class Loop(Routine):
         self.link(self.driver.result()["run"])
         block = self.library.address(self.number)
         self.plan[:] = [block, ctypes.addressof(self.table), *self.layout]
+
+
+class RepeatedLoop(Routine):
+    """Repeats a pass on each row until it is done. For a gradient it first goes forward.
+
+    Args:
+        work: What to repeat.
+        loop_of: Returns a pass's finished loop.
+    """
+
+    def __init__(self, work: Repeat, loop_of: Callable[[Any], Any]) -> None:
+        library, carried, kinds, offset = driver("repeat"), work.carried, list[int](), 0
+        for number, (size, dtype) in enumerate(work.arguments):
+            kinds += size, dtype.itemsize, offset
+            offset += -(-size * dtype.itemsize // 8) * 8 if number < carried.stop else 0
+        passes = work.forward, work.backward or work.forward
+        self.loops = [loop_of(each) for each in passes]
+        self.cost, self.sizes = work.cost, [size for size, _ in work.inputs]
+        lists = kinds, *(each.reads for each in passes), work.seeded, work.reached
+        self.lists = [array("q", numbers) for numbers in lists]
+        table, *others = (numbers.buffer_info() for numbers in self.lists)
+        words = [address_of(self.loops[0].run), *(ctypes.addressof(x.plan) for x in self.loops)]
+        words += table[0], carried.start, carried.stop, len(work.arguments), offset
+        words += [1 + STATEMENTS_PER_THREAD // work.forward.cost, *sum(others, ())]
+        self.plan = (ctypes.c_int64 * len(words))(*words)
+        self.link(library.result()["backward" if work.backward else "forward"])

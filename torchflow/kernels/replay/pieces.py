@@ -13,8 +13,7 @@ from ..tracing.program import NUMPY, Unsupported
 from ..tracing.rules.elementwise import ARITHMETIC, TESTS
 from ..tracing.trace import Output, Pass
 from ..tracing.tracer import Tracer
-from .simplify import map_views, views_in
-from .tape import Call, Tape, View
+from .tape import Call, Tape, View, map_views, views_in
 
 _ENTRY_BY_ENTRY = {*ARITHMETIC, *TESTS, "clone"}
 _ALONG_AN_AXIS = frozenset(  # ``lines.cuh`` has a routine for each

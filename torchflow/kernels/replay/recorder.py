@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from ...inspection.captured_tensors import Slices
-from ...inspection.gradient_path import gradient_path
+from ...inspection.dependence import gradient_path
 from ...numerics.collectives import recorded_by
 from ...numerics.internals import unwatched
 from ...numerics.randomness import private_generator

@@ -8,8 +8,7 @@ from torch import Tensor
 
 from ...numerics.internals import DispatchMode, returns_a_list
 from .fusion import Launch
-from .simplify import map_views
-from .tape import Call, Tape, View
+from .tape import Call, Tape, View, map_views
 
 _BINARY = frozenset("add sub mul div eq ne lt le gt ge".split())
 _COSTLY = frozenset("softplus softplus_backward sigmoid silu gelu elu exp log log1p expm1".split())

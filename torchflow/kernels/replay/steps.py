@@ -13,9 +13,8 @@ from ...numerics.randomness import padded
 from ..cuda.machines import Machine
 from .fusion import Fusion
 from .recorder import TapeRecorder
-from .simplify import Merger, hoisted, needed, views_in
 from .source import Source
-from .tape import Call, View
+from .tape import Call, Merger, View, hoisted, needed, views_in
 
 
 class Steps:

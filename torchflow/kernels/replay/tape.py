@@ -1,17 +1,26 @@
-"""Record the operations that torch runs, below ``vmap``, autograd and Python's own objects."""
+"""The operations that torch runs, below ``vmap`` and autograd: recorded, and then shortened."""
 
+from collections.abc import Collection, Iterable
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from ...inspection.degrees import SHAPE_ONLY
-from ...numerics.internals import DispatchMode, is_absent, mutates, storage_of, written_by
-from ...numerics.tensors import map_tensors, tensors_in
+from ...numerics.internals import (
+    DispatchMode,
+    is_absent,
+    mutates,
+    reads_values,
+    storage_of,
+    written_by,
+)
+from ...numerics.tensors import map_operands, tensors_in
 from ..tracing.program import Unsupported
 
 _aten = torch.ops.aten
-_READS_VALUES = {torch.Tag.data_dependent_output, torch.Tag.dynamic_output_shape}
+
+_UNCHANGED_BY_ONE = _aten.mul.Tensor, _aten.mul.Scalar, _aten.pow.Tensor_Scalar
 
 
 class View:
@@ -90,10 +99,7 @@ class Tape(DispatchMode):
         kwargs, name = kwargs or {}, op.overloadpacket.__name__
         if torch.Tag.inplace_view in op.tags:
             return self._reshaped_in_place(op, args, kwargs)
-        by_number = name == "index" and all(i is None or i.dtype != torch.bool for i in args[1])
-        if torch.Tag.nondeterministic_seeded in op.tags or (
-            _READS_VALUES & {*op.tags} and not by_number
-        ):
+        if torch.Tag.nondeterministic_seeded in op.tags or reads_values(op, args):
             raise Unsupported(f"it uses {op}")
         if name == "_linalg_check_errors":
             succeeded = self.__torch_dispatch__(_aten.eq.Scalar, (), (args[0], 0))
@@ -111,7 +117,7 @@ class Tape(DispatchMode):
             changed = [
                 self.view(tensor).block for tensor in tensors_in(written_by(op, args, kwargs))
             ]
-            views, options = map_tensors(self.view, (args, kwargs))
+            views, options = map_operands(self.view, (args, kwargs))
             self._note(op, views, options, outputs, reads, changed)
         return result
 
@@ -139,3 +145,82 @@ class Tape(DispatchMode):
         if op.overloadpacket.__name__ in ("resize_", "resize_as_", "set_"):
             raise Unsupported(f"it uses {op}")
         return op(*args, **kwargs)
+
+
+def map_views(change: Any, nest: Any) -> Any:
+    """Return nested arguments with each ``View`` changed."""
+    if isinstance(nest, dict):
+        return {key: map_views(change, item) for key, item in nest.items()}
+    if isinstance(nest, list | tuple):
+        return [map_views(change, item) for item in nest]
+    return change(nest) if isinstance(nest, View) else nest
+
+
+def views_in(nest: Any) -> list[View]:
+    """Return the views among nested arguments, in order."""
+    found: list[View] = []
+    map_views(found.append, nest)
+    return found
+
+
+class Merger:
+    """Merges the operations that compute the same thing, and those that compute nothing."""
+
+    def __init__(self, tape: Tape) -> None:
+        self.tape, self.same = tape, dict[int, int]()
+        self.seen: dict[str, Call] = {}
+
+    def view(self, view: View) -> View:
+        """Return the view of whichever block now stands for this one's."""
+        return View(self.same.get(view.block, view.block), view.shape, view.stride, view.offset)
+
+    def merged(self, calls: Iterable[Call]) -> list[Call]:
+        """Return the calls that are left, reading the blocks that are left."""
+        kept = []
+        for call in calls:
+            args, kwargs = map_views(self.view, (call.args, call.kwargs))
+            call = call._replace(
+                args=args, kwargs=kwargs, reads=[self.same.get(b, b) for b in call.reads]
+            )
+            if self.tape.changed.isdisjoint(call.reads + call.writes):
+                if self._changes_nothing(call):
+                    self.same[call.writes[0]] = call.reads[-1]
+                    continue
+                if (first := self.seen.setdefault(repr(call[:3]), call)) is not call:
+                    self.same.update(zip(call.writes, first.writes, strict=True))
+                    continue
+            kept.append(call)
+        return kept
+
+    def _changes_nothing(self, call: Call) -> bool:
+        """Return whether a call only copies a whole block, as ``vmap`` often has it do."""
+        op, args = call.op, call.args
+        by_one = op in _UNCHANGED_BY_ONE and type(args[1]) in (int, float) and args[1] == 1
+        either = op is _aten.where.self and repr(args[1]) == repr(args[2])
+        if not (op is _aten.clone.default or by_one or either):
+            return False
+        source, blocks = args[either], self.tape.blocks
+        same_type = blocks[source.block].dtype == blocks[call.writes[0]].dtype
+        return same_type and source.window == self.tape.whole(call.writes[0]).window
+
+
+def needed(calls: list[Call], wanted: Iterable[int]) -> tuple[list[Call], set[int]]:
+    """Return the calls that it takes to fill some blocks, and all the blocks that are then read."""
+    live, kept = set(wanted), []
+    for call in reversed(calls):
+        if live.intersection(call.writes):
+            live.update(call.reads)
+            kept.append(call)
+    return kept[::-1], live
+
+
+def hoisted(
+    calls: list[Call], fixed: set[int], changed: Collection[int]
+) -> tuple[list[Call], list[Call]]:
+    """Split calls into those that read only ``fixed`` blocks, which gains theirs, and the rest."""
+    once, each_step = list[Call](), list[Call]()
+    for call in calls:
+        steady = fixed.issuperset(call.reads) and not any(block in changed for block in call.writes)
+        (once if steady else each_step).append(call)
+        fixed.update(call.writes if steady else ())
+    return once, each_step

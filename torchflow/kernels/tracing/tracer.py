@@ -13,8 +13,8 @@ import torch
 from torch import Tensor
 
 from ...numerics.internals import DispatchMode, is_absent, mutates, storage_of
-from ...numerics.tensors import map_tensors, tensors_in
-from .matrix_exp import UnrolledMatrixExp
+from ...numerics.tensors import map_operands, tensors_in
+from .matrix_routines import UnrolledMatrixExp
 from .program import NUMPY, ZERO, Program, TooLarge, Unsupported
 from .rules.elementwise import ARITHMETIC, TESTS
 from .rules.indexing import INDEXING
@@ -144,12 +144,12 @@ class Tracer(DispatchMode):
             return [self._constants(output) for output in outputs]
         constants = self.program.constants
         if all(value in constants for t in tensors for value in self._shadow(t).flat):
-            result = op(*map_tensors(self._literal, args), **kwargs)
-            return map_tensors(self._constants, result if len(outputs) > 1 else [result])
+            result = op(*map_operands(self._literal, args), **kwargs)
+            return map_operands(self._constants, result if len(outputs) > 1 else [result])
         rule = RULES.get(name) or (None if self.program.exact else INEXACT.get(name))
         if name in SHUFFLES:
             dtype = outputs[0].dtype
-            ids = map_tensors(lambda t: torch.from_numpy(self.values(t).to(dtype).ids), args)
+            ids = map_operands(lambda t: torch.from_numpy(self.values(t).to(dtype).ids), args)
             return [Values(self.program, op(*ids, **kwargs).numpy(), dtype)]
         if rule is None:
             raise Unsupported(f"it uses {op}")
@@ -162,7 +162,7 @@ class Tracer(DispatchMode):
     def _operands(self, name: str, op: Any, args: Any, dtype: torch.dtype) -> list[Any]:
         """Return the arguments as values, in the dtype that torch computes in."""
         if name in INDEXING or name in SEARCHES:
-            return list(map_tensors(self.values, args))
+            return list(map_operands(self.values, args))
         mixes = mutates(op) and name not in ("copy", "fill", "masked_fill")
         if name in TESTS or (mixes and not name.startswith("logical") and args[1:]):
             dtype = torch.result_type(args[0], args[1 if args[1:] and args[1] is not None else 0])
@@ -170,6 +170,6 @@ class Tracer(DispatchMode):
             argument.to(dtype)
             if isinstance(argument, Values) and place != _CONDITIONS.get(name)
             else argument
-            for place, argument in enumerate(map_tensors(self.values, args))
+            for place, argument in enumerate(map_operands(self.values, args))
         ]
         return [Values(self.program, ZERO, dtype).lift(operands[0]), *operands[1:]]

@@ -15,14 +15,120 @@ from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
 from .base import Span, Transport
-from .brownian import BrownianPath
-from .jacobian import curvature, log_volume_of
-from .log_determinant import LogDeterminants
 from .spectrum import Linearisation
-from .step_control import COUNTS, Progress, attempt, counted_attempt, measured_attempt, next_goal
+from .step import curvature, log_volume_of
+from .step_control import (
+    COUNTS,
+    Progress,
+    attempt,
+    counted_attempt,
+    measured_attempt,
+    next_goal,
+    step_volume,
+    tally,
+)
 
+_PENDING_ATTEMPTS = 24
+_PENDING_ENTRIES = 2**21  # of their Jacobians
 _FEW_ROWS = 128
 _HALVINGS = 3
+
+
+class BrownianPath:
+    """One path per row. A time between two known ones is filled in by a Brownian bridge.
+
+    Args:
+        begin: The time at which each path is zero, shape ``(P,)``.
+        dimension: The size of a path's values.
+        random: The source of noise.
+    """
+
+    def __init__(self, begin: Tensor, dimension: int, random: Random) -> None:
+        self.times = begin.detach()[:, None]
+        self.values = begin.new_zeros(len(begin), 1, dimension)
+        self.random = random
+
+    def increment(self, begin: Tensor, end: Tensor) -> Tensor:
+        """Return W(end) - W(begin), where ``begin`` has been asked for before."""
+        origin = self._nearest(begin[:, None] - self.times)[1]
+        behind, left = self._nearest(end[:, None] - self.times)
+        ahead, right = self._nearest(self.times - end[:, None])
+        share = (behind / (behind + ahead)).nan_to_num(0)  # 0 where nothing is known ahead
+        noise = (behind * (1 - share)).sqrt() * self.random.normal(*left.shape)
+        value = left + share * (right - left) + noise
+        self.times = torch.cat([self.times, end[:, None]], 1)
+        self.values = torch.cat([self.values, value[:, None]], 1)
+        return value - origin
+
+    def keep(self, rows: Tensor) -> None:
+        """Forget the paths of all rows but the listed ones."""
+        self.times, self.values = self.times[rows], self.values[rows]
+
+    def _nearest(self, gaps: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the smallest gap that is not negative, and the path's value there."""
+        gap, index = torch.where(gaps >= 0, gaps, torch.inf).min(1, keepdim=True)
+        index = index[..., None].expand(-1, 1, self.values.shape[-1])
+        return gap, self.values.gather(1, index)[:, 0]
+
+
+class LogDeterminants:
+    """Adds up each row's log determinants and counts, over the attempts of an adaptive flow."""
+
+    def __init__(self, problem: UpdateBatch, u: Tensor) -> None:
+        self.problem, self.log_volume = problem, u.new_zeros(len(u))
+        self.counts = u.new_zeros(len(u), len(COUNTS))
+        self.entries: list[tuple[Tensor, ...]] = []
+        self.pending: list[tuple[Tensor, ...]] = []
+        self.full = False  # whether it is time to settle
+
+    def enter(self, *entry: Tensor) -> None:
+        """Note steps: rows, accepted, poor, the attempts that led to each, and ``step_volume``."""
+        self.entries.append(entry)
+        if len(self.entries) >= _PENDING_ATTEMPTS:
+            self.totals()
+
+    def totals(self) -> tuple[Tensor, Tensor]:
+        """Return each row's log volume and ``COUNTS``, of the steps entered so far."""
+        if self.entries:
+            rows, accept, poor, tries, log_det, folded = map(
+                torch.cat, zip(*self.entries, strict=True)
+            )
+            self.entries, events = [], tally(accept, poor, tries, folded, self.counts)
+            self.counts = self.counts.index_add(0, rows, events)
+            self.log_volume = self.log_volume.index_add(0, rows, torch.where(accept, log_det, 0))
+        return self.log_volume, self.counts
+
+    def defer(self, rows: Tensor, accept: Tensor, poor: Tensor, before: Progress) -> None:
+        """Note attempts without diffusion, whose determinants are still to be taken."""
+        self.pending.append((rows, accept, poor, *before))
+        waiting = len(self.pending)
+        self.full = (
+            waiting >= _PENDING_ATTEMPTS or waiting * before.jacobian.numel() > _PENDING_ENTRIES
+        )
+
+    def settle(self) -> tuple[Tensor, Progress] | None:
+        """Take all deferred determinants at once, and enter each row's steps up to its first fold.
+
+        Returns the rows that folded, if any did, and their progress before that step.
+        """
+        if not self.pending:
+            return None
+        rows, accept, poor, *parts = (torch.cat(part) for part in zip(*self.pending, strict=True))
+        self.pending, self.full, before = [], False, Progress(*parts)
+        log_det, folded = self.log_volume.new_zeros(len(rows)), torch.zeros_like(accept)
+        if len(taken := accept.nonzero()[:, 0]):
+            found = self.problem.subset(rows[taken]).map(
+                step_volume, *before.select(taken), order=2
+            )
+            log_det, folded[taken] = log_det.index_copy(0, taken, found[0]), found[1]
+        order = torch.arange(len(rows), device=rows.device)
+        mistakes = torch.where(folded & (before.left > 1), order, len(rows))
+        first = order.new_full(self.log_volume.shape, len(rows))
+        first = first.scatter_reduce(0, rows, mistakes, "amin")
+        stands = order < first[rows]
+        self.enter(rows, accept & stands, poor, stands.long(), log_det, folded)
+        again = first[first < len(rows)]
+        return (rows[again], before.select(again)) if len(again) else None
 
 
 def _linearise(update: Update, u: Tensor) -> tuple[Tensor, ...]:

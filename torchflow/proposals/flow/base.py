@@ -6,10 +6,9 @@ import torch
 from torch import Tensor
 
 from ...numerics.randomness import Random
-from ...update.batch import UpdateBatch
+from ...update.batch import Sample, UpdateBatch
 from ...update.density import IMPOSSIBLE
 from ...update.linear import exact_update
-from ...update.sample import Sample
 from ...update.whitened import Update
 from ..base import Proposal
 from .grid import information

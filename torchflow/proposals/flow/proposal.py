@@ -15,9 +15,8 @@ from ...update.whitened import Update
 from .adaptive import AdaptiveFlow
 from .base import Flow, Span, Transport
 from .grid import geometric_grid, probes
-from .jacobian import curvature, log_volume_of
 from .spectrum import Linearisation
-from .step import Step
+from .step import Step, curvature, log_volume_of
 
 _NOTABLE_SHARE = 0.05
 _REMEDY = "UnbiasedFlowProposal has exact weights."

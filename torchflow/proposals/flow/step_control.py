@@ -9,9 +9,8 @@ from ...kernels.kernel import kept
 from ...numerics.linalg import squared_norm, times
 from ...numerics.tensors import choose
 from ...update.whitened import Update
-from .jacobian import curvature, log_volume_of
 from .spectrum import Linearisation, Spectrum
-from .step import Step
+from .step import Step, curvature, log_volume_of
 
 COUNTS = "steps", "rejections", "folds", "capped"
 

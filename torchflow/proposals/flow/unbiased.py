@@ -14,8 +14,7 @@ from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.linalg import Posterior, squared_norm
 from ...numerics.randomness import Random
 from ...numerics.tensors import choose
-from ...update.batch import UpdateBatch
-from ...update.sample import Sample
+from ...update.batch import Sample, UpdateBatch
 from ...update.whitened import Update
 from ..defensive_mixture import log_chance, log_mixture, prior_share, stay_chance
 from .base import Flow, Span, Transport, log_prior_ratio

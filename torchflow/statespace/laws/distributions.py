@@ -9,7 +9,7 @@ from torch import distributions as dist
 from torch.distributions import Distribution
 
 from ...inspection.each_member import EachMember, has_density
-from ...inspection.edge_functions import AtEdges
+from ...inspection.edges import AtEdges
 from ...inspection.vmap_adapter import Batchable
 from ...numerics.collectives import in_python
 from ...numerics.gradients import gradient_only

@@ -1,4 +1,4 @@
-"""The mean and covariance of each step's cloud, taken for many steps at once."""
+"""Observers of the cloud itself: its history, and its moments for many steps at once."""
 
 from typing import Any
 
@@ -6,6 +6,15 @@ from ..numerics.tensors import Columns
 from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import PARTS
 from .base import Observer
+
+HISTORY = *PARTS, "log_weights", "ancestors"
+
+
+class History(Observer):
+    """Reports every step's cloud, with its weights and any ancestors."""
+
+    def __call__(self, before: Columns | None, made: Columns, *_: Any) -> Columns:  # type: ignore[override]
+        return {name: made[name] for name in HISTORY if name in made}
 
 
 class Moments(Observer):
