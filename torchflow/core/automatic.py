@@ -111,7 +111,7 @@ def with_every_gradient(
     """Return ``loop(run, random)``. Once it has compiled itself, it keeps eager's gradients."""
     runner, series, bound = run.owner._runner, run.series, run.step.bound
     given = [run.read, carried, series.y, series.inputs] if torch.is_grad_enabled() else []
-    sources, workload = needing_gradients(tensors_in(given)), runner.memo[Workload]
+    sources, workload = needing_gradients(tensors_in(given)), runner.notes(Workload)
     if not sources or run.checkpoint_every or transformed():
         return loop(run, random)
     if not bound.runner.compiled:

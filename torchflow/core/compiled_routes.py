@@ -30,7 +30,7 @@ from ..numerics.tensors import Columns, moved_to
 from ..observers.base import Observer
 from ..statespace.inputs import during
 from ..statespace.observations import Frame, Frames
-from .step import FilterStep, Outcome
+from .step import CallNotes, FilterStep, Outcome
 
 _CHECKED = 32  # particles, on first use
 _WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
@@ -450,15 +450,13 @@ class TapeRoute(CompiledRoute):
         reason, as it does with one particle, this filter is not given that code again.
         """
         arguments = before, frames, start, stop, random, history
-        memo, gaps = (
-            self.runner.memo,
-            any(frames.some_blank[max(start - 1, 0) : stop if before else None]),
-        )
-        self.speculative = not (gaps or memo.get(TapeRoute))
+        notes = self.runner.notes(CallNotes)
+        gaps = any(frames.some_blank[max(start - 1, 0) : stop if before else None])
+        self.speculative = notes.speculates and not gaps
         if self.speculative:
             if (made := super().__call__(*arguments)) or not (before and self.serves(before)):
                 return made
-            memo[TapeRoute], self.speculative = True, False
+            notes.speculates = self.speculative = False
         return super().__call__(*arguments)
 
     def most_steps(self, code: Replay) -> int:

@@ -20,10 +20,9 @@ from .diagnostics import defer, defer_fields
 from .driver import Run
 from .result import FilterResult
 from .state import FilterState
-from .step import FilterStep, Outcome
+from .step import CallNotes, FilterStep, Outcome
 
 JUDGED_EVERY = 250  # calls in a training loop, so that a lost track is still warned of
-_STREAK = "calls in a row that were differentiated"
 _HISTORY = History()
 _SUMMARY = "ess", "log_likelihoods", "first_stage_ess"
 
@@ -32,7 +31,7 @@ def run_deferring_observers(
     run: Run, generator: torch.Generator | None, state: FilterState | None
 ) -> FilterResult:
     """Return ``run.finish(generator, state)``, whose patient observers may wait to be read."""
-    memo = run.step.bound.runner.memo
+    notes = run.step.bound.runner.notes(CallNotes)
     patient = [observer for observer in run.observers if observer.patient]
     if any(observer.carries for observer in run.observers if not observer.patient):
         patient = [observer for observer in patient if not observer.carries]  # alarms read those
@@ -47,14 +46,14 @@ def run_deferring_observers(
     cheap = route and {*patient} <= {*route.compiled}
     if cheap or watched or not (patient and torch.is_grad_enabled()):
         return run.finish(generator, state)
-    streak = memo.pop(_STREAK, 0)
+    streak, notes.streak = notes.streak, 0
     asked = any(isinstance(observer, History) for observer in run.observers)
     if deferring := streak % JUDGED_EVERY:
         run.observers = [o for o in run.observers if o not in patient] + [_HISTORY] * (not asked)
     result = run.finish(generator, state)
     for tensor in result.log_likelihood, result.log_likelihoods, result.mean, result.log_weights:
         if tensor is not None and tensor.requires_grad:
-            tensor.register_hook(lambda _: memo.update({_STREAK: streak + 1}))
+            tensor.register_hook(lambda _: setattr(notes, "streak", streak + 1))
     if deferring:
         _defer(run, patient, result, state)
     if not asked:

@@ -25,10 +25,10 @@ from .compiled_routes import CompiledRoute, ScheduleRoute
 from .diagnostics import means_of
 from .monitoring import Monitor, Stretch, changes_model, only_looks
 from .result import FilterResult
-from .routes import LAST_ROUTE, Routes
+from .routes import Routes
 from .state import FilterState
 from .state_conversion import as_given, converted, result_of, state_of, tensors_of
-from .step import TOTALS, FilterStep, Outcome, joined, last_row, stacked
+from .step import TOTALS, CallNotes, FilterStep, Outcome, joined, last_row, stacked
 
 _BLOCK = 256  # steps, after which errors are read from the device
 _MOST_HELD = 2**20  # entries of the carried states that wait for the observers
@@ -88,8 +88,7 @@ class Run:
             wanted = torch.is_grad_enabled() and any(
                 tensor.requires_grad for tensor in (*tensors_in(data), *self.read)
             )
-            workload = runner.memo.setdefault(Workload, Workload())
-            self.step.bound.use(runner.switched(workload.pays(self, wanted)))
+            self.step.bound.use(runner.switched(runner.notes(Workload).pays(self, wanted)))
 
     def finish(self, generator: torch.Generator | None, state: FilterState | None) -> FilterResult:
         """Do the rest of what a call does, after ``begin``."""
@@ -104,7 +103,7 @@ class Run:
             if routes := self.routes():
                 routes.note()
             elif self.step.compilable:
-                self.step.bound.runner.memo.pop(LAST_ROUTE, None)
+                self.step.bound.runner.notes(CallNotes).route = ""
             self.review(
                 means_of({k: columns[k] for k in self.diagnostics}), columns, series.first_step
             )

@@ -28,10 +28,10 @@ from .forecast import Forecast, simulate_on
 from .monitoring import Monitor
 from .plan import Outdated, Plan
 from .result import FilterResult
-from .routes import FEWEST_STEPS, LAST_ROUTE, in_part
+from .routes import FEWEST_STEPS, in_part
 from .row import Row
 from .state import FilterState
-from .step import FilterStep
+from .step import CallNotes, FilterStep
 from .user_step import UserStep
 
 _MOST_PLANS = 16  # that a filter keeps
@@ -192,7 +192,7 @@ class Filter(Restorable):
         return found
 
     def extra_repr(self) -> str:
-        if last := self._runner.memo.get(LAST_ROUTE):
+        if last := self._runner.notes(CallNotes).route:
             return last
         if not self._runner.compiled:
             return "eager until compiling would pay" if self._runner.automatic else "eager"
@@ -341,7 +341,7 @@ def _refuse_vmap(owner: Filter, y: Any, inputs: Any) -> None:
 
 def _warned(owner: Filter, step: FilterStep, first_step: int) -> set[str]:
     """Return the alarms not to warn of again: each run gets a warning once, as does a training."""
-    warned = owner._runner.memo.setdefault(Alarms, set())
+    warned = owner._runner.notes(CallNotes).warned
     tensors = chain(step.bound.tensors, owner.parameters()) if warned and not first_step else None
     if tensors and not any(tensor.requires_grad for tensor in tensors):
         warned.clear()

@@ -21,7 +21,6 @@ from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, has_values, largest_entry, moved_to, needing_gradients
-from ..observers.alarms import Alarms
 from ..observers.cloud import HISTORY, History
 from ..statespace.constants import Prologue
 from ..statespace.gradient_gaps import gradient_gaps
@@ -34,9 +33,9 @@ from .driver import Run
 from .gradient_watch import GradientWatch, watch_covariance
 from .monitoring import Monitor
 from .result import FilterResult
-from .routes import LAST_ROUTE
 from .state import FilterState
 from .state_conversion import StateForm, form_of, result_of, tensors_of
+from .step import CallNotes
 
 _MOST_NOISE = 2**22  # entries that a CPU draws for one launch, so that they stay in its cache
 _MOST_SHORTCUTS = 64
@@ -78,6 +77,7 @@ class Plan:
         self.run, self.bound = replace(run, series=None, rebind=None), bound  # type: ignore[arg-type]
         self.batched, self.online, self.kind = series.batched, series.online, _kind(series)
         self.lock, self.diagnostics = threading.Lock(), run.diagnostics
+        self.notes = self.runner.notes(CallNotes)
         self.shortcuts: dict[Hashable, _Shortcut | None] = {}
         self.plain, self.tried = bound.observation_space.flat and not self.kind, 0.0
         self.gaps: list[str] | None = None
@@ -123,7 +123,7 @@ class Plan:
         if not first_step:
             self.tried = max(self.tried, 2 * largest) if series else self.tried
             if not self.trained:
-                self.runner.memo.get(Alarms, set()).clear()  # each run gets its warnings
+                self.notes.warned.clear()  # each run gets its warnings
         given, gaps = [y, *series.inputs.values()] if series else [y], None
         if series and not largest < math.inf:
             gaps = series.frames.pattern
@@ -179,7 +179,7 @@ class Plan:
         bound, known, owner = self.bound, vars(result), self.run.owner
         outputs = [known.get(name) for name in ("log_likelihood", "log_likelihoods", "mean")]
         read = self.watched + given
-        watch = self.runner.memo.setdefault(GradientWatch, GradientWatch())
+        watch = self.runner.notes(GradientWatch)
         watch.watch(outputs, read * owner.alarms, self.gaps or [])
         has_draws = self.run.step.per_particle and not bound.submodels[0].carries_gaussians
         drawn = bound.dimension - len(bound.marginalised) if has_draws else 0
@@ -267,7 +267,7 @@ class Plan:
             return None
 
     def _result(self, shortcut: _Shortcut, made: Columns, first_step: int) -> Any:
-        launch, self.runner.memo[LAST_ROUTE] = shortcut.launch, shortcut.words
+        launch, self.notes.route = shortcut.launch, shortcut.words
         counts = {name: made[name] for name in self.diagnostics}
         if any((means := means_of(counts)).values()):
             alone = not (self.online or self.batched)

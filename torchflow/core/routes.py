@@ -13,10 +13,9 @@ from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..observers.base import Observer
 from .compiled_routes import CompiledRoute, ScheduleRoute, TapeRoute
-from .step import FilterStep
+from .step import CallNotes, FilterStep
 
 FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
-LAST_ROUTE = "how the last call ran"  # its key in a runner's memo
 
 _log = logging.getLogger("torchflow")
 
@@ -37,7 +36,7 @@ class Routes:
     """
 
     def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
-        self.step, self.observers, self.memo = step, observers, step.bound.runner.memo
+        self.step, self.observers, self.notes = step, observers, step.bound.runner.notes(CallNotes)
         self.like, self.batch = y.new_empty(0), y.shape[1]
         self.kinds: list[type[CompiledRoute]] = [ScheduleRoute, *[TapeRoute] * step.replayable]
         self.tried: list[CompiledRoute] = []
@@ -65,5 +64,5 @@ class Routes:
             words += f", since {self.tried[0].obstacle}" * (route is not self.tried[0])
             if route.start_obstacle:
                 words += f"; Python takes the first step: {route.start_obstacle}"
-        self.memo[LAST_ROUTE] = words
+        self.notes.route = words
         return words

@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, ClassVar, NamedTuple
 
 import torch
@@ -31,6 +31,23 @@ class Outcome(NamedTuple):
 
     carried: Columns
     report: Columns
+
+
+@dataclass
+class CallNotes:
+    """What a filter remembers of its calls so far.
+
+    Attributes:
+        route: How the last one ran, in words for ``print``.
+        warned: The alarms not to warn of again.
+        streak: How many in a row were differentiated.
+        speculates: Whether a tape may count on every sequence being resampled.
+    """
+
+    route: str = ""
+    warned: set[str] = field(default_factory=set)
+    streak: int = 0
+    speculates: bool = True
 
 
 @dataclass(frozen=True)

@@ -20,6 +20,7 @@ from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.randomness import Random, fork_generator
 from ..numerics.tensors import choose, identity
 from ..smc.particle_filter import ParticleFilter
+from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import is_linear_gaussian
 from ..statespace.swapping import named_tensors
 from .coordinates import Coordinates
@@ -249,7 +250,7 @@ def pmmh(
     return Chains(posterior, stats, kept.cpu() if paths else None)
 
 
-def _require_unbiased(pf: Filter, bound: Any, allow_bias: bool) -> None:
+def _require_unbiased(pf: Filter, bound: BoundModel, allow_bias: bool) -> None:
     linear = bound.traits(starting=True).linear
     if not isinstance(pf, ParticleFilter):
         if getattr(pf, "components", 1) == 1 and is_linear_gaussian(bound):

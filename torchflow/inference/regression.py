@@ -1,7 +1,7 @@
 """A model regressed on its state about a Gaussian at each step: linear dynamics, quadratic logs."""
 
 from functools import cache
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,6 +9,7 @@ from torch import Tensor
 from ..numerics.linalg import cholesky, eigh
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import choose, finite, identity
+from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.observations import Frame, Frames
@@ -84,7 +85,9 @@ def _from_logs(logs: Tensor, z: Tensor, fit: Tensor) -> tuple[Tensor, Tensor]:
     return _line(logs[..., None], z)[1].mT, vectors * values[:, None] @ vectors.mT
 
 
-def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor]) -> Link:
+def _regress(
+    bound: BoundStateSpaceModel, frame: Frame, means: list[Tensor], roots: list[Tensor]
+) -> Link:
     """Regress R steps, given the Gaussians before them and at them. The logs are of the latter."""
     density, space = bound.sensor.kind is not Update, bound.space
     z, fit = _design(bound.dimension, density, frame.y.device)
@@ -114,7 +117,9 @@ def _regress(bound: Any, frame: Frame, means: list[Tensor], roots: list[Tensor])
     return Link(gain @ old, shift, noise, new.mT @ slope, new.mT @ curvature @ new)
 
 
-def regressed(bound: Any, y: Tensor, inputs: Inputs, mean: Tensor, root: Tensor) -> Link:
+def regressed(
+    bound: BoundStateSpaceModel, y: Tensor, inputs: Inputs, mean: Tensor, root: Tensor
+) -> Link:
     """Return the steps after the first, ``(T - 1, B, ...)``, each with its own observation's logs.
 
     Steps are taken together as one batch, unless a function reads large tensors by sequence.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..numerics.linalg import semidefinite_cholesky
 from ..numerics.tensors import choose, finite, identity
+from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.inputs import Inputs
 from ..update.twist import Twist
 from ..update.whitened import Update
@@ -86,7 +87,9 @@ def _links(steps: Link) -> Link:
     return _joined(steps._replace(slope=level, curvature=flat), seeing)
 
 
-def _filtered(links: Link, about: Gaussians, start: Gaussians, bound: Any, dtype: Any) -> Gaussians:
+def _filtered(
+    links: Link, about: Gaussians, start: Gaussians, bound: BoundStateSpaceModel, dtype: Any
+) -> Gaussians:
     """Return the regressed model's filter, from a start that has seen the first observation."""
     shift = bound.space.difference(start.mean[:1], about.mean[:1])[..., None]
     first = _each(lambda x: torch.zeros_like(x[:1]), links)
@@ -96,7 +99,12 @@ def _filtered(links: Link, about: Gaussians, start: Gaussians, bound: Any, dtype
 
 
 def fit_twists(
-    bound: Any, y: Tensor, inputs: Inputs, about: Gaussians, start: Gaussians, sweeps: int
+    bound: BoundStateSpaceModel,
+    y: Tensor,
+    inputs: Inputs,
+    about: Gaussians,
+    start: Gaussians,
+    sweeps: int,
 ) -> Fit:
     """Regress about some Gaussians, and then about the smoother's each time. T is at least 2."""
     wider = _WIDER if bound.sensor.kind is Update else 1

@@ -166,7 +166,7 @@ class TwistedRun(Run):
                 about = _moments(runs[-1], y)
             with torch.no_grad():
                 sweeps = _SWEEPS if runs else _FIRST_SWEEPS
-                fit = fit_twists(self.step.bound, y, inputs, about, start, sweeps)
+                fit = fit_twists(self.step.bound.submodels[0], y, inputs, about, start, sweeps)
             runs.append(self.twisted.loop(None, y, inputs | self._given(fit, whole, y), random))
             trusted = trusted * self._is_sound(runs[-1], pilot)
         runs.append(self.twisted.loop(None, y, inputs | self._given(fit, trusted, y), random))

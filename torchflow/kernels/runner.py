@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
 from functools import partial
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
@@ -23,6 +23,7 @@ from .routes import Fused, Split, is_small
 from .tracing.program import TooLarge, Unsupported
 
 Route = Fused | Split | None  # None where torch is the better way
+Notes = TypeVar("Notes")
 
 _CACHE_SIZE = 1024
 _MOST_INLINED = 4_000  # operations of a user's function, to become part of a step's own program
@@ -37,13 +38,13 @@ class Runner:
     Attributes:
         backend: The name that ``compile`` was given, if any.
         failures: Why each such kernel, or kind of whole step, failed.
-        memo: For callers. Like the failures and a filter's ``plans``, it is not copied or stored.
+        plans: A filter's. Like the failures and the ``notes``, they are not copied or stored.
     """
 
     def __init__(self, compiled: bool = False, backend: str | None = None) -> None:
         self.compiled, self.backend = compiled, require_backend(backend)
         self.failures: dict[Hashable, str] = {}
-        self.memo: dict[Hashable, Any] = {}
+        self._notes: dict[type, Any] = {}
         self.plans: dict[Hashable, Any] = {}
 
     def __getstate__(self) -> dict[str, Any]:
@@ -59,10 +60,14 @@ class Runner:
         return not (self.compiled or self.backend)
 
     def switched(self, compiled: bool) -> "Runner":
-        """Return a runner that compiles or does not, and shares this one's failures and memo."""
+        """Return a runner that compiles or does not, and shares this one's failures and notes."""
         other = Runner(compiled, self.backend)
-        other.failures, other.memo = self.failures, self.memo
+        other.failures, other._notes = self.failures, self._notes
         return other
+
+    def notes(self, kind: type[Notes]) -> Notes:
+        """Return the one object of a class that is kept from call to call, made on first use."""
+        return self._notes[kind] if kind in self._notes else self._notes.setdefault(kind, kind())
 
     def backend_for(self, like: Tensor) -> Backend:
         """Return the back end that compiles for this tensor's device."""

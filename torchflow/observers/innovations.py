@@ -11,6 +11,7 @@ from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import Columns
 from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
+from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import PARTS, Cloud
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.observations import Frame
@@ -86,7 +87,7 @@ def _innovation(
 
 
 def _predicted(
-    submodel: Any, parents: Cloud | None, frame: Frame, count: int, random: Random
+    submodel: BoundStateSpaceModel, parents: Cloud | None, frame: Frame, count: int, random: Random
 ) -> Any:
     size, batch = noise_size(submodel, parents), len(frame.y)
     noise = sigma_points(size, frame.y)[0].repeat(batch, count, 1)

@@ -5,7 +5,6 @@ its noise lead. It owes nothing to the proposal, so a low ESS alone is no surpri
 """
 
 import math
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -15,6 +14,7 @@ from ..numerics.linalg import Posterior, cholesky
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..spaces.tangents import residual
+from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs
 from ..statespace.laws.base import Moments
@@ -33,7 +33,7 @@ def _spread_out(inputs: Inputs, points: int) -> Given:
 
 
 def _predicted(
-    submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
+    submodel: BoundStateSpaceModel, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
 ) -> Moments | None:
     """Predict ``(B T, K + 2k)`` observations: from each probe, and from the first with noise."""
     (steps, batch), (rows, count) = y.shape[:2], probes.particles.shape[:2]
@@ -58,7 +58,9 @@ def _predicted(
     )
 
 
-def distances(submodel: Any, probes: Cloud, y: Tensor, inputs: Inputs, random: Random) -> Tensor:
+def distances(
+    submodel: BoundStateSpaceModel, probes: Cloud, y: Tensor, inputs: Inputs, random: Random
+) -> Tensor:
     """Return squared Mahalanobis distances ``(B T,)``, given equally likely parents ``(B T, K)``.
 
     They are NaN where there is nothing to go by.

@@ -18,6 +18,10 @@ from ..numerics.tensors import choose, finite
 from ..update.batch import as_rows
 
 
+class _Examined(dict[Hashable, Any]):
+    """The functions that earlier calls have examined, each with what it was examined for."""
+
+
 class FunctionCache:
     """Examines a model's functions, unless they are unchanged, and applies them to particles.
 
@@ -31,7 +35,7 @@ class FunctionCache:
 
     def __init__(self, model: Any, inputs: Given, runner: Runner, checks: Checks) -> None:
         self.model, self.like, self.inputs, self.steady = model, model.like, inputs, True
-        self.runner, self.checks = runner, checks
+        self.runner, self.checks, self.examined = runner, checks, runner.notes(_Examined)
         self.functions, self.sealed = list[UserFunction](), False
 
     def function(
@@ -41,12 +45,12 @@ class FunctionCache:
         function, key = getattr(self.model, name), (id(self.model), name)
         self.steady &= function == getattr(self.model, name)  # a property may make a new one
         kind = function, self._kind(state, more or {}), arguments
-        guard, old_kind, examined = self.runner.memo.get(key, (None, None, None))
+        guard, old_kind, examined = self.examined.get(key, (None, None, None))
         if not (guard and kind == old_kind and guard.holds()):
             callee, guard = Callee(name, function, **arguments), Guard(function, most=MOST_PARTS)
             given = (self.inputs if callee.takes_inputs else {}) | (more or {})
             examined = UserFunction(name, callee, state, given)
-            self.runner.memo[key] = guard if examined.reusable else None, kind, examined
+            self.examined[key] = guard if examined.reusable else None, kind, examined
         self.functions.append(examined)
         return examined
 
@@ -62,12 +66,12 @@ class FunctionCache:
     ) -> UserFunction:
         """Return a function that is made of ``parts``: examined functions and plain constants."""
         key, kind = (id(self.model), name, purpose), (self._kind(state, more or {}), parts)
-        old_kind, examined = self.runner.memo.get(key, (None, None))
+        old_kind, examined = self.examined.get(key, (None, None))
         if kind != old_kind:
             takes_inputs = any(getattr(part, "takes_inputs", False) for part in parts)
             given = (self.inputs if takes_inputs else {}) | (more or {})
             examined = UserFunction(name, call, state, given, **options)
-            self.runner.memo[key] = kind if examined.reusable else None, examined
+            self.examined[key] = kind if examined.reusable else None, examined
         if not self.sealed and examined not in self.functions:
             self.functions.append(examined)
         return examined
