@@ -10,7 +10,9 @@ SLOW := compiled or cuda or True or test_gradients or test_whole_step or test_lo
 demo: $(READY)
 	$(BIN)/torchflow demo
 
+# Some thirty processes import the package, and would each compile it where bytecode is not kept.
 test: $(READY)
+	$(BIN)/python -m compileall -q torchflow experiments
 	$(BIN)/pytest -q -n 2 --dist worksteal -rfEs
 
 # The driver, the filter's parts and the promises, mostly eager. It is for use between commits.

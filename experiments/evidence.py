@@ -1,4 +1,4 @@
-"""The evidence at kinks and singularities against quadrature, and the unbiased flow's settings."""
+"""The evidence at kinks and folds against quadrature, and the unbiased flow's settings."""
 
 import math
 from functools import partial
@@ -10,7 +10,7 @@ from tqdm import tqdm
 import torchflow
 
 from .common import Experiment, options, timed
-from .exact.cases import CASES, Case
+from .exact.cases import CASES, FOLDS, Case
 
 VARIANTS: dict[str, dict[str, Any]] = {
     "default": {},
@@ -30,15 +30,13 @@ def run(experiment: Experiment, case: Case, proposal: Any) -> dict[str, float]:
     count = 100 if experiment.quick else 100_000
     small = sample(100, count // 100 + 1, seed=1)
     sample(100, 5, seed=0)
-    runs = [timed(partial(sample, count, 5, seed=2, pareto_k=True)) for _ in range(3)]
+    runs = [timed(partial(sample, count, 5, seed=2)) for _ in range(3)]
     large, seconds = min(runs, key=lambda run: run[1])
     ratios = (large.log_weights + large.log_evidence[:, None]).exp() * count / exact
     return {
         "ratio": float(ratios.mean()),
         "error": float(ratios.std()) / math.sqrt(ratios.numel()),
         "small": float(small.ess.mean()),
-        "large": 100 * float(large.ess.mean()) / count,
-        "k": float(large.pareto_k.median()),
         "cost": float(ratios.var()) * seconds / ratios.numel() * 1e6,
     }
 
@@ -47,31 +45,20 @@ def main(argv: list[str] | None = None) -> None:
     experiment = Experiment("evidence", options(__doc__).parse_args(argv))
     cases = dict(list(CASES.items())[: 1 if experiment.quick else None])
     proposals = {
-        "flow": torchflow.FlowProposal(),
-        "unbiased, 4 steps": torchflow.UnbiasedFlowProposal(4),
-        "aimed, 4 steps": torchflow.UnbiasedFlowProposal(4, aimed=True),
-        "aimed, 16 steps": torchflow.UnbiasedFlowProposal(16, aimed=True),
+        "The paper's weights": torchflow.FlowProposal(weights="paper"),
+        "Exact": torchflow.FlowProposal(),
+        "Exact, 4 steps": torchflow.FlowProposal(4),
     }
-    rows = []
-    for name, case in tqdm(cases.items(), leave=False):
-        for label, proposal in proposals.items():
-            r = experiment.measure(f"{name}/{label}", run, experiment, case, proposal)
-            ratio = f"{r['ratio']:.4f} ± {r['error']:.4f}"
-            rows.append(
-                [
-                    name,
-                    label,
-                    ratio,
-                    f"{r['small']:.0f}%",
-                    f"{r['large']:.0f}%",
-                    f"{r['k']:.2f}".replace("nan", "ties"),
-                ]
-            )
-    experiment.table(
-        "Evidence",
-        ("Case", "Proposal", "Estimate / truth", "ESS of 100", "ESS of 100,000", "Pareto k"),
-        rows,
-    )
+    rows: list[Any] = []
+    for name, case in tqdm((cases if experiment.quick else CASES | FOLDS).items(), leave=False):
+        found = [
+            experiment.measure(f"{name}/{label}", run, experiment, case, proposal)
+            for label, proposal in proposals.items()
+        ]
+        rows.append(
+            [name, *(f"{r['ratio']:.3f} ± {r['error']:.3f} ({r['small']:.0f}%)" for r in found)]
+        )
+    experiment.table("Evidence over the truth, and the ESS of 100", ("Case", *proposals), rows)
     rows = []
     for label, settings in tqdm(VARIANTS.items(), leave=False):
         proposal = torchflow.UnbiasedFlowProposal(4, **settings)

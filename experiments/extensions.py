@@ -77,7 +77,10 @@ def acceptance(experiment: Experiment, setting: str) -> list[float]:
     """Return each run's rate of accepted moves at γ = 0.3."""
     model, _, y = scenario(setting, 0, *((1, 2) if experiment.quick else (30, 10)))
     pf = experiment.filter(
-        model, torchflow.FlowProposal(diffusion=0.3), 10 if experiment.quick else 100, moves=1
+        model,
+        torchflow.FlowProposal(diffusion=0.3, weights="paper"),
+        10 if experiment.quick else 100,
+        moves=1,
     )
     return pf(y, generator=seeded(1, experiment.device)).acceptance.mean(0).tolist()
 

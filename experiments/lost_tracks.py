@@ -22,8 +22,8 @@ from .paper_tables import scenario
 
 WINDOW, LOST, GOOD = 10, 5.0, 2.5
 FILTERS = [
-    (FlowProposal(), 10),
-    (FlowProposal(), 100),
+    (FlowProposal(weights="paper"), 10),
+    (FlowProposal(weights="paper"), 100),
     (UnbiasedFlowProposal(8), 5),
     (UnbiasedFlowProposal(8), 200),
     (BootstrapProposal(), 100),

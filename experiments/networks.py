@@ -23,7 +23,7 @@ PROPOSALS: dict[str, Callable[[], Any]] = {
     "extended": torchflow.ExtendedProposal,
     "unscented": torchflow.UnscentedProposal,
     "laplace": torchflow.LaplaceProposal,
-    "flow": torchflow.FlowProposal,
+    "flow": partial(torchflow.FlowProposal, weights="paper"),
     "unbiased": partial(torchflow.UnbiasedFlowProposal, FLOW_STEPS),
 }
 MODES = "forward", "training"
@@ -112,7 +112,7 @@ def _memory(width: int, compiled: bool, device: str, threads: int) -> float:
 
 def _flows(experiment: Experiment, states: int, observations: int, mode: str) -> list[float]:
     model, compiled = neural(32, states, observations).to(experiment.device), not experiment.quick
-    flows = torchflow.FlowProposal(FLOW_STEPS), PROPOSALS["unbiased"]()
+    flows = torchflow.FlowProposal(FLOW_STEPS, weights="paper"), PROPOSALS["unbiased"]()
     works = [filtering(model, flow, 1, mode, compiled) for flow in flows]
     return in_turns(works, 2 * compiled)
 

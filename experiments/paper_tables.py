@@ -18,11 +18,12 @@ METHODS: dict[str, tuple[Callable[[], Any], bool]] = {
     "extended": (torchflow.ExtendedProposal, False),
     "unscented": (torchflow.UnscentedProposal, False),
     "Laplace": (torchflow.LaplaceProposal, False),
-    "flow": (torchflow.FlowProposal, False),
-    "flow, look-ahead": (torchflow.FlowProposal, True),
+    "flow": (partial(torchflow.FlowProposal, weights="paper"), False),
+    "flow, look-ahead": (partial(torchflow.FlowProposal, weights="paper"), True),
     "unbiased": (partial(torchflow.UnbiasedFlowProposal, 8), False),
     "unbiased, look-ahead": (partial(torchflow.UnbiasedFlowProposal, 8), True),
 }
+_OTHERS = {"exact flow": (torchflow.FlowProposal, False)}  # for ``flows``, and in no table here
 # Particles, ESS and error, from Bunch and Godsill's Tables 1 and 2 and their earlier draft.
 PUBLISHED: dict[str, dict[str, tuple[int, float, float]]] = {
     "open": {
@@ -58,7 +59,7 @@ def scenario(setting: str, seed: int, steps: int, batch: int) -> tuple[Any, Tens
 def run(experiment: Experiment, setting: str, method: str, count: int, seed: int) -> dict[str, Any]:
     """Filter one group of data sets. If one fails, the others are run again on their own."""
     model, x, y = scenario(setting, seed, *((3, 2) if experiment.quick else (100, 10)))
-    make, lookahead = METHODS[method]
+    make, lookahead = (METHODS | _OTHERS)[method]
     pf = experiment.filter(model, make(), count, lookahead=lookahead)
     generator = seeded(1000 + seed, experiment.device)
     row: dict[str, Any] = {
@@ -93,17 +94,22 @@ def run(experiment: Experiment, setting: str, method: str, count: int, seed: int
     return row | {"failed": y.shape[1] - len(row["error"])}
 
 
-def summary(experiment: Experiment, setting: str, method: str, count: int) -> dict[str, Any]:
-    """Return the table's cells for one filter, over all data sets."""
+def groups_of(experiment: Experiment, setting: str, method: str, count: int) -> list[Any]:
+    """Return what ``run`` finds for each group of data sets."""
     seeds = tqdm(
         range(1 if experiment.quick else 10), desc=f"{setting}, {method}, {count}", leave=False
     )
-    groups = [
+    return [
         experiment.measure(
             f"{setting}/{method}/{count}/{s}", run, experiment, setting, method, count, s
         )
         for s in seeds
     ]
+
+
+def summary(experiment: Experiment, setting: str, method: str, count: int) -> dict[str, Any]:
+    """Return the table's cells for one filter, over all data sets."""
+    groups = groups_of(experiment, setting, method, count)
     pooled = {
         name: torch.tensor([v for g in groups for v in g[name]])
         for name in ("error", "square", "ess", "first", "steps")

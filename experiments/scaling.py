@@ -19,7 +19,7 @@ from .speed.measuring import apart, in_turns, peak_mib
 PROPOSALS: dict[str, Any] = {
     "bootstrap": torchflow.BootstrapProposal,
     "unbiased": partial(torchflow.UnbiasedFlowProposal, 8),
-    "flow": torchflow.FlowProposal,
+    "flow": partial(torchflow.FlowProposal, weights="paper"),
 }
 
 

@@ -34,7 +34,7 @@ def run(experiment: Experiment) -> list[Any]:
     y = torch.where(chance[0] < 0.005, 1000 * torch.randn(steps, 2, generator=generator), y)
     y[(chance[1] < 0.1) | (torch.arange(steps)[:, None] % 5000 >= 4800)] = math.nan
     pf, generator = (
-        experiment.filter(model, torchflow.FlowProposal(steps=4), 100),
+        experiment.filter(model, torchflow.FlowProposal(steps=4, weights="paper"), 100),
         seeded(1, experiment.device),
     )
     state, faults, errors, memory = None, 0, torch.zeros(steps), []

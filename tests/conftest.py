@@ -25,7 +25,7 @@ PROPOSALS = {
     "unscented": torchflow.UnscentedProposal,
     "laplace": partial(torchflow.LaplaceProposal, 3),
     "flow": torchflow.FlowProposal,
-    "unbiased": partial(torchflow.UnbiasedFlowProposal, 3),
+    "paper": partial(torchflow.FlowProposal, weights="paper"),
 }
 
 

@@ -17,7 +17,7 @@ from .support import NAN, tensor, walk
 
 cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")
 FIXED = [
-    torchflow.FlowProposal(2),
+    torchflow.FlowProposal(2, weights="paper"),
     torchflow.FlowProposal(2, diffusion=0.3),
     torchflow.UnbiasedFlowProposal(2),
 ]

@@ -29,6 +29,7 @@ class Case:
         x = offsets + offsets.new_tensor(self.mean)
         residual = (self.y - torch.vmap(self.observation, chunk_size=2**17)(x)) / self.noise
         density = (-(offsets.square().sum(1) + residual.flatten().square()) / 2).exp()
+        density = density.nan_to_num(0)  # where the observation is undefined
         evidence = density.sum() * (axis[1] - axis[0]) ** 2 / (math.tau**1.5 * self.noise)
         return float(evidence), density @ x / density.sum()
 
@@ -86,4 +87,14 @@ CASES = {
     "parabola": Case(lambda x: x[1] - x[0] ** 2 / 2, 0.1, (0, 0), 0.5),
     "ReLU network": Case(_network, 0.1, (0, 0), float(_network(_WEIGHTS.new_tensor([0.5, -0.5])))),
     "bilinear map": Case(_bilinear, 0.1, (0, 0), float(_bilinear(_MAP.new_tensor([0.5, -0.5])))),
+}
+# Plain sensors, each of which folds, flattens or ends within the prior's reach.
+FOLDS = {
+    "near range": Case(torch.linalg.vector_norm, 0.1, (0.5, 0), 1),
+    "square": Case(lambda x: x[0] ** 2, 0.1, (0.3, 0), 1),
+    "sine": Case(lambda x: (2 * x[0]).sin(), 0.1, (0.2, 0), 0.5),
+    "cubic": Case(lambda x: x[0] ** 3 - x[0], 0.1, (0.1, 0), 0.2),
+    "root": Case(lambda x: x[0].sqrt(), 0.1, (1, 0), 0.3),
+    "softplus": Case(lambda x: torch.nn.functional.softplus(x[0]), 0.1, (0, 0), 0.2),
+    "ReLU": Case(lambda x: x[0].relu(), 0.1, (0, 0), 0.1),
 }

@@ -51,7 +51,7 @@ def resampling(experiment: Experiment) -> Figure:
     entrants = {
         "prior": (torchflow.BootstrapProposal(), 5000),
         "Laplace": (torchflow.LaplaceProposal(), 150),
-        "flow": (torchflow.FlowProposal(), 100),
+        "flow": (torchflow.FlowProposal(weights="paper"), 100),
     }
     for axes, (name, (proposal, count)) in zip(
         figure.subplots(1, 3, sharex=True, sharey=True), entrants.items(), strict=True
@@ -71,7 +71,9 @@ def single_frames(experiment: Experiment) -> Figure:
     """The flow of the aircraft's position, at two diffusions, and of the arm's shoulder."""
     figure = Figure((13, 4.4), layout="constrained")
     for index, (setting, diffusion) in enumerate((("rugged", 0), ("rugged", 0.3), ("arm", 0)), 1):
-        proposal = torchflow.FlowProposal(2 if experiment.quick else None, diffusion=diffusion)
+        proposal = torchflow.FlowProposal(
+            2 if experiment.quick else None, diffusion=diffusion, weights="paper"
+        )
         sample, truth = _frame(setting, proposal, 30, keep_path=True)
         axes = figure.add_subplot(1, 3, index, projection="3d")
         for path in sample.path.unbind(1):

@@ -19,7 +19,9 @@ _RANGE: dict[str, Any] = {
 
 
 def _flow(experiment: Experiment, y: Any, diffusion: float, count: int, **problem: Any) -> Any:
-    proposal = torchflow.FlowProposal(3 if experiment.quick else 100, diffusion=diffusion)
+    proposal = torchflow.FlowProposal(
+        3 if experiment.quick else 100, diffusion=diffusion, weights="paper"
+    )
     return torchflow.importance_sample(
         y, proposal=proposal, num_particles=count, keep_path=True, generator=seeded(0), **problem
     )

@@ -29,7 +29,9 @@ def _point(experiment: Experiment, method: str, name: str, value: Any) -> list[f
     proposals = {
         "prior": torchflow.BootstrapProposal(),
         "Laplace": torchflow.LaplaceProposal(2 if experiment.quick else 12),
-        "flow": torchflow.FlowProposal(2 if experiment.quick else 50, diffusion=s["γ"]),
+        "flow": torchflow.FlowProposal(
+            2 if experiment.quick else 50, diffusion=s["γ"], weights="paper"
+        ),
     }
     sample = torchflow.importance_sample(
         y,

@@ -16,7 +16,7 @@ from ..peers.environments import Run, command, start
 
 OURS: dict[str, tuple[Any, bool]] = {  # the proposal, and whether to look ahead
     "bootstrap": (torchflow.BootstrapProposal, False),
-    "flow": (torchflow.FlowProposal, False),
+    "flow": (partial(torchflow.FlowProposal, weights="paper"), False),
     "unbiased 2": (partial(torchflow.UnbiasedFlowProposal, 2), False),
     "unbiased 8": (partial(torchflow.UnbiasedFlowProposal, 8), False),
     "unbiased 2, look-ahead": (partial(torchflow.UnbiasedFlowProposal, 2), True),

@@ -114,7 +114,7 @@ def test_run_on_counts(capsys):
     assert main(arguments) == 0
     first = next(csv.DictReader(Path("out.csv").read_text().splitlines()))
     assert float(first["mean_0"]) == pytest.approx(1, abs=0.04)  # of Gamma(2, 2)
-    assert main([*arguments, "--proposal", "flow"]) and "Laplace" in capsys.readouterr().err
+    assert main([*arguments, "--proposal", "extended"]) and "Laplace" in capsys.readouterr().err
     Path("data.csv").write_text("=t,y\n0,1\n1,-2\n")
     assert main(arguments) and re.search("line 3.*support of Poisson", capsys.readouterr().err)
 

@@ -185,9 +185,9 @@ def test_inside_a_compiled_network_and_under_autocast():
 
 def test_second_derivatives_of_the_papers_flow_are_refused():
     system = Linear.scalar(P=tensor(1.0).requires_grad_())
-    total = torchflow.ParticleFilter(disguised(system), torchflow.FlowProposal(1), 4)(
-        [1.0]
-    ).log_likelihood
+    total = torchflow.ParticleFilter(
+        disguised(system), torchflow.FlowProposal(1, weights="paper"), 4
+    )([1.0]).log_likelihood
     with pytest.raises(RuntimeError, match="first derivatives"):
         torch.autograd.grad(total, system.P, create_graph=True)
 

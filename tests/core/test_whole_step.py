@@ -42,7 +42,11 @@ def counts():
 CASES = {
     "bootstrap": lambda: (plain(angular_states=(0,)), BOOTSTRAP, {"ess_threshold": 0.8}),
     "unbiased": lambda: (plain(), torchflow.UnbiasedFlowProposal(2), {"lookahead": True}),
-    "fixed flow": lambda: (plain(), torchflow.FlowProposal(2), {"resampling": "stratified"}),
+    "fixed flow": lambda: (
+        plain(),
+        torchflow.FlowProposal(2, weights="paper"),
+        {"resampling": "stratified"},
+    ),
     "adaptive flow": lambda: (plain(observation=lambda x: (GAIN * x).sin()), None, {}),
     "linear": lambda: (plain(observation=lambda x: x), None, {"resampling_gradient": "soft"}),
     "marginalised": lambda: (pair(), BOOTSTRAP, {"marginalise": "auto", "truncate": 5}),

@@ -67,8 +67,8 @@ def test_paths_go_with_their_draws(marginalise):
 
 
 def test_a_biased_likelihood_is_refused_or_flagged():
-    pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1), 4)
-    with pytest.raises(ValueError, match="biased.*UnbiasedFlowProposal"):
+    pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1, weights="paper"), 4)
+    with pytest.raises(ValueError, match="biased.*Use FlowProposal"):
         torchflow.pmmh(pf, [0.0], PRIORS)
     with pytest.warns(torchflow.AccuracyWarning, match="biased"):
         torchflow.pmmh(

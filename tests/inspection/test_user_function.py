@@ -77,7 +77,9 @@ def test_training_layers_are_named(build, layer):
 )
 def test_kinks_are_noticed(kinked):
     with pytest.warns(torchflow.AccuracyWarning, match="kinks"):
-        torchflow.ParticleFilter(walk(observation=kinked), torchflow.FlowProposal(1), 5)([0.5])
+        torchflow.ParticleFilter(
+            walk(observation=kinked), torchflow.FlowProposal(1, weights="paper"), 5
+        )([0.5])
 
 
 @pytest.mark.parametrize(
@@ -87,7 +89,7 @@ def test_smooth_models_have_no_kinks(make):
     model = make()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        torchflow.ParticleFilter(model, torchflow.FlowProposal(1), 2)(
+        torchflow.ParticleFilter(model, torchflow.FlowProposal(1, weights="paper"), 2)(
             model.simulate(1, generator=seeded(0))[1]
         )
     assert not [warning for warning in caught if "kinks" in str(warning.message)]

@@ -84,7 +84,7 @@ def test_a_hessian_is_refused_and_a_graph_that_is_not_used_is_not(compiled, ever
 
 def test_the_papers_flow_refuses_a_hessian_by_transforms():
     def f(gain):
-        return total(lambda x: gain * x.sin(), proposal=torchflow.FlowProposal(1))
+        return total(lambda x: gain * x.sin(), proposal=torchflow.FlowProposal(1, weights="paper"))
 
     with pytest.raises(RuntimeError, match="Second derivatives need"):
         torch.func.grad(torch.func.grad(f))(tensor(0.7))
@@ -95,7 +95,7 @@ def test_the_papers_flow_refuses_a_hessian_by_transforms():
     [
         *((name, {}) for name in PROPOSALS),
         ("bootstrap", {"resampling_gradient": "soft"}),
-        ("unbiased", {"lookahead": True, "moves": 1}),
+        ("flow", {"lookahead": True, "moves": 1}),
         ("extended", {"observation_dof": 3.0}),
         ("extended", {"modes": 2}),
     ],

@@ -201,7 +201,7 @@ def test_other_lengths_counts_and_slices_compile_nothing():
 def test_algebra_too_large_to_unroll_is_left_to_lapack(caplog):
     caplog.set_level(logging.INFO, "torchflow")
     model = walk(initial_mean=torch.zeros(40).double(), observation=lambda x: x.sin().mean())
-    torch.testing.assert_close(*both(model, None, torchflow.FlowProposal(1)))
+    torch.testing.assert_close(*both(model, None, torchflow.FlowProposal(1, weights="paper")))
     assert "eagerly" in caplog.text
 
 

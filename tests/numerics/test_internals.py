@@ -49,7 +49,9 @@ def answers(compiled):
     found += torch.func.jvp(lambda g: total(g, flow), (gain.detach(),), (tensor(1.0),))
 
     def twice(g):
-        pf = torchflow.ParticleFilter(walk(initial_mean=g[None]), torchflow.FlowProposal(1), 4)
+        pf = torchflow.ParticleFilter(
+            walk(initial_mean=g[None]), torchflow.FlowProposal(1, weights="paper"), 4
+        )
         return pf([0.5]).log_likelihood
 
     with warnings.catch_warnings(), pytest.raises(RuntimeError, match="Second derivatives"):

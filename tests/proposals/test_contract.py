@@ -11,9 +11,11 @@ from tests.support import NAN, assert_mean, copies, disguised, random_linear, te
 
 EVERY = PROPOSALS | {
     "aimed": lambda: torchflow.UnbiasedFlowProposal(2, aimed=True),
-    "grid": lambda: torchflow.FlowProposal(3),
+    "unbiased": lambda: torchflow.UnbiasedFlowProposal(3),
     "stochastic": lambda: torchflow.FlowProposal(diffusion=0.1),
-    "stochastic grid": lambda: torchflow.FlowProposal(3, diffusion=0.1),
+    "paper's grid": lambda: torchflow.FlowProposal(3, weights="paper"),
+    "paper's, stochastic": lambda: torchflow.FlowProposal(diffusion=0.1, weights="paper"),
+    "paper's stochastic grid": lambda: torchflow.FlowProposal(3, diffusion=0.1, weights="paper"),
 }
 
 

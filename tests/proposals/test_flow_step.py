@@ -92,9 +92,9 @@ def test_cholesky_transport_equals_dense_algebra(d, m):
 @pytest.mark.parametrize(
     "proposal",
     [
-        torchflow.FlowProposal(2),
-        torchflow.FlowProposal(2, diffusion=0.3),
-        torchflow.FlowProposal(),
+        torchflow.FlowProposal(2, weights="paper"),
+        torchflow.FlowProposal(2, diffusion=0.3, weights="paper"),
+        torchflow.FlowProposal(weights="paper"),
         torchflow.UnbiasedFlowProposal(2),
     ],
     ids=repr,

@@ -8,8 +8,8 @@ from experiments.common import error, seeded
 from experiments.exact.cases import CASES, Case
 from experiments.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
-from torchflow.proposals.flow import adaptive, unbiased
-from torchflow.proposals.flow.unbiased import anchored_step
+from torchflow.proposals.flow import adaptive, anchored
+from torchflow.proposals.flow.anchored_step import grid_step
 
 
 @pytest.mark.parametrize(("steps", "aimed"), [(4, False), (16, False), (4, True)])
@@ -57,10 +57,10 @@ def test_aimed_gradients_are_unbiased(compiled):
 
 def test_a_path_that_breaks_down_earns_no_weight(monkeypatch):
     def step(*arguments):
-        u, log_volume, *rest = anchored_step(*arguments)
+        u, log_volume, *rest = grid_step(*arguments)
         return u, torch.where(u[:, 0] > 0, torch.nan, log_volume), *rest
 
-    monkeypatch.setattr(unbiased, "anchored_step", step)
+    monkeypatch.setattr(anchored, "grid_step", step)
     case = Case(lambda x: x[1] - x[0] ** 2 / 20, 0.01, (0, 0), 0.5)  # too sharp for prior draws
     sample = case.sample(torchflow.UnbiasedFlowProposal(1), 2000, 1)
     assert sample.log_weights[sample.particles[..., 0] > 0].exp().sum() == 0
@@ -68,8 +68,8 @@ def test_a_path_that_breaks_down_earns_no_weight(monkeypatch):
 
 
 def test_the_papers_weights_are_biased_at_a_kink_and_it_warns_once():
-    case, proposal = CASES["hinge, above"], torchflow.FlowProposal()
-    with pytest.warns(torchflow.AccuracyWarning, match="relu.*UnbiasedFlowProposal") as caught:
+    case, proposal = CASES["hinge, above"], torchflow.FlowProposal(weights="paper")
+    with pytest.warns(torchflow.AccuracyWarning, match="relu.*default weights") as caught:
         ratios = [
             case.sample(proposal, 2000, 1, seed).log_evidence.exp() / 0.08373 for seed in (0, 1)
         ]
@@ -82,7 +82,7 @@ def test_flow_beats_fifty_times_the_bootstrap_particles_on_rugged():
     flow, bootstrap = (
         torchflow.ParticleFilter(model, proposal, count).compile()(y, generator=seeded(1))
         for proposal, count in (
-            (torchflow.FlowProposal(), 100),
+            (torchflow.FlowProposal(weights="paper"), 100),
             (torchflow.BootstrapProposal(), 5000),
         )
     )
@@ -94,8 +94,8 @@ def test_flow_beats_fifty_times_the_bootstrap_particles_on_rugged():
 @pytest.mark.parametrize(
     ("proposal", "count", "message"),
     [
-        (torchflow.FlowProposal(2), "folds", "folded"),
-        (torchflow.FlowProposal(max_steps=3), "capped", "step cap"),
+        (torchflow.FlowProposal(2, weights="paper"), "folds", "folded"),
+        (torchflow.FlowProposal(max_steps=3, weights="paper"), "capped", "step cap"),
     ],
 )
 def test_folds_and_the_cap_are_counted_and_reported(proposal, count, message):
@@ -112,9 +112,9 @@ def test_late_determinants_and_halvings_at_once_change_nothing(waiting, monkeypa
     def run():
         gain = tensor(3.0).requires_grad_()
         model = walk(observation=lambda x: (gain * x).sin(), observation_cov=1e-2)
-        result = torchflow.ParticleFilter(model, torchflow.FlowProposal(max_steps=30), 60)(
-            [1.2], generator=seeded(0)
-        )
+        result = torchflow.ParticleFilter(
+            model, torchflow.FlowProposal(max_steps=30, weights="paper"), 60
+        )([1.2], generator=seeded(0))
         gradient = torch.autograd.grad(result.log_likelihood, gain)
         return result.state.particles, result.state.log_weights, result.diagnostics, gradient
 
@@ -131,8 +131,11 @@ def test_a_tighter_tolerance_takes_more_steps_and_ends_nearer_the_true_flow():
     def ends(proposal):
         return CASES["parabola"].sample(proposal, 100, 1, compiled=True)
 
-    limit = ends(torchflow.FlowProposal(2000)).particles
-    loose, tight = (ends(torchflow.FlowProposal(tolerance=t, max_steps=999)) for t in (0.1, 0.001))
+    limit = ends(torchflow.FlowProposal(2000, weights="paper")).particles
+    loose, tight = (
+        ends(torchflow.FlowProposal(tolerance=t, max_steps=999, weights="paper"))
+        for t in (0.1, 0.001)
+    )
     assert tight.steps > 3 * loose.steps
     assert (tight.particles - limit).abs().mean() < (loose.particles - limit).abs().mean() / 3
 
@@ -140,7 +143,7 @@ def test_a_tighter_tolerance_takes_more_steps_and_ends_nearer_the_true_flow():
 def test_paths_run_from_the_prior_draws_to_the_particles():
     case = CASES["parabola"]
     sample = case.sample(
-        torchflow.FlowProposal(), 4, 1, keep_path=True, prior_draws=torch.eye(4, 2)
+        torchflow.FlowProposal(weights="paper"), 4, 1, keep_path=True, prior_draws=torch.eye(4, 2)
     )
     assert_near(sample.path[0], torch.eye(4, 2), 1e-12)
     assert_near(sample.path[-1], sample.particles, 1e-12)

@@ -71,7 +71,8 @@ def test_noise_is_normal_and_the_same_however_it_is_split():
 
 
 @pytest.mark.parametrize("monitored", [False, True])
-def test_further_steps_of_the_default_filter_add_no_launch_and_no_wait(monitored):
+def test_further_steps_of_the_default_filter_add_no_launch_and_no_wait(monitored, monkeypatch):
+    monkeypatch.setattr(randomness, "_BLOCK", 2**14)
     pf = torchflow.ParticleFilter(walk(), None, 32).to(DEVICE).compile()
     monitor = torchflow.TensorBoardMonitor(mock.Mock()) if monitored else None
     short, long = by_length(lambda y: pf(y, monitor=monitor))

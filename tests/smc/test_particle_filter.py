@@ -129,7 +129,7 @@ def test_simulate_has_the_models_moments():
 @pytest.mark.parametrize(
     ("options", "cause"),
     [
-        ({"moves": 1}, "diffusion"),
+        ({"moves": 1, "proposal": torchflow.FlowProposal(weights="paper")}, "diffusion"),
         ({"annealing": 1, "proposal": torchflow.ExtendedProposal()}, "must be a flow"),
         ({"num_particles": 0}, "num_particles"),
         ({"ess_threshold": 50}, "share"),

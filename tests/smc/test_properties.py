@@ -1,6 +1,7 @@
 """Seeded properties of the filter on random linear models."""
 
 from dataclasses import replace
+from functools import partial
 
 import torch
 from hypothesis import given, settings
@@ -62,10 +63,10 @@ def test_units_do_not_matter(system, make, state_power, sensor_power):
 def test_the_order_of_observations_does_not_matter(system, data):
     order, y = data.draw(st.permutations(range(len(system.R)))), gappy(system)
     shuffled = replace(system, H=system.H[order], R=system.R[order][:, order])
-    first, second = (
-        run(system, torchflow.FlowProposal, y),
-        run(shuffled, torchflow.FlowProposal, y[:, order]),
-    )
+    flow = partial(
+        torchflow.FlowProposal, weights="paper"
+    )  # its roots are symmetric, so a seed repeats
+    first, second = run(system, flow, y), run(shuffled, flow, y[:, order])
     assert_near(first.mean, second.mean, 1e-8)
     assert_near(first.log_likelihood, second.log_likelihood, 1e-8)
 

@@ -130,7 +130,8 @@ def test_steering_a_simulator_keeps_the_particles_of_a_precise_sensor():
         observation_cov=1e-6,
     )
     found = filtered(model)
-    assert found.ess.min() > 80
+    assert filtered(model, torchflow.FlowProposal(weights="paper")).ess.min() > 80
+    assert found.ess.min() > 60
     assert_near(found.mean, Y, 1e-3)
     assert filtered(model, torchflow.BootstrapProposal()).ess.max() < 3
 

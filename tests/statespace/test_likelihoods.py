@@ -106,7 +106,7 @@ def test_noise_that_depends_on_the_state(sensor):
     assert_near(found.mean, 10.975, 0.02)
     assert_near(found.covariance, 0.457, 0.02)
     with pytest.warns(torchflow.AccuracyWarning, match="depends on the state.*LaplaceProposal"):
-        run(model, [12.0], torchflow.FlowProposal(), 10, inputs=[0.5])
+        run(model, [12.0], torchflow.FlowProposal(weights="paper"), 10, inputs=[0.5])
 
 
 def test_a_covariance_of_one_argument_keeps_its_meaning():
@@ -209,10 +209,18 @@ def test_errors_name_the_cause_and_the_remedy(parts, y, message):
         run(walk(**{"observation": None, "observation_cov": None} | parts), y, count=10)
 
 
-@pytest.mark.parametrize("kind", ["FlowProposal", "ExtendedProposal", "UnscentedProposal"])
+@pytest.mark.parametrize(
+    "kind",
+    [
+        torchflow.FlowProposal(weights="paper"),
+        torchflow.ExtendedProposal(),
+        torchflow.UnscentedProposal(),
+    ],
+    ids=repr,
+)
 def test_a_proposal_that_cannot_serve_lists_those_that_can(kind):
     with pytest.raises(ValueError, match="UnbiasedFlowProposal or BootstrapProposal or Laplace"):
-        run(sensing(counts), [1], getattr(torchflow, kind)())
+        run(sensing(counts), [1], kind)
 
 
 def test_a_score_cannot_be_simulated():

@@ -60,7 +60,7 @@ def _filters() -> dict[str, Filter]:
     few = _PARTICLES // 20
     return {
         "linear, bootstrap": ParticleFilter(linear, BootstrapProposal(), _PARTICLES),
-        "linear, flow": ParticleFilter(linear, FlowProposal(2), _PARTICLES),
+        "linear, flow": ParticleFilter(linear, FlowProposal(), _PARTICLES),
         "linear, unbiased flow": ParticleFilter(linear, UnbiasedFlowProposal(2), _PARTICLES),
         "linear, Gaussian filter": GaussianFilter(linear, "extended"),
         "network, replayed": ParticleFilter(_model(f, h).double(), BootstrapProposal(), few // 5),

@@ -259,8 +259,7 @@ def _require_unbiased(pf: Filter, bound: BoundModel, allow_bias: bool) -> None:
     elif pf.resampling_gradient == "transport":
         fault = "Transport resampling biases the likelihood estimate. Use the default."
     elif not (pf.proposal.unbiased or linear):
-        name = type(pf.proposal).__name__
-        fault = f"{name} may give a biased likelihood estimate. Use UnbiasedFlowProposal."
+        fault = "The paper's weights may give a biased likelihood estimate. Use FlowProposal()."
     else:
         return
     if not allow_bias:

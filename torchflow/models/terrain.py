@@ -45,7 +45,7 @@ class ElevationMap(nn.Module):
         spacing: The size of a cell, east and north.
     """
 
-    smooth = True  # its floor and clamp only choose knots, so FlowProposal need not warn of kinks
+    smooth = True  # its floor and clamp only choose knots, so a flow need not allow for kinks
     heights: Tensor
 
     def __init__(self, heights: Tensor, spacing: tuple[float, float]) -> None:

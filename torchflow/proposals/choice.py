@@ -26,7 +26,7 @@ def unnamed(kind: type[Proposal] = FlowProposal) -> Proposal:
     return proposal
 
 
-def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
+def _obstacle(kind: Proposal, traits: ModelTraits) -> str | None:
     if not kind.needs_noise:
         return None
     if traits.discrete:
@@ -41,10 +41,8 @@ def _obstacle(kind: type[Proposal], traits: ModelTraits) -> str | None:
 def _default(traits: ModelTraits, flowing: bool, plain: bool) -> type[Proposal]:
     if traits.drawn or not traits.differentiable:
         return BootstrapProposal
-    if traits.squares and not (traits.spread and traits.straight):
-        return UnbiasedFlowProposal if traits.kinked or traits.spread else FlowProposal
-    if flowing:
-        return UnbiasedFlowProposal
+    if flowing or (traits.squares and not (traits.spread and traits.straight)):
+        return FlowProposal
     return SharedFlowProposal if plain and traits.observed_by_network else LaplaceProposal
 
 
@@ -63,8 +61,8 @@ def proposal_for(
         kind = _default(traits, flowing, plain)
         return proposal if type(proposal) is kind else unnamed(kind)
     name = type(proposal).__name__
-    if obstacle := _obstacle(type(proposal), traits):
-        able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind, traits)]
+    if obstacle := _obstacle(proposal, traits):
+        able = [kind.__name__ for kind in PROPOSALS.values() if not _obstacle(kind(), traits)]
         raise ValueError(
             f"{name} cannot serve this model: {obstacle}. Use {' or '.join(able)}, or name none."
         )
@@ -75,7 +73,7 @@ def proposal_for(
         )
     elif traits.spread and not proposal.unbiased:
         proposal.warn_once(
-            f"The observation noise depends on the state, so {name}'s weights are biased after an "
-            "outlier, however high the ESS. Use LaplaceProposal or UnbiasedFlowProposal."
+            "The observation noise depends on the state, so the paper's weights are biased after "
+            "an outlier, however high the ESS. Use LaplaceProposal or FlowProposal()."
         )
     return proposal

@@ -6,21 +6,20 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import Posterior, times
-from ..update.whitened import Update
 
 _SUREST = 0.9  # the greatest chance of staying, which bounds the weight of a particle that leaves
 _BLIND = 0.2  # the part of the share that is not aimed, as a linearisation may promise too much
 
 
-def prior_share(update: Update, log_volume: Tensor, most: Tensor) -> Tensor:
+def prior_share(log_volume: Tensor, most: Tensor, torn: bool) -> Tensor:
     """Return the chance of a prior draw, given the log of posterior over prior volume.
 
-    Prior draws seldom land in a narrow posterior, and make gradients noisy when they do. So a
-    smooth model has none below a volume of 1/32. With kinks, where tails are heaviest, the share
-    only shrinks. It changes in jumps, so that it has no gradient.
+    Prior draws seldom land in a narrow posterior, and make gradients noisy when they do. So
+    there are none below a volume of 1/32. If the flow is known to be ``torn``, as at a kink, the
+    share only shrinks. It changes in jumps, so that it has no gradient.
     """
     halvings = (log_volume / math.log(2)).floor()
-    if update.observation.kinks:
+    if torn:
         return most * 2 ** (halvings + 6).clamp(-10, 0)
     return most * (halvings >= -5).to(halvings.dtype)
 

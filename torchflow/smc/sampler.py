@@ -163,7 +163,7 @@ class ImportanceSampler:
         if self.moves and not self.proposal.stochastic:
             raise ValueError(
                 "moves need a flow that can end elsewhere from the same prior draw. "
-                "Use FlowProposal(diffusion=0.3) or UnbiasedFlowProposal()."
+                "Use FlowProposal(), or give the paper's weights some diffusion."
             )
         if self.annealing and not isinstance(self.proposal, Flow):
             raise ValueError("annealing stops a flow part-way, so the proposal must be a flow.")

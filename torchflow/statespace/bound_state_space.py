@@ -128,7 +128,6 @@ class BoundStateSpaceModel(BoundModel):
         gaussian = self.sensor.kind is Update
         scored = self.sensor.scores
         flat = gaussian and not self.sensor.space.curved
-        classic = self.dynamics.noise and not (self.start.push or scored)
         return ModelTraits(
             squares=gaussian,
             linear=(flat and all(f.linear for f in functions))
@@ -136,7 +135,6 @@ class BoundStateSpaceModel(BoundModel):
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
             spread=gaussian and scored,
-            kinked=not classic and any(function.kinks for function in functions),
             drawn=self.dynamics.drawn,
             discrete=self.dynamics.discrete,
             networks=any(map(is_network, self.cache.functions)),

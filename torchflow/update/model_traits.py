@@ -13,7 +13,6 @@ class ModelTraits(NamedTuple):
         differentiable: Whether the log-likelihood is a sum of squares, or has two derivatives.
         straight: Whether the mean of Gaussian noise is linear in what is proposed.
         spread: Whether the covariance of Gaussian observation noise depends on the state.
-        kinked: Whether the default should allow for kinks.
         drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
         discrete: Whether such a draw has no derivative either.
         networks: Whether any of its functions is too large to fuse, as a network is.
@@ -25,7 +24,6 @@ class ModelTraits(NamedTuple):
     differentiable: bool
     straight: bool
     spread: bool
-    kinked: bool
     drawn: bool
     discrete: bool
     networks: bool

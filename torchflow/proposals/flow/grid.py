@@ -46,6 +46,11 @@ def geometric_grid(
     """
     begin = torch.zeros_like(information) if begin is None else begin
     end = torch.ones_like(information) if end is None else end
+    shares = torch.arange(1, steps, dtype=begin.dtype, device=begin.device)[:, None] / steps
+    return torch.cat([begin[None], time_at(shares, information, begin, end), end[None]])
+
+
+def time_at(share: Tensor, information: Tensor, begin: Tensor, end: Tensor) -> Tensor:
+    """Return the pseudo-time at a share of the way, as the log of the posterior's width goes."""
     low, high = (begin * information).log1p(), (end * information).log1p()
-    shares = torch.arange(1, steps, dtype=low.dtype, device=low.device)[:, None] / steps
-    return torch.cat([begin[None], torch.lerp(low, high, shares).expm1() / information, end[None]])
+    return torch.where(share >= 1, end, torch.lerp(low, high, share).expm1() / information)
