@@ -23,7 +23,6 @@ from .paper_tables import scenario
 PROPOSALS: dict[str, Any] = {
     "bootstrap": torchflow.BootstrapProposal,
     "unbiased, 8 steps": partial(torchflow.UnbiasedFlowProposal, 8),
-    "flow, 8 steps": partial(torchflow.FlowProposal, 8),
     "flow, adaptive": torchflow.FlowProposal,
 }
 _IDLE = "empty", "new_empty", "empty_like", "empty_strided", "_unsafe_view"
