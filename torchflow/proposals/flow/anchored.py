@@ -187,7 +187,7 @@ class AnchoredFlow(Flow):
             now = _in_own_steps(problem, settings, span, counts["steps"], queue, now)
         if problem.kind is not Update:
             refuse_second_derivatives(now[1], _FIRST_ONLY)
-        return Transport(*now[:2], counts), now[2:]
+        return Transport(now[0], now[1], counts), now[2:]
 
 
 def _in_own_steps(
