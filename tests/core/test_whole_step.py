@@ -9,7 +9,7 @@ from torch import nn
 
 import torchflow
 from experiments.common import seeded
-from torchflow.core import compiled_routes
+from torchflow.core import schedule_route
 from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
 from torchflow.kernels.scanning import recorder
@@ -102,7 +102,7 @@ def test_values_and_gradients(name, python_steps, caplog):
 
 @pytest.mark.parametrize("scheme", ["systematic", "stratified"])
 def test_without_history_gradients_cross_calls_and_reach_the_last_particles(scheme, monkeypatch):
-    monkeypatch.setattr(compiled_routes, "_WORK_PER_CALL", 2e5)
+    monkeypatch.setattr(schedule_route, "_WORK_PER_CALL", 2e5)
     model, found = plain(observation_cov=1e-3), []  # so that many weights are nearly zero
     inputs = torch.randn(20, 3, 1, dtype=torch.float64, generator=seeded(0))
     y = model.simulate(20, 3, inputs, seeded(0))[1]
@@ -141,7 +141,7 @@ def test_calls_of_any_length_and_steps_online_agree(python_steps, monkeypatch):
     whole, state, generator = pf(y, generator=seeded(0)), None, seeded(0)
     for row in y:
         state = pf.step(row, state, generator=generator)
-    monkeypatch.setattr(compiled_routes, "_WORK_PER_CALL", 1)
+    monkeypatch.setattr(schedule_route, "_WORK_PER_CALL", 1)
     assert torch.equal(state.particles, whole.state.particles) and not python_steps
     assert torch.equal(pf(y, generator=seeded(0)).mean, whole.mean)
 

@@ -12,7 +12,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from experiments.launches import sources_of
-from torchflow.core import compiled_routes
+from torchflow.core import compiled_route
 from torchflow.kernels import Runner, runner
 from torchflow.kernels.cuda import nvrtc, operators, sequencer, source
 from torchflow.kernels.cuda.machines import Host
@@ -92,7 +92,7 @@ def test_gaussian_filters_take_a_thread_each(launches):
 
 def test_each_removed_barrier_is_caught(monkeypatch):
     y, printed = torch.randn(9, 2, 1, dtype=torch.float64, generator=seeded(0)), source.program
-    monkeypatch.setattr(compiled_routes, "compare", mock.Mock())  # or eager code would take over
+    monkeypatch.setattr(compiled_route, "compare", mock.Mock())  # or eager code would take over
 
     def without(barrier):
         def program(*parts):

@@ -14,18 +14,19 @@ from ..kernels.faults import Fault, deferred
 from ..numerics.errors import SequenceError
 from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
-from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import Columns, has_values, tensors_in
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns, has_values, needing_gradients, tensors_in
 from ..observers.base import Observer
 from ..statespace.inputs import Inputs, during, example_of
 from ..statespace.observations import Frame, Frames, Series
 from .automatic import Workload, with_every_gradient
 from .checkpointing import checkpoint
-from .compiled_routes import CompiledRoute, ScheduleRoute
+from .compiled_route import CompiledRoute
 from .diagnostics import means_of
 from .monitoring import Monitor, Stretch, changes_model, only_looks
 from .result import FilterResult
 from .routes import Routes
+from .schedule_route import ScheduleRoute
 from .state import FilterState
 from .state_conversion import as_given, converted, result_of, state_of, tensors_of
 from .step import TOTALS, CallNotes, FilterStep, Outcome, joined, last_row, stacked
@@ -85,8 +86,8 @@ class Run:
         self.monitor, self.onlooker = (None, monitor) if only_looks(monitor) else (monitor, None)
         if (runner := self.owner._runner).automatic and self.step.compilable:
             data = [self.series.y, self.series.inputs, state and tensors_of(state)]
-            wanted = torch.is_grad_enabled() and any(
-                tensor.requires_grad for tensor in (*tensors_in(data), *self.read)
+            wanted = torch.is_grad_enabled() and bool(
+                needing_gradients(tensors_in(data) + self.read)
             )
             self.step.bound.use(runner.switched(runner.notes(Workload).pays(self, wanted)))
 
@@ -360,7 +361,7 @@ class Run:
         y, bound = self.series.y, self.step.bound
         blank = y.new_full((1, y.shape[1], torch.Size(bound.shape).numel()), torch.nan)
         inputs = {key: value[None] for key, value in example_of(self.series.inputs).items()}
-        random = Random(y.dtype, y.device, private_generator(y))
+        random = Random.private(y)
         with bound.checks.set_aside():
             run = replace(self, monitor=None, onlooker=None, long=False)
             columns = run._steps(carried, Frames(blank, inputs, self.series.first_step), random)[1]

@@ -19,20 +19,20 @@ from ..kernels.faults import Fault
 from ..kernels.scanning.launch import Launch, Segment
 from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
-from ..numerics.randomness import Random, private_generator
+from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, has_values, largest_entry, moved_to, needing_gradients
 from ..observers.cloud import HISTORY, History
 from ..statespace.constants import Prologue
 from ..statespace.gradient_gaps import gradient_gaps
 from ..statespace.model import admit
 from ..statespace.observations import Series
-from .compiled_routes import ScheduleRoute
 from .deferred_observers import run_deferring_observers
 from .diagnostics import means_of
 from .driver import Run
 from .gradient_watch import GradientWatch, watch_covariance
 from .monitoring import Monitor
 from .result import FilterResult
+from .schedule_route import ScheduleRoute
 from .state import FilterState
 from .state_conversion import StateForm, form_of, result_of, tensors_of
 from .step import CallNotes
@@ -215,7 +215,7 @@ class Plan:
         history = [observer for observer in route.waiting if isinstance(observer, History)]
         if history != route.waiting or not 0 < steps <= (run.truncate or steps):
             return None
-        carried = run.carried_by(state, Random.like(series.y, private_generator(series.y)))
+        carried = run.carried_by(state, Random.private(series.y))
         converted = (
             carried and state and self.bound.cloud(carried).marginalised != state.marginalised
         )

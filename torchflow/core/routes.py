@@ -12,8 +12,10 @@ from torch import Tensor
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..observers.base import Observer
-from .compiled_routes import CompiledRoute, ScheduleRoute, TapeRoute
+from .compiled_route import CompiledRoute
+from .schedule_route import ScheduleRoute
 from .step import CallNotes, FilterStep
+from .tape_route import TapeRoute
 
 FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
 

@@ -8,7 +8,7 @@ from torch import Tensor
 from ..inspection.packing import Given, Key
 from ..numerics.collectives import in_python
 from ..numerics.linalg import semidefinite_cholesky, times, triangle
-from ..numerics.randomness import Random, private_generator
+from ..numerics.randomness import Random
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
@@ -36,7 +36,7 @@ def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Ten
             if not unwrapped(law).event_shape:
                 mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
                 return mean, variance.sqrt().diag_embed()
-    count, random = start.sizes[1] or _DRAWS, Random.like(like, private_generator(like))
+    count, random = start.sizes[1] or _DRAWS, Random.private(like)
     in_python("a start whose moments come from draws")
     draws = start.prior(None, {}, 0, (batch, count), random).mean
     mean, covariance = bound.space.moments(draws, torch.full_like(draws[..., 0], 1 / count))

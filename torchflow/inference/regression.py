@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.linalg import cholesky, eigh
-from ..numerics.randomness import Random, private_generator
+from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, identity
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
@@ -95,7 +95,7 @@ def _regress(
         space.retract(mean[:, None], z @ root.mT).to(frame.y)
         for mean, root in zip(means, roots, strict=True)
     )
-    random = Random.like(frame.y, private_generator(frame.y))
+    random = Random.private(frame.y)
     prepared = bound.prepare_update(Cloud(before), frame, len(z), random)
     fields = prepared.problem.fields
     shift, gain, errors = _line(space.difference(fields.mean, means[1][:, None]), z)

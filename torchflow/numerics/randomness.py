@@ -115,6 +115,11 @@ class Random:
             )
         return cls(tensor.dtype, device, generator)
 
+    @classmethod
+    def private(cls, tensor: Tensor, seed: int = 0) -> "Random":
+        """Draw like ``tensor``, for what is no part of a result and must not disturb any."""
+        return cls(tensor.dtype, tensor.device, private_generator(tensor, seed))
+
     @property
     def source(self) -> torch.Generator:
         """The generator that is drawn from: the caller's, or else torch's own for the device."""

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..numerics.collectives import count_of, take
 from ..numerics.errors import AccuracyWarning
-from ..numerics.randomness import Random, private_generator
+from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, as_list, has_values
 from ..numerics.weights import invert_cdf
 from ..spaces.tangents import known_axes
@@ -222,7 +222,7 @@ class Alarms(Observer):
     ) -> Tensor:
         clouds = {k: torch.cat([before[k][None], made[k][:-1]]) for k in _WEIGHTED if k in made}
         parents = self._probes(clouds).apply(lambda values: values.flatten(0, 1))
-        random = Random(y.dtype, y.device, private_generator(y, step))
+        random = Random.private(y, step)
         found = []
         for submodel in self.bound.submodels:
             with submodel.cache.aside(compiled=self.long):

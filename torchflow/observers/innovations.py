@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.randomness import Random, private_generator
+from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import Columns
 from ..spaces.tangents import known_axes, residual
@@ -48,7 +48,7 @@ class Innovations(Observer):
         clouds = {k: made[k].unbind() for k in (*PARTS, "log_weights") if k in made}
         count, found = made["log_weights"].shape[2], []
         for t, given in enumerate(each_step(inputs, len(y))):
-            random = Random(y.dtype, y.device, private_generator(y, step + t))
+            random = Random.private(y, step + t)
             found.append(
                 _innovation(self.bound, before, Frame(step + t, y[t], given), count, random)
             )

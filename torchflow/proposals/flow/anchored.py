@@ -51,7 +51,7 @@ def _share(posterior: Posterior, most: Tensor, torn: bool) -> Rows:
 
 
 def _survey_warily(update: Update, most: Tensor) -> Rows:
-    """Return a ``Survey`` that takes h to be as bent as it is steep, and to fold."""
+    """Return a ``Survey`` that takes h to be as bent as it is steep, and looks for no folds."""
     information, target, jacobian = survey(update)
     posterior = Posterior(jacobian.detach(), target.detach())
     shares = _share(posterior, most, bool(update.observation.kinks))

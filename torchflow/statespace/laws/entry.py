@@ -14,7 +14,7 @@ from ...inspection.family import Family, by_first_axis, take_apart
 from ...inspection.packing import Given, Key
 from ...numerics.errors import AccuracyWarning
 from ...numerics.internals import registries, transformed
-from ...numerics.randomness import Random, private_generator
+from ...numerics.randomness import Random
 from ...numerics.tensors import finite, has_values
 from ...spaces.base import Space
 from ...spaces.flat import EUCLIDEAN, WithAngles
@@ -130,7 +130,7 @@ def _parametric_start(
     family, rows = _members(law, like)
     one, row = family.from_rows(rows[:1].detach()), rows[0, 0].detach()
     if (noise := noise_shape(one)) is None:
-        example = draw(one, Random(like.dtype, like.device, private_generator(like)))[0]
+        example = draw(one, Random.private(like))[0]
     else:
         example = from_noise(one, like.new_zeros(noise))
     state = example.flatten()[: family.shape[-1] if family.shape else None]

@@ -1,7 +1,7 @@
 """A filter's step, recorded whole, so that many steps run without returning to Python."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Collection, Hashable, Iterable
+from collections.abc import Hashable, Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -15,31 +15,20 @@ from ..inspection.captured_tensors import Slices
 from ..inspection.guard import Guard
 from ..kernels.faults import Fault, deferred
 from ..kernels.first_use import compare
-from ..kernels.replay.recorder import TapeRecorder
-from ..kernels.replay.replay import Replay
-from ..kernels.routes import is_small
 from ..kernels.runner import remembered
-from ..kernels.scanning.launch import Launch, Segment
-from ..kernels.scanning.scan import Scan
 from ..kernels.tracing.program import Unsupported
-from ..numerics.collectives import CannotRecord, take
+from ..numerics.collectives import CannotRecord
 from ..numerics.errors import pass_on_memory_error
-from ..numerics.internals import lack
-from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import Columns, moved_to
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns
 from ..observers.base import Observer
 from ..statespace.inputs import during
 from ..statespace.observations import Frame, Frames
-from .step import CallNotes, FilterStep, Outcome
-
-_CHECKED = 32  # particles, on first use
-_WORK_PER_CALL = 3e8  # operations; about a tenth of a second, after which Ctrl-C is heard
-_GPU_SPEED = 1000  # over a CPU core's
-_MOST_BESIDE = 2**28  # entries of noise and of parameters' gradients, that a call holds
-_MOST_LAUNCHES = 64  # whose layouts a route keeps
+from .step import FilterStep, Outcome
 
 
-def _layout(tensors: Iterable[Tensor], skip: int = 0) -> Hashable:
+def layout_of(tensors: Iterable[Tensor], skip: int = 0) -> Hashable:
+    """Return the tensors' dtypes and shapes, without so many leading axes."""
     return tuple([(tensor.shape[skip:], tensor.dtype) for tensor in tensors])
 
 
@@ -87,7 +76,7 @@ class CompiledRoute(ABC):
             if constants.varies and id(tensor) in places
         ]
         structures = parts.structure, step.bound.structure, *[o.structure for o in self.compiled]
-        self.key = type(self), structures, _layout(self.lasting), *[places[id(t)] for t in read]
+        self.key = type(self), structures, layout_of(self.lasting), *[places[id(t)] for t in read]
         self.codes: dict[Hashable, Any] = {}
 
     def held(self, starting: bool) -> list[Tensor]:
@@ -147,7 +136,7 @@ class CompiledRoute(ABC):
         key += self._kind_of(carried, given), *[tensor.requires_grad for tensor in held]
         if starting:
             starts = [model.start.structure for model in self.step.bound.submodels]
-            key += *starts, _layout(held[len(self.lasting) :])
+            key += *starts, layout_of(held[len(self.lasting) :])
         if key not in self.codes and not self._failure():
             try:
                 if starting:  # so that later steps do not stall, and none is built in vain
@@ -212,7 +201,7 @@ class CompiledRoute(ABC):
         try:
             bound.use(runner.switched(kernels))
             with bound.checks.set_aside():
-                return self._one_step(kind, count, carried, given, _seeded(kind.y))
+                return self._one_step(kind, count, carried, given, Random.private(kind.y))
         except Warning:  # the caller has made it an error
             raise
         except Exception as error:  # the model's own, which the real step will raise
@@ -250,7 +239,7 @@ class CompiledRoute(ABC):
         code.carries = self._carries
         with torch.no_grad(), suppress(Fault), deferred(False):
             given = [row[None] for row in rows]
-            found = self._run(code, small, given, held, _seeded(kind.y), True, count)
+            found = self._run(code, small, given, held, Random.private(kind.y), True, count)
             compare(_comparable(found, batch), expected, python, "a whole step")
         return code
 
@@ -310,215 +299,6 @@ class CompiledRoute(ABC):
         count: int | None = None,
     ) -> Columns:
         """Return the steps' results ``(T or 1, B, ...)``; or put the noise back, and raise."""
-
-
-class ScheduleRoute(CompiledRoute):
-    """Runs the step as scalar code, which serves any number of sequences and of particles."""
-
-    name = "schedule"
-
-    def __init__(
-        self, step: FilterStep, observers: list[Observer], like: Tensor, batch: int
-    ) -> None:
-        super().__init__(step, observers, like, batch)
-        self.launches: dict[Hashable, Launch] = {}
-
-    @property
-    def shares_code(self) -> bool:
-        """Whether the step is recorded on one particle for all."""
-        return bool(self.step.per_particle) and not self.step.over_batch
-
-    def most_steps(self, code: Scan) -> int:
-        speed, count = 1 if self.backend.device.type == "cpu" else _GPU_SPEED, self.step.count
-        beside = 1 + code.noise_size(self.batch, count)
-        beside += code.held_size * self.batch * (not code.over_batch)
-        work = code.cost * self.batch * count
-        return max(1, int(min(_WORK_PER_CALL * speed / work, _MOST_BESIDE / beside)))
-
-    def _failure(self) -> str | None:
-        return lack() or next(iter(self.runner.failures.values()), None)
-
-    def _model_obstacle(self) -> str | None:
-        large = [function for function in self.step.bound.functions if not is_small(function)]
-        return f"torch evaluates {large[0].name}" if large else None
-
-    def _start_obstacle(self) -> str | None:
-        own = any(model.start.sizes != (None, None) for model in self.step.bound.submodels)
-        return "each sequence or particle has its own start" if own else None
-
-    def serves(self, carried: Columns | None) -> bool:
-        if carried is None:  # an estimator gives the model another start for each call
-            self.start_obstacle = self.start_obstacle or self._start_obstacle()
-        return super().serves(carried)
-
-    def _compiles(self, observer: Observer) -> bool:
-        return observer.compilable and bool(self.step.per_particle)
-
-    @property
-    def _checks_kernels(self) -> bool:
-        return not self.step.over_batch
-
-    @property
-    def _checked_count(self) -> int:
-        return min(self.step.count, _CHECKED) if self.shares_code else self.step.count
-
-    def _kind_of(self, carried: Columns, given: list[Tensor]) -> Hashable:
-        each = self.step.per_particle if self.shares_code else ()
-        shapes = [(k, _layout([v], 1 + (k in each))) for k, v in carried.items()]
-        return frozenset(shapes), _layout(given, 1), not self.shares_code and self.step.count
-
-    def _examples(self, carried: Columns, kind: Frame) -> tuple[Columns, list[Tensor]]:
-        small = {name: _ends(value) for name, value in carried.items()}
-        if small and self.shares_code:  # those of most weight, since the others may have failed
-            order = small["log_weights"].argsort(descending=True)[:, :_CHECKED]
-            small = {
-                k: take(v, order) if k in self.step.per_particle else v for k, v in small.items()
-            }
-            small["log_weights"] = small["log_weights"].log_softmax(-1)
-        return small, [_ends(x) for x in (kind.y, *kind.inputs.values())]
-
-    def _built(
-        self, kind: Frame, carried: Columns, given: list[Tensor], held: list[Tensor], slices: Slices
-    ) -> Scan:
-        self.backend.require()
-        each = self.step.per_particle if self.shares_code else ()
-        step = partial(self._one_step, kind, 1 if each else self.step.count, random=_seeded(kind.y))
-        one = {k: v[:, :1] if k in each else v for k, v in carried.items()}
-        record = partial(Scan, step, one, given, held, slices, each, self.step.over_batch)
-        scan = None
-        with suppress(CannotRecord, Unsupported):
-            scan = record(unrolled=True) if self.step.over_batch else None
-        if scan is None and self.step.over_batch:  # it is made of kernels after all
-            self._in_python(kind, carried, given, self.step.count, True)
-        (scan := scan or record()).build(self.backend)
-        return scan
-
-    def _run(
-        self,
-        code: Scan,
-        carried: Columns,
-        given: list[Tensor],
-        held: list[Tensor],
-        random: Random,
-        history: bool,
-        count: int | None = None,
-    ) -> Columns:
-        (steps, batch), count = given[0].shape[:2], count or self.step.count
-        key = code, count, history, *[tensor.shape for tensor in given]
-        if key not in self.launches:
-            if len(self.launches) >= _MOST_LAUNCHES:
-                self.launches.clear()
-            kept = code.kinds if history else self.reported(code)
-            self.launches[key] = Launch([Segment(code, 0, steps)], given, (batch, count), kept)
-        launch = self.launches[key]
-        if any(
-            carried[k].shape != shape or carried[k].dtype != t for k, shape, t in launch.carried
-        ):
-            raise Fault
-        tensors = [*[carried[name] for name in code.carried], *given]
-        made = launch(tensors + moved_to(given[0].device, held), random)
-        return {name: v if name in launch.kept else v[None] for name, v in made.items()}
-
-    def reported(self, code: Any) -> Collection[Any]:
-        """Return the names of the results that a filter's result has for every step."""
-        return code.kinds.keys() - {*code.carries, *self.step.per_particle}
-
-
-class TapeRoute(CompiledRoute):
-    """Replays torch's operations, on any device. They are recorded for each size of the cloud.
-
-    Observers are never part of it, since they do better on many steps at once.
-
-    Attributes:
-        speculative: Whether the code that is asked for counts on every sequence being resampled.
-    """
-
-    name, speculative = "tape", False
-
-    def __call__(
-        self,
-        before: Columns | None,
-        frames: Frames,
-        start: int,
-        stop: int,
-        random: Random,
-        history: bool,
-    ) -> Outcome | None:
-        """Try first the shorter code for steps at which every sequence is resampled.
-
-        After a blank row the weights are equal, and are not. Once that code has failed for another
-        reason, as it does with one particle, this filter is not given that code again.
-        """
-        arguments = before, frames, start, stop, random, history
-        notes = self.runner.notes(CallNotes)
-        gaps = any(frames.some_blank[max(start - 1, 0) : stop if before else None])
-        self.speculative = notes.speculates and not gaps
-        if self.speculative:
-            if (made := super().__call__(*arguments)) or not (before and self.serves(before)):
-                return made
-            notes.speculates = self.speculative = False
-        return super().__call__(*arguments)
-
-    def most_steps(self, code: Replay) -> int:
-        return code.most_steps
-
-    def _failure(self) -> str | None:
-        return lack() or self.runner.failures.get(TapeRoute)
-
-    def _model_obstacle(self) -> str | None:
-        hidden = [function for function in self.step.bound.functions if function.unseen_effects]
-        return f"{hidden[0].name} does more than torch's operations show" if hidden else None
-
-    def _compiles(self, observer: Observer) -> bool:
-        return False
-
-    def _kind_of(self, carried: Columns, given: list[Tensor]) -> Hashable:
-        shapes = frozenset((name, value.shape, value.dtype) for name, value in carried.items())
-        rows = [(value.shape, value.dtype, value.requires_grad) for value in given]
-        return self.step.count, self.speculative and bool(carried), shapes, *rows
-
-    def _examples(self, carried: Columns, kind: Frame) -> tuple[Columns, list[Tensor]]:
-        return carried, [kind.y, *kind.inputs.values()]
-
-    def _guards(self) -> list[Guard]:
-        """A hook on one of the model's modules may make a change too."""
-        own = [getattr(f.call, "function", None) for f in self.step.bound.functions]
-        return [*super()._guards(), *map(Guard, filter(None, own))]
-
-    def _built(
-        self, kind: Frame, carried: Columns, given: list[Tensor], held: list[Tensor], slices: Slices
-    ) -> Replay:
-        step = partial(self._one_step, kind, self.step.count, random=_seeded(kind.y))
-        replay = Replay(
-            record := TapeRecorder(step, carried, given, held, slices, self.speculative)
-        )
-        try:
-            replay.accelerate(record, self.backend)
-        except Exception as error:  # torch can still run the operations one by one
-            self.runner.give_up(Replay, error)
-        return replay
-
-    def _run(
-        self,
-        code: Replay,
-        carried: Columns,
-        given: list[Tensor],
-        held: list[Tensor],
-        random: Random,
-        history: bool,
-        count: int | None = None,
-    ) -> Columns:
-        with random.rewound_on_error():
-            return code(carried, given, held, random.ahead(len(given[0]), code.noise_size()))
-
-
-def _seeded(like: Tensor) -> Random:
-    return Random(like.dtype, like.device, private_generator(like))
-
-
-def _ends(values: Tensor) -> Tensor:
-    """Return the first sequence and the last. With two, a step that mixes them is found out."""
-    return torch.cat([values[:1], values[-1:]]).detach()
 
 
 def _comparable(columns: Columns, batch: int) -> Columns:
