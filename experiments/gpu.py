@@ -4,7 +4,6 @@ Each part has a process of its own, so that neither a crash nor a hang stops the
 checks run side by side, while the races build their code. Then each race has the card to itself.
 """
 
-import multiprocessing
 import os
 import sys
 import time
@@ -24,6 +23,7 @@ from torchflow.numerics.errors import first_line
 from .common import Experiment, options
 from .speed.gpu_checks import CHECKS, Setting
 from .speed.gpu_races import RACES, Race
+from .speed.measuring import new_processes
 
 PARTS: dict[str, Any] = RACES | CHECKS
 _CHECKED_BY, _DONE_BY = 270, 450  # seconds from the start
@@ -47,9 +47,7 @@ def attempt(work: Any, setting: Setting, deadline: float) -> list[Any]:
     """Return whether ``work(setting)`` succeeded in a new process, and its result or failure."""
     if deadline <= time.monotonic():
         return [False, "no time was left"]
-    # A fork saves importing torch, but CUDA may not survive one.
-    context: Any = multiprocessing.get_context("spawn" if torch.version.cuda else "forkserver")
-    context.set_forkserver_preload([__name__])
+    context = new_processes()
     ours, theirs = context.Pipe(duplex=False)
     (process := context.Process(target=_run, args=(work, setting, theirs))).start()
     theirs.close()

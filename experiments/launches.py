@@ -119,7 +119,7 @@ def main(argv: list[str] | None = None) -> None:
         calls = ("eager", 100), ("cuda", 10), ("cuda", 100)
         found = [measure(f"{name}/{way}/{n}", counts, name, way, n) for way, n in calls]
         asked.append([name, *(f"{launches:,}; {waits:,}" for launches, waits in found)])
-        built = measure(f"{name}/builds", builds, name, "sm_90")
+        built = measure(f"{name}/builds", builds, name, "sm_90", experiment.device)
         costs.append([name, *("; ".join(f"{n:,}" for n in pair) for pair in built.values())])
     header = "Proposal", "Eager, 100 steps", "Compiled, 10 steps", "Compiled, 100 steps"
     experiment.table("A call on `rugged`: launches; waits", header, asked)

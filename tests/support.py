@@ -14,6 +14,7 @@ ROOT = Path(__file__).resolve().parents[1]
 STORED = ROOT / "tests" / "stored"
 RELEASES = sorted(path.parent for path in STORED.glob("*/interface.json"))
 NAN = math.nan
+ON_THE_SECOND_DEVICE = "command", "readme", "counts", "replay", "ensemble", "shared_flow"  # checks
 
 
 def tensor(values):

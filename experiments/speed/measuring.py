@@ -20,9 +20,19 @@ def in_turns(works: Sequence[Callable[[], Any]], seconds: float) -> list[float]:
     return [min(times) for times in zip(*rounds, strict=True)]
 
 
+def new_processes() -> Any:
+    """Return a ``multiprocessing`` context whose processes have run no filter yet.
+
+    Forking them from a server saves importing torch each time, but CUDA may not survive a fork.
+    """
+    context = multiprocessing.get_context("spawn" if torch.version.cuda else "forkserver")
+    context.set_forkserver_preload(["torchflow", "experiments.common"])
+    return context
+
+
 def apart(work: Callable[..., float], *arguments: Any) -> float:
     """Return ``work(*arguments)`` from a new process."""
-    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+    with ProcessPoolExecutor(1, new_processes()) as pool:
         return pool.submit(work, *arguments).result()
 
 

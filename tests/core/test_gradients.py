@@ -1,5 +1,7 @@
 """Training through the filter, inside ordinary PyTorch pipelines."""
 
+import os
+
 import pytest
 import torch
 from torch import nn
@@ -7,6 +9,7 @@ from torch import nn
 import torchflow
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
+from experiments.speed.measuring import new_processes
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, tensor, walk
 
@@ -193,6 +196,7 @@ def test_second_derivatives_of_the_papers_flow_are_refused():
 
 
 def _rank(rank, folder):
+    os.environ["GLOO_SOCKET_IFNAME"] = "lo"
     torch.distributed.init_process_group("gloo", f"file://{folder}/store", rank=rank, world_size=2)
     pf, y = learner(checkpoint_every=2), torch.full((3, 2), 0.1)
     alone = torch.autograd.grad(
@@ -205,9 +209,9 @@ def _rank(rank, folder):
     torch.distributed.destroy_process_group()
 
 
-def test_two_processes_average_their_gradients(tmp_path, monkeypatch):
-    monkeypatch.setenv("GLOO_SOCKET_IFNAME", "lo")
-    torch.multiprocessing.spawn(_rank, (tmp_path,), nprocs=2)
+def test_two_processes_average_their_gradients(tmp_path):
+    method = new_processes().get_start_method()
+    torch.multiprocessing.start_processes(_rank, (tmp_path,), 2, start_method=method)
     (first, together, one), (second, _, other) = (
         torch.load(tmp_path / f"{rank}.pt") for rank in (0, 1)
     )

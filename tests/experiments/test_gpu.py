@@ -3,21 +3,33 @@
 import json
 import os
 import time
+from functools import cache
 
 import pytest
 import torch
 
-from experiments import gpu
+from experiments import gpu, launches
 from experiments.speed.gpu_checks import Setting
+
+from ..support import ON_THE_SECOND_DEVICE
 
 
 def test_the_quick_run(tmp_path, capsys):
-    gpu.main(["--quick", "--out", str(tmp_path)])
+    parts = [name for name in gpu.PARTS if name not in (*ON_THE_SECOND_DEVICE, "build")]
+    gpu.main(["--quick", "--out", str(tmp_path), "--only", *parts])
     table = capsys.readouterr().out.partition("### The CUDA back end on no GPU")[2]
-    assert table.count("| ok |") == len(gpu.CHECKS) - 2 and table.count("| skipped |") == 2
+    assert table.count("| ok |") == len(parts) - len(gpu.RACES) - 2
+    assert table.count("| skipped |") == 2
     assert table.count("| not judged |") == len(gpu.RACES)
     saved = json.loads((tmp_path / "gpu-quick" / "results.json").read_text())["results"]
-    assert set(saved) == {f"no GPU, torch {torch.__version__}/{name}" for name in gpu.PARTS}
+    assert set(saved) == {f"no GPU, torch {torch.__version__}/{name}" for name in parts}
+
+
+def test_launches_and_builds_are_counted(tmp_path, monkeypatch):
+    monkeypatch.setattr(launches, "builds", cache(launches.builds))  # both ask for the same
+    launches.main(["--quick", "--out", str(tmp_path)])
+    assert "nan" not in (tmp_path / "launches-quick" / "tables.md").read_text().split()
+    assert "registers" in gpu.CHECKS["build"](Setting(torch.device("cpu"), True))
 
 
 def test_the_robots_recording(labyrinth):

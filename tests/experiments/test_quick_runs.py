@@ -19,7 +19,7 @@ NAMES = (
     "paper_tables paper_figures evidence acoustic sensor_network extensions "
     "benchmark scaling compare_gradients soak networks "
     "recordings compare_pixels lost_tracks trust measles lorenz gaussians choosing "
-    "grid_counts recovery dhaka marginalising launches twisting overheads flows "
+    "grid_counts recovery dhaka marginalising twisting overheads flows "
     "hand_loops compare_chorales compare_supervised attitude learn_attitude headings"
 )
 

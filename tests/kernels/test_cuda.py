@@ -163,8 +163,9 @@ def sources():
 
 @pytest.mark.skipif(sys.platform != "linux", reason="NVRTC's wheel is for Linux")
 class TestNvrtc:
-    @pytest.mark.parametrize("architecture", ["sm_80", "sm_90"])
-    def test_every_kind_of_kernel_builds(self, sources, architecture):
+    @pytest.mark.parametrize(("architecture", "long"), [("sm_80", 0), ("sm_90", nvrtc._LONG)])
+    def test_every_kind_of_kernel_builds(self, sources, architecture, long, monkeypatch):
+        monkeypatch.setattr(nvrtc, "_LONG", long)  # a long source gets other options
         assert all(
             any(word in text for text in sources) for word in ("spread(team, ", "group0", "tape[")
         )
@@ -180,10 +181,6 @@ class TestNvrtc:
         assert cubin.read_bytes() == code and cubin.with_suffix(".cu").read_text() == text
         with mock.patch.object(nvrtc, "compiled", side_effect=AssertionError("built again")):
             assert nvrtc.cached(text, "sm_90") == code
-
-    def test_a_long_source_builds_too(self, monkeypatch):
-        monkeypatch.setattr(nvrtc, "_LONG", 0)
-        assert nvrtc.compiled(operators.source_of("BINOMIAL", torch.float64), "sm_90").registers
 
     def test_a_failure_names_its_cause(self):
         with pytest.raises(BuildError, match='NVRTC failed for sm_90.*"nonsense" is undefined'):

@@ -18,7 +18,7 @@ from torchflow.kernels.native.toolchain import BuildError
 from torchflow.numerics import randomness
 from torchflow.numerics.randomness import Random
 
-from ..support import walk
+from ..support import ON_THE_SECOND_DEVICE, walk
 from .pretend import counted, install
 
 DEVICE = install()
@@ -44,9 +44,7 @@ def network():
     return nn.Sequential(nn.Linear(1, 3000), nn.Tanh(), nn.Linear(3000, 1))
 
 
-@pytest.mark.parametrize(
-    "name", ["command", "readme", "counts", "replay", "ensemble", "shared_flow"]
-)
+@pytest.mark.parametrize("name", ON_THE_SECOND_DEVICE)
 def test_as_on_a_gpu(name, monkeypatch):
     monkeypatch.setattr(importlib.import_module("torchflow.cli.check"), "_PARTICLES", 250)
     assert "skipped" not in gpu_checks.CHECKS[name](gpu_checks.Setting(DEVICE, quick=True))
