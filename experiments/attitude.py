@@ -24,7 +24,7 @@ FILTERS: dict[str, Callable[[Recording], torchflow.Filter]] = {
         torchflow.models.attitude(interval=r.interval)
     ),
     "EnsembleFilter()": lambda r: EnsembleFilter(r.model()),
-    "ParticleFilter(ess_threshold=0.5)": lambda r: ParticleFilter(r.model(), ess_threshold=0.5),
+    "ParticleFilter()": lambda r: ParticleFilter(r.model()),
 }
 
 

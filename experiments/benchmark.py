@@ -9,9 +9,7 @@ from typing import Any
 import torch
 from matplotlib.figure import Figure
 
-import torchflow
-
-from .common import Experiment, options, timed
+from .common import Experiment, options, textbook, timed
 from .paper_tables import scenario
 from .speed.entrants import OURS, Entrant, Field
 from .speed.races import SETTINGS, Race, against_gaussians
@@ -29,7 +27,7 @@ def costs(experiment: Experiment, arguments: Any, count: int, steps: int) -> dic
             return field.run(entrant, 0)[1] / (entrant.size * steps) * 1e6
 
         def eager(name: str) -> float:
-            pf = torchflow.ParticleFilter(model, OURS[name][0](), count)
+            pf = textbook(model, OURS[name][0](), count)
             return timed(partial(pf, y[:2, 0]))[1] / (count * 2) * 1e6
 
         runs: dict[str, Callable[[], float]] = {

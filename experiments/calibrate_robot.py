@@ -10,6 +10,7 @@ from torch.utils.data import TensorDataset
 import torchflow
 
 from . import labyrinth
+from .common import textbook
 from .learning.training import read_columns, rmse, train, training_options
 
 
@@ -34,9 +35,7 @@ def main(argv: list[str] | None = None) -> tuple[float, float]:
         observation_cov=torchflow.LearnableCovariance([0.2**2] * 4),
     )
     model.observation.bias.requires_grad_()
-    pf = torchflow.ParticleFilter(
-        model, torchflow.ExtendedProposal(), 300, ess_threshold=0.5, truncate=50
-    )
+    pf = textbook(model, torchflow.ExtendedProposal(), 300, ess_threshold=0.5, truncate=50)
 
     @torch.no_grad()
     def test() -> float:

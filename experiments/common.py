@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
+from torchflow.smc.settling import TEXTBOOK
 
 FORMAT = 1
 
@@ -31,6 +32,14 @@ def options(description: str | None) -> argparse.ArgumentParser:
 def seeded(seed: int, device: torch.device | str = "cpu") -> torch.Generator:
     """Return a generator with this seed."""
     return torch.Generator(device).manual_seed(seed)
+
+
+def textbook(
+    model: Any, proposal: Any = None, num_particles: int = 100, **options: Any
+) -> torchflow.ParticleFilter:
+    """Return a particle filter that settles nothing but its proposal, as the paper's does not."""
+    named = {**TEXTBOOK, "num_particles": num_particles, **options}
+    return torchflow.ParticleFilter(model, proposal, **named)
 
 
 def timed(work: Callable[[], Any]) -> tuple[Any, float]:
@@ -96,8 +105,8 @@ class Experiment:
     def filter(
         self, model: Any, proposal: Any, count: int, **settings: Any
     ) -> torchflow.ParticleFilter:
-        """Return a filter on the device; compiled, except in a quick run."""
-        pf = torchflow.ParticleFilter(model, proposal, count, **settings).to(self.device)
+        """Return a ``textbook`` filter on the device; compiled, except in a quick run."""
+        pf = textbook(model, proposal, count, **settings).to(self.device)
         return pf if self.quick else pf.compile()
 
     def table(self, title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

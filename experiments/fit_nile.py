@@ -9,6 +9,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
+from .common import textbook
 from .exact.kalman import Linear
 from .learning.training import read_columns, train, training_options
 
@@ -33,7 +34,7 @@ def main(argv: list[str] | None = None) -> float:
         observation=nn.Identity(),
         observation_cov=torchflow.LearnableCovariance(100.0),
     ).double()
-    pf = torchflow.ParticleFilter(model, num_particles=1000, ess_threshold=0.5)
+    pf = textbook(model, num_particles=1000, ess_threshold=0.5)
     copies = TensorDataset(y.expand(4, -1, -1))  # independent runs, whose gradients are averaged
     train(pf, copies, loss_of, arguments, batch_size=4, rate=0.3)
     q, r = model.transition_cov().item(), model.observation_cov().item()

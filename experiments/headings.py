@@ -10,9 +10,9 @@ from scipy.stats import chi2
 from torch import Tensor
 
 import torchflow
-from torchflow import EnsembleFilter, GaussianFilter, ParticleFilter, StateSpaceModel, spaces
+from torchflow import EnsembleFilter, GaussianFilter, StateSpaceModel, spaces
 
-from .common import Experiment, options, seeded, timed
+from .common import Experiment, options, seeded, textbook, timed
 
 ROTATION, POSE2, POSE3 = spaces.Rotation(), spaces.Pose2(), spaces.Pose3()
 _DIRECTION = spaces.Sphere(3)
@@ -69,7 +69,7 @@ def one_beacon(steps: int) -> tuple[StateSpaceModel, Tensor]:
 
 
 def _particles(count: int, proposal: Any = None) -> Callable[[Any], torchflow.Filter]:
-    return lambda model: ParticleFilter(model, proposal and proposal(), count, ess_threshold=0.5)
+    return lambda model: textbook(model, proposal and proposal(), count, ess_threshold=0.5)
 
 
 SCENES = {"A precise direction": (sun_compass, 20), "A precise range": (one_beacon, 40)}
@@ -84,7 +84,7 @@ FILTERS: dict[str, Callable[[Any], torchflow.Filter]] = {
     "Extended proposal, 1,000": _particles(1000, torchflow.ExtendedProposal),
     "Flow, 100": _particles(100),
     "Flow, 1,000": _particles(1000),
-    "Unbiased flow and look-ahead, 1,000": lambda model: ParticleFilter(
+    "Unbiased flow and look-ahead, 1,000": lambda model: textbook(
         model, torchflow.UnbiasedFlowProposal(8), 1000, lookahead=True
     ),
 }

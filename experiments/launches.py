@@ -17,7 +17,7 @@ from torchflow.kernels.cuda.machines import Host
 from torchflow.numerics import tensors
 from torchflow.numerics.internals import DispatchMode, reads_values
 
-from .common import Experiment, options, seeded, timed
+from .common import Experiment, options, seeded, textbook, timed
 from .paper_tables import scenario
 
 PROPOSALS: dict[str, Any] = {
@@ -63,7 +63,7 @@ def rugged(
     model, _, y = scenario("rugged", 0, steps, batch)
     terrain = model.observation.terrain
     terrain.heights = nn.Parameter(terrain.heights)
-    return torchflow.ParticleFilter(model, PROPOSALS[name](), count).to(device), y.to(device)
+    return textbook(model, PROPOSALS[name](), count).to(device), y.to(device)
 
 
 def counts(name: str, backend: str, steps: int) -> list[int]:

@@ -16,7 +16,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from .common import seeded
+from .common import seeded, textbook
 from .learning import music
 from .learning.training import train, training_options
 
@@ -38,7 +38,7 @@ def build(
         "shared": torchflow.SharedFlowProposal(),
         "bootstrap": torchflow.BootstrapProposal(),
     }
-    return torchflow.ParticleFilter(model, proposals[proposal], count, **options)
+    return textbook(model, proposals[proposal], count, **options)
 
 
 def filtered(
@@ -72,7 +72,7 @@ def transposed(keys: Tensor, most: int, generator: torch.Generator) -> Tensor:
 @torch.no_grad()
 def bound(pf: torchflow.ParticleFilter, pieces: list[Tensor], count: int) -> float:
     """Return the log-likelihood of whole pieces per step, as ``count`` particles estimate it."""
-    judge = torchflow.ParticleFilter(pf.model, pf.proposal, count, ess_threshold=0.5, alarms=False)
+    judge = textbook(pf.model, pf.proposal, count, ess_threshold=0.5, alarms=False)
     recurrent, like = isinstance(pf.model.transition, music.VariationalRNN), pf.model.like
     pieces, size, total = sorted(pieces, key=len), max(1, 2000 // count), 0.0
     generator = seeded(0, like.device)

@@ -15,7 +15,7 @@ from torch.utils.data import TensorDataset
 
 import torchflow
 
-from .common import seeded
+from .common import seeded, textbook
 from .learning.discs import PIXEL, centres, film
 from .learning.training import rmse, train, training_options
 
@@ -85,9 +85,7 @@ class Filtered(nn.Module):
             observation_cov=lambda u: u["variance"],
         )
         self.doubt = nn.Sequential(nn.Linear(15, 32), nn.Tanh(), nn.Linear(32, 1))
-        self.filter = torchflow.ParticleFilter(
-            model, proposal, 64, ess_threshold=0.5, marginalise=(2, 3)
-        )
+        self.filter = textbook(model, proposal, 64, ess_threshold=0.5, marginalise=(2, 3))
 
     def forward(self, seen: Seen, generator: torch.Generator) -> Any:
         variance = seen.variance * (3 * self.doubt(seen.everything())).exp()

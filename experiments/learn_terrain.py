@@ -16,7 +16,7 @@ from torch.nn.utils.rnn import pad_sequence
 
 import torchflow
 
-from .common import seeded
+from .common import seeded, textbook
 from .learning.training import rmse, train, training_options
 
 FIX_NOISE, GROUND_NOISE = 0.3, 0.05
@@ -93,7 +93,7 @@ def main(argv: list[str] | None = None) -> None:
     world = aircraft(Hills(), [FIX_NOISE**2] * 2 + [GROUND_NOISE**2] * 2)
     torch.manual_seed(arguments.seed)
     model = aircraft(nn.Sequential(nn.Linear(2, 24), nn.Tanh(), nn.Linear(24, 2)), Noise())
-    pf = torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(2), 32)
+    pf = textbook(model, torchflow.UnbiasedFlowProposal(2), 32)
     train(pf, flights(world, arguments.flights, 1), loss_of, arguments, 16, 0.04, pad)
     if os.environ.get("RANK", "0") != "0":
         return
@@ -104,9 +104,7 @@ def main(argv: list[str] | None = None) -> None:
         ("learned terrain", model, y),
         ("no terrain", world, blind),
     ):
-        test = torchflow.ParticleFilter(candidate, torchflow.UnbiasedFlowProposal(4), 200).to(
-            arguments.device
-        )
+        test = textbook(candidate, torchflow.UnbiasedFlowProposal(4), 200).to(arguments.device)
         with torch.no_grad():
             mean = test(data, inputs, seeded(3, arguments.device)).mean
         print(f"RMSE on new flights, {name}: {rmse(mean, truth):.4f}")

@@ -13,7 +13,7 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, options, seeded, timed
+from .common import Experiment, options, seeded, textbook, timed
 from .speed.measuring import apart, in_turns, peak_mib
 
 WIDTHS, SIZE, PARTICLES, TIME_STEPS, FLOW_STEPS = (8, 32, 128, 512), 4, 100, 5, 4
@@ -65,7 +65,7 @@ def filtering(
     """Return a call of a filter on simulated data."""
     device = model.initial_mean.device
     _, y = model.simulate(TIME_STEPS, batch, generator=seeded(0, device))
-    pf = torchflow.ParticleFilter(model, proposal, PARTICLES)
+    pf = textbook(model, proposal, PARTICLES)
     pf.compile(None if compiled else "eager")
     return partial(_call, lambda: pf(y, generator=seeded(1, device)).log_likelihood.sum(), mode)
 
@@ -105,7 +105,7 @@ def first_call(width: int, compiled: bool, device: str, threads: int) -> float:
 def _memory(width: int, compiled: bool, device: str, threads: int) -> float:
     work = _training(width, compiled, device, threads)
     model = neural(width).to(device)
-    pf = torchflow.ParticleFilter(model, PROPOSALS["unbiased"](), 2)
+    pf = textbook(model, PROPOSALS["unbiased"](), 2)
     pf.compile(None if compiled else "eager")(torch.zeros(2, SIZE)).log_likelihood.backward()
     return peak_mib(work, device)
 

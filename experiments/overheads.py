@@ -11,7 +11,7 @@ from torch import Tensor
 
 import torchflow
 
-from .common import Experiment, options, seeded, timed
+from .common import Experiment, options, seeded, textbook, timed
 from .speed.measuring import in_turns
 
 MOTION = torch.eye(4, dtype=torch.float64) + torch.full((2,), 0.1, dtype=torch.float64).diag(2)
@@ -21,7 +21,7 @@ START = torch.tensor([30.0, 20.0, 1.0, 0.5], dtype=torch.float64)
 
 FILTERS: dict[str, Callable[..., torchflow.Filter]] = {
     "GaussianFilter": torchflow.GaussianFilter,
-    "ParticleFilter": partial(torchflow.ParticleFilter, num_particles=8),
+    "ParticleFilter": partial(textbook, num_particles=8),
 }
 SHORT, LONG = 8, 40  # steps
 

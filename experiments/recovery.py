@@ -52,7 +52,7 @@ def consett(experiment: Experiment, y: Tensor, seed: int) -> list[Any]:
     """Score the estimates by ten runs of 20,000 particles. The first seed also draws a profile."""
     fitted, seconds = _fit(ParticleFilter(model := Measles(15.0, 0.5, 0.06)), y, seed, EPIDEMIC)
     with torch.no_grad():
-        judge = ParticleFilter(model, num_particles=20_000, alarms=False).compile()
+        judge = ParticleFilter(model, num_particles=20_000, ess_threshold=1, alarms=False).compile()
         runs = judge(y[:, None].expand(-1, 10, -1), generator=seeded(99)).log_likelihood
     if not seed:
         print(fitted, "Profile of beta:", fitted.interval("beta", method="profile"), sep="\n")

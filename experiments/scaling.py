@@ -12,7 +12,7 @@ from tqdm import tqdm
 import torchflow
 
 from . import acoustic
-from .common import Experiment, options, seeded, timed
+from .common import Experiment, options, seeded, textbook, timed
 from .paper_tables import scenario
 from .speed.measuring import apart, in_turns, peak_mib
 
@@ -56,9 +56,7 @@ def _peak(
     """Return the MiB that a run adds to this process's peak."""
     model, _, y = scenario("rugged", 0, steps, 1)
     model.observation.terrain.heights.requires_grad_(backward)
-    pf = torchflow.ParticleFilter(
-        model.to(device), PROPOSALS["unbiased"](), count, checkpoint_every=every
-    )
+    pf = textbook(model.to(device), PROPOSALS["unbiased"](), count, checkpoint_every=every)
     pf.compile(None if compiled else "eager")
 
     def run(y: torch.Tensor) -> None:
@@ -73,7 +71,7 @@ def _peak(
 def _first_call(name: str, cache: str, device: str, compiled: bool) -> float:
     os.environ["TORCHINDUCTOR_CACHE_DIR"] = cache
     model, _, y = scenario("rugged", 0, 8 if compiled else 2, 1)
-    pf = torchflow.ParticleFilter(model.to(device), PROPOSALS[name]())
+    pf = textbook(model.to(device), PROPOSALS[name]())
     return timed(partial(pf.compile(None if compiled else "eager"), y))[1]
 
 

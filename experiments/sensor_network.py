@@ -5,7 +5,7 @@ from tqdm import tqdm
 
 import torchflow
 
-from .common import Experiment, mean_and_error, options, seeded
+from .common import Experiment, mean_and_error, options, seeded, textbook
 from .exact.kalman import Linear
 
 NOISES = 2.0, 1.0, 0.5
@@ -39,7 +39,7 @@ def run(experiment: Experiment, name: str, noise: float) -> list[float]:
         proposal = (
             torchflow.BootstrapProposal() if "bootstrap" in name else torchflow.FlowProposal()
         )
-        pf = torchflow.ParticleFilter(system.model(), proposal, 200, lookahead="look-ahead" in name)
+        pf = textbook(system.model(), proposal, 200, lookahead="look-ahead" in name)
         mean = pf.to(experiment.device)(y, generator=seeded(1, experiment.device)).mean.cpu()
     errors = (mean - x).square().mean((0, 2))
     experiment.writer.add_scalar(f"{name}/rmse", errors.mean().sqrt(), NOISES.index(noise))

@@ -9,6 +9,7 @@ import torch
 from hypothesis import settings
 
 import torchflow
+from experiments.common import textbook
 from torchflow.core import automatic
 
 from .support import ROOT
@@ -57,7 +58,7 @@ def build(request, proposal):
     """Make a filter, once for every proposal, eager and compiled."""
 
     def make(model, count=4000, **options):
-        pf = torchflow.ParticleFilter(model, proposal, count, **options)
+        pf = textbook(model, proposal, count, **options)
         return pf.compile() if request.param == "compiled" else pf
 
     return make

@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch._subclasses.fake_tensor import FakeTensorMode
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.launches import Operations
 from torchflow.numerics import linalg, tensors
 
@@ -55,14 +55,14 @@ GENERAL = pytest.mark.parametrize("dynamics", ["simulator", "pushed", "drawn"])
 def test_any_model_on_meta_tensors(dynamics):
     if dynamics == "drawn" and torch.__version__ < "2.13":
         pytest.skip("torch 2.9 cannot draw a gamma on meta tensors")
-    pf = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 25, **RICH).to("meta")
+    pf = textbook(general(dynamics), brief(dynamics), 25, **RICH).to("meta")
     result = pf(torch.zeros(2, 3, 1), {"map": torch.zeros(1, 3, 200)})
     assert result.mean.is_meta and result.mean.shape == (2, 3, 1)
 
 
 @GENERAL
 def test_any_model_makes_nothing_on_the_default_device(dynamics):
-    pf, generator = torchflow.ParticleFilter(general(dynamics), None, 25, **RICH), seeded(0)
+    pf, generator = textbook(general(dynamics), None, 25, **RICH), seeded(0)
     inputs = {"map": torch.ones(1, 3, 200)}
     with torch.device("meta"):
         y = pf.model.simulate(2, 3, inputs, generator)[1]
@@ -72,7 +72,7 @@ def test_any_model_makes_nothing_on_the_default_device(dynamics):
 @GENERAL
 def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
-    pf, counts = torchflow.ParticleFilter(general(dynamics), brief(dynamics), 8, lookahead=True), []
+    pf, counts = textbook(general(dynamics), brief(dynamics), 8, lookahead=True), []
     for steps in 2, 4, 2, 4:
         with Operations() as mode:
             pf(torch.zeros(steps, 3, 1), {"map": torch.zeros(1, 3, 200)})
@@ -82,7 +82,7 @@ def test_any_models_steps_never_wait_for_the_device(dynamics, monkeypatch):
 
 def test_marginals_innovations_and_forecasts_make_nothing_on_the_default_device():
     model, generator = torchflow.models.tracking(), seeded(0)
-    pf = torchflow.ParticleFilter(model, FIXED[2], 25, marginalise="auto", innovations=True, **RICH)
+    pf = textbook(model, FIXED[2], 25, marginalise="auto", innovations=True, **RICH)
     with torch.device("meta"):
         result = pf(y := model.simulate(2, generator=generator)[1], generator=generator)
         ahead = pf.forecast(result.state, 1, generator=generator)
@@ -96,7 +96,7 @@ def users_filter(name):
     if name == "filter":
         return CubatureFilter(model, innovations=True).double()
     torch.manual_seed(0)
-    return torchflow.ParticleFilter(model, ClimbingProposal(1).double(), 8, resampling=multinomial)
+    return textbook(model, ClimbingProposal(1).double(), 8, resampling=multinomial)
 
 
 @pytest.mark.parametrize("name", ["filter", "proposal"])
@@ -113,7 +113,7 @@ def test_a_users_filter_on_meta_tensors():
 
 
 def test_meta_tensors(proposal):
-    pf = torchflow.ParticleFilter(torchflow.models.map_tracking(), proposal, 30, **RICH).to("meta")
+    pf = textbook(torchflow.models.map_tracking(), proposal, 30, **RICH).to("meta")
     result = pf(torch.zeros(2, 3, 4, device="meta"))
     assert result.mean.is_meta and result.mean.shape == (2, 3, 6)
 
@@ -133,12 +133,12 @@ def test_nothing_is_made_on_the_default_device(build):
 @pytest.mark.parametrize("proposal", FIXED, ids=repr)
 def test_fake_tensors_which_cannot_be_read(proposal):
     with FakeTensorMode():
-        result = torchflow.ParticleFilter(walk(), proposal, 8)(torch.zeros(2, 1))
+        result = textbook(walk(), proposal, 8)(torch.zeros(2, 1))
     assert result.mean.shape == (2, 1)
 
 
 def reads(proposal, steps, device="cpu"):
-    pf = torchflow.ParticleFilter(walk(), proposal, 8, lookahead=True).to(device)
+    pf = textbook(walk(), proposal, 8, lookahead=True).to(device)
     pf([0.0])
     with Operations() as mode:
         pf(torch.zeros(steps, 1))
@@ -170,12 +170,12 @@ def test_a_full_card_is_never_taken_for_a_fault_of_the_model(part, call):
     model = walk(**{k: lambda x, k=k: filling(k, x) for k in ("transition", "observation")})
     q = torchflow.LearnedProposal(lambda prior, y: D.Normal(filling("q", prior.mean), 1.0))
     with pytest.raises(torch.OutOfMemoryError):
-        torchflow.ParticleFilter(model, q, 4)(torch.zeros(5))
+        textbook(model, q, 4)(torch.zeros(5))
 
 
 def test_no_triangular_solve_gets_more_columns_than_cuda_takes(monkeypatch):
     pf, y = (
-        torchflow.ParticleFilter(walk(), torchflow.SharedFlowProposal(), 50),
+        textbook(walk(), torchflow.SharedFlowProposal(), 50),
         torch.ones(3, 2, 1),
     )
     expected = pf(y, generator=seeded(0)).mean
@@ -194,4 +194,4 @@ def test_cuda_agrees_with_the_kalman_filter(build):
 @cuda
 def test_cuda_refuses_a_generator_on_the_host():
     with pytest.raises(ValueError, match="torch.Generator"):
-        torchflow.ParticleFilter(walk()).cuda()([0.0], generator=seeded(0))
+        textbook(walk()).cuda()([0.0], generator=seeded(0))

@@ -10,7 +10,7 @@ from torch import Tensor
 
 import torchflow
 
-from ..common import seeded
+from ..common import seeded, textbook
 from .kalman import Exact, Linear
 
 Spread = Callable[[float, float], float]  # draws a number between two, evenly in its logarithm
@@ -86,7 +86,7 @@ def cases(seed: int, count: int) -> Iterator[Case]:
             return torch.distributions.Normal(s.H @ x, s.R.diagonal().sqrt()).log_prob(y)
 
         scored = {"observation": None, "observation_cov": None, "observation_log_prob": density}
-        pf = torchflow.ParticleFilter(
+        pf = textbook(
             system.model(**scored) if way == "density" else system.model(),
             torchflow.BootstrapProposal() if way == "bootstrap" else None,
             choices.choice([30, 100, 100, 300, 1000]),

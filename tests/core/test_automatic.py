@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.checkpoint import checkpoint
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.core import automatic
 from torchflow.kernels import runner
 
@@ -41,38 +41,38 @@ def routes(pf, calls, y=torch.zeros(100)):  # noqa: B008
 
 def test_it_switches_at_the_same_call_whatever_the_cache_holds():
     for _ in range(2):
-        pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 10)
+        pf = textbook(walk(), BOOTSTRAP, 10)
         assert routes(pf, 4) == [False, False, True, True]
-    assert pf.extra_repr() == "num_particles=10, compiled as a schedule"
+    assert pf.extra_repr().endswith("\ncompiled as a schedule")
 
 
 def test_the_plain_call_compiles_for_a_long_series_and_gives_eagers_result():
     model = walk(observation=torch.tanh)
     y = model.simulate(300, generator=seeded(0))[1]
-    pf, eager = torchflow.ParticleFilter(model), torchflow.ParticleFilter(model).compile("eager")
+    pf, eager = textbook(model), textbook(model).compile("eager")
     found, expected = pf(y, generator=seeded(1)), eager(y[:20], generator=seeded(1))
     assert is_compiled(pf)
     torch.testing.assert_close(found.mean[:20], expected.mean)
 
 
 def test_many_particles_count_as_much_work():
-    assert routes(torchflow.ParticleFilter(walk(), BOOTSTRAP, 600_000), 1, Y) == [True]
+    assert routes(torchflow.textbook(walk(), BOOTSTRAP, 600_000), 1, Y) == [True]
 
 
 def test_eager_stays_eager_in_a_copy_too():
-    pf = torchflow.ParticleFilter(modular(), BOOTSTRAP, 10).compile("eager")
+    pf = textbook(modular(), BOOTSTRAP, 10).compile("eager")
     for each in pf, pickle.loads(pickle.dumps(pf)):
         assert routes(each, 1, torch.zeros(310)) == [False] and each.extra_repr().endswith("eager")
 
 
 def test_a_copy_counts_afresh():
-    pf = torchflow.ParticleFilter(modular(), BOOTSTRAP, 10)
+    pf = textbook(modular(), BOOTSTRAP, 10)
     assert routes(pf, 3)[-1] and routes(copy.deepcopy(pf), 3) == [False, False, True]
 
 
 def test_a_number_that_keeps_changing_is_never_compiled_for():
     model = walk(transition=lambda x: model.gain * x)
-    pf = torchflow.ParticleFilter(model, BOOTSTRAP, 10)
+    pf = textbook(model, BOOTSTRAP, 10)
     for model.gain in 0.5, 0.6, 0.7, 0.8:
         assert routes(pf, 1) == [False]
     assert routes(pf, 2) == [False, True]
@@ -84,14 +84,12 @@ def test_a_part_that_reaches_an_unknown_object_stays_eager(at_once):
     def choose(log_weights, generator):
         return torch.multinomial(log_weights.exp(), settings.count, True, generator=generator)
 
-    assert routes(torchflow.ParticleFilter(walk(), BOOTSTRAP, 10, resampling=choose), 1, Y) == [
-        False
-    ]
+    assert routes(torchflow.textbook(walk(), BOOTSTRAP, 10, resampling=choose), 1, Y) == [False]
 
 
 def test_steps_online_add_up(monkeypatch):
     monkeypatch.setattr(automatic, "WORTH_COMPILING", 5)
-    pf, state, generator = torchflow.ParticleFilter(walk(), BOOTSTRAP, 10), None, seeded(0)
+    pf, state, generator = textbook(walk(), BOOTSTRAP, 10), None, seeded(0)
     for row in Y:
         state = pf.step(row, state, generator=generator)
     assert is_compiled(pf)
@@ -101,7 +99,7 @@ def test_steps_online_add_up(monkeypatch):
 def test_without_a_compiler_there_is_one_warning(at_once, monkeypatch):
     monkeypatch.setenv("CXX", "/no/compiler")
     monkeypatch.setattr(runner, "_cache", {})
-    pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 10)
+    pf = textbook(walk(), BOOTSTRAP, 10)
     with pytest.warns(torchflow.CompileWarning, match="C\\+\\+ compiler") as caught:
         found = [pf(Y, generator=seeded(0)).mean for _ in range(3)]
     assert [warning.category for warning in caught].count(torchflow.CompileWarning) == 1
@@ -117,9 +115,9 @@ def learned(wide=False, **changes):
 
 
 FILTERS = {
-    "whole": lambda: torchflow.ParticleFilter(learned(), BOOTSTRAP, 10),
-    "kernels": lambda: torchflow.ParticleFilter(learned(), BOOTSTRAP, 10, resampling="residual"),
-    "replayed": lambda: torchflow.ParticleFilter(learned(True), BOOTSTRAP, 5),
+    "whole": lambda: textbook(learned(), BOOTSTRAP, 10),
+    "kernels": lambda: textbook(learned(), BOOTSTRAP, 10, resampling="residual"),
+    "replayed": lambda: textbook(learned(True), BOOTSTRAP, 5),
     "gaussian": lambda: torchflow.GaussianFilter(learned(), "extended"),
 }
 
@@ -218,7 +216,7 @@ def test_a_filter_whose_gradients_were_differentiated_keeps_them_eager():
 
 def test_a_change_before_a_second_derivative_is_refused_once(at_once):
     gains = [tensor(0.5).requires_grad_()]
-    pf = torchflow.ParticleFilter(walk(observation=lambda x: gains[0] * x.sin()), BOOTSTRAP, 10)
+    pf = textbook(walk(observation=lambda x: gains[0] * x.sin()), BOOTSTRAP, 10)
 
     def slope():
         total, gain, gains[0] = pf(Y).log_likelihood, gains[0], tensor(0.7).requires_grad_()

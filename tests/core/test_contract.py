@@ -9,10 +9,10 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 from experiments.launches import Operations
-from torchflow import EnsembleFilter, GaussianFilter, ParticleFilter
+from torchflow import EnsembleFilter, GaussianFilter
 from torchflow.numerics import tensors
 from torchflow.observers import alarms
 
@@ -24,7 +24,7 @@ FILTERS = {  # each with how near it comes to Kalman's answers, and the size of 
     "posterior": (GaussianFilter, 1e-9),
     "mixture": (lambda m, **o: GaussianFilter(m, components=5, **o), 1e-9),
     "ensemble": (lambda m, **o: EnsembleFilter(m, 4000, **o), 0.15),
-    "particles": (lambda m, **o: ParticleFilter(m, torchflow.ExtendedProposal(), 4000, **o), 0.15),
+    "particles": (lambda m, **o: textbook(m, torchflow.ExtendedProposal(), 4000, **o), 0.15),
 }
 
 

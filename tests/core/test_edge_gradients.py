@@ -13,9 +13,9 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
-from torchflow import AccuracyWarning, BootstrapProposal, ParticleFilter
+from torchflow import AccuracyWarning, BootstrapProposal
 
 from ..support import assert_mean, assert_near, copies, tensor, walk
 
@@ -34,10 +34,10 @@ def slope(total, parameter):
 def test_a_variance_at_zero_has_its_slope_when_marginalised(compiled):
     q = nn.Parameter(tensor(0.0))
     model = walk(initial_cov=10.0, transition_cov=q, observation=lambda x: x)
-    pf = ParticleFilter(model, None, 1, marginalise="auto")
+    pf = textbook(model, None, 1, marginalise="auto")
     found, warned = slope(lambda: (pf.compile() if compiled else pf)(Y).log_likelihood, q)
     assert_near(found, 711.25, 0.01)
-    assert not warned and slope(lambda: ParticleFilter(model)(Y).log_likelihood, q)[1]
+    assert not warned and slope(lambda: textbook(model)(Y).log_likelihood, q)[1]
 
 
 def system(p):
@@ -62,9 +62,7 @@ def test_any_boundary_against_finite_differences(values, as_function):
 
     def total():
         noise = {"transition_cov": lambda x: system(p).Q} if as_function else {}
-        return ParticleFilter(system(p).model(**noise), None, 1, marginalise="auto")(
-            y
-        ).log_likelihood
+        return textbook(system(p).model(**noise), None, 1, marginalise="auto")(y).log_likelihood
 
     found, warned = slope(total, p)
     assert warned or torch.allclose(found, exact, rtol=1e-3, atol=1e-3), (found, exact)
@@ -75,13 +73,13 @@ def test_a_variance_that_no_parameter_can_raise_needs_no_warning():
     q = tensor(0.5).requires_grad_()
     for Q in q * tensor([1, 0]), q * tensor([[1, 2], [2, 4]]), tensor([1, 0]) + (q - 0.5) ** 2:
         model = walk(initial_mean=tensor([0, 0]), transition_cov=Q, observation=lambda x: x[0])
-        assert not slope(lambda m=model: ParticleFilter(m)(Y[:3]).log_likelihood, q)[1]
+        assert not slope(lambda m=model: textbook(m)(Y[:3]).log_likelihood, q)[1]
 
 
 def slopes(model, y, proposal, gain, inputs=None, compiled=False, count=100):
     """Return independent estimates of the log-likelihood, and of its slope in ``u["gain"]``."""
     gains = torch.full((1, 200), gain, dtype=torch.float64, requires_grad=True)
-    pf = ParticleFilter(model, proposal, count)
+    pf = textbook(model, proposal, count)
     inputs = {"gain": gains} | (inputs or {})
     found = (pf.compile() if compiled else pf)(copies(y[:, None], 200), inputs, seeded(0))
     return found.log_likelihood, torch.autograd.grad(found.log_likelihood.sum(), gains)[0][0]
@@ -148,7 +146,7 @@ def test_the_normal_tail_has_its_values_and_slopes():
 def test_a_nan_gradient_of_a_finite_likelihood_is_warned_of(compiled):
     a = tensor(1.0).requires_grad_()
     model = walk(observation=lambda x: torch.where(x > 0, (a * x).sqrt(), x))
-    pf = ParticleFilter(model, BootstrapProposal())
+    pf = textbook(model, BootstrapProposal())
     result = (pf.compile() if compiled else pf)(Y[:9], generator=seeded(0))
     with pytest.warns(AccuracyWarning, match="gradient.*NaN.*torch.where") as caught:
         result.log_likelihood.backward()
@@ -165,13 +163,13 @@ def test_a_loss_on_a_collapsed_covariance_is_warned_of():
     model = walk(transition_cov=lambda x: q, **sensor, **start)
     y = model.simulate(6, 8, generator=seeded(0))[1]
     for options, expected in ({}, True), ({"marginalise": "auto"}, False):
-        result = ParticleFilter(model, **options)(y, generator=seeded(0))
+        result = textbook(model, **options)(y, generator=seeded(0))
         assert slope(lambda r=result: r.covariance.logdet().sum(), q)[1] == expected
 
 
 def test_a_tensor_that_is_rebound_before_backward_is_refused_with_checkpoints():
     held = {"gain": tensor(0.9).requires_grad_()}
-    pf = ParticleFilter(walk(transition=lambda x: held["gain"] * x), None, 10, checkpoint_every=2)
+    pf = textbook(walk(transition=lambda x: held["gain"] * x), None, 10, checkpoint_every=2)
     first = pf(Y[:5]).log_likelihood
     held["gain"] = tensor(0.9).requires_grad_()
     with pytest.raises(RuntimeError, match="transition now reads other tensors"):
@@ -197,7 +195,7 @@ def test_a_setting_that_a_monitor_changes_takes_effect(kind, number, compiled):
         cfg.q = number(4.0) if state.step == 3 else cfg.q
         cfg.shift = 2.0 if state.step == 6 else cfg.shift
 
-    pf = ParticleFilter(model, None, 1, marginalise="auto")
+    pf = textbook(model, None, 1, marginalise="auto")
     found = (pf.compile() if compiled else pf)([math.nan] * 10, monitor=retune)
     assert_near(found.covariance[-1], 1 + 3 + 6 * 4, 1e-9)
     assert_near(found.mean[-1], 6 + 3 * 2, 1e-9)
@@ -207,7 +205,7 @@ def test_a_tensor_laid_out_anew_between_compiled_steps():
     f = nn.Linear(2, 2, bias=False).double().requires_grad_(False)
     f.weight.copy_(tensor([[1, 1], [0, 1]]))
     start = {"initial_mean": tensor([1, 1]), "initial_cov": 0.0, "transition_cov": 0.0}
-    pf, state = ParticleFilter(walk(transition=f, **start), BootstrapProposal(), 4).compile(), None
+    pf, state = textbook(walk(transition=f, **start), BootstrapProposal(), 4).compile(), None
     for _ in range(5):
         state = pf.step([math.nan] * 2, state)
     f.weight.data = f.weight.data.t()

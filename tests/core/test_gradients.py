@@ -7,7 +7,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 from experiments.speed.measuring import new_processes
 
@@ -24,7 +24,7 @@ def gradient_errors(proposal, noise, count, runs, ready=lambda pf: pf, **options
     model = walk(
         transition=lambda x, u: u[0] * x, transition_cov=lambda x, u: u[1], observation_cov=noise**2
     )
-    pf = ready(torchflow.ParticleFilter(model, proposal, count, **options))
+    pf = ready(torchflow.textbook(model, proposal, count, **options))
     total = pf(copies(y, runs), each.expand(10, -1, -1), seeded(1)).log_likelihood.sum()
     return torch.autograd.grad(total, each)[0] - exact, exact
 
@@ -69,7 +69,7 @@ def learner(**options):
         observation=network,
         **noises,
     )
-    return torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(2), 16, **options)
+    return textbook(model, torchflow.UnbiasedFlowProposal(2), 16, **options)
 
 
 def gradients(pf, generator):
@@ -107,7 +107,7 @@ def test_checkpointing_saves_few_tensors():
 
 def test_truncation_cuts_the_particles_and_keeps_the_likelihood():
     y = torch.ones(4, 1, dtype=torch.float64, requires_grad=True)
-    result = torchflow.ParticleFilter(Linear.scalar().model(), truncate=2)(y, generator=seeded(0))
+    result = textbook(Linear.scalar().model(), truncate=2)(y, generator=seeded(0))
     assert (
         torch.autograd.grad(result.mean[3, 0], y, retain_graph=True)[0] != 0
     ).flatten().tolist() == [0, 0, 1, 1]
@@ -140,7 +140,7 @@ def test_func_grad_where_linearity_is_looked_for(options):
             transition_cov=[0.1, 0.0],
             observation=lambda x: x[0].sin(),
         )
-        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), **options)
+        pf = textbook(model, torchflow.BootstrapProposal(), **options)
         return pf(torch.zeros(3), generator=seeded(0)).log_likelihood
 
     gain = tensor(0.9).requires_grad_()
@@ -156,7 +156,7 @@ def test_a_transform_does_not_change_the_proposal_that_a_density_gets(smooth):
             return -(gain * (x if smooth else x > 0) - y).pow(4).sum()
 
         model = walk(observation=None, observation_cov=None, observation_log_prob=density)
-        pf = torchflow.ParticleFilter(model, num_particles=8)
+        pf = textbook(model, num_particles=8)
         found = pf([0.2, 1.0], generator=seeded(0)).log_likelihood
         assert isinstance(pf.proposal, torchflow.BootstrapProposal) != smooth
         return found
@@ -188,9 +188,9 @@ def test_inside_a_compiled_network_and_under_autocast():
 
 def test_second_derivatives_of_the_papers_flow_are_refused():
     system = Linear.scalar(P=tensor(1.0).requires_grad_())
-    total = torchflow.ParticleFilter(
-        disguised(system), torchflow.FlowProposal(1, weights="paper"), 4
-    )([1.0]).log_likelihood
+    total = textbook(disguised(system), torchflow.FlowProposal(1, weights="paper"), 4)(
+        [1.0]
+    ).log_likelihood
     with pytest.raises(RuntimeError, match="first derivatives"):
         torch.autograd.grad(total, system.P, create_graph=True)
 

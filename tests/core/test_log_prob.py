@@ -9,7 +9,7 @@ from torch import distributions as D
 
 import torchflow
 from experiments import compare_supervised as task
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..manual import CubatureFilter
 from ..support import NAN, assert_near, copies, disguised, random_linear, tensor, walk
@@ -18,7 +18,7 @@ from ..support import NAN, assert_near, copies, disguised, random_linear, tensor
 @pytest.mark.parametrize(("count", "angles"), [(2, ()), (50, ()), (50, (0,))])
 def test_it_integrates_to_one_and_has_the_clouds_mean(count, angles):
     model = walk(initial_mean=tensor([3.0]), initial_cov=0.1, angular_states=angles)
-    result = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), count)(
+    result = textbook(model, torchflow.BootstrapProposal(), count)(
         [3.0], generator=seeded(0), keep_history=True
     )
     grid = torch.linspace(3 - math.pi, 3 + math.pi, 50_001, dtype=torch.float64)
@@ -35,11 +35,9 @@ def test_against_kalman_with_batches_leading_components_and_unknown_entries(kind
     system = random_linear(0, 3, 2)
     y = system.model().simulate(4, generator=seeded(0))[1]
     pf = {
-        "marginalised": torchflow.ParticleFilter(system.model(), None, 3, marginalise="auto"),
+        "marginalised": textbook(system.model(), None, 3, marginalise="auto"),
         "own filter": CubatureFilter(system.model()),
-        "particles": torchflow.ParticleFilter(
-            disguised(system), torchflow.ExtendedProposal(), 20_000
-        ),
+        "particles": textbook(disguised(system), torchflow.ExtendedProposal(), 20_000),
     }[kind]
     result, exact = pf(copies(y, 2), generator=seeded(0), keep_history=True), system.filter(y)
     tolerance, x = 0.15 if kind == "particles" else 1e-9, exact.mean + 0.3
@@ -56,7 +54,7 @@ def test_against_kalman_with_batches_leading_components_and_unknown_entries(kind
 def test_its_gradient_points_as_the_kalman_filters_does_though_clouds_collapse():
     x, y = task.tracking(task.TRUE_Q, task.TRUE_R).simulate(20, 64, generator=seeded(0))
     noise = [torchflow.LearnableCovariance(start) for start in ([0.1] * 4, [0.03] * 3)]
-    pf = torchflow.ParticleFilter(task.tracking(*noise), keep_history=True, alarms=False).compile()
+    pf = textbook(task.tracking(*noise), keep_history=True, alarms=False).compile()
 
     def gradient(log_prob):
         return torch.cat(torch.autograd.grad(log_prob.mean(), [*pf.parameters()]))
@@ -72,7 +70,7 @@ def test_its_gradient_points_as_the_kalman_filters_does_though_clouds_collapse()
 
 
 def test_errors():
-    pf = torchflow.ParticleFilter(walk())
+    pf = textbook(walk())
     with pytest.raises(ValueError, match="keep_history=True"):
         pf([0.0]).log_prob([0.0])
     with pytest.raises(ValueError, match=r"states has shape \(2, 1\), but needs \(1, 1\)"):

@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import NAN, tensor, walk
 
@@ -26,7 +26,7 @@ class Sensor(nn.Module):
 
 def build(**changes):
     model = walk(**{"observation": Sensor(), "transition": lambda x, u: x + u} | changes)
-    return torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 20).compile()
+    return textbook(model, torchflow.BootstrapProposal(), 20).compile()
 
 
 @pytest.fixture
@@ -40,7 +40,7 @@ def bindings(monkeypatch):
 
 def both(pf, y, state, seed=0):
     """Take a step, and check it against an eager filter on the same model."""
-    eager = torchflow.ParticleFilter(pf.model, pf.proposal, 20, ess_threshold=pf.ess_threshold)
+    eager = textbook(pf.model, pf.proposal, 20, ess_threshold=pf.ess_threshold)
     found, expected = (f.step(y, state, [0.1], seeded(seed)) for f in (pf, eager))
     torch.testing.assert_close(vars(found), vars(expected))
     return found

@@ -5,8 +5,7 @@ import torch
 from torch import nn
 from torch.func import functional_call, grad, jacrev, stack_module_state, vmap
 
-import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..support import assert_near, copies, tensor, walk
@@ -16,7 +15,7 @@ Y = torch.arange(12.0).double().view(4, 3, 1).sin()
 
 def exact(transition):
     model = walk(transition=transition, observation=lambda x: x).double()
-    return torchflow.ParticleFilter(model, num_particles=1, marginalise="auto")
+    return textbook(model, num_particles=1, marginalise="auto")
 
 
 def total(pf, parameters, y):

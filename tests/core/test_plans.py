@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.core import automatic
 from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
@@ -92,7 +92,7 @@ MODELS = {
 
 
 def build(model):
-    return torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 20)
+    return textbook(model, torchflow.BootstrapProposal(), 20)
 
 
 def outcome(pf, y=Y):

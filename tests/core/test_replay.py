@@ -10,7 +10,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 from experiments.launches import Operations
 from torchflow.core import deferred_observers
@@ -118,7 +118,7 @@ def assert_replayed(pf, caplog, gaps=True, backend=None):
 
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_gradients(name, backend, caplog):
-    pf = torchflow.ParticleFilter(neural(**CASES[name]()), BOOTSTRAP, 7, alarms=False)
+    pf = textbook(neural(**CASES[name]()), BOOTSTRAP, 7, alarms=False)
     assert_replayed(pf, caplog, backend=backend)
 
 
@@ -135,9 +135,7 @@ def test_values_and_gradients(name, backend, caplog):
 )
 def test_options(options, backend, caplog):
     torch.manual_seed(0)
-    pf = torchflow.ParticleFilter(
-        neural(), BOOTSTRAP, **{"num_particles": 7} | options, alarms=False
-    )
+    pf = textbook(neural(), BOOTSTRAP, **{"num_particles": 7} | options, alarms=False)
     assert_replayed(pf, caplog, gaps=False, backend=backend)
 
 
@@ -148,7 +146,7 @@ def test_a_users_parts_are_replayed_too(kind, backend, caplog):
     pf = (
         CubatureFilter(model, alarms=False)
         if kind == "filter"
-        else torchflow.ParticleFilter(model, ClimbingProposal(2), 5, alarms=False)
+        else textbook(model, ClimbingProposal(2), 5, alarms=False)
     )
     assert_replayed(pf.double(), caplog, backend=backend)
 
@@ -157,9 +155,7 @@ def test_the_short_way_is_unbiased():
     wide = nn.Linear(1, 2000, bias=False).double().requires_grad_(False)
     nn.init.constant_(wide.weight, 1 / 2000)
     y = tensor([[0.5], [NAN], [1.5]])
-    pf = torchflow.ParticleFilter(
-        walk(observation=lambda x: wide(x).sum()), BOOTSTRAP, 10, alarms=False
-    )
+    pf = textbook(walk(observation=lambda x: wide(x).sum()), BOOTSTRAP, 10, alarms=False)
     found = pf(copies(y, 500), generator=seeded(0)).log_likelihood
     assert_mean((found - Linear.scalar().filter(y).log_likelihood).exp(), 1)
 
@@ -169,9 +165,7 @@ def test_training_and_changes_to_the_model_take_effect():
     table = torch.tensor([[0.0, 0], [1, 1]], dtype=torch.float64)
     model = neural(transition=lambda x: model.observation(x)[:2] + table[model.row])
     model.row, y = 0, torch.ones(9, 3)
-    eager, compiled = (
-        torchflow.ParticleFilter(model, BOOTSTRAP, 7, alarms=False) for _ in range(2)
-    )
+    eager, compiled = (textbook(model, BOOTSTRAP, 7, alarms=False) for _ in range(2))
     compiled.compile()
     for change in (
         lambda: None,
@@ -186,7 +180,7 @@ def test_training_and_changes_to_the_model_take_effect():
 def test_a_hook_that_keeps_notes_is_run_at_every_step():
     model, notes = neural(transition=lambda x: x), []
     model.observation.register_forward_hook(lambda *_: notes.append(len(notes)))
-    pf = torchflow.ParticleFilter(model, BOOTSTRAP, 7, alarms=False).compile()
+    pf = textbook(model, BOOTSTRAP, 7, alarms=False).compile()
     pf(torch.ones(9, 3))
     before = len(notes)
     pf(torch.ones(9, 3))
@@ -194,7 +188,7 @@ def test_a_hook_that_keeps_notes_is_run_at_every_step():
 
 
 def test_an_error_names_its_step():
-    pf = torchflow.ParticleFilter(neural(transition=lambda x: x), BOOTSTRAP, 7).compile()
+    pf = textbook(neural(transition=lambda x: x), BOOTSTRAP, 7).compile()
     y = torch.ones(9, 3).double()
     y[7] = 1e200
     with pytest.raises(ValueError, match="At step 7, sequence 0: every particle has weight zero"):
@@ -206,7 +200,7 @@ def test_steps_never_wait_for_the_device_or_use_the_default_one(compiled, monkey
     monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
     q = torchflow.LearnedProposal(lambda prior, y: D.Normal(prior.mean + y[:2], 1.0))
     for proposal in BOOTSTRAP, q, torchflow.SharedFlowProposal():
-        pf = torchflow.ParticleFilter(neural(transition=lambda x: x), proposal, 4, alarms=False)
+        pf = textbook(neural(transition=lambda x: x), proposal, 4, alarms=False)
         pf, counts, y = pf.compile() if compiled else pf, [], torch.ones(12, 2, 3)
         for steps in 9, 12, 9, 12:
             with Operations() as mode, torch.device("meta"):
@@ -226,7 +220,7 @@ class TestAlarmsInTraining:
 
     def trained(self):
         torch.manual_seed(0)
-        pf = torchflow.ParticleFilter(neural(transition=lambda x: x), BOOTSTRAP, 20)
+        pf = textbook(neural(transition=lambda x: x), BOOTSTRAP, 20)
         pf(torch.zeros(3, 3)).log_likelihood.backward()
         return pf
 
@@ -277,7 +271,7 @@ class TestAlarmsInTraining:
 @pytest.mark.parametrize("compiled", [False, True])
 def test_moments_in_training_wait_to_be_read_and_then_have_their_gradients(compiled, batch):
     torch.manual_seed(0)
-    pf = torchflow.ParticleFilter(neural(transition=lambda x: x / 2), BOOTSTRAP, 9, alarms=False)
+    pf = textbook(neural(transition=lambda x: x / 2), BOOTSTRAP, 9, alarms=False)
     pf, y, found = pf.compile() if compiled else pf, torch.randn(9, *batch, 3), []
     for waits in False, True, True:
         result = pf(y, generator=seeded(0))

@@ -8,7 +8,7 @@ import pickle
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import modular, walk
 
@@ -45,7 +45,7 @@ def test_long_online_runs_hold_no_more_tensors(proposal):
         gc.collect()
         return sum(type(item) is torch.Tensor for item in gc.get_objects())
 
-    pf, state, counts = torchflow.ParticleFilter(modular(), proposal, 4).compile(), None, []
+    pf, state, counts = textbook(modular(), proposal, 4).compile(), None, []
     with torch.no_grad():
         for step in range(400 if isinstance(proposal, torchflow.FlowProposal) else 100):
             state = pf.step(0.1, state)
@@ -60,6 +60,6 @@ def test_long_online_runs_hold_no_more_tensors(proposal):
 
 
 def test_results_print_large_tensors_as_their_shapes():
-    result = torchflow.ParticleFilter(walk(), None, 50)(torch.zeros(30))
+    result = textbook(walk(), None, 50)(torch.zeros(30))
     assert "mean=<shape (30, 1)>" in repr(result) and "log_likelihood=tensor(" in repr(result)
     assert "particles=<shape (50, 1)>" in repr(result.state) and len(repr(result)) < 500

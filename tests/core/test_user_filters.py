@@ -12,7 +12,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..manual import CubatureFilter
 from ..support import NAN, assert_mean, assert_near, copies, random_linear, tensor, walk
@@ -125,7 +125,7 @@ def test_alarms_are_raised_unless_they_are_off():
         assert CubatureFilter(walk())(y).lost[-1]
     for quiet in (
         CubatureFilter(walk(), alarms=False),
-        torchflow.ParticleFilter(walk(), alarms=False),
+        textbook(walk(), alarms=False),
     ):
         assert not {"lost", "collapsed"} & {*quiet(y).diagnostics}
 
@@ -281,6 +281,6 @@ def test_what_a_filter_cannot_serve_is_refused():
     with pytest.raises(NotImplementedError, match="must define start"):
         torchflow.Filter(walk())([0.0])
     with pytest.raises(ValueError, match="not made by a CubatureFilter"):
-        CubatureFilter(walk()).step(0.0, torchflow.ParticleFilter(walk()).step(0.0))
+        CubatureFilter(walk()).step(0.0, textbook(walk()).step(0.0))
     with pytest.raises(TypeError, match="pmmh needs a ParticleFilter"):
         torchflow.pmmh(CubatureFilter(walk()), [0.0], {})

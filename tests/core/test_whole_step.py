@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.core import schedule_route
 from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
@@ -91,7 +91,7 @@ def test_values_and_gradients(name, python_steps, caplog):
     y[2, 1, 0] = NAN
     if name == "bootstrap":
         y[5:7] = NAN
-    pf = torchflow.ParticleFilter(model, proposal, 35, **options)
+    pf = textbook(model, proposal, 35, **options)
     expected = outcome(pf, y.requires_grad_(name != "counts"), inputs)
     python_steps.clear()
     torch.testing.assert_close(
@@ -106,7 +106,7 @@ def test_without_history_gradients_cross_calls_and_reach_the_last_particles(sche
     model, found = plain(observation_cov=1e-3), []  # so that many weights are nearly zero
     inputs = torch.randn(20, 3, 1, dtype=torch.float64, generator=seeded(0))
     y = model.simulate(20, 3, inputs, seeded(0))[1]
-    pf = torchflow.ParticleFilter(model, BOOTSTRAP, 35, resampling=scheme)
+    pf = textbook(model, BOOTSTRAP, 35, resampling=scheme)
     for _ in range(2):
         state = pf(y, inputs, seeded(1)).state
         loss = (state.particles.sin().sum(2) * state.log_weights.exp()).sum()
@@ -121,7 +121,7 @@ def test_a_small_network_in_float32_on_two_threads(python_steps, monkeypatch):
     torch.manual_seed(0)
     h = nn.Sequential(nn.Linear(2, 5), nn.Tanh(), nn.Linear(5, 2))
     model = walk(initial_mean=torch.zeros(2), transition=lambda x, u: x / 2 + u, observation=h)
-    pf = torchflow.ParticleFilter(model, torchflow.ExtendedProposal(), 35, ess_threshold=0)
+    pf = textbook(model, torchflow.ExtendedProposal(), 35, ess_threshold=0)
     inputs, y = torch.ones(8, 1).requires_grad_(), torch.randn(8, 60, 2)
     expected = outcome(pf, y, inputs)
     python_steps.clear()
@@ -133,7 +133,7 @@ def test_a_small_network_in_float32_on_two_threads(python_steps, monkeypatch):
 
 
 def unforced(**changes):
-    return torchflow.ParticleFilter(walk(**changes), BOOTSTRAP, 35).compile()
+    return textbook(walk(**changes), BOOTSTRAP, 35).compile()
 
 
 def test_calls_of_any_length_and_steps_online_agree(python_steps, monkeypatch):
@@ -149,7 +149,7 @@ def test_calls_of_any_length_and_steps_online_agree(python_steps, monkeypatch):
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
 def test_alarms_are_raised_inside_the_step(monkeypatch):
     model = pair(transition=lambda x: x, transition_cov=[0.1, 0.0], observation=lambda x: x)
-    pf, y = torchflow.ParticleFilter(model, BOOTSTRAP, 35), tensor([[0, 1]] * 5 + [[40, 2]] * 15)
+    pf, y = textbook(model, BOOTSTRAP, 35), tensor([[0, 1]] * 5 + [[40, 2]] * 15)
     eager, lengths, call = pf(y, generator=seeded(0)), [], Alarms.__call__
     assert all(alarm[0] == 0 and alarm[-1] == 1 for alarm in (eager.lost, eager.collapsed))
     monkeypatch.setattr(Alarms, "__call__", lambda *a: lengths.append(len(a[3])) or call(*a))
@@ -169,12 +169,12 @@ def test_new_numbers_take_effect_and_an_error_names_its_step():
 
 
 @pytest.mark.parametrize("name", ["transition_cov", "observation_cov"])
-@pytest.mark.parametrize("kind", [torchflow.ParticleFilter, torchflow.GaussianFilter])
+@pytest.mark.parametrize("kind", [textbook, torchflow.GaussianFilter])
 def test_a_variance_from_the_inputs_is_checked_at_every_step(kind, name, backend):
     u = torch.ones(9, 2, 1)
     u[6, 1] = -1
     model = walk(**{name: (lambda x, u: u) if name == "transition_cov" else (lambda u: u)})
-    pf = kind(model, BOOTSTRAP if kind is torchflow.ParticleFilter else "extended")
+    pf = kind(model, BOOTSTRAP if kind is textbook else "extended")
     with pytest.raises(ValueError, match=f"At step 6, sequence 1: {name} is not"):
         pf.compile(backend)(torch.zeros(9, 2, 1), u)
 
@@ -190,7 +190,7 @@ def test_an_error_in_the_model_is_its_own(monkeypatch):
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
 def test_steps_that_need_python_give_the_same_result():
     model = walk(transition=lambda x: D.Normal(x, 2 - x), transition_cov=None)
-    pf, y = torchflow.ParticleFilter(model, BOOTSTRAP, 35), torch.zeros(9)
+    pf, y = textbook(model, BOOTSTRAP, 35), torch.zeros(9)
     eager = pf(y, generator=seeded(0))
     assert eager.failed.any()
     torch.testing.assert_close(pf.compile()(y, generator=seeded(0)).mean, eager.mean)
@@ -198,7 +198,7 @@ def test_steps_that_need_python_give_the_same_result():
 
 def test_what_cannot_be_compiled_whole_is_logged(caplog):
     caplog.set_level(logging.INFO, "torchflow")
-    torchflow.ParticleFilter(walk(), BOOTSTRAP, resampling="residual").compile()(torch.zeros(9))
+    textbook(walk(), BOOTSTRAP, resampling="residual").compile()(torch.zeros(9))
     assert "Python runs the time loop: residual resampling" in caplog.text
 
 
@@ -208,5 +208,5 @@ def test_a_wrong_step_is_noticed_on_first_use(monkeypatch):
     monkeypatch.setattr(recorder.Recorder, "take", lambda self, x, at: take(self, x, at // 2))
     with pytest.warns(torchflow.CompileWarning, match="disagree on a whole step"):
         found = unforced()(torch.ones(9), generator=seeded(0))
-    eager = torchflow.ParticleFilter(walk(), BOOTSTRAP, 35)(torch.ones(9), generator=seeded(0))
+    eager = textbook(walk(), BOOTSTRAP, 35)(torch.ones(9), generator=seeded(0))
     torch.testing.assert_close(found.mean, eager.mean)

@@ -5,7 +5,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import error, seeded
+from experiments.common import error, seeded, textbook
 from experiments.exact.kalman import Linear
 from torchflow import GaussianFilter
 from torchflow.core.filter import prepare_run
@@ -32,7 +32,7 @@ def test_the_smoother_and_the_gradient_are_kalmans(method):
 
 def test_a_particle_filter_has_smoothed_moments_too():
     system, y = Linear.scalar(), tensor([[1], [NAN], [2]])
-    pf = torchflow.ParticleFilter(system.model(), num_particles=3000)
+    pf = textbook(system.model(), num_particles=3000)
     (mean, covariance), exact = pf.smooth_moments(y, generator=seeded(0)), system.smooth(y)
     assert mean.shape == (3, 1) and covariance.shape == (3, 1, 1)
     assert_near(torch.cat([mean, covariance[:, 0]]), [*exact.mean, *exact.covariance[:, 0]], 0.1)

@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.inference.estimators import Estimator
 from torchflow.numerics.randomness import Random
 
@@ -43,7 +43,7 @@ def estimator(pf, y, inputs=None, paths=False):
 @pytest.mark.parametrize("compiled", [False, True])
 @torch.no_grad()
 def test_exact_likelihoods_with_inputs_batches_and_failures(compiled):
-    pf = torchflow.ParticleFilter(Stationary(), num_particles=1, marginalise="auto")
+    pf = textbook(Stationary(), num_particles=1, marginalise="auto")
     y, inputs = torch.randn(2, 5, 2, 1, dtype=torch.float64, generator=seeded(1))
     y[2, 0] = NAN
     single = estimator(pf.compile() if compiled else pf, y, inputs, paths=True)
@@ -71,7 +71,7 @@ def test_a_simulator_and_a_score_in_float32():
         transition_noise=1,
         observation_log_prob=lambda y, x, u: -(u["gain"] * (y - x)).square(),
     )
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 50)
+    pf = textbook(model, torchflow.BootstrapProposal(), 50)
     single = estimator(pf, [0.0, 1, NAN, 2], {"gain": 2.0})
     values = {"transition.layer.bias": torch.tensor([[3.0]])}
     found = single.batched(values | {"transition.layer.bias": torch.zeros(1, 1)})(values)
@@ -82,7 +82,7 @@ def test_a_simulator_and_a_score_in_float32():
 
 @torch.no_grad()
 def test_one_failure_leaves_the_others_as_they_were():
-    single = estimator(torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal()), [0.0, 1])
+    single = estimator(torchflow.textbook(walk(), torchflow.BootstrapProposal()), [0.0, 1])
     batched = single.batched({"transition_cov": tensor([1.0, 1])})
     found = []
     for other in 1.0, -1.0:
@@ -93,7 +93,7 @@ def test_one_failure_leaves_the_others_as_they_were():
 
 def test_what_cannot_be_one_batch_is_sampled_a_chain_at_a_time(caplog):
     caplog.set_level(logging.INFO, "torchflow")
-    pf = torchflow.ParticleFilter(walk(observation_dof=4.0), torchflow.BootstrapProposal(), 5)
+    pf = textbook(walk(observation_dof=4.0), torchflow.BootstrapProposal(), 5)
     priors = {"observation_dof": D.LogNormal(tensor(1.0), 1.0)}
     chains = torchflow.pmmh(pf, [0.0], priors, draws=9, warmup=0, chains=2, generator=seeded(0))
     assert "one at a time: the degrees of freedom" in caplog.text

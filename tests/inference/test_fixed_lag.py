@@ -3,7 +3,7 @@
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..support import NAN, assert_mean, copies
@@ -11,9 +11,7 @@ from ..support import NAN, assert_mean, copies
 
 def test_fixed_lag():
     system, y = Linear.scalar(), torch.tensor([[0.0], [2], [NAN], [-1], [3]])
-    smoother = torchflow.FixedLagSmoother(
-        torchflow.ParticleFilter(system.model(), num_particles=500), 2
-    )
+    smoother = torchflow.FixedLagSmoother(textbook(system.model(), num_particles=500), 2)
     state, generator = None, seeded(0)
     for t, row in enumerate(copies(y, 20)):
         state = smoother.step(row, state, generator=generator)

@@ -6,7 +6,7 @@ import torch
 from torch.distributions import LogNormal, Normal, Poisson
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 from experiments.exact.kalman import Linear
 
@@ -21,7 +21,7 @@ def test_posterior_matches_the_exact_one():
     heights = torch.stack([Linear.scalar(Q=v.exp(), R=0.04).filter(y).log_likelihood for v in logs])
     exact = (heights - logs**2 / 2).softmax(0)
     model = Linear.scalar(R=0.04).model(transition_cov=1.0)
-    pf = torchflow.ParticleFilter(model, num_particles=10).compile()
+    pf = textbook(model, num_particles=10).compile()
     chains = torchflow.pmmh(
         pf, y, PRIORS, draws=600, warmup=150, chains=2, generator=seeded(0), progress=False
     )
@@ -46,7 +46,7 @@ def test_counts_with_a_start_and_a_dict_of_inputs():
     laws = [partial(Normal, scale=(v / 2).exp()) for v in logs]
     heights = [grid_filter(grid, start, f, partial(h, u=u), y).log_likelihood for f in laws]
     mean = (torch.stack(heights) - logs**2 / 2).softmax(0) @ logs
-    pf = torchflow.ParticleFilter(walk(observation=h, observation_cov=None), None, 10).compile()
+    pf = textbook(walk(observation=h, observation_cov=None), None, 10).compile()
     options = {"inputs": u, "initial": start, "generator": seeded(0), "progress": False}
     chains = torchflow.pmmh(pf, y, PRIORS, draws=300, warmup=50, chains=1, **options)
     assert mean > 0.8 and abs(chains.posterior["transition_cov"].log().mean() - mean) < 0.35
@@ -56,7 +56,7 @@ def test_counts_with_a_start_and_a_dict_of_inputs():
 def test_paths_go_with_their_draws(marginalise):
     """The second state is the first plus noise of the variance that is drawn."""
     model = Linear.scalar().model(transition_cov=1.0)
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 3, marginalise=marginalise)
+    pf = textbook(model, torchflow.BootstrapProposal(), 3, marginalise=marginalise)
     options = {"generator": seeded(0), "progress": False, "paths": True}
     chains = torchflow.pmmh(pf, [NAN, NAN], PRIORS, draws=150, warmup=0, chains=1, **options)
     assert chains.paths.shape == (1, 150, 2, 1)
@@ -67,7 +67,7 @@ def test_paths_go_with_their_draws(marginalise):
 
 
 def test_a_biased_likelihood_is_refused_or_flagged():
-    pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1, weights="paper"), 4)
+    pf = textbook(walk(), torchflow.FlowProposal(1, weights="paper"), 4)
     with pytest.raises(ValueError, match="biased.*Use FlowProposal"):
         torchflow.pmmh(pf, [0.0], PRIORS)
     with pytest.warns(torchflow.AccuracyWarning, match="biased"):
@@ -79,7 +79,7 @@ def test_a_biased_likelihood_is_refused_or_flagged():
 def test_unknown_names_are_listed():
     with pytest.raises(ValueError, match="observation_cov"):
         torchflow.pmmh(
-            torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal()),
+            textbook(walk(), torchflow.BootstrapProposal()),
             [0.0],
             {"R": LogNormal(0, 1)},
         )

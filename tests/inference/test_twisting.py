@@ -6,7 +6,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 from experiments.exact.kalman import Linear
 from torchflow import twisted_log_likelihood
@@ -20,7 +20,7 @@ FLOW = torchflow.UnbiasedFlowProposal(2)
 
 
 def estimates(model, y, proposal=None, count=30, runs=200, inputs=None, **options):
-    pf = torchflow.ParticleFilter(model, proposal, count, **options)
+    pf = textbook(model, proposal, count, **options)
     with torch.no_grad():
         found = twisted_log_likelihood(pf, copies(y, runs), inputs, seeded(0))
         return found, pf(copies(y, runs), inputs, seeded(1)).log_likelihood
@@ -59,7 +59,7 @@ def spoiled(monkeypatch):
 def test_a_linear_model_has_no_variance(steps, options):
     system, y = linear_data()
     y = torch.stack([y, y.flip(0)], 1)[:steps]
-    pf = torchflow.ParticleFilter(system.model(), num_particles=5, **options)
+    pf = textbook(system.model(), num_particles=5, **options)
     exact = [system.filter(y[:, k]).log_likelihood for k in range(2)]
     assert_near(twisted_log_likelihood(pf, y, generator=seeded(0)), exact, 1e-6)
     assert twisted_log_likelihood(pf, y[:, 0]).shape == ()
@@ -151,7 +151,7 @@ def test_inputs_of_each_step_and_large_ones_of_each_sequence():
         torch.arange(400.0).view(1, 2, 200),
     )
     model = walk(transition=lambda x, u: x + u["drift"], observation=lambda x, u: x + u["map"][1])
-    pf, inputs = torchflow.ParticleFilter(model, None, 5), {"drift": drift[:, None], "map": maps}
+    pf, inputs = textbook(model, None, 5), {"drift": drift[:, None], "map": maps}
     found = twisted_log_likelihood(pf, y[:, None, None] + maps[:, :, 1:2], inputs)
     assert_near(
         found, Linear.scalar().filter((y - drift.cumsum(0))[:, None]).log_likelihood.expand(2), 1e-6
@@ -163,7 +163,7 @@ def test_gradients_are_kalmans():
     each = system.A.expand(200, 3, 3).clone().requires_grad_()
     system.A.requires_grad_()
     (exact,) = torch.autograd.grad(system.filter(y).log_likelihood, system.A)
-    pf = torchflow.ParticleFilter(system.model(transition=lambda x, u: u["A"] @ x), None, 50)
+    pf = textbook(system.model(transition=lambda x, u: u["A"] @ x), None, 50)
     found = twisted_log_likelihood(pf, copies(y, 200), {"A": each[None]}, seeded(0))
     assert_mean(torch.autograd.grad(found.sum(), each)[0], exact, slack=0.02)
 
@@ -176,7 +176,7 @@ def test_a_network_compiled_in_float32_has_eagers_values_and_gradients(counts, b
     model = walk(
         initial_mean=torch.zeros(2), transition=f, **sensor if counts else {"observation": h}
     )
-    pf = torchflow.ParticleFilter(model, None if counts else torchflow.ExtendedProposal(), 16)
+    pf = textbook(model, None if counts else torchflow.ExtendedProposal(), 16)
     y, found = torch.randint(3, (9, 2, 1), generator=seeded(0)).float(), []
     y[4, 0] = NAN
     for compiled in False, True:
@@ -195,7 +195,7 @@ def test_a_twist_that_misses_the_evidence_is_given_up(monkeypatch):
 
 def test_paths_weighted_by_their_likelihoods_are_the_smoothers(spoiled):
     system, y = Linear.scalar(), tensor([[0.3], [2.5], [NAN], [0.2]])
-    pf, many = torchflow.ParticleFilter(system.model(), None, 2), copies(y, 20_000)
+    pf, many = textbook(system.model(), None, 2), copies(y, 20_000)
     result = twisting.twisted_run(pf, many, None, seeded(0), keep_history=True)
     paths = pf._paths(result, many, None, seeded(1), None, 1, "ancestral")[:, :, 0]
     weights = (result.log_likelihood - system.filter(y).log_likelihood).exp()
@@ -207,14 +207,14 @@ def test_what_cannot_be_twisted_gets_the_plain_estimate_and_one_warning(kind):
     model = walk(transition=lambda x, noise: x + noise, transition_cov=None, transition_noise=1)
     if kind == "modes":
         model = torchflow.SwitchingModel([walk(), walk(transition_cov=4.0)], [[0.5, 0.5]] * 2)
-    pf = torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(2), 10)
+    pf = textbook(model, torchflow.UnbiasedFlowProposal(2), 10)
     with pytest.warns(torchflow.AccuracyWarning, match="cannot be twisted") as caught:
         found = [twisted_log_likelihood(pf, [0, 1], generator=seeded(0)) for _ in range(2)]
     assert len(caught) == 1 and found[0] == pf([0, 1], generator=seeded(0)).log_likelihood
 
 
 def test_no_refinements_is_the_plain_filter_and_bad_arguments_are_named():
-    pf = torchflow.ParticleFilter(disguised(Linear.scalar()), FLOW, 10)
+    pf = textbook(disguised(Linear.scalar()), FLOW, 10)
     plain = pf([0, 1], generator=seeded(0)).log_likelihood
     assert twisted_log_likelihood(pf, [0, 1], None, seeded(0), refinements=0) == plain
     with pytest.raises(ValueError, match="refinements"):
@@ -225,7 +225,7 @@ def test_no_refinements_is_the_plain_filter_and_bad_arguments_are_named():
 
 def test_it_makes_nothing_on_the_default_device():
     model = walk(observation=lambda x: D.Poisson(x.exp()), observation_cov=None)
-    pf, y, generator = torchflow.ParticleFilter(model, None, 8), tensor([0, 1, 2]), seeded(0)
+    pf, y, generator = textbook(model, None, 8), tensor([0, 1, 2]), seeded(0)
     with torch.device("meta"):
         assert twisted_log_likelihood(pf, y, None, generator).isfinite()
     assert twisted_log_likelihood(pf.to("meta"), y.to("meta")).is_meta
@@ -233,7 +233,7 @@ def test_it_makes_nothing_on_the_default_device():
 
 def test_pmmh_gets_each_values_exact_likelihood():
     y = tensor([[0.3], [1.5], [NAN], [0.2]])
-    pf = torchflow.ParticleFilter(Linear.scalar().model(transition_cov=1.0), None, 3)
+    pf = textbook(Linear.scalar().model(transition_cov=1.0), None, 3)
     priors, options = {"transition_cov": D.LogNormal(tensor(0.0), 1)}, {"warmup": 0, "chains": 2}
     chains = torchflow.pmmh(
         pf,

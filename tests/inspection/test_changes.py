@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import tensor, walk
 
@@ -115,7 +115,7 @@ def mean(pf):
 def test_the_new_model_runs(name, monkeypatch):
     observation, change = CASES[name](monkeypatch)
     pf, *expected = (
-        torchflow.ParticleFilter(walk(observation=h), torchflow.BootstrapProposal(), 10)
+        textbook(walk(observation=h), torchflow.BootstrapProposal(), 10)
         for h in (observation, torch.sin, lambda x: 2 * x.sin())
     )
     torch.testing.assert_close(mean(pf.compile()), mean(expected[0]))

@@ -9,7 +9,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.inspection import user_function
 from torchflow.inspection.degrees import GIVEN, LINEAR, degrees_of
 
@@ -53,7 +53,7 @@ def test_a_map_may_be_indexed_by_scalars(build):
 
 def test_a_hidden_jacobian_is_refused():
     with pytest.raises(ValueError, match="observation hides from autograd"):
-        torchflow.ParticleFilter(walk(observation=lambda x: x.detach()))([0.0])
+        textbook(walk(observation=lambda x: x.detach()))([0.0])
 
 
 @pytest.mark.parametrize("layer", [nn.Dropout(), nn.BatchNorm1d(1)], ids=["Dropout", "BatchNorm1d"])
@@ -77,9 +77,7 @@ def test_training_layers_are_named(build, layer):
 )
 def test_kinks_are_noticed(kinked):
     with pytest.warns(torchflow.AccuracyWarning, match="kinks"):
-        torchflow.ParticleFilter(
-            walk(observation=kinked), torchflow.FlowProposal(1, weights="paper"), 5
-        )([0.5])
+        textbook(walk(observation=kinked), torchflow.FlowProposal(1, weights="paper"), 5)([0.5])
 
 
 @pytest.mark.parametrize(
@@ -89,14 +87,14 @@ def test_smooth_models_have_no_kinks(make):
     model = make()
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        torchflow.ParticleFilter(model, torchflow.FlowProposal(1, weights="paper"), 2)(
+        textbook(model, torchflow.FlowProposal(1, weights="paper"), 2)(
             model.simulate(1, generator=seeded(0))[1]
         )
     assert not [warning for warning in caught if "kinks" in str(warning.message)]
 
 
 def test_an_unchanged_model_is_examined_once(monkeypatch):
-    pf = torchflow.ParticleFilter(torchflow.models.tracking(), torchflow.BootstrapProposal())
+    pf = textbook(torchflow.models.tracking(), torchflow.BootstrapProposal())
     state = pf.step([0, 90, 0, 0])
     monkeypatch.setattr(user_function, "DependenceTracker", None)
     assert pf.step([0, 90, 0, 0], state).step == 1

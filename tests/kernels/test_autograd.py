@@ -6,7 +6,7 @@ from torch import nn
 from torch.autograd import forward_ad
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..conftest import PROPOSALS
 from ..support import tensor, walk
@@ -19,7 +19,7 @@ MODES = pytest.mark.parametrize(
 def total(observation, compiled=False, every=None, proposal=None, **options):
     model = observation if isinstance(observation, nn.Module) else walk(observation=observation)
     proposal = proposal or torchflow.BootstrapProposal()
-    pf = torchflow.ParticleFilter(model, proposal, 10, checkpoint_every=every, **options)
+    pf = textbook(model, proposal, 10, checkpoint_every=every, **options)
     return (pf.compile() if compiled else pf)([0.5, 1.0, 0.2], generator=seeded(0)).log_likelihood
 
 

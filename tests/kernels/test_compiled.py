@@ -8,7 +8,7 @@ from torch import nn
 from torch.nn import functional as F
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.kernels import kernel, routes, runner
 from torchflow.kernels.tracing import tracer
 from torchflow.update import derivatives
@@ -22,7 +22,7 @@ def both(model, inputs=None, proposal=None, y=(0.5, 1.0), count=10):
     """Return the eager and the compiled means, log-likelihoods, failures and gradients."""
     found, learned = [], [p for p in model.parameters() if p.requires_grad]
     for compiled in False, True:
-        pf = torchflow.ParticleFilter(model, proposal or torchflow.BootstrapProposal(), count)
+        pf = textbook(model, proposal or torchflow.BootstrapProposal(), count)
         result = (pf.compile() if compiled else pf)(y, inputs, seeded(0))
         gradients = torch.autograd.grad(result.log_likelihood, learned) if learned else ()
         found.append([result.mean, result.log_likelihood, result.failed, *gradients])
@@ -84,7 +84,7 @@ def test_eagers_error_is_raised_whenever_it_comes(read, unrolled):
     model, errors = walk(observation=lambda x, u: x.sin() + read(u)), []
     torch.testing.assert_close(*both(model, [5, 5]))
     for compiled in False, True:
-        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
+        pf = textbook(model, torchflow.BootstrapProposal())
         with pytest.raises((IndexError, RuntimeError)) as caught:
             (pf.compile() if compiled else pf)([0, 0], [5, 50])
         errors.append(repr(caught.value))
@@ -166,7 +166,7 @@ def test_one_compilation_serves_every_large_network():
 def test_torch_builds_no_graph_where_the_kernel_wants_none():
     network, modes = nn.Sequential(nn.Linear(1, 600), nn.Tanh(), nn.Linear(600, 1)), []
     network.register_forward_hook(lambda *_: modes.append(torch.is_grad_enabled()))
-    pf = torchflow.ParticleFilter(walk(observation=network).double(), torchflow.LaplaceProposal(2))
+    pf = textbook(walk(observation=network).double(), torchflow.LaplaceProposal(2))
     counts = []
     for _ in range(3):  # eager, compiling, compiled
         modes.clear()
@@ -185,7 +185,7 @@ def test_other_lengths_counts_and_slices_compile_nothing():
             observation=lambda x: x * table[i][1] + table[i + 1, :2].sum() + row[0] * x.sin()
         )
         pf, found = (
-            torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(steps), count),
+            textbook(model, torchflow.UnbiasedFlowProposal(steps), count),
             [],
         )
         for _ in range(2):

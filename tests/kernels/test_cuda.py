@@ -10,7 +10,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.launches import sources_of
 from torchflow.core import compiled_route
 from torchflow.kernels import Runner, runner
@@ -32,7 +32,7 @@ def assert_as_eager(name, count, batch):
     inputs = torch.randn(9, batch, 1, dtype=torch.float64, generator=seeded(0)).requires_grad_()
     y = model.simulate(9, batch, inputs, seeded(0))[1]
     y[2, 0, 0] = NAN
-    pf = torchflow.ParticleFilter(model, proposal, count, **options)
+    pf = textbook(model, proposal, count, **options)
     expected, found = outcome(pf, y, inputs), outcome(pf.compile("cuda"), y, inputs)
     torch.testing.assert_close(found, expected, rtol=1e-6, atol=1e-7, equal_nan=True)
     assert pf.extra_repr().endswith("as a schedule")
@@ -76,7 +76,7 @@ def test_a_kernel_of_any_number_of_rows(count):
 
 
 def test_a_batch_takes_a_launch_for_its_first_step_and_one_for_the_rest_each_way(launches):
-    pf, y = torchflow.ParticleFilter(plain(), BOOTSTRAP, 70).compile("cuda"), torch.ones(30, 5, 1)
+    pf, y = textbook(plain(), BOOTSTRAP, 70).compile("cuda"), torch.ones(30, 5, 1)
     for _ in range(2):
         before = len(launches())
         torch.autograd.grad(pf(y, y).log_likelihood.sum(), GAIN)
@@ -104,7 +104,7 @@ def test_each_removed_barrier_is_caught(monkeypatch):
 
         monkeypatch.setattr(runner, "_cache", {})
         monkeypatch.setattr(source, "program", program)
-        pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 200).compile("cuda")
+        pf = textbook(walk(), BOOTSTRAP, 200).compile("cuda")
         return pf(y, generator=seeded(0))
 
     def agree(a, b):
@@ -132,7 +132,7 @@ def test_a_step_is_recorded_without_a_compiler(monkeypatch):
 
 
 def test_a_stored_filter_that_names_drjit_opens():
-    pf = torchflow.ParticleFilter(walk(transition=nn.Identity(), observation=nn.Tanh()), BOOTSTRAP)
+    pf = textbook(walk(transition=nn.Identity(), observation=nn.Tanh()), BOOTSTRAP)
     pf.compile()._runner.backend = "drjit"
     opened = pickle.loads(pickle.dumps(pf))
     assert opened(torch.ones(9)).mean.isfinite().all() and opened.extra_repr().endswith(
@@ -152,7 +152,7 @@ def sources():
             assert_as_eager(name, 3, 1)
         gaussian.compile("cuda")(ones, ones)
         with torch.no_grad():
-            torchflow.ParticleFilter(sampler.float(), BOOTSTRAP, 3).compile("cuda")(ones)
+            textbook(sampler.float(), BOOTSTRAP, 3).compile("cuda")(ones)
         assert_as_torch([(name, 0, 1, 2) for name in OPERATIONS], (2, 3, 5))
 
     with mock.patch.object(Host, "build", autospec=True, side_effect=Host.build) as build:

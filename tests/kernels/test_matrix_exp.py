@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import assert_near, tensor, walk
 
@@ -40,7 +40,7 @@ def spinning(velocity):
     ],
 )
 def test_linear_states_are_found(velocity, linear):
-    pf = torchflow.ParticleFilter(spinning(velocity), None, 3, marginalise="auto")
+    pf = textbook(spinning(velocity), None, 3, marginalise="auto")
     assert pf(torch.zeros(1, 3)).state.marginalised == linear
 
 

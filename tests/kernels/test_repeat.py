@@ -5,7 +5,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.proposals.flow.adaptive import AdaptiveFlow
 
 from ..support import walk
@@ -21,9 +21,7 @@ def test_a_network_with_rows_that_end_at_different_steps(dtype, count, tolerance
     h = nn.Sequential(nn.Linear(1, 3), nn.Tanh(), nn.Linear(3, 1))
     noise = torchflow.LearnableCovariance(0.05**2)
     model = walk(transition=nn.Linear(1, 1), observation=h, observation_cov=noise).to(dtype)
-    pf = torchflow.ParticleFilter(
-        model, torchflow.FlowProposal(max_steps=12, weights="paper"), count
-    )
+    pf = textbook(model, torchflow.FlowProposal(max_steps=12, weights="paper"), count)
     y = model.simulate(2, 3, generator=seeded(0))[1].requires_grad_()
 
     def outcome():

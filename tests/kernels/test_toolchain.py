@@ -15,7 +15,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.kernels import cache_folder, routes, runner, stage
 from torchflow.kernels.native import loops, toolchain
 
@@ -36,14 +36,14 @@ def cache(monkeypatch, tmp_path):
 def run(compiled, gain=0.7, count=10):
     gain = tensor(gain).requires_grad_()
     model = walk(observation=lambda x: gain * x.sin())
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), count)
+    pf = textbook(model, torchflow.BootstrapProposal(), count)
     total = (pf.compile() if compiled else pf)([0.5, 1.0], generator=seeded(0)).log_likelihood
     return total, *torch.autograd.grad(total, gain)
 
 
 def test_without_a_compiler_there_is_one_warning_and_the_eager_result(proposal, monkeypatch, cache):
     monkeypatch.setenv("CXX", str(cache / "absent"))
-    pf = torchflow.ParticleFilter(walk(), proposal, 10)
+    pf = textbook(walk(), proposal, 10)
     expected = pf([0, 1], generator=seeded(0)).mean
     with pytest.warns(torchflow.CompileWarning, match="C\\+\\+ compiler") as caught:
         assert torch.equal(pf.compile()([0, 1], generator=seeded(0)).mean, expected)
@@ -104,7 +104,7 @@ def test_each_width_of_vector_without_special_instructions(capability, monkeypat
     monkeypatch.setattr(toolchain, "_TARGETS", {})
     monkeypatch.setattr(loops, "vector_maths", dict)
     for dtype, proposal in (torch.float64, None), (torch.float32, torchflow.BootstrapProposal()):
-        pf = torchflow.ParticleFilter(walk(observation=torch.tanh), proposal, 21).to(dtype)
+        pf = textbook(walk(observation=torch.tanh), proposal, 21).to(dtype)
         expected = pf([0.5] * 8, generator=seeded(0)).mean
         torch.testing.assert_close(pf.compile()([0.5] * 8, generator=seeded(0)).mean, expected)
 
@@ -181,7 +181,7 @@ def test_clang_gets_pthreads_and_a_linker_its_say(cache, monkeypatch, tmp_path):
 def test_a_fork_after_a_threaded_call_does_not_hang(monkeypatch):
     monkeypatch.setattr(loops, "STATEMENTS_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
-    pf = torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal(), 200).compile()
+    pf = textbook(walk(), torchflow.BootstrapProposal(), 200).compile()
     expected = pf([0.5, 1.0], generator=seeded(0)).mean
     if not (child := os.fork()):
         signal.alarm(30)
@@ -205,7 +205,7 @@ def test_a_model_that_names_its_device_is_traced_on_the_host(cache, monkeypatch,
 
     monkeypatch.setattr(routes.Fused, "__init__", elsewhere)
     caplog.set_level("INFO", "torchflow")
-    pf = torchflow.ParticleFilter(walk(observation=h), torchflow.ExtendedProposal(), alarms=False)
+    pf = textbook(walk(observation=h), torchflow.ExtendedProposal(), alarms=False)
     expected = pf([0.5, 1.0], generator=seeded(0)).mean
     torch.testing.assert_close(pf.compile()([0.5, 1.0], generator=seeded(0)).mean, expected)
     assert "torch evaluates" not in caplog.text

@@ -4,7 +4,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.kernels.scanning.recorder import Recorder
 
 from ..support import tensor, walk
@@ -27,7 +27,7 @@ def test_values_and_gradients_are_those_of_eager_torch(monkeypatch):
     )
     data = torch.randn(10, 3, 41, dtype=torch.float64, generator=seeded(0))
     y, u, found = data[..., :1], data[..., 1:].clone().requires_grad_(), []
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 20, alarms=False)
+    pf = textbook(model, torchflow.BootstrapProposal(), 20, alarms=False)
     for backend in "eager", None:
         result = pf.compile(backend)(y, u, seeded(1))
         found.append([result.mean, *torch.autograd.grad(result.log_likelihood.sum(), [weights, u])])

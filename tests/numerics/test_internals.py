@@ -32,14 +32,14 @@ torch.save([found, [(w.category.__name__, str(w.message)) for w in caught]], sys
 
 def answers(compiled):
     import torchflow
-    from experiments.common import seeded
+    from experiments.common import seeded, textbook
     from tests.support import tensor, walk
 
     def total(gain, proposal, **options):
         model = walk(
             observation=lambda x: D.Poisson((gain * x.add_(1).sin()).exp()), observation_cov=None
         )
-        pf = torchflow.ParticleFilter(model, proposal, 10, **options)
+        pf = textbook(model, proposal, 10, **options)
         return (pf.compile() if compiled else pf)([0, 2, 1], generator=seeded(0)).log_likelihood
 
     gain, flow = tensor(0.7).requires_grad_(), torchflow.UnbiasedFlowProposal(2)
@@ -49,9 +49,7 @@ def answers(compiled):
     found += torch.func.jvp(lambda g: total(g, flow), (gain.detach(),), (tensor(1.0),))
 
     def twice(g):
-        pf = torchflow.ParticleFilter(
-            walk(initial_mean=g[None]), torchflow.FlowProposal(1, weights="paper"), 4
-        )
+        pf = textbook(walk(initial_mean=g[None]), torchflow.FlowProposal(1, weights="paper"), 4)
         return pf([0.5]).log_likelihood
 
     with warnings.catch_warnings(), pytest.raises(RuntimeError, match="Second derivatives"):

@@ -9,6 +9,7 @@ import torch
 from torch.utils._python_dispatch import TorchDispatchMode
 
 import torchflow
+from experiments.common import textbook
 from torchflow.numerics import guards
 from torchflow.numerics.precision import full_precision
 
@@ -61,7 +62,7 @@ def test_no_operation_that_deterministic_cuda_refuses(scheme):
                 refused.append(name)
             return result
 
-    pf = torchflow.ParticleFilter(walk(), torchflow.FlowProposal(1), 8, resampling=scheme)
+    pf = textbook(walk(), torchflow.FlowProposal(1), 8, resampling=scheme)
     with Watch():
         pf.to("meta")(torch.zeros(2, 1, device="meta"))
     assert "cumsum" in seen and refused == []

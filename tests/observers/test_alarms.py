@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..smc.test_marginalising import TREND
@@ -19,7 +19,7 @@ RAMP = torch.arange(0, 60, 2.0)[:, None]
 
 
 def test_a_vague_start_that_loses_the_track_says_so():
-    pf = torchflow.ParticleFilter(TREND.model())
+    pf = textbook(TREND.model())
     message = r"At step \d+, sequence \d+, as in \d+ other.*lost.*marginalise='auto'"
     with pytest.warns(torchflow.AccuracyWarning, match=message) as caught:
         found = pf(copies(RAMP, 40), generator=seeded(0))
@@ -34,9 +34,9 @@ def test_a_constant_that_collapses_says_so():
     system = Linear(tensor([0.0, 0]), torch.eye(2).double(), F, Q, TREND.H, tensor([[0.01]]))
     y = system.model().simulate(300, generator=seeded(0))[1]
     with pytest.warns(torchflow.AccuracyWarning, match=r"step \d+.*\(1,\).*collapsed.*marginalise"):
-        found = torchflow.ParticleFilter(system.model())(y, generator=seeded(0))
+        found = textbook(system.model())(y, generator=seeded(0))
     assert found.collapsed[0] == 0 and found.collapsed[-1] == 1
-    found = torchflow.ParticleFilter(system.model(), marginalise=(1,))(y, generator=seeded(0))
+    found = textbook(system.model(), marginalise=(1,))(y, generator=seeded(0))
     exact = system.filter(y)
     assert_near(found.mean[-1], exact.mean[-1], 0.03)
     assert_near(found.covariance[-1, 1, 1].sqrt(), exact.covariance[-1, 1, 1].sqrt(), 0.001)
@@ -49,7 +49,7 @@ def test_a_constant_in_a_simulator_that_is_not_linear_gets_another_cure():
     parts = {"transition_cov": None, "transition_noise": 1, "observation": lambda x: x[0]}
     model = walk(initial_mean=tensor([0.0, 0]), transition=f, **parts)
     with pytest.warns(torchflow.AccuracyWarning, match="collapsed.*a little noise"):
-        torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 20)(torch.zeros(80))
+        textbook(model, torchflow.BootstrapProposal(), 20)(torch.zeros(80))
 
 
 @pytest.mark.parametrize(
@@ -65,7 +65,7 @@ def test_other_states_without_noise_raise_no_alarm(parts):
     model = walk(initial_mean=tensor([0.0, 0]), transition_cov=[1.0, 0], **sensor, **parts)
     y = model.simulate(30, generator=seeded(0))[1]
     with pytest.warns(torchflow.AccuracyWarning, match="too few lines"):  # so sharp a sensor
-        pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
+        pf = textbook(model, torchflow.BootstrapProposal())
         assert not pf(y, generator=seeded(0)).collapsed.any()
 
 
@@ -80,7 +80,7 @@ SENSORS = {
 def test_an_outlier_is_no_lost_track_but_a_run_of_them_is(name):
     model = walk(transition=lambda x: x / 2, transition_cov=0.01, **SENSORS[name])
     warnings.filterwarnings("ignore", ".*too few lines")  # an outlier does spoil the likelihood
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal())
+    pf = textbook(model, torchflow.BootstrapProposal())
     y = model.simulate(70, 20, generator=seeded(0))[1]
     y[20], y[30:40] = 1000, NAN
     assert not pf(y, generator=seeded(0)).lost.any()
@@ -94,7 +94,7 @@ def test_an_outlier_is_no_lost_track_but_a_run_of_them_is(name):
 
 def test_online_steps_have_the_same_alarms_and_one_warning():
     pf, y = (
-        torchflow.ParticleFilter(walk(transition_cov=1e-4), torchflow.BootstrapProposal()),
+        textbook(walk(transition_cov=1e-4), torchflow.BootstrapProposal()),
         9 * RAMP,
     )
     with warnings.catch_warnings(record=True, action="always") as caught:
@@ -108,7 +108,7 @@ def test_online_steps_have_the_same_alarms_and_one_warning():
 
 def test_an_untrained_network_is_warned_of_once():
     model = walk(observation=nn.Sequential(nn.Linear(1, 1), nn.Tanh()).double())
-    pf = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), checkpoint_every=4)
+    pf = textbook(model, torchflow.BootstrapProposal(), checkpoint_every=4)
     with warnings.catch_warnings(record=True, action="always") as caught:
         for shift in range(3):
             (result := pf(RAMP[shift : shift + 12] + 9)).log_likelihood.backward()

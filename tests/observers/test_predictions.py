@@ -5,7 +5,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import NAN, assert_mean, assert_near, copies, random_linear, tensor, walk
 
@@ -19,7 +19,7 @@ SETTINGS = pytest.mark.parametrize(
 
 
 def filter_of(count, marginalise, **options):
-    return torchflow.ParticleFilter(SYSTEM.model(), None, count, marginalise=marginalise, **options)
+    return textbook(SYSTEM.model(), None, count, marginalise=marginalise, **options)
 
 
 @SETTINGS
@@ -49,7 +49,7 @@ def test_quantiles(count, marginalise, tolerance):
 
 def test_quantiles_of_an_angle_lie_about_its_mean():
     model = walk(initial_mean=tensor([3.1]), initial_cov=0.04, angular_states=(0,))
-    state = torchflow.ParticleFilter(model, None, 5000).step([NAN], generator=seeded(0))
+    state = textbook(model, None, 5000).step([NAN], generator=seeded(0))
     assert_near(state.quantile([0.1587, 0.8413]), [2.9, 3.3], 0.02)
 
 
@@ -84,7 +84,7 @@ def counted(**changes):
 
 
 def test_innovations_and_forecasts_of_a_simulator_with_counts():
-    pf = torchflow.ParticleFilter(counted(), None, 8000, innovations=True)
+    pf = textbook(counted(), None, 8000, innovations=True)
     found = pf([9.0, 30.0], [0.0, 1.0], seeded(0))
     rate = D.LogNormal(tensor(9.0).log() + 1, 0.25)
     assert_near(found.innovation, [0, 30 - rate.mean], 0.02)
@@ -98,7 +98,7 @@ def test_innovations_and_forecasts_of_a_simulator_with_counts():
 def test_innovations_and_forecasts_of_modes():
     modes = [walk(observation=lambda x, shift=shift: x + shift) for shift in (0, 4)]
     model = torchflow.SwitchingModel(modes, [[0.5, 0.5], [0.5, 0.5]], [0.75, 0.25])
-    pf = torchflow.ParticleFilter(model, None, 4000, innovations=True)
+    pf = textbook(model, None, 4000, innovations=True)
     state = pf.step([3.0], generator=seeded(0))
     assert_near(torch.cat([state.innovation, state.innovation_cov[0]]), [2, 5], 1e-9)
     ahead = pf.forecast(state, 1, generator=seeded(0))
@@ -109,11 +109,11 @@ def test_a_score_has_a_forecast_of_states_but_no_innovations():
     model = walk(
         observation=None, observation_cov=None, observation_log_prob=lambda y, x: -((y - x) ** 2)
     )
-    pf = torchflow.ParticleFilter(model)
+    pf = textbook(model)
     ahead = pf.forecast(pf([0.0]).state, 3)
     assert ahead.states.shape == (3, 100, 1) and ahead.observations is None
     with pytest.raises(ValueError, match="innovations need.*log_likelihoods"):
-        torchflow.ParticleFilter(model, innovations=True)([0.0])
+        textbook(model, innovations=True)([0.0])
 
 
 def test_errors():
@@ -128,7 +128,7 @@ def test_errors():
     with pytest.raises(ValueError, match="smooth"):
         pf(Y, keep_history=True).paths()
     with pytest.raises(ValueError, match="needs inputs"):
-        torchflow.ParticleFilter(counted()).forecast(torchflow.ParticleFilter(walk()).step(0.0), 1)
+        textbook(counted()).forecast(torchflow.textbook(walk()).step(0.0), 1)
 
 
 def test_the_distance_of_a_reading_counts_only_what_was_measured():

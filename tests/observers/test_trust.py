@@ -9,9 +9,9 @@ from torch import nn
 
 import torchflow
 from experiments import trust
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
-from torchflow import AccuracyWarning, BootstrapProposal, ParticleFilter
+from torchflow import AccuracyWarning, BootstrapProposal
 
 from ..support import NAN, assert_near, copies, tensor, walk
 
@@ -32,7 +32,7 @@ OUTAGE_Y = torch.where((T >= 10) & (T < 70), NAN, 0.004 * (T - 10).clamp_min(0) 
 def test_the_worst_cases_warn_of_the_step_and_of_a_cure_that_works(
     system, y, exact, step, lookahead
 ):
-    pf = ParticleFilter(system.model(), lookahead=lookahead)
+    pf = textbook(system.model(), lookahead=lookahead)
     with pytest.warns(AccuracyWarning, match=r"At step \d+.*Pass marginalise='auto'"):
         found = pf(copies(y, 20), generator=seeded(0))
     off = (found.log_likelihood - exact).abs() > 10
@@ -40,14 +40,14 @@ def test_the_worst_cases_warn_of_the_step_and_of_a_cure_that_works(
     assert found.log_likelihood_error[off].isnan().all()
     assert (found.covariance.diagonal(0, 2, 3) >= 0).all()
     with warnings.catch_warnings(action="error"):
-        cured = ParticleFilter(system.model(), num_particles=1, marginalise="auto")(y)
+        cured = textbook(system.model(), num_particles=1, marginalise="auto")(y)
     assert_near(cured.log_likelihood, exact, 0.005)
     assert cured.log_likelihood_error == 0
 
 
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
 def test_a_fixed_lag_smoother_has_no_negative_variance():
-    smoother, state = torchflow.FixedLagSmoother(ParticleFilter(LAG.model()), 3), None
+    smoother, state = torchflow.FixedLagSmoother(textbook(LAG.model()), 3), None
     for row in copies(LAG_Y, 20):
         state = smoother.step(row, state, generator=seeded(0))
         assert (state.covariance.diagonal(0, -2, -1) >= 0).all()
@@ -76,14 +76,14 @@ CURES = {
 def test_the_cure_is_the_one_for_the_model(cure):
     model, options = CURES[cure]
     with pytest.warns(AccuracyWarning, match=cure):
-        ParticleFilter(model, **options)(LAG_Y.abs().round(), generator=seeded(0))
+        textbook(model, **options)(LAG_Y.abs().round(), generator=seeded(0))
 
 
 @pytest.mark.parametrize(
     "options", [{"moves": 1}, {"annealing": 1}, {"resampling_gradient": "transport"}], ids=str
 )
 def test_without_families_there_is_still_an_alarm_but_no_error(options):
-    pf = ParticleFilter(LAG.model(), torchflow.UnbiasedFlowProposal(2), 30, **options)
+    pf = textbook(LAG.model(), torchflow.UnbiasedFlowProposal(2), 30, **options)
     with pytest.warns(AccuracyWarning):
         assert pf(LAG_Y, generator=seeded(0)).unreliable[-1] == 1
     pf.model = walk()
@@ -114,14 +114,14 @@ def test_a_short_sweep():
 def test_the_error_is_the_deviation_of_repeated_runs(options):
     model = Linear.scalar(A=0.9, Q=0.3).model()
     y = model.simulate(10 if options.get("ess_threshold") == 0 else 60, generator=seeded(0))[1]
-    found = ParticleFilter(model, **options)(copies(y, 300), generator=seeded(0))
+    found = textbook(model, **options)(copies(y, 300), generator=seeded(0))
     ratios = found.log_likelihood_error / found.log_likelihood.std()
     assert 0.8 < ratios.median() < 1.25 and ((ratios > 1 / 1.5) & (ratios < 1.5)).sum() > 240
 
 
 def test_the_error_is_the_same_online_compiled_and_in_training():
     torch.manual_seed(0)
-    pf = ParticleFilter(walk(observation=nn.Linear(1, 1).double()), BootstrapProposal(), 50)
+    pf = textbook(walk(observation=nn.Linear(1, 1).double()), BootstrapProposal(), 50)
     y, state, generator = LAG_Y[:12] / 3, None, seeded(0)
     first = pf(y, generator=seeded(0))
     first.log_likelihood.backward()
@@ -136,4 +136,4 @@ def test_the_error_is_the_same_online_compiled_and_in_training():
 
 
 def test_few_particles_cannot_tell():
-    assert ParticleFilter(walk(), num_particles=1)(torch.zeros(5)).log_likelihood_error.isnan()
+    assert textbook(walk(), num_particles=1)(torch.zeros(5)).log_likelihood_error.isnan()

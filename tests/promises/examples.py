@@ -14,7 +14,7 @@ from torch import nn
 
 import torchflow
 from experiments import sensor_network
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow import models
 
 from ..support import drift, halfway
@@ -72,7 +72,7 @@ def _turning():
 
 def filters():
     """Return a filter of each kind. Between them they use every option and ready model."""
-    Filter, over_map = torchflow.ParticleFilter, models.tracking()
+    Filter, over_map = textbook, models.tracking()
     over_map.observation.terrain = models.ElevationMap(torch.eye(4), (100.0, 100.0))
     modes = [_network(), _network(observation_dof=3.0, transition_dof=4.0)]
     switching = torchflow.SwitchingModel(modes, [[0.9, 0.1], [0.2, 0.8]])

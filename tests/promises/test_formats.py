@@ -58,6 +58,22 @@ def test_stored_filter_that_starts_from_a_distribution():
     assert smoother.step(0.0, state, {"gain": 2.0}).inputs["gain"].tolist() == [[1], [2]]
 
 
+def test_stored_state_of_format_6_goes_on_from_its_gaussian_and_older_ones_from_their_particles():
+    pf = torchflow.ParticleFilter(walk())
+    old, new = (torch.load(STORED / f"state-{k}.pt", weights_only=True) for k in (1, 6))
+    assert new.particles.shape == (100, 1) and new.roots is None
+    assert_near(pf.step(NAN, new).covariance, 1.6, 1e-12)
+    assert_near(pf.step(NAN, old).covariance, old.covariance + 1, 1e-12)
+
+
+def test_stored_choices_of_format_1():
+    stored, weights = torch.load(STORED / "settled-1.pt", weights_only=False)
+    fresh = torchflow.ParticleFilter(modular())
+    fresh.load_state_dict(weights)
+    for pf in stored, fresh:
+        assert (pf.num_particles, pf.lookahead) == (1000, True) and pf([0.5]).ess > 100
+
+
 def test_stored_checkpoint_of_format_1():
     pf = torchflow.ParticleFilter(modular())
     optimiser = torch.optim.Adam(pf.parameters())

@@ -24,6 +24,8 @@ COMMANDS = [key for key in RECORDS if key not in NAMES]
 WITHDRAWN = {"drjit"}
 GONE = {"python -m experiments.fit_volatility": ["--epochs", "--no-compile"]}
 SETTLED_LATER = "--particles", "--proposal"  # by the command, as tests/cli checks
+LEFT_OUT = ["num_particles", "ess_threshold", "lookahead", "marginalise"]  # see CHANGELOG.md
+INTERNAL = ("prepare",)  # docs/reference.md does not name it
 
 
 def broken_calls(old, new):
@@ -64,7 +66,11 @@ def test_signatures_are_only_extended(key, today):
     name, entry = RECORDS[key]
     for member, parameters in entry["calls"].items():
         now = today[name]["calls"][member]
-        assert now is None if parameters is None else broken_calls(parameters, now) == [], member
+        if parameters is None:
+            assert now is None, member
+        elif member not in INTERNAL:
+            excused = LEFT_OUT if (name, member) == ("torchflow.ParticleFilter", "__init__") else []
+            assert {*broken_calls(parameters, now)} <= {*excused}, member
 
 
 @pytest.mark.parametrize("key", NAMES)

@@ -36,7 +36,7 @@ def assert_whole(stored, fresh):
                 assert found.compiled == expected.compiled
             elif name == "family":  # its example distribution has no equality
                 assert found.description == expected.description
-            elif name != "_warned":
+            elif name not in ("_warned", "_left_out", "_basis"):
                 assert found == expected, name
 
 

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.cases import CASES
 from tests.conftest import PROPOSALS
 from tests.support import NAN, assert_mean, copies, disguised, random_linear, tensor
@@ -35,7 +35,7 @@ def test_matches_the_kalman_filter_with_missing_entries(proposal, d, m, ready):
     _, y = system.model().simulate(4, generator=seeded(0))
     y[1, 0], y[2] = NAN, NAN
     exact = system.filter(y)
-    result = ready(torchflow.ParticleFilter(disguised(system), proposal, 400))(
+    result = ready(torchflow.textbook(disguised(system), proposal, 400))(
         copies(y, 16), generator=seeded(1)
     )
     assert_mean((result.log_likelihood - exact.log_likelihood).exp(), 1)
@@ -46,7 +46,7 @@ def test_matches_the_kalman_filter_with_missing_entries(proposal, d, m, ready):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 @pytest.mark.parametrize("batch", [(), (2,)])
 def test_shapes_and_dtypes(proposal, dtype, batch):
-    pf = torchflow.ParticleFilter(bent_model(), proposal, 7, keep_history=True).to(dtype)
+    pf = textbook(bent_model(), proposal, 7, keep_history=True).to(dtype)
     result = pf(torch.zeros(2, *batch, 2), generator=seeded(0))
     shapes = {
         "mean": (3,),
@@ -68,7 +68,7 @@ def test_compiled_values_and_gradients_are_the_eager_ones(proposal, backend):
         system, y = random_linear(0, 3, 2), tensor([[0.5, 1.0], [NAN, -1.0]]).requires_grad_()
         leaves = [y, *(getattr(system, name).requires_grad_() for name in "mPAQHR")]
         model = system.model(observation=lambda x, H=system.H: H @ x + 0.3 * x[:2].sin())
-        pf = torchflow.ParticleFilter(model, proposal, 9)
+        pf = textbook(model, proposal, 9)
         result = (pf.compile(backend) if compiled else pf)(y, generator=seeded(0))
         gradients = torch.autograd.grad(result.log_likelihood + result.mean.sum(), leaves)
         assert all(gradient.isfinite().all() and gradient.any() for gradient in gradients)

@@ -3,8 +3,7 @@
 import pytest
 import torch
 
-import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.compare_gradients import START, TRUE, exact_loss, model_of
 from experiments.exact.cases import CASES, FOLDS, Case
 from torchflow import FlowProposal
@@ -73,12 +72,12 @@ def test_gradients_are_quiet(noise):
     y = model_of(tensor(TRUE), noise).simulate(10, 8, generator=seeded(0))[1]
     theta = tensor(START).requires_grad_()
     (exact,) = torch.autograd.grad(exact_loss(theta, y, noise), theta)
-    total = torchflow.ParticleFilter(model_of(theta, noise))(y, generator=seeded(1)).log_likelihood
+    total = textbook(model_of(theta, noise))(y, generator=seeded(1)).log_likelihood
     assert (torch.autograd.grad(-total.mean(), theta)[0] - exact).norm() < 0.1 * exact.norm()
 
 
 def test_the_default_filter_has_them_at_a_kink():
-    pf = torchflow.ParticleFilter(walk(observation=torch.relu, observation_cov=0.01))
+    pf = textbook(walk(observation=torch.relu, observation_cov=0.01))
     found = pf(torch.full((1, 300, 1), 0.1), generator=seeded(0)).log_likelihood.exp().mean()
     assert abs(found / FOLDS["ReLU"].exact(700)[0] - 1) < 0.03
     assert pf.proposal.weights == "exact"

@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import error, seeded
+from experiments.common import error, seeded, textbook
 from experiments.exact.cases import CASES, Case
 from experiments.paper_tables import scenario
 from tests.support import assert_near, tensor, walk
@@ -80,7 +80,7 @@ def test_the_papers_weights_are_biased_at_a_kink_and_it_warns_once():
 def test_flow_beats_fifty_times_the_bootstrap_particles_on_rugged():
     model, x, y = scenario("rugged", 0, 50, 10)
     flow, bootstrap = (
-        torchflow.ParticleFilter(model, proposal, count).compile()(y, generator=seeded(1))
+        textbook(model, proposal, count).compile()(y, generator=seeded(1))
         for proposal, count in (
             (torchflow.FlowProposal(weights="paper"), 100),
             (torchflow.BootstrapProposal(), 5000),
@@ -101,7 +101,7 @@ def test_flow_beats_fifty_times_the_bootstrap_particles_on_rugged():
 def test_folds_and_the_cap_are_counted_and_reported(proposal, count, message):
     model = walk(observation=lambda x: (3 * x).sin(), observation_cov=1e-3)
     with pytest.warns(torchflow.AccuracyWarning) as caught:
-        result = torchflow.ParticleFilter(model, proposal, 200)([0.3], generator=seeded(0))
+        result = textbook(model, proposal, 200)([0.3], generator=seeded(0))
     assert any(message in str(warning.message) for warning in caught)
     assert result.diagnostics[count] > 10
     assert result.steps + result.rejections <= 3
@@ -112,9 +112,9 @@ def test_late_determinants_and_halvings_at_once_change_nothing(waiting, monkeypa
     def run():
         gain = tensor(3.0).requires_grad_()
         model = walk(observation=lambda x: (gain * x).sin(), observation_cov=1e-2)
-        result = torchflow.ParticleFilter(
-            model, torchflow.FlowProposal(max_steps=30, weights="paper"), 60
-        )([1.2], generator=seeded(0))
+        result = textbook(model, torchflow.FlowProposal(max_steps=30, weights="paper"), 60)(
+            [1.2], generator=seeded(0)
+        )
         gradient = torch.autograd.grad(result.log_likelihood, gain)
         return result.state.particles, result.state.log_weights, result.diagnostics, gradient
 

@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 from torchflow import LearnedProposal
 
@@ -20,7 +20,7 @@ def wider(prior, y):
 
 
 def evidence(model, q, y, count=20, runs=2000, **options):
-    pf = torchflow.ParticleFilter(model, LearnedProposal(q), count, alarms=False, **options)
+    pf = textbook(model, LearnedProposal(q), count, alarms=False, **options)
     return pf(copies(y, runs), generator=seeded(0)).log_likelihood
 
 
@@ -38,7 +38,7 @@ def test_the_optimal_proposal_gives_equal_weights():
         variance = 1 / (1 / prior.variance + 1)
         return D.Normal(variance * (prior.loc / prior.variance + y), variance.sqrt())
 
-    state = torchflow.ParticleFilter(walk(), LearnedProposal(optimal)).step(0.7)
+    state = textbook(walk(), LearnedProposal(optimal)).step(0.7)
     assert_near(state.log_likelihood, Linear.scalar().filter(tensor([[0.7]])).log_likelihood, 1e-12)
     assert_near(state.ess, 100, 1e-9)
 
@@ -106,7 +106,7 @@ def test_a_positive_state_with_a_proposal_that_strays_below_zero():
         **NO_COV,
     )
     y = tensor([[1.0], [2.0]])
-    plain = torchflow.ParticleFilter(model, None, 100_000)(y, generator=seeded(1)).log_likelihood
+    plain = textbook(model, None, 100_000)(y, generator=seeded(1)).log_likelihood
     with pytest.warns(torchflow.AccuracyWarning, match="weight zero"):  # such a parent has no law
         found = evidence(
             model,
@@ -128,7 +128,7 @@ def test_what_q_is_given():
     model = walk(
         initial_mean=tensor([0.0, 5]), observation=lambda x: x, initial_cov=1e4, transition_cov=1e4
     )
-    pf = torchflow.ParticleFilter(model, LearnedProposal(q), 3)
+    pf = textbook(model, LearnedProposal(q), 3)
     assert_near(pf([[2.0, 0], [NAN, 0]], {"hint": [0.5, 0.25]}).mean, [[12.5, 6], [0.25, 7]], 1e-6)
     assert calls == [[D.Normal, (2,), (2,), torch.bool]] * 2
 
@@ -145,7 +145,7 @@ class Encoded(nn.Module):
         model = walk(
             initial_mean=torch.zeros(1), transition=nn.Linear(1, 1), observation=nn.Linear(1, 2)
         )
-        self.pf = torchflow.ParticleFilter(model, LearnedProposal(self.q), 6, **options)
+        self.pf = textbook(model, LearnedProposal(self.q), 6, **options)
 
     def forward(self, y):
         later = self.encoder(y.nan_to_num(0).flip(0))[0].flip(0)
@@ -221,7 +221,7 @@ def test_particles_at_which_q_or_the_model_fails_leave_no_nan_in_gradients(compi
         transition=lambda x: gain * (x - 0.5).sqrt() + 1,
     )
     q = LearnedProposal(lambda prior, y, parent: D.Normal(gain * prior.loc, (parent - 1).sqrt()))
-    pf = torchflow.ParticleFilter(model, q, 50)
+    pf = textbook(model, q, 50)
     with pytest.warns(torchflow.AccuracyWarning, match="weight zero"):
         result = (pf.compile() if compiled else pf)(torch.ones(9), generator=seeded(0))
     assert result.failed.all() and result.covariance.isfinite().all()
@@ -255,11 +255,9 @@ def test_particles_at_which_q_or_the_model_fails_leave_no_nan_in_gradients(compi
 def test_errors_say_what_was_expected(changes, q, cause):
     model = walk(initial_mean=tensor([0.0, 0]), observation=lambda x: x[:1], **changes)
     with pytest.raises((TypeError, ValueError), match=cause):
-        torchflow.ParticleFilter(model, LearnedProposal(q))([0.0, 1.0])
+        textbook(model, LearnedProposal(q))([0.0, 1.0])
 
 
 def test_twisting_warns():
     with pytest.warns(torchflow.AccuracyWarning, match="LearnedProposal cannot be twisted"):
-        torchflow.twisted_log_likelihood(
-            torchflow.ParticleFilter(walk(), LearnedProposal(wider)), [0.0, 1]
-        )
+        torchflow.twisted_log_likelihood(textbook(walk(), LearnedProposal(wider)), [0.0, 1])

@@ -6,7 +6,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 from experiments.learning import music
 from torchflow import SharedFlowProposal
@@ -15,9 +15,7 @@ from ..support import NAN, assert_mean, copies, random_linear, tensor, walk
 
 
 def run(model, y, count=20, runs=1000, proposal=None, **options):
-    pf = torchflow.ParticleFilter(
-        model, proposal or SharedFlowProposal(), count, alarms=False, **options
-    )
+    pf = textbook(model, proposal or SharedFlowProposal(), count, alarms=False, **options)
     return pf(copies(y, runs), generator=seeded(0))
 
 
@@ -120,7 +118,7 @@ def test_it_needs_no_second_derivative():
     model = walk(
         observation=lambda x: D.Poisson(50 * Once.apply(x / gain).exp()), observation_cov=None
     )
-    pf = torchflow.ParticleFilter(model, SharedFlowProposal(), 50).compile()
+    pf = textbook(model, SharedFlowProposal(), 50).compile()
     result = pf(tensor([70.0] * 9), generator=seeded(0))
     assert result.ess.mean() > 30 and torch.autograd.grad(result.log_likelihood, gain)[0].isfinite()
 
@@ -134,22 +132,22 @@ def chorales():
 
 def test_it_is_the_default_for_a_network_and_compiles_to_the_same_gradients():
     model, y = chorales()
-    found, pf = [], torchflow.ParticleFilter(model.double(), num_particles=8, alarms=False)
+    found, pf = [], textbook(model.double(), num_particles=8, alarms=False)
     y[6:, 0] = NAN
     for _ in range(2):
         result = pf(y, generator=seeded(0))
         found.append(torch.autograd.grad(result.log_likelihood.sum(), [*pf.parameters()]))
         pf.compile()
     torch.testing.assert_close(*found, rtol=1e-5, atol=1e-6)
-    plain = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 8, alarms=False)
+    plain = textbook(model, torchflow.BootstrapProposal(), 8, alarms=False)
     assert isinstance(pf.proposal, SharedFlowProposal) and "Python" not in repr(pf)
     assert result.log_likelihood.sum() > plain(y, generator=seeded(0)).log_likelihood.sum() + 20
 
 
 def test_where_it_cannot_serve_the_default_is_laplace():
     model, y = chorales()
-    pf = torchflow.ParticleFilter(torchflow.SwitchingModel([model], [[1.0]]), num_particles=2)
+    pf = textbook(torchflow.SwitchingModel([model], [[1.0]]), num_particles=2)
     pf(y[:1])
     assert isinstance(pf.proposal, torchflow.LaplaceProposal)
-    pf = torchflow.ParticleFilter(model, num_particles=2, alarms=False)
+    pf = textbook(model, num_particles=2, alarms=False)
     assert torchflow.twisted_log_likelihood(pf, y[:2, 0], refinements=1).isfinite()

@@ -10,7 +10,7 @@ from torch import nn
 from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..manual import ClimbingProposal
@@ -32,7 +32,7 @@ def test_the_manuals_proposal_is_unbiased_with_gaps():
     system = random_linear(0)
     y = system.model().simulate(5, generator=seeded(0))[1]
     y[1, 0], y[3] = NAN, NAN
-    pf = torchflow.ParticleFilter(disguised(system), climbing(2), 50)
+    pf = textbook(disguised(system), climbing(2), 50)
     found = pf(copies(y, 1000), generator=seeded(1)).log_likelihood
     assert_mean((found - system.filter(y).log_likelihood).exp(), 1)
 
@@ -40,13 +40,13 @@ def test_the_manuals_proposal_is_unbiased_with_gaps():
 def test_once_trained_in_float32_it_beats_the_prior():
     model, generator = walk(observation_cov=0.2).float(), seeded(0)
     y = model.simulate(8, 64, generator=generator)[1]
-    pf = torchflow.ParticleFilter(model, climbing().float(), 8, resampling_gradient="detach")
+    pf = textbook(model, climbing().float(), 8, resampling_gradient="detach")
     optimiser = torch.optim.Adam(pf.parameters(), 0.03)
     for _ in range(40):
         optimiser.zero_grad()
         (-pf(y, generator=generator).log_likelihood.mean()).backward()
         optimiser.step()
-    plain = torchflow.ParticleFilter(model, torchflow.BootstrapProposal(), 8)
+    plain = textbook(model, torchflow.BootstrapProposal(), 8)
     assert pf(y, generator=generator).ess.mean() > 1.5 * plain(y, generator=generator).ess.mean()
 
 
@@ -66,9 +66,7 @@ WALKS = {
 @pytest.mark.parametrize("name", WALKS)
 def test_it_serves_any_model(name):
     y = tensor([[0.5], [1.5], [0.0]])
-    result = torchflow.ParticleFilter(WALKS[name](), climbing(), 30)(
-        copies(y, 1000), None, seeded(0)
-    )
+    result = textbook(WALKS[name](), climbing(), 30)(copies(y, 1000), None, seeded(0))
     assert_mean((result.log_likelihood - Linear.scalar().filter(y).log_likelihood).exp(), 1)
 
 
@@ -81,8 +79,8 @@ def outcome(pf, *more):
 @pytest.mark.parametrize("compiled", [False, True])
 def test_its_parameters_get_their_gradients_on_every_route(compiled, every, caplog):
     caplog.set_level(logging.INFO, "torchflow")
-    plain = torchflow.ParticleFilter(walk(), climbing(), 20, ess_threshold=0)
-    pf = torchflow.ParticleFilter(walk(), climbing(), 20, ess_threshold=0, checkpoint_every=every)
+    plain = textbook(walk(), climbing(), 20, ess_threshold=0)
+    pf = textbook(walk(), climbing(), 20, ess_threshold=0, checkpoint_every=every)
     found = outcome(pf.compile() if compiled else pf)
     torch.testing.assert_close(found, outcome(plain))
     assert "time loop" not in caplog.text
@@ -105,14 +103,14 @@ class Shifted(torchflow.Proposal):
 def test_a_tensor_in_a_closure_gets_its_gradient_too():
     gain = tensor(0.3).requires_grad_()
     proposal = Shifted(lambda update: gain * update.y)
-    expected = outcome(torchflow.ParticleFilter(walk(), proposal, 20), gain)
-    pf = torchflow.ParticleFilter(walk(), proposal, 20, checkpoint_every=3)
+    expected = outcome(torchflow.textbook(walk(), proposal, 20), gain)
+    pf = textbook(walk(), proposal, 20, checkpoint_every=3)
     torch.testing.assert_close([outcome(pf, gain), outcome(pf.compile(), gain)], [expected] * 2)
 
 
 def test_proposals_that_differ_only_in_a_submodule_do_not_share_code():
     for layer in nn.Tanh(), nn.Sigmoid(), nn.LeakyReLU(0.1), nn.LeakyReLU(0.5):
-        pf = torchflow.ParticleFilter(walk(), climbing(), 20)
+        pf = textbook(walk(), climbing(), 20)
         pf.proposal.log_width[1] = layer
         expected = pf(gappy(), generator=seeded(0)).log_likelihood
         torch.testing.assert_close(pf.compile()(gappy(), None, seeded(0)).log_likelihood, expected)
@@ -121,8 +119,8 @@ def test_proposals_that_differ_only_in_a_submodule_do_not_share_code():
 
 @torch.no_grad()
 def test_online_steps_follow_a_change_to_the_proposal():
-    eager, state = torchflow.ParticleFilter(walk(), climbing(), 20), None
-    pf = torchflow.ParticleFilter(eager.model, eager.proposal, 20).compile()
+    eager, state = textbook(walk(), climbing(), 20), None
+    pf = textbook(eager.model, eager.proposal, 20).compile()
     for t, row in enumerate(gappy()):
         pf.proposal.rate.data += 0.1 * (t == 7)
         pf.proposal.steps += t == 8
@@ -137,8 +135,8 @@ def test_a_compiled_run_follows_a_monitor_that_changes_the_proposal():
 
         return pf(gappy(), generator=seeded(0), monitor=monitor).mean
 
-    pf = torchflow.ParticleFilter(walk(), climbing(), 20)
-    found = run(torchflow.ParticleFilter(walk(), climbing(), 20).compile())
+    pf = textbook(walk(), climbing(), 20)
+    found = run(torchflow.textbook(walk(), climbing(), 20).compile())
     torch.testing.assert_close(found, run(pf))
 
 
@@ -150,7 +148,7 @@ def test_it_reads_inputs_that_the_model_does_not_and_is_monitored(tmp_path, recw
         return 0
 
     model = walk(initial_mean=tensor([7.0]), observation=lambda x: x.expand(2))
-    pf = torchflow.ParticleFilter(model, Shifted(shift), 4)
+    pf = textbook(model, Shifted(shift), 4)
     with SummaryWriter(tmp_path) as writer:
         state = pf.step([7, NAN], None, {"hint": 3.0}, monitor=torchflow.TensorBoardMonitor(writer))
     assert [x.tolist() for x in seen[0]] == [[[3.0] * 4], [[[True, False]] * 4], [[[7.0]] * 4]]
@@ -162,7 +160,7 @@ def test_it_reads_inputs_that_the_model_does_not_and_is_monitored(tmp_path, recw
 
 def test_one_that_mixes_particles_is_not_compiled_wrongly():
     proposal = Shifted(lambda update: update.y - update.state(0 * update.y).mean(1, keepdim=True))
-    pf = torchflow.ParticleFilter(walk(), proposal, 20)
+    pf = textbook(walk(), proposal, 20)
     expected = pf(gappy(), generator=seeded(0)).mean
     with pytest.warns(torchflow.CompileWarning, match="disagree on a whole step"):
         torch.testing.assert_close(pf.compile()(gappy(), generator=seeded(0)).mean, expected)
@@ -174,8 +172,8 @@ def test_a_wrong_proposal_gets_an_error_that_says_what_is_expected():
             return noise, noise
 
     with pytest.raises(ValueError, match=r"log density of shape \(1, 100\), but it returned"):
-        torchflow.ParticleFilter(walk(), Unsummed())([0.0])
+        textbook(walk(), Unsummed())([0.0])
     with pytest.raises(ValueError, match="z has shape"):
-        torchflow.ParticleFilter(walk(), Shifted(lambda update: update.slope(update.y[0])))([0.0])
+        textbook(walk(), Shifted(lambda update: update.slope(update.y[0])))([0.0])
     with pytest.raises(NotImplementedError, match="must define propose"):
-        torchflow.ParticleFilter(walk(), torchflow.Proposal())([0.0])
+        textbook(walk(), torchflow.Proposal())([0.0])

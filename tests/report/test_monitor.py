@@ -7,7 +7,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.kernels.scanning.launch import Launch
 from torchflow.numerics.errors import SequenceError
 
@@ -18,7 +18,7 @@ def test_curves_are_on_disk_before_the_writer_closes(tmp_path):
     model = walk()
     x, y = model.simulate(3, 2, generator=seeded(0))
     with SummaryWriter(tmp_path) as writer:
-        result = torchflow.ParticleFilter(model, pareto_k=True, lookahead=True)(
+        result = textbook(model, pareto_k=True, lookahead=True)(
             y, generator=seeded(1), monitor=torchflow.TensorBoardMonitor(writer, truth=x)
         )
         events = EventAccumulator(str(tmp_path)).Reload()
@@ -40,7 +40,7 @@ def test_truth_of_the_wrong_shape_is_refused(tmp_path):
         SummaryWriter(tmp_path) as writer,
         pytest.raises(ValueError, match=r"truth has shape \(2, 1\)"),
     ):
-        torchflow.ParticleFilter(walk())(
+        textbook(walk())(
             torch.zeros(2, 3, 1), monitor=torchflow.TensorBoardMonitor(writer, torch.zeros(2, 1))
         )
 
@@ -56,7 +56,7 @@ def written(pf, y, truth, stepwise=False):
 
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
 @pytest.mark.parametrize("batch", [None, 2])
-@pytest.mark.parametrize("kind", [torchflow.ParticleFilter, torchflow.GaussianFilter])
+@pytest.mark.parametrize("kind", [textbook, torchflow.GaussianFilter])
 def test_stretches_log_what_single_steps_do_and_leave_the_loop_whole(kind, batch, backend):
     x, y = walk().simulate(30, batch, generator=seeded(0))
     y[4] = NAN
@@ -69,7 +69,7 @@ def test_stretches_log_what_single_steps_do_and_leave_the_loop_whole(kind, batch
 @pytest.mark.parametrize("compiled", [False, True])
 def test_the_steps_before_an_error_are_logged(compiled):
     pf, y = (
-        torchflow.ParticleFilter(walk(), torchflow.BootstrapProposal()),
+        textbook(walk(), torchflow.BootstrapProposal()),
         torch.zeros(12).double(),
     )
     y[9] = 1e200

@@ -5,7 +5,7 @@ import torch
 from matplotlib import pyplot
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..spaces.systems import flying
 from ..support import assert_near, random_linear
@@ -18,7 +18,7 @@ SYSTEM = random_linear(0)
 def test_it_shows_each_state_its_band_the_truth_the_ess_and_lost_steps(history):
     x, y = SYSTEM.model().simulate(20, 2, generator=seeded(0))
     y[10:, 1] = 100 * (-1) ** torch.arange(10)[:, None]
-    pf = torchflow.ParticleFilter(SYSTEM.model(), None, 3, marginalise="auto", keep_history=history)
+    pf = textbook(SYSTEM.model(), None, 3, marginalise="auto", keep_history=history)
     result = pf(y)
     first, second, ess = torchflow.plot(result, x[..., :1], sequence=1).axes
     assert_near(result.mean[:, 1, 0], first.lines[0].get_ydata(), 1e-9)
@@ -33,7 +33,7 @@ def test_it_shows_each_state_its_band_the_truth_the_ess_and_lost_steps(history):
 
 
 def test_bad_arguments_are_named():
-    result = torchflow.ParticleFilter(SYSTEM.model())(torch.zeros(3, 2))
+    result = textbook(SYSTEM.model())(torch.zeros(3, 2))
     with pytest.raises(ValueError, match=r"truth has shape \(4, 2\)"):
         torchflow.plot(result, torch.zeros(4, 2))
     with pytest.raises(ValueError, match="no sequence 1"):

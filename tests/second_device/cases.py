@@ -9,7 +9,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.speed import gpu_checks
 from torchflow.core.step import FilterStep
 from torchflow.kernels import runner
@@ -71,7 +71,7 @@ def test_noise_is_normal_and_the_same_however_it_is_split():
 @pytest.mark.parametrize("monitored", [False, True])
 def test_further_steps_of_the_default_filter_add_no_launch_and_no_wait(monitored, monkeypatch):
     monkeypatch.setattr(randomness, "_BLOCK", 2**14)
-    pf = torchflow.ParticleFilter(walk(), None, 32).to(DEVICE).compile()
+    pf = textbook(walk(), None, 32).to(DEVICE).compile()
     monitor = torchflow.TensorBoardMonitor(mock.Mock()) if monitored else None
     short, long = by_length(lambda y: pf(y, monitor=monitor))
     assert short[1:] == long[1:] and long.launches - short.launches <= 4  # for blocks of noise
@@ -85,7 +85,7 @@ def test_further_steps_of_a_gaussian_filter_and_its_gradient_add_nothing():
 
 
 def test_a_step_online_waits_at_most_four_times():
-    pf, state = torchflow.ParticleFilter(walk(), None, 32).to(DEVICE).compile(), None
+    pf, state = textbook(walk(), None, 32).to(DEVICE).compile(), None
     for row in ones(3):
         state = pf.step(row, state)
     assert counted(lambda: pf.step(row, state)).waits <= 4
@@ -113,7 +113,7 @@ def test_a_tapered_ensemble_never_waits_for_a_step():
 )
 def test_a_models_literals_are_sent_once(transition):
     model = walk(transition=transition, transition_cov=None)
-    pf = torchflow.ParticleFilter(model, torchflow.ExtendedProposal(), 8).to(DEVICE)
+    pf = textbook(model, torchflow.ExtendedProposal(), 8).to(DEVICE)
     short, long = by_length(pf)
     assert short.uploads == long.uploads
     eager = pf(ones(10), generator=seeded(0, DEVICE)).mean.cpu()
@@ -126,7 +126,7 @@ def test_what_a_graph_captures_neither_waits_nor_reads_the_host(monkeypatch):
     asked = []
     monkeypatch.setattr(Host, "graph", lambda _, work: lambda: asked.append(counted(work)))
     model = walk(transition=lambda x: D.Normal(x, 0.5), transition_cov=None, observation=network())
-    pf = torchflow.ParticleFilter(model.double(), BOOTSTRAP, 5).to(DEVICE).compile()
+    pf = textbook(model.double(), BOOTSTRAP, 5).to(DEVICE).compile()
     for _ in range(3):
         pf(ones(9)).log_likelihood.backward()
     assert len(asked) >= 4 and all(each.launches and each[1:] == (0, 0) for each in asked)
@@ -135,7 +135,7 @@ def test_what_a_graph_captures_neither_waits_nor_reads_the_host(monkeypatch):
 def test_a_failed_build_gets_one_warning_and_leaves_replay_on(monkeypatch):
     monkeypatch.setattr(runner, "_cache", {})
     monkeypatch.setattr(Host, "build", mock.Mock(side_effect=BuildError("NVRTC is missing.")))
-    pf = torchflow.ParticleFilter(walk(observation=network()).double(), BOOTSTRAP, 5).to(DEVICE)
+    pf = textbook(walk(observation=network()).double(), BOOTSTRAP, 5).to(DEVICE)
     expected = pf(ones(9), generator=seeded(0, DEVICE)).mean.cpu()
     with pytest.warns(torchflow.CompileWarning, match="NVRTC is missing") as caught:
         pf.compile()(ones(9))
@@ -145,7 +145,7 @@ def test_a_failed_build_gets_one_warning_and_leaves_replay_on(monkeypatch):
 
 
 def test_a_call_and_then_steps_online_draw_what_one_eager_call_does():
-    pf, generator = torchflow.ParticleFilter(walk(), BOOTSTRAP, 33).to(DEVICE), seeded(0, DEVICE)
+    pf, generator = textbook(walk(), BOOTSTRAP, 33).to(DEVICE), seeded(0, DEVICE)
     whole = pf(ones(20), generator=seeded(0, DEVICE))
     state = pf.compile()(ones(9), generator=generator).state
     for row in ones(11):

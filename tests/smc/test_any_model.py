@@ -6,7 +6,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 
 from ..support import NAN, assert_mean, copies, tensor
@@ -62,27 +62,27 @@ def assert_right(pf, truth):
 
 @ALL
 def test_lookahead(f):
-    assert_right(torchflow.ParticleFilter(model_of(f), lookahead=True), exact(f))
+    assert_right(torchflow.textbook(model_of(f), lookahead=True), exact(f))
 
 
 @pytest.mark.parametrize("f", [gumbel, simulator])
 @pytest.mark.parametrize("option", ["moves", "annealing"])
 def test_moves_and_annealing(f, option):
-    pf = torchflow.ParticleFilter(model_of(f), torchflow.UnbiasedFlowProposal(4), **{option: 1})
+    pf = textbook(model_of(f), torchflow.UnbiasedFlowProposal(4), **{option: 1})
     assert_right(pf, exact(f))
 
 
 @ALL
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 def test_smoothing(f, method):
-    pf = torchflow.ParticleFilter(model_of(f), num_particles=200)
+    pf = textbook(model_of(f), num_particles=200)
     paths = pf.smooth(copies(Y[:, None], 30), 50, INPUTS, seeded(0), method=method)
     assert_mean(paths.mean(2)[..., 0], exact(f).smoothed_mean, slack=0.02, dim=1)
 
 
 @pytest.mark.parametrize("f", [gumbel, simulator])
 def test_fixed_lag_smoothing(f):
-    smoother = torchflow.FixedLagSmoother(torchflow.ParticleFilter(model_of(f), None, 200), 2)
+    smoother = torchflow.FixedLagSmoother(torchflow.textbook(model_of(f), None, 200), 2)
     state, generator = None, seeded(0)
     for y in copies(Y[:, None], 30):
         state = smoother.step(y, state, INPUTS, generator)
@@ -93,7 +93,7 @@ def test_fixed_lag_smoothing(f):
 def test_compiled_and_recomputed_runs_have_eager_values_and_gradients(f):
     gain, found = GAIN.clone().requires_grad_(), []
     for compiled, every in (False, None), (True, None), (False, 2):
-        pf = torchflow.ParticleFilter(model_of(f, gain), num_particles=20, checkpoint_every=every)
+        pf = textbook(model_of(f, gain), num_particles=20, checkpoint_every=every)
         result = (pf.compile() if compiled else pf)(copies(Y[:, None], 2), INPUTS, seeded(0))
         found.append([result.mean, torch.autograd.grad(result.log_likelihood.sum(), gain)])
     torch.testing.assert_close(found[1:], [found[0]] * 2, rtol=1e-6, atol=1e-6)
@@ -101,7 +101,7 @@ def test_compiled_and_recomputed_runs_have_eager_values_and_gradients(f):
 
 @ALL
 def test_draws_follow_the_generator_and_leave_torchs_own_alone(f):
-    before, pf = torch.get_rng_state(), torchflow.ParticleFilter(model_of(f), lookahead=True)
+    before, pf = torch.get_rng_state(), textbook(model_of(f), lookahead=True)
 
     def draws(seed):
         y = pf.model.simulate(3, None, INPUTS, seeded(seed))[1]
@@ -137,7 +137,7 @@ def test_modes_of_different_kinds():
             ).log()
 
     model = torchflow.SwitchingModel(modes, chances.expand(2, 2), chances)
-    found = torchflow.ParticleFilter(model)(copies(y[:, None], 100), generator=seeded(0))
+    found = textbook(model)(copies(y[:, None], 100), generator=seeded(0))
     truth = grid_filter(GRID, START, normal, Either, y)
     assert_mean((found.log_likelihood - truth.log_likelihood).exp(), 1, slack=0.005)
     assert_mean(found.mean[..., 0], truth.mean, slack=0.02, dim=1)
@@ -163,7 +163,7 @@ def test_networks_in_float32(kind):
     model, found = Neural(), []
     y = model.simulate(3, 2)[1]
     for compiled in False, True:
-        pf = torchflow.ParticleFilter(model, kind and kind(2), 16, ess_threshold=0)
+        pf = textbook(model, kind and kind(2), 16, ess_threshold=0)
         total = (pf.compile() if compiled else pf)(y, generator=seeded(0)).log_likelihood.sum()
         found.append([total, *torch.autograd.grad(total, list(model.parameters()))])
     assert all(part.isfinite().all() and part.any() for part in found[0])

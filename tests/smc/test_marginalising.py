@@ -8,7 +8,7 @@ from torch import distributions as D
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..support import NAN, assert_mean, assert_near, copies, random_linear, tensor, walk
@@ -49,7 +49,7 @@ def test_a_linear_model_is_kalmans_with_one_particle(build):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_vague_start(dtype):
     y = torch.arange(0, 60, 2.0)[:, None]
-    found = torchflow.ParticleFilter(TREND.model().to(dtype), marginalise="auto")(y)
+    found = textbook(TREND.model().to(dtype), marginalise="auto")(y)
     assert_exact(found, TREND.filter(y), rtol=1e-3, atol=1e-3)
     assert_near(found.log_likelihood, -50.6, 0.05)
     assert_near(found.mean[-1, 0], 58, 0.01)
@@ -77,7 +77,7 @@ def assert_unbiased(pf, system):
 
 def test_some_states_with_every_proposal(proposal):
     system = random_linear(1, 3, 2)
-    pf = torchflow.ParticleFilter(partly_linear(system), proposal, 60, marginalise="auto")
+    pf = textbook(partly_linear(system), proposal, 60, marginalise="auto")
     assert assert_unbiased(pf, system).state.marginalised == (1, 2)
 
 
@@ -95,13 +95,13 @@ def test_some_states_with_every_proposal(proposal):
 def test_options(options):
     system, flow = random_linear(1, 3, 2), torchflow.UnbiasedFlowProposal(2)
     options = {"marginalise": (1, 2)} | options
-    assert_unbiased(torchflow.ParticleFilter(partly_linear(system), flow, 60, **options), system)
+    assert_unbiased(torchflow.textbook(partly_linear(system), flow, 60, **options), system)
 
 
 @pytest.mark.parametrize("method", ["exact", "mcmc", "ancestral"])
 def test_smoothing(method):
     system = random_linear(1, 3, 2)
-    y, pf = gappy(system), torchflow.ParticleFilter(partly_linear(system), marginalise="auto")
+    y, pf = gappy(system), textbook(partly_linear(system), marginalise="auto")
     paths, exact = (
         pf.smooth(copies(y, 60), 30, generator=seeded(0), method=method),
         system.smooth(y),
@@ -113,7 +113,7 @@ def test_smoothing(method):
 
 def test_steps_and_the_fixed_lag_smoother():
     system = random_linear(2)
-    y, pf = gappy(system), torchflow.ParticleFilter(system.model(), None, 2000, marginalise="auto")
+    y, pf = gappy(system), textbook(system.model(), None, 2000, marginalise="auto")
     smoother, state, generator = torchflow.FixedLagSmoother(pf, 2), None, seeded(0)
     for row in y:
         state = smoother.step(row, state, generator=generator)
@@ -125,7 +125,7 @@ def test_steps_and_the_fixed_lag_smoother():
 def test_a_state_passes_between_filters_that_marginalise_differently(first, second):
     system = random_linear(2)
     y, generator = copies(gappy(system), 100), seeded(0)
-    one, other = (torchflow.ParticleFilter(system.model(), marginalise=m) for m in (first, second))
+    one, other = (torchflow.textbook(system.model(), marginalise=m) for m in (first, second))
     found = other(y[2:], None, generator, state=one(y[:2], None, generator).state)
     assert_mean(found.mean[-1], system.filter(y[:, 0]).mean[-1], slack=0.01)
 
@@ -138,9 +138,7 @@ def test_modes_against_the_sum_over_their_paths():
         joint = D.MultivariateNormal(0 * steps, torch.minimum(steps, steps[:, None]) + torch.eye(3))
         terms.append(joint.log_prob(y[:, 0]).exp() * chain[path[:2]] * chain[path[1:]] / 2)
     modes = [walk(observation=lambda x: x, transition_cov=noise) for noise in noises]
-    pf = torchflow.ParticleFilter(
-        torchflow.SwitchingModel(modes, chain), None, 20, marginalise=(0,)
-    )
+    pf = textbook(torchflow.SwitchingModel(modes, chain), None, 20, marginalise=(0,))
     found = pf(copies(y, 200), generator=seeded(0))
     assert_mean(found.log_likelihood.exp() / sum(terms), 1)
     assert found.log_likelihood.std() < 0.1
@@ -154,9 +152,7 @@ def test_counts_whose_trend_is_marginalised():
         observation=lambda x: D.Poisson(x[0].exp()),
     )
     y = copies(tensor([[8.0], [12], [19], [33]]), 60)
-    plain, found = (
-        torchflow.ParticleFilter(model, marginalise=m)(y, generator=seeded(0)) for m in ((), "auto")
-    )
+    plain, found = (textbook(model, marginalise=m)(y, generator=seeded(0)) for m in ((), "auto"))
     assert found.state.marginalised == (1,)
     assert_mean(found.mean - plain.mean, 0, slack=0.003, dim=1)
     assert found.log_likelihood.var() < plain.log_likelihood.var()
@@ -181,7 +177,7 @@ def test_networks_in_float32_compiled_and_recomputed():
     y = model.simulate(3, 2)[1]
     for compiled, every in (False, None), (True, None), (False, 2):
         options = {"marginalise": "auto", "checkpoint_every": every, "ess_threshold": 0}
-        pf = torchflow.ParticleFilter(model, torchflow.ExtendedProposal(), 10, **options)
+        pf = textbook(model, torchflow.ExtendedProposal(), 10, **options)
         result = (pf.compile() if compiled else pf)(y, generator=seeded(0))
         total = result.log_likelihood.sum() + result.covariance.sum()
         found.append([total, *torch.autograd.grad(total, list(model.parameters()))])
@@ -196,7 +192,7 @@ def filled(x):
 
 
 def chosen(marginalise, **parts):
-    pf = torchflow.ParticleFilter(
+    pf = textbook(
         walk(initial_mean=tensor([1.0, 1]), **{"observation": lambda x: x} | parts),
         torchflow.BootstrapProposal(),
         2,
@@ -246,7 +242,7 @@ def test_a_bad_setting_is_named(setting):
 
 def test_the_tracking_models_velocities_are_found():
     model = torchflow.models.tracking()
-    state = torchflow.ParticleFilter(model, torchflow.ExtendedProposal(), marginalise="auto").step(
+    state = textbook(model, torchflow.ExtendedProposal(), marginalise="auto").step(
         model.simulate(1)[1][0]
     )
     assert state.marginalised == (3, 4, 5) and state.roots.shape == (100, 3, 3)

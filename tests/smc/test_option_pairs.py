@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.cases import CASES
 from experiments.exact.kalman import Linear
 from torchflow.smc.resampling import transported
@@ -39,7 +39,7 @@ def test_annealing_with_moves_keeps_each_particles_ancestor():
         observation_cov=0.01,
     )
     flow = torchflow.UnbiasedFlowProposal(4)
-    pf = torchflow.ParticleFilter(model, flow, 50, annealing=3, moves=1, alarms=False)
+    pf = textbook(model, flow, 50, annealing=3, moves=1, alarms=False)
     result = pf([1.0, 6.0], generator=seeded(0), keep_history=True)
     assert result.resamples[1] and (result.paths()[..., 1].diff(dim=0) == 0).all()
 
@@ -49,7 +49,7 @@ def test_transport_with_another_option_tracks_kalman_and_its_gradient(options):
     gain = tensor(0.8).requires_grad_()
     system = Linear.scalar(A=gain, R=0.5)
     y, flow = data(system), torchflow.UnbiasedFlowProposal(2)
-    pf = torchflow.ParticleFilter(disguised(system), flow, 100, **TRANSPORT, **options)
+    pf = textbook(disguised(system), flow, 100, **TRANSPORT, **options)
     result, exact = pf(copies(y, 12), generator=seeded(1)), system.filter(y)
     assert_mean(result.mean, exact.mean, slack=0.02, dim=1)
     assert_mean(result.log_likelihood, exact.log_likelihood, slack=0.05)
@@ -73,7 +73,7 @@ def test_transport_by_other_chances_keeps_the_mean_and_has_its_derivatives():
 def test_transport_with_marginalised_states_tracks_kalman():
     system = random_linear(0, 3, 2)
     y = data(system)
-    pf = torchflow.ParticleFilter(system.model(), None, 100, marginalise=(1, 2), **TRANSPORT)
+    pf = textbook(system.model(), None, 100, marginalise=(1, 2), **TRANSPORT)
     result, exact = pf(copies(y, 20), generator=seeded(1)), system.filter(y)
     assert_mean(result.mean, exact.mean, slack=0.02, dim=1)
     assert_mean(result.covariance, exact.covariance, slack=0.05 * exact.covariance.max(), dim=1)
@@ -91,7 +91,7 @@ def test_transport_with_marginalised_states_tracks_kalman():
     ],
 )
 def test_an_option_that_keeps_the_loop_in_python_is_shown_at_once(options, reason):
-    pf = torchflow.ParticleFilter(walk(), torchflow.UnbiasedFlowProposal(2), **options)
+    pf = textbook(walk(), torchflow.UnbiasedFlowProposal(2), **options)
     assert "compiled" not in repr(pf)
     assert f"Python runs the time loop: {reason}" in repr(pf.compile())
 
@@ -99,9 +99,7 @@ def test_an_option_that_keeps_the_loop_in_python_is_shown_at_once(options, reaso
 def test_a_model_that_does_so_is_shown_after_a_run_and_innovations_do_not():
     found = []
     for changes in {"observation_dof": 3.0}, {}:
-        pf = torchflow.ParticleFilter(
-            walk(**changes), torchflow.BootstrapProposal(), innovations=True
-        )
+        pf = textbook(walk(**changes), torchflow.BootstrapProposal(), innovations=True)
         eager = pf(torch.ones(9), generator=seeded(0)).innovation
         torch.testing.assert_close(
             pf.compile()(torch.ones(9), generator=seeded(0)).innovation, eager

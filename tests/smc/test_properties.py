@@ -8,7 +8,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..conftest import PROPOSALS
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear
@@ -23,7 +23,7 @@ def gappy(system, seed=0):
 
 
 def run(system, make, y):
-    return torchflow.ParticleFilter(disguised(system), make(), 30)(y, generator=seeded(0))
+    return textbook(disguised(system), make(), 30)(y, generator=seeded(0))
 
 
 @given(SYSTEMS, st.integers(0, 99))
@@ -31,7 +31,7 @@ def test_agrees_with_kalman_whatever_shares_the_batch(system, seed):
     y, stranger = gappy(system, seed), 30 * gappy(system, seed + 7)
     batch = torch.cat([copies(y, 30), stranger[:, None]], 1)
     result, exact = (
-        torchflow.ParticleFilter(system.model(), num_particles=500)(batch, generator=seeded(0)),
+        textbook(system.model(), num_particles=500)(batch, generator=seeded(0)),
         system.filter(y),
     )
     assert_mean((result.log_likelihood[:30] - exact.log_likelihood).exp(), 1)
@@ -74,7 +74,7 @@ def test_the_order_of_observations_does_not_matter(system, data):
 @settings(max_examples=15)
 @given(SYSTEMS, ANY_PROPOSAL, st.booleans())
 def test_step_in_a_loop_equals_forward(system, make, lookahead):
-    pf = torchflow.ParticleFilter(disguised(system), make(), 10, lookahead=lookahead)
+    pf = textbook(disguised(system), make(), 10, lookahead=lookahead)
     y, state, generator = torch.stack([gappy(system), gappy(system, 5)], 1), None, seeded(0)
     whole = pf(y, generator=seeded(0))
     for row, mean in zip(y, whole.mean, strict=True):

@@ -5,7 +5,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..manual import multinomial
 from ..support import NAN, assert_mean, copies, modular, random_linear, tensor, walk
@@ -20,7 +20,7 @@ def test_the_manuals_function_is_unbiased(options):
     system = random_linear(0)
     y = system.model().simulate(5, generator=seeded(0))[1]
     y[2] = NAN
-    pf = torchflow.ParticleFilter(system.model(), BOOTSTRAP, 30, resampling=multinomial, **options)
+    pf = textbook(system.model(), BOOTSTRAP, 30, resampling=multinomial, **options)
     found = pf(copies(y, 1000), generator=seeded(1)).log_likelihood
     assert_mean((found - system.filter(y).log_likelihood).exp(), 1)
 
@@ -33,7 +33,7 @@ def test_it_gets_the_callers_shape_and_generator_and_is_obeyed(batch):
         calls.append((log_weights.shape, source))
         return log_weights.argmax(-1, keepdim=True).expand_as(log_weights)
 
-    pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 5, resampling=best, keep_history=True)
+    pf = textbook(walk(), BOOTSTRAP, 5, resampling=best, keep_history=True)
     result = pf(torch.zeros(2, *batch, 1), generator=generator)
     assert (result.ancestors[1] == result.log_weights[0].argmax(-1, keepdim=True)).all()
     pf(torch.zeros(2, *batch, 1))
@@ -45,7 +45,7 @@ def test_chains_of_one_sequence_each_get_a_call():
         assert log_weights.shape == (5,)
         return multinomial(log_weights, generator)
 
-    pf = torchflow.ParticleFilter(walk(), BOOTSTRAP, 5, resampling=alone)
+    pf = textbook(walk(), BOOTSTRAP, 5, resampling=alone)
     priors = {"transition_cov": D.LogNormal(tensor(0.0), 1.0)}
     chains = torchflow.pmmh(pf, [0.0, 1], priors, draws=9, warmup=0, chains=2, generator=seeded(0))
     assert chains.posterior["transition_cov"].std(1).all()
@@ -57,9 +57,7 @@ def test_one_that_ignores_the_generator_is_repeated_exactly_by_checkpoints():
 
     found = []
     for every in None, 3:
-        pf = torchflow.ParticleFilter(
-            modular(), BOOTSTRAP, 9, resampling=careless, checkpoint_every=every
-        )
+        pf = textbook(modular(), BOOTSTRAP, 9, resampling=careless, checkpoint_every=every)
         total = pf.compile()(torch.ones(9), generator=seeded(0)).log_likelihood
         found.append(torch.autograd.grad(total, [*pf.parameters()]))
     torch.testing.assert_close(*found)
@@ -77,6 +75,6 @@ def test_one_that_ignores_the_generator_is_repeated_exactly_by_checkpoints():
     ],
 )
 def test_wrong_ancestors_are_refused(choose, cause):
-    pf = torchflow.ParticleFilter(walk(observation=torch.log), BOOTSTRAP, 50, resampling=choose)
+    pf = textbook(walk(observation=torch.log), BOOTSTRAP, 50, resampling=choose)
     with pytest.raises(ValueError, match=cause):
         pf([0.0, 0.0], generator=seeded(0))

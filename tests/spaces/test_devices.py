@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.launches import Operations
 from torchflow.numerics import tensors
 
@@ -14,8 +14,8 @@ from .systems import SYSTEMS
 FILTERS = {
     "mixture": lambda model: torchflow.GaussianFilter(model, "unscented", components=2),
     "ensemble": lambda model: torchflow.EnsembleFilter(model, 8),
-    "flow": lambda m: torchflow.ParticleFilter(m, torchflow.FlowProposal(1), 8, marginalise="auto"),
-    "shared": lambda model: torchflow.ParticleFilter(model, torchflow.SharedFlowProposal(1), 8),
+    "flow": lambda m: textbook(m, torchflow.FlowProposal(1), 8, marginalise="auto"),
+    "shared": lambda model: textbook(model, torchflow.SharedFlowProposal(1), 8),
 }
 PAIRS = [("mixture", "pose3"), ("ensemble", "sphere"), ("flow", "product"), ("shared", "own")]
 each_pair = pytest.mark.parametrize("name, system", PAIRS)

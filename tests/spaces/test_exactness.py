@@ -8,7 +8,7 @@ import torch
 from scipy.spatial.transform import Rotation as SciPy
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow.statespace.laws.additive import AdditiveDensity
 
 from ..support import assert_mean, assert_near, copies, tensor
@@ -129,7 +129,7 @@ def learned():
 )
 def test_every_proposal_has_the_same_likelihood(three_steps, make):
     model, y, expected = three_steps
-    result = torchflow.ParticleFilter(model, make(), 100)(copies(y, 60), generator=seeded(2))
+    result = textbook(model, make(), 100)(copies(y, 60), generator=seeded(2))
     ratios = result.log_likelihood.exp() / expected
     assert_mean(ratios, 1.0, 0.01)
     assert ratios.std() < 0.5
@@ -143,7 +143,7 @@ def test_marginalising_changes_no_mean(proposal):
     y = copies(model.simulate(3, generator=seeded(3))[1], 40).clone()
     y[1] = math.nan
     plain, exact = (
-        torchflow.ParticleFilter(model, proposal(), 300, marginalise=states)(y, generator=seeded(4))
+        textbook(model, proposal(), 300, marginalise=states)(y, generator=seeded(4))
         for states in ((), "auto")
     )
     assert exact.state.marginalised == (4, 5) and exact.state.roots.shape == (40, 300, 2, 2)

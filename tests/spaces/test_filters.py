@@ -11,7 +11,7 @@ from torch import distributions as dist
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from torchflow import spaces
 
 from ..manual import ClimbingProposal
@@ -35,10 +35,8 @@ FILTERS = {
     "posterior": torchflow.GaussianFilter,
     "mixture": lambda model, **more: torchflow.GaussianFilter(model, components=4, **more),
     "ensemble": lambda model, **more: torchflow.EnsembleFilter(model, 100, inflation=1.0, **more),
-    "particle": torchflow.ParticleFilter,
-    "shared": lambda model, **more: torchflow.ParticleFilter(
-        model, torchflow.SharedFlowProposal(2), **more
-    ),
+    "particle": textbook,
+    "shared": lambda model, **more: textbook(model, torchflow.SharedFlowProposal(2), **more),
 }
 each_filter = pytest.mark.parametrize("make", FILTERS.values(), ids=FILTERS)
 
@@ -58,7 +56,7 @@ def assert_on(space, points):
 @pytest.mark.parametrize("system", SYSTEMS)
 def test_filters_track_with_an_honest_covariance(system, make):
     model = SYSTEMS[system]()
-    runs = 8 if make is torchflow.ParticleFilter else 30  # an eager flow is slow
+    runs = 8 if make is textbook else 30  # an eager flow is slow
     states, y = model.simulate(4, runs, generator=seeded(0))
     y[2, :3] = math.nan
     pf = make(model, innovations=True)
@@ -173,8 +171,8 @@ def test_modes_options_and_a_fixed_lag():
     states, y = model.simulate(3, 8, generator=seeded(14))
     flow = torchflow.UnbiasedFlowProposal(3)
     for pf in [
-        torchflow.ParticleFilter(model, flow, marginalise="auto", lookahead=True),
-        torchflow.ParticleFilter(modes[1], flow, moves=1, annealing=1, marginalise=(4, 5)),
+        textbook(model, flow, marginalise="auto", lookahead=True),
+        textbook(modes[1], flow, moves=1, annealing=1, marginalise=(4, 5)),
     ]:
         result = pf(y, generator=seeded(15))
         assert_honest(
@@ -189,9 +187,7 @@ def test_modes_options_and_a_fixed_lag():
 @pytest.mark.parametrize("gradient", ["soft", "transport"])
 def test_resampling_keeps_a_cloud_together_across_the_half_turn(gradient):
     states, y = turning().simulate(4, 20, generator=seeded(34))
-    pf = torchflow.ParticleFilter(
-        turning(), torchflow.ExtendedProposal(), resampling_gradient=gradient
-    )
+    pf = textbook(turning(), torchflow.ExtendedProposal(), resampling_gradient=gradient)
     result = pf(y, generator=seeded(35))
     assert_honest(ROTATION, states, result.mean, result.covariance)
 
@@ -202,7 +198,7 @@ def test_named_angles_and_spaces_are_one_model():
     short = sighted(space, [0, 3], [1, 0.2], angular_states=[1], angular_observations=[1], **parts)
     y = short.simulate(5, generator=seeded(17))[1]
     found = [
-        torchflow.ParticleFilter(model)(y, generator=seeded(18))
+        textbook(model)(y, generator=seeded(18))
         for model in (short, sighted(space, [0, 3], [1, 0.2]))
     ]
     assert torch.equal(found[0].mean, found[1].mean) and found[1].state.angular == (1,)
@@ -352,7 +348,7 @@ SEEN_WHOLE = {"observation": lambda q: q, "observation_space": ROTATION}
 )
 def test_what_does_not_fit_the_manifold_is_refused(changes, y, message):
     with pytest.raises((ValueError, TypeError), match=message):
-        torchflow.ParticleFilter(turning(**changes))(tensor([y or [0] * 6]))
+        textbook(turning(**changes))(tensor([y or [0] * 6]))
 
 
 def test_a_start_that_is_set_later_is_checked_unless_it_is_learned():
@@ -366,7 +362,7 @@ def test_a_start_that_is_set_later_is_checked_unless_it_is_learned():
 
 def test_only_plain_numbers_are_marginalised():
     with pytest.raises(ValueError, match=r"on a manifold. List \(4, 5\)"):
-        torchflow.ParticleFilter(flying(), marginalise=(3, 4, 5))(torch.zeros(1, 7))
+        textbook(flying(), marginalise=(3, 4, 5))(torch.zeros(1, 7))
     gliding = sighted(
         spaces.Product(POSE2, spaces.Euclidean(1)),
         [0] * 4,
@@ -374,16 +370,14 @@ def test_only_plain_numbers_are_marginalised():
         transition=lambda x: torch.cat([x[:1] + x[3:], x[1:]]),
     )
     with pytest.raises(ValueError, match="moves a point of a manifold by them"):
-        torchflow.ParticleFilter(gliding, marginalise=(3,))(torch.zeros(1, 4))
+        textbook(gliding, marginalise=(3,))(torch.zeros(1, 4))
 
 
 @pytest.mark.parametrize("proposal", [None, torchflow.SharedFlowProposal()], ids=repr)
 def test_particles_at_which_the_dynamics_fail_get_no_weight(proposal):
     model = turning(transition=lambda q: q / (q[0].abs() > 0.58))
     with pytest.warns(torchflow.AccuracyWarning, match="NaN or infinity"):
-        result = torchflow.ParticleFilter(model, proposal)(
-            torch.full((3, 6), math.nan), generator=seeded(27)
-        )
+        result = textbook(model, proposal)(torch.full((3, 6), math.nan), generator=seeded(27))
     assert result.failed[1] > 10 and result.covariance.isfinite().all()
 
 
@@ -431,14 +425,14 @@ def test_a_users_own_proposal_and_filter():
 
     model = turning(observation_cov=0.3**2)
     states, y = model.simulate(2, 20, generator=seeded(28))
-    for pf in Sampled(model), torchflow.ParticleFilter(model, ClimbingProposal(3).double()):
+    for pf in Sampled(model), textbook(model, ClimbingProposal(3).double()):
         result = pf(y.flatten(2), generator=seeded(29))
         assert_honest(ROTATION, states, result.mean, result.covariance)
 
 
 def test_twisting_gives_way_to_the_plain_estimate():
     y = turning().simulate(2, generator=seeded(30))[1]
-    pf = torchflow.ParticleFilter(turning(), torchflow.ExtendedProposal())
+    pf = textbook(turning(), torchflow.ExtendedProposal())
     with pytest.warns(torchflow.AccuracyWarning, match="no manifold"):
         found = torchflow.twisted_log_likelihood(pf, y, generator=seeded(31))
     assert found == pf(y, generator=seeded(31)).log_likelihood

@@ -8,7 +8,7 @@ import torch
 from torch import nn
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import assert_mean, assert_near, disguise, tensor, walk
 
@@ -37,9 +37,7 @@ def test_failure_of_all_particles_is_located(build):
 
 def test_a_failing_transition_loses_only_its_particles(proposal):
     with pytest.warns(torchflow.AccuracyWarning, match="weight zero"):
-        result = torchflow.ParticleFilter(walk(transition=torch.sqrt), proposal)(
-            [0, 0], generator=seeded(0)
-        )
+        result = textbook(walk(transition=torch.sqrt), proposal)([0, 0], generator=seeded(0))
     assert 25 < result.failed[1] < 75 and result.mean.isfinite().all()
 
 
@@ -71,18 +69,14 @@ def test_singular_noise_is_exact(build):
 )
 def test_invalid_covariances_are_named(proposal, name, value, cause):
     with pytest.raises(ValueError, match=f"{name}.*{cause}"):
-        torchflow.ParticleFilter(walk(initial_mean=tensor([0, 0]), **{name: value}), proposal, 5)(
-            [[0, 0]]
-        )
+        textbook(walk(initial_mean=tensor([0, 0]), **{name: value}), proposal, 5)([[0, 0]])
 
 
 def test_learned_covariances_stay_valid(proposal):
     learned = {
         name: torchflow.LearnableCovariance(1.0) for name in ("transition_cov", "observation_cov")
     }
-    pf = torchflow.ParticleFilter(
-        walk(observation=nn.Identity(), **learned).float(), proposal, 20
-    ).compile()
+    pf = textbook(walk(observation=nn.Identity(), **learned).float(), proposal, 20).compile()
     optimiser, generator = torch.optim.Adam(pf.parameters(), 0.1), seeded(0)
     for _ in range(20):
         optimiser.zero_grad()
@@ -99,11 +93,7 @@ def test_no_parameter_values_break_a_learnable_matrix(extreme):
     for parameter in covariance.parameters():
         parameter.data.fill_(extreme)
     model = walk(initial_mean=torch.zeros(3), observation_cov=covariance)
-    assert (
-        torchflow.ParticleFilter(model, torchflow.BootstrapProposal())([[0, 0, 0]])
-        .mean.isfinite()
-        .all()
-    )
+    assert textbook(model, torchflow.BootstrapProposal())([[0, 0, 0]]).mean.isfinite().all()
 
 
 def test_float32_hessians_of_a_linear_layer(build):

@@ -7,7 +7,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 
 from ..support import assert_mean, assert_near, copies, tensor, walk
@@ -45,7 +45,7 @@ def two_ways(x, u):
 
 
 def filtered(model, proposal=None):
-    return torchflow.ParticleFilter(model, proposal)(Y, generator=seeded(0))
+    return textbook(model, proposal)(Y, generator=seeded(0))
 
 
 def moving(f, **changes):
@@ -60,7 +60,7 @@ def assert_unbiased(
     gain, gains = (torch.full(shape, 0.8).double().requires_grad_() for shape in ((), (1, runs)))
     first, u = start(gain) if start else D.Normal(tensor(0.0), 1), {"gain": gain}
     expected = grid_filter(grid, first, partial(f, u=u), partial(h, u=u), y).log_likelihood
-    pf = torchflow.ParticleFilter(model, proposal, 25)
+    pf = textbook(model, proposal, 25)
     found = pf(
         copies(y[:, None], runs), {"gain": gains}, seeded(0), initial=start and start(gains.T)
     )
@@ -106,7 +106,7 @@ def test_likelihood_and_gradient_with_counts(kind):
 def test_anchors_at_which_a_rate_all_but_vanishes_leave_the_gradient_finite(dtype):
     gain = torch.tensor(3.0, dtype=dtype, requires_grad=True)
     model = walk(observation=lambda x: D.Poisson((gain * x).exp()), observation_cov=None).to(dtype)
-    pf = torchflow.ParticleFilter(model, torchflow.UnbiasedFlowProposal(3, scale=10), 5000)
+    pf = textbook(model, torchflow.UnbiasedFlowProposal(3, scale=10), 5000)
     assert torch.autograd.grad(pf([2.0], generator=seeded(0)).log_likelihood, gain)[0].isfinite()
 
 

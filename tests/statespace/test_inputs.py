@@ -7,13 +7,13 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import assert_near, disguise, tensor, walk
 
 
 def run(model, y, inputs, proposal=None, count=4000):
-    return torchflow.ParticleFilter(model, proposal, count)(y, inputs, seeded(0))
+    return textbook(model, proposal, count)(y, inputs, seeded(0))
 
 
 def test_each_sequence_has_its_own_parameters():
@@ -57,7 +57,7 @@ def test_steps_and_simulation_take_a_dict():
     inputs = {"push": tensor([[[1.0, 2]], [[10, 20]], [[100, 200]]]), "q": tensor([[1e-8, 4e-8]])}
     x, y = model.simulate(3, 2, inputs, seeded(0))
     assert_near(x.diff(dim=0), [30, 30, 300, 300], 1e-3)
-    pf, state, generator = torchflow.ParticleFilter(model, num_particles=9), None, seeded(0)
+    pf, state, generator = textbook(model, num_particles=9), None, seeded(0)
     for t in range(3):
         state = pf.step(y[t], state, {"push": inputs["push"][t], "q": inputs["q"][0]}, generator)
     torch.testing.assert_close(state.mean, pf(y, inputs, seeded(0)).mean[-1])

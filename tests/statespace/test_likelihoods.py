@@ -8,7 +8,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 
 from ..support import NAN, assert_mean, assert_near, copies, tensor, walk
@@ -25,7 +25,7 @@ def exact(h, y):
 
 
 def run(model, y, proposal=None, count=20_000, **more):
-    return torchflow.ParticleFilter(model, proposal, count)(y, generator=seeded(0), **more)
+    return textbook(model, proposal, count)(y, generator=seeded(0), **more)
 
 
 SHARP = {
@@ -159,7 +159,7 @@ def test_images(batch):
     y[1, ..., 3:5, :] = NAN
     found, expected = run(image, y, count=10), run(flat, y.flatten(-2), count=10)
     torch.testing.assert_close(found.mean, expected.mean)
-    step = torchflow.ParticleFilter(image, num_particles=10).step(y[0], generator=seeded(0))
+    step = textbook(image, num_particles=10).step(y[0], generator=seeded(0))
     torch.testing.assert_close(step.mean, expected.mean[0])
 
 

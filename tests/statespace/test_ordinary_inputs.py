@@ -7,9 +7,9 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
-from torchflow import AccuracyWarning, ParticleFilter
+from torchflow import AccuracyWarning
 
 from ..support import NAN, assert_mean, assert_near, copies, tensor, walk
 
@@ -26,7 +26,7 @@ def arma(R, H=((1, 1),)):
 @pytest.mark.parametrize(("dtype", "near"), [(torch.float64, 1e-4), (torch.float32, 2e-3)])
 @pytest.mark.parametrize("variance", [0.0, 1e-30])
 def test_a_sensor_without_noise(variance, dtype, near, compiled):
-    pf = ParticleFilter(arma([[variance]]).model(), None, 1, marginalise="auto").to(dtype)
+    pf = textbook(arma([[variance]]).model(), None, 1, marginalise="auto").to(dtype)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".*cannot resolve the noise")
         found = (pf.compile() if compiled else pf)(WAVE)
@@ -38,21 +38,21 @@ def test_an_exact_entry_among_noisy_ones_and_gaps():
     system = arma(tensor([0.5, 0, 1]).diag().tolist(), [[1, 0], [1, 1], [0, 1]])
     y = system.model().simulate(20, generator=seeded(0))[1]
     y[3, 1], y[5, 0] = NAN, NAN
-    found = ParticleFilter(system.model(), None, 1, marginalise="auto")(y)
+    found = textbook(system.model(), None, 1, marginalise="auto")(y)
     assert_near(found.log_likelihood, system.filter(y).log_likelihood, 1e-8)
-    with pytest.raises(ValueError, match="singular.*marginalise='auto'"):
-        ParticleFilter(system.model())(y)
+    with pytest.raises(ValueError, match="singular.*marginalised"):
+        textbook(system.model())(y)
 
 
 @pytest.mark.parametrize("start", [1e6, 1e10])
 def test_a_vague_start_beside_a_sharp_sensor_in_float32(start):
     system = Linear.scalar(P=start, Q=0, R=1e-6)
-    found = ParticleFilter(system.model(), None, 1, marginalise="auto").float()([0.5] * 4)
+    found = textbook(system.model(), None, 1, marginalise="auto").float()([0.5] * 4)
     assert_near(1e6 * found.covariance, [1, 1 / 2, 1 / 3, 1 / 4], 1e-3)
 
 
 def test_drawn_particles_meet_a_nearly_exact_sensor():
-    found = ParticleFilter(arma([[1e-28]]).model())(copies(WAVE, 200), generator=seeded(0))
+    found = textbook(arma([[1e-28]]).model())(copies(WAVE, 200), generator=seeded(0))
     assert_mean((found.log_likelihood + 64.0961).exp(), 1)
 
 
@@ -63,7 +63,7 @@ class TestBlankInputs:
             "observation_cov": 0.25,
             "observation": lambda x, u: x + 2 * u,
         }
-        return ParticleFilter(walk(**parts | changes), None, 1, marginalise="auto")
+        return textbook(walk(**parts | changes), None, 1, marginalise="auto")
 
     @pytest.mark.parametrize("compiled", [False, True])
     def test_beside_a_blank_reading(self, compiled):
@@ -103,9 +103,9 @@ class TestBlankInputs:
 def test_two_readings_at_one_time(law):
     model = walk(transition=law, transition_cov=None, observation=lambda x: x)
     y, dt = tensor([0, 1, 1.4, 2]), tensor([0, 1, 0, 1])
-    exact = ParticleFilter(model, None, 1, marginalise="auto")
+    exact = textbook(model, None, 1, marginalise="auto")
     assert_near(exact(y, dt).log_likelihood, -5.826, 1e-3)
-    paths = ParticleFilter(model, None, 2000).smooth(y, inputs=dt, generator=seeded(0))
+    paths = textbook(model, None, 2000).smooth(y, inputs=dt, generator=seeded(0))
     assert torch.equal(paths[1], paths[2])
     assert_near(paths.mean(1), exact.smooth(y, 20_000, dt, seeded(0)).mean(1), 0.08)
 
@@ -118,7 +118,7 @@ def test_low_rank_in_float32(size, as_function):
         noise = (lambda x, u, Q=Q: u * Q) if as_function else Q
         model = walk(initial_mean=torch.zeros(size), initial_cov=0.0, transition_cov=noise)
         model.observation = lambda x: x[0]
-        pf = ParticleFilter(model, None, 1, marginalise="auto", alarms=False)
+        pf = textbook(model, None, 1, marginalise="auto", alarms=False)
         assert_near(pf([NAN, NAN], [1, 1] if as_function else None).covariance[1], Q, 1e-3)
 
 
@@ -132,7 +132,7 @@ def test_large_sizes_take_the_work_that_the_algebra_needs(monkeypatch):
         H[0], torch.eye(3).double(), *[torch.eye(3).double()] * 2, H, torch.eye(300).double()
     )
     model, y = system.model(observation=lambda x: H @ (x + 0 * x.sin())), torch.zeros(1, 300)
-    found = ParticleFilter(model, torchflow.UnscentedProposal(), 1000)(y, generator=seeded(0))
+    found = textbook(model, torchflow.UnscentedProposal(), 1000)(y, generator=seeded(0))
     assert_near(found.log_likelihood, system.filter(y).log_likelihood, 0.02)
     assert max(sizes) <= 7
     rows, widened = [], torchflow.statespace.bound_state_space.widened
@@ -141,7 +141,7 @@ def test_large_sizes_take_the_work_that_the_algebra_needs(monkeypatch):
         lambda *a: rows.append(a[0].count) or widened(*a),
     )
     wide = walk(initial_mean=torch.zeros(40).double(), observation=lambda x: x[:2])
-    ParticleFilter(wide, None, 1, marginalise="auto", innovations=True)(torch.zeros(5, 2))
+    textbook(wide, None, 1, marginalise="auto", innovations=True)(torch.zeros(5, 2))
     assert sum(rows) == 3 * 4  # the step, the innovations and the alarm each move it on once
 
 
@@ -149,15 +149,13 @@ def test_bearings_as_a_law_wrap():
     start = {"initial_mean": tensor([3.14]), "initial_cov": 1e-3, "transition_cov": 1e-4}
     model = walk(observation=lambda x: D.VonMises(x, 1000.0), observation_cov=None, **start)
     y = model.simulate(60, generator=seeded(0))[1]
-    found = ParticleFilter(model, torchflow.BootstrapProposal(), innovations=True)(
-        y, None, seeded(0)
-    )
+    found = textbook(model, torchflow.BootstrapProposal(), innovations=True)(y, None, seeded(0))
     assert y.min() < -3 and y.max() > 3 and not found.lost.any()
     assert_mean(found.innovation**2 / found.innovation_cov[:, 0], 1)
 
 
 def test_a_clock_that_float32_cannot_hold():
-    pf = ParticleFilter(walk(initial_mean=torch.zeros(1), transition=lambda x, u: x + 0 * u))
+    pf = textbook(walk(initial_mean=torch.zeros(1), transition=lambda x, u: x + 0 * u))
     clock = 1.7e9 + 10 * tensor(range(5))
     for given in clock, clock.long().numpy(), clock.tolist():
         with pytest.warns(AccuracyWarning, match="float32 can resolve.*offset"):

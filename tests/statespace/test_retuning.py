@@ -4,12 +4,13 @@ import pytest
 import torch
 
 import torchflow
+from experiments.common import textbook
 
 from ..support import NAN, assert_near, walk
 
 
 def variances(model, monitor=None, **options):
-    pf = torchflow.ParticleFilter(model, num_particles=1, marginalise="auto", **options)
+    pf = textbook(model, num_particles=1, marginalise="auto", **options)
     return pf([NAN] * 3, monitor=monitor).covariance
 
 

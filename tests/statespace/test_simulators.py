@@ -7,8 +7,8 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
-from torchflow import BootstrapProposal, ParticleFilter
+from experiments.common import seeded, textbook
+from torchflow import BootstrapProposal
 
 from ..support import NAN, assert_mean, assert_near, copies, tensor, walk
 
@@ -46,7 +46,7 @@ def population(law, **changes):
 @pytest.mark.parametrize("compiled", [False, True])
 @pytest.mark.parametrize("law", [Thinned, Bare, Branching])
 def test_a_sampler_for_one_state_gives_the_right_mean_from_the_generator(law, compiled):
-    pf, before = ParticleFilter(population(law), num_particles=500), torch.get_rng_state()
+    pf, before = textbook(population(law), num_particles=500), torch.get_rng_state()
     with warnings.catch_warnings(record=True, action="always") as caught:
         runs = [(pf.compile() if compiled else pf)([NAN] * 2, generator=seeded(0)) for _ in "ab"]
     assert_mean(runs[0].state.particles, [45, 27, 18])
@@ -59,20 +59,20 @@ def test_such_a_sampler_starts_simulates_and_forecasts():
     start = {"initial": Thinned(tensor([50, 30, 20])), "initial_mean": None, "initial_cov": None}
     model = population(Thinned, **start)
     assert_mean(model.simulate(1, 500, generator=seeded(0))[0][0], [45, 27, 18])
-    state = ParticleFilter(model, num_particles=500).step(NAN, generator=seeded(0))
-    ahead = ParticleFilter(model).forecast(state, 1, generator=seeded(1))
+    state = textbook(model, num_particles=500).step(NAN, generator=seeded(0))
+    ahead = textbook(model).forecast(state, 1, generator=seeded(1))
     assert_mean(ahead.states[0], tensor([45, 27, 18]) * (1 - 0.0901))
 
 
 def test_a_draw_of_the_wrong_size_is_refused():
     with pytest.raises(ValueError, match="Bare.sample returns 3 number.*state has 4"):
         model = population(lambda x: Bare(x[:3]), initial_mean=tensor([5, 3, 2, 1]))
-        ParticleFilter(model)([NAN, NAN])
+        textbook(model)([NAN, NAN])
 
 
 def test_without_a_density_backward_says_what_it_leaves_out():
     noise = tensor(1.0).requires_grad_()
-    result = ParticleFilter(population(Thinned, observation_cov=noise))([50, 45])
+    result = textbook(population(Thinned, observation_cov=noise))([50, 45])
     with pytest.warns(torchflow.AccuracyWarning, match="neither rsample nor log_prob"):
         result.log_likelihood.backward()
 
@@ -105,11 +105,11 @@ def test_laws_with_tensors_of_lower_rank(law):
     member, model = law(tensor([0.4])), walk(observation=law, **known)
     y, truth = model.simulate(1, 2000, generator=seeded(0))[1], member.sample((50_000,)).mean(0)
     assert_mean(y[0], truth, slack=0.03)
-    found = ParticleFilter(model, BootstrapProposal())(y[:, :5])
+    found = textbook(model, BootstrapProposal())(y[:, :5])
     assert_near(found.log_likelihood, member.log_prob(y[0, :5]), 1e-9)
     start = {"initial_mean": tensor([0.4] * 3), "initial_cov": 0.0, "transition_cov": None}
     moving = walk(transition=lambda x: law(x[:1]), observation=lambda x: x[0], **start)
-    pf = ParticleFilter(moving, BootstrapProposal(), 700)
+    pf = textbook(moving, BootstrapProposal(), 700)
     assert_mean(pf(copies(tensor([[NAN]] * 2), 3)).state.particles.flatten(0, 1), truth, slack=0.03)
     assert pf.smooth([0.4, 0.5, 0.3], 5).isfinite().all()
 
@@ -128,7 +128,7 @@ class Week(D.Distribution):
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
 def test_a_sampler_of_counts_compiles_whole_and_draws_what_eager_does(backend, dtype):
     model, y = population(Week, observation_cov=100.0).to(dtype), tensor([NAN] * 2 + [30] * 8)
-    eager, compiled = ParticleFilter(model, None, 500), ParticleFilter(model, None, 500)
+    eager, compiled = textbook(model, None, 500), textbook(model, None, 500)
     runs = [
         pf(y, generator=seeded(0), keep_history=True) for pf in (eager, compiled.compile(backend))
     ]

@@ -8,8 +8,7 @@ import torch
 from torch import distributions as D
 from torch import nn
 
-import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 
 from ..support import assert_near, tensor, walk
@@ -20,7 +19,7 @@ def starting(law, **changes):
 
 
 def run(model, y, count=8000, **more):
-    return torchflow.ParticleFilter(model, num_particles=count)(y, generator=seeded(0), **more)
+    return textbook(model, num_particles=count)(y, generator=seeded(0), **more)
 
 
 ONE = tensor([1.0])
@@ -74,7 +73,7 @@ def test_one_start_for_each_sequence(model):
 def test_the_callers_own_particles():
     cloud = tensor([[-1.0], [1.0], [3.0], [9.0]]).requires_grad_()
     density = D.Normal(cloud[:, 0], 1).log_prob(tensor(2.0)).exp()
-    pf = torchflow.ParticleFilter(walk(), num_particles=4)
+    pf = textbook(walk(), num_particles=4)
     state = pf.step([2.0], initial=cloud)
     torch.testing.assert_close(state.particles, cloud)
     torch.testing.assert_close(state.log_likelihood, density.mean().log())

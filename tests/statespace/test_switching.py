@@ -4,7 +4,7 @@ import pytest
 import torch
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import NAN, assert_mean, copies, disguise, tensor, walk
 
@@ -61,22 +61,18 @@ def check(pf):
 
 
 def test_mode_probabilities_match_enumeration(proposal):
-    check(torchflow.ParticleFilter(switching(disguise), proposal, 300))
+    check(torchflow.textbook(switching(disguise), proposal, 300))
 
 
 @pytest.mark.parametrize("options", [{}, {"lookahead": True}, {"moves": 1}], ids=str)
 def test_linear_modes_compiled(options):
-    check(
-        torchflow.ParticleFilter(
-            switching(), torchflow.UnbiasedFlowProposal(), 500, **options
-        ).compile()
-    )
+    check(textbook(switching(), torchflow.UnbiasedFlowProposal(), 500, **options).compile())
 
 
 @pytest.mark.parametrize("method", ["exact", "mcmc"])
 def test_smoothing(method):
     _, densities, means = enumerated(Y)
-    paths = torchflow.ParticleFilter(switching(), num_particles=400).smooth(
+    paths = textbook(switching(), num_particles=400).smooth(
         copies(Y, 20), generator=seeded(0), method=method
     )
     assert_mean(paths[..., 0].mean(2), densities @ means / densities.sum(), slack=0.005, dim=1)
@@ -93,4 +89,4 @@ def test_unsound_models_are_refused():
     with pytest.raises(ValueError, match="same sizes"):
         torchflow.SwitchingModel([walk(), walk(initial_mean=tensor([0, 0]))], CHAIN).simulate(1)
     with pytest.raises(ValueError, match="ancestors"):
-        torchflow.ParticleFilter(switching(), resampling_gradient="transport")
+        textbook(switching(), resampling_gradient="transport")

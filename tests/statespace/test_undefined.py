@@ -5,7 +5,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 
 from ..support import NAN, assert_near, tensor, walk
 
@@ -18,7 +18,7 @@ def rooted(x):
 
 
 def run(model, y, proposal=None, compiled=False):
-    pf = torchflow.ParticleFilter(model, proposal, 100)
+    pf = textbook(model, proposal, 100)
     found = (pf.compile() if compiled else pf)(y, generator=seeded(0))
     return found, torch.autograd.grad(found.log_likelihood.sum(), GAIN)[0]
 

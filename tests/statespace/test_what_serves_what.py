@@ -10,7 +10,7 @@ import torch
 from torch import distributions as D
 
 import torchflow
-from experiments.common import seeded
+from experiments.common import seeded, textbook
 from experiments.exact.kalman import Linear
 
 from ..support import NAN, ROOT, assert_mean, assert_near, copies, disguised, tensor, walk
@@ -34,7 +34,7 @@ class Uphill(torchflow.Proposal):
 
 
 def particles(make):
-    return lambda model, **options: torchflow.ParticleFilter(model, make(), 300, **options)
+    return lambda model, **options: textbook(model, make(), 300, **options)
 
 
 FILTERS = {

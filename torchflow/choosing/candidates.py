@@ -54,18 +54,12 @@ def candidates_for(bound: BoundModel) -> list[Candidate]:
     plain = [particles(n, proposal=bootstrap, ess_threshold=0.5) for n in (1000, 10_000)]
     if bound.dimension > _MANY_STATES:
         return [*ensembles, particles(100, proposal=bootstrap)]
-    exact = {"marginalise": "auto"} if linear else {}
+    default = Candidate(ParticleFilter, {})
     if len(linear) == bound.size and not bound.modes:
-        return [gaussian(), particles(100), particles(100, **exact), ensembles[0], plain[0]]
+        return [gaussian(), default, ensembles[0], plain[0]]
     steered = traits.differentiable and not traits.drawn
-    aimed = {"proposal": flow} if steered and traits.squares else {}
-    found = [gaussian(), particles(100, **aimed, lookahead=True, **exact), plain[0]]
+    aimed = [particles(n, proposal=flow) for n in (100, 1000) if steered and traits.squares]
+    found = [gaussian(), particles(100), plain[0]]
     found += [gaussian(components=10), gaussian(method="unscented"), gaussian(components=100)]
-    found += [particles(1000, **aimed, lookahead=True, **exact), ensembles[0]]
-    found += [
-        gaussian(method="extended"),
-        particles(100),
-        particles(100, ess_threshold=0.5, **exact),
-    ]
-    found += [particles(1000, **aimed, lookahead=True)] * bool(exact) + [plain[1]]
+    found += [default, ensembles[0], gaussian(method="extended"), *aimed, plain[1]]
     return [c for c in found if c.kind is not EnsembleFilter or not bound.modes]

@@ -77,7 +77,8 @@ class _Racer:
 def _is_unbiased(racer: _Racer) -> bool:
     bound, built = racer.course.bound, racer.filter
     if isinstance(built, ParticleFilter):
-        return built.proposal.unbiased or bound.traits(starting=True).linear
+        exact = built.proposal.unbiased or bound.traits(starting=True).linear
+        return exact and not built.regularise
     return isinstance(built, GaussianFilter) and is_linear_gaussian(bound)
 
 

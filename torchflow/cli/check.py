@@ -8,6 +8,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable
 from copy import deepcopy
+from functools import partial
 from importlib import metadata
 from pathlib import Path
 
@@ -57,15 +58,17 @@ def _model(f: nn.Module, h: nn.Module) -> StateSpaceModel:
 def _filters() -> dict[str, Filter]:
     linear = _model(nn.Linear(2, 2, bias=False), _Sensor(2, 1, bias=False)).double()
     f, h = (nn.Sequential(nn.Linear(2, 512), nn.Tanh(), nn.Linear(512, m)) for m in (2, 1))
-    few = _PARTICLES // 20
+    few, drawn = _PARTICLES // 20, partial(ParticleFilter, lookahead=False, marginalise=())
     return {
         "linear, bootstrap": ParticleFilter(linear, BootstrapProposal(), _PARTICLES),
-        "linear, flow": ParticleFilter(linear, FlowProposal(), _PARTICLES),
-        "linear, unbiased flow": ParticleFilter(linear, UnbiasedFlowProposal(2), _PARTICLES),
+        "linear, flow": drawn(linear, FlowProposal(), _PARTICLES, ess_threshold=1),
+        "linear, unbiased flow": drawn(
+            linear, UnbiasedFlowProposal(2), _PARTICLES, ess_threshold=1
+        ),
         "linear, Gaussian filter": GaussianFilter(linear, "extended"),
         "network, replayed": ParticleFilter(_model(f, h).double(), BootstrapProposal(), few // 5),
         # Resampling would turn a rounding error of float32 into another particle.
-        "network, unbiased flow": ParticleFilter(
+        "network, unbiased flow": drawn(
             _model(*deepcopy([f, h])).float(), UnbiasedFlowProposal(2), few, ess_threshold=0
         ),
     }

@@ -18,6 +18,7 @@ from ..report.monitor import TensorBoardMonitor
 from .filtering import build_filter, log_writer, progress
 from .output import atomic
 
+_ALIKE = {"ess_threshold": 1.0, "lookahead": False, "marginalise": ()}  # but for the proposal
 _BOOTSTRAP_FACTOR = 10  # the bootstrap gets this many times the particles
 _PICTURE = Path("torchflow-demo.png")
 
@@ -41,7 +42,7 @@ def demo(arguments: Namespace) -> None:
     entrants = [(arguments.proposal, particles), ("bootstrap", _BOOTSTRAP_FACTOR * particles)]
     lines, tracks = [f"{'proposal':<10}{'particles':>10}{'ESS':>8}{'RMSE':>9}{'seconds':>9}"], {}
     for proposal, count in entrants:
-        pf, name = build_filter(model, proposal, count, arguments), proposal or "flow"
+        pf, name = build_filter(model, proposal, count, arguments, **_ALIKE), proposal or "flow"
         print(f"Filtering {steps} steps with {count} {name} particles", file=sys.stderr, flush=True)
         generator = torch.Generator(arguments.device).manual_seed(arguments.seed + 1)
         pf(y[:8], generator=generator)  # compiling is kept out of the time

@@ -13,6 +13,7 @@ from ..core.filter import Filter
 from ..gaussian.ensemble_filter import EnsembleFilter
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..proposals import PROPOSALS
+from ..proposals.flow.base import Flow
 from ..smc.particle_filter import ParticleFilter
 from ..statespace.model import Model
 
@@ -20,7 +21,7 @@ FILTERS = "particle", "gaussian", "extended", "unscented", "posterior", "ensembl
 
 
 def build_filter(
-    model: Model, proposal: str | None, particles: int, arguments: Namespace, **options: Any
+    model: Model, proposal: str | None, particles: int | None, arguments: Namespace, **options: Any
 ) -> ParticleFilter:
     """Return a filter on the chosen device, compiled unless that was declined."""
     named = PROPOSALS[proposal]() if proposal else None
@@ -45,8 +46,10 @@ def chosen_filter(model: Model, arguments: Namespace) -> Filter:
         for option in (name for name, value in options.items() if value and other != kind):
             raise ValueError(f"{option} is for --filter {other}, not {a.filter}.")
     if kind == "particle":
-        options = {"ess_threshold": 0.5, "marginalise": a.marginalise}
-        return build_filter(model, a.proposal, a.particles or a.usual_particles, a, **options)
+        options = {"ess_threshold": 0.5, "marginalise": a.marginalise or None}
+        settles = a.proposal is None or issubclass(PROPOSALS[a.proposal], Flow)
+        count = a.particles or (None if settles else a.usual_particles)
+        return build_filter(model, a.proposal, count, a, **options)
     method = "posterior" if a.filter == "gaussian" else a.filter
     built = (
         EnsembleFilter(model, a.members or 40)

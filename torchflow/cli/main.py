@@ -128,7 +128,8 @@ def _parser() -> argparse.ArgumentParser:
             "--logdir", type=Path, default=logdir, metavar="DIR", help="write TensorBoard logs here"
         )
         add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
-        add("--particles", type=_count, metavar="N", help=f"default: {particles}")
+        usual = particles if action is demo else f"the filter's choice; {particles} without a flow"
+        add("--particles", type=_count, metavar="N", help=f"default: {usual}")
         add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
         if action is not fit:
             add("--no-compile", action="store_true", help="run eagerly")

@@ -2,7 +2,7 @@
 
 import csv
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, TextIO
 
@@ -81,7 +81,8 @@ class Summary:
         self.steps, self.lost = self.steps + len(result.ess), self.lost + int(result.lost.sum())
         self.ess += float(result.ess.sum())
         self.log_likelihood = float(result.log_likelihood)
-        self.error = float(result.log_likelihood_error)
+        told = result.state and result.state.log_likelihood_error  # of all the blocks so far
+        self.error = math.nan if told is None else float(told)
         if truth is not None and result.state:
             squares = squared_error(result.mean.cpu(), truth, result.state.space)
             self.errors += float(squares.nansum())
@@ -131,7 +132,7 @@ class Picture:
         matplotlib.use("agg")
         whole: dict[str, Any] = {k: torch.cat([b[k] for b in self.blocks]) for k in self.blocks[0]}
         summary = {"mean": whole["mean"], "ess": whole["ess"], "diagnostics": whole}
-        result = replace(self.last, covariance=as_matrix(whole["spread"], 1), **summary)
+        result = self.last._with(covariance=as_matrix(whole["spread"], 1), **summary)
         figure = plot(result, whole.get("truth"))
         figure.savefig(path, format=self.format)
         pyplot.close(figure)

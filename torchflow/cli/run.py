@@ -81,6 +81,7 @@ def in_file_terms(message: str, recording: Recording, block: list[Row], done: in
     message = message.replace("Pass lookahead=True or use", "Use")
     message = message.replace("Pass inputs=.", "Pass --inputs or --time.")
     message = message.replace("marginalise='auto'", "--marginalise")
+    message = message.replace("Pass regularise='shrunk'", "Name no --proposal")
     message, path = message.partition(" The diagnostic `")[0], recording.table.path
     return re.sub(
         r"(?<=[Aa]t )step (\d+), sequence 0",

@@ -1,7 +1,7 @@
 """The counts that an update reports beside its particles."""
 
 from collections.abc import Callable, Collection
-from typing import Any
+from typing import Any, Self
 
 import torch
 from torch import Tensor
@@ -38,6 +38,12 @@ class Diagnosed:
             del vars(self)[DEFERRED]
         return vars(self)
 
+    def _with(self, **fields: Any) -> Self:
+        """Return a copy with other fields. What is deferred stays so."""
+        twin, unread = object.__new__(type(self)), vars(self).get(_UNREAD)
+        vars(twin).update(vars(self), **fields, **{_UNREAD: dict(unread)} if unread else {})
+        return twin
+
     def __getstate__(self) -> dict[str, Any]:
         return self._settled()
 
@@ -73,7 +79,7 @@ def defer_fields(
 ) -> None:
     """Have some fields of a result given by ``compute``, when the first of them is read."""
     for name in names:
-        del vars(owner)[name]
+        vars(owner).pop(name, None)
         vars(owner).setdefault(_UNREAD, {})[name] = compute
 
 

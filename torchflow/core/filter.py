@@ -13,7 +13,7 @@ from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.internals import replace_submodule, transformed, vmapped
 from ..numerics.precision import full_precision
-from ..numerics.tensors import tensors_in
+from ..numerics.tensors import needing_gradients, tensors_in
 from ..observers.alarms import Alarms
 from ..observers.base import Observer
 from ..observers.cloud import History
@@ -142,7 +142,7 @@ class Filter(Restorable):
                 Like that start, it plays no part once there is a ``state``.
         """
         history = self.keep_history if keep_history is None else keep_history
-        return _call(self, y, inputs, state, generator, monitor, initial, False, history)
+        return self._call(y, inputs, _carried(state), generator, monitor, initial, False, history)
 
     @torch.compiler.disable
     def step(
@@ -157,6 +157,8 @@ class Filter(Restorable):
     ) -> FilterState:
         """Take in one observation, and return the next state. The given ``state`` is not changed.
 
+        In ``eval()`` mode it keeps no graph, unless the data themselves require a gradient.
+
         Args:
             y: Shape ``([B], m)``, with NaN where missing.
             state: What the last call returned; None for the first observation.
@@ -165,7 +167,11 @@ class Filter(Restorable):
             monitor: A function that is called with the new state.
             initial: Overrides the model's start, if ``state`` is None.
         """
-        return _call(self, y, inputs, state, generator, monitor, initial, True, False)
+        arguments = y, inputs, _carried(state), generator, monitor, initial, True, False
+        if self.training or transformed() or needing_gradients(tensors_in([y, inputs, initial])):
+            return self._call(*arguments)
+        with torch.no_grad():  # or each state would keep the graph of all before it
+            return self._call(*arguments)
 
     @torch.compiler.disable
     def forecast(
@@ -183,8 +189,9 @@ class Filter(Restorable):
             inputs: The inputs of those steps, shape ``(steps, [B], k)``, or a dict of them.
             generator: The source of noise; torch's global one by default.
         """
-        data = _checked(state), steps, inputs, generator
-        found = simulate_on(self.model, self._runner, *data, self._least_paths)
+        least, state = _checked(state).log_weights.shape[-1], state.as_carried()
+        data = state, steps, inputs, generator
+        found = simulate_on(self.model, self._runner, *data, max(least, self._least_paths))
         if state.marginalised and found.observations is not None:  # no need to estimate moments
             unseen = torch.full_like(found.observations.select(state.mean.ndim, 0), torch.nan)
             exact = self(unseen, inputs, generator, state=state, keep_history=False)
@@ -207,10 +214,55 @@ class Filter(Restorable):
         """Return the option that keeps the whole step from being compiled, if there is one."""
         return None
 
+    def _call(
+        self,
+        y: Any,
+        inputs: Any,
+        state: FilterState | None,
+        generator: torch.Generator | None,
+        monitor: Monitor | None,
+        initial: Any,
+        online: bool,
+        history: bool,
+    ) -> Any:
+        """Serve a call by the plan for such calls. If there is none that holds, bind the filter."""
+        data, usual = (state, generator, monitor), initial is None and not transformed()
+        if torch.is_inference_mode_enabled():
+            with full_precision(self.model.like.device):
+                return Filter._call(self, y, inputs, *data, initial, online, history)
+        y, plans = to_tensor("observations", y, self.model.like), self._runner.plans
+        kind = y.shape, inputs is None, online, history, torch.is_grad_enabled()
+        key = kind, state and state.log_weights.shape[-1]
+
+        def bind() -> Run:
+            options = {"online": online, "history": history}
+            return prepare_run(self, y, inputs, after=state, initial=initial, **options)
+
+        if (plan := usual and plans.get(key)) and plan.lock.acquire(blocking=False):
+            try:
+                if plan.holds():
+                    return plan(y, inputs, *data, bind)
+            except Outdated:
+                pass
+            finally:
+                plan.lock.release()
+        plan = Plan(run := bind(), usual and run.series.given == y.shape)
+        found = plan(y, inputs, *data, bind, run.series)
+        if plan.reusable:
+            if len(plans) >= _MOST_PLANS:
+                plans.clear()
+            plans[key] = plan
+            if online and state is None and plan.bound.traits(True) == plan.bound.traits(False):
+                plans[kind, found.log_weights.shape[-1]] = plan  # it serves the next step too
+        return found
+
     def _bind(
-        self, y: Any, inputs: Any, history: bool, **options: Any
+        self, y: Any, inputs: Any, history: bool, after: Any, **options: Any
     ) -> tuple[Series, FilterStep]:
-        """Read the data, and return them with the step. ``options`` are for ``model.prepare``."""
+        """Read the data, and return them with the step that is to go on ``after`` a state.
+
+        The ``options`` are for ``model.prepare``.
+        """
         series, bound = self._bind_state_space(y, inputs, options)
         if not series.first_step:  # inputs that the model ignores may be for the filter itself
             bound.inspect(replace(series, inputs={}), derivatives=False)
@@ -228,53 +280,14 @@ class Filter(Restorable):
         return series, bound
 
 
-def _call(
-    owner: Filter,
-    y: Any,
-    inputs: Any,
-    state: FilterState | None,
-    generator: torch.Generator | None,
-    monitor: Monitor | None,
-    initial: Any,
-    online: bool,
-    history: bool,
-) -> Any:
-    """Serve a call by the plan for such calls. If there is none that holds, bind the filter."""
-    data, usual = (state, generator, monitor), initial is None and not transformed()
-    if torch.is_inference_mode_enabled():
-        with full_precision(owner.model.like.device):
-            return _call(owner, y, inputs, *data, initial, online, history)
-    y, plans = to_tensor("observations", y, owner.model.like), owner._runner.plans
-    kind = y.shape, inputs is None, online, history, torch.is_grad_enabled()
-    key = kind, state is None or not _checked(state)
-
-    def bind() -> Run:
-        options = {"online": online, "history": history}
-        return prepare_run(owner, y, inputs, after=state, initial=initial, **options)
-
-    if (plan := usual and plans.get(key)) and plan.lock.acquire(blocking=False):
-        try:
-            if plan.holds():
-                return plan(y, inputs, *data, bind)
-        except Outdated:
-            pass
-        finally:
-            plan.lock.release()
-    plan = Plan(run := bind(), usual and run.series.given == y.shape)
-    found = plan(y, inputs, *data, bind, run.series)
-    if plan.reusable:
-        if len(plans) >= _MOST_PLANS:
-            plans.clear()
-        plans[key] = plan
-        if online and state is None and plan.bound.traits(True) == plan.bound.traits(False):
-            plans[kind, False] = plan  # the next step would be bound no differently
-    return found
-
-
 def _checked(state: Any) -> FilterState:
     if not isinstance(state, FilterState):
         raise TypeError(f"Pass a state, such as result.state, not a {type(state).__name__}.")
     return state
+
+
+def _carried(state: Any) -> FilterState | None:
+    return None if state is None else _checked(state).as_carried()
 
 
 def prepare_run(
@@ -302,10 +315,10 @@ def prepare_run(
     """
     if transformed():
         _refuse_vmap(owner, y, inputs)
-    first_step = 0 if after is None else _checked(after).step + 1
+    first_step = 0 if after is None else after.step + 1
     with full_precision(owner.model.like.device):
         options = {"first_step": first_step, "online": online, "initial": initial}
-        series, step = owner._bind(y, inputs, history, **options)
+        series, step = owner._bind(y, inputs, history, after, **options)
         long = online or len(series.y) >= FEWEST_STEPS
         observers: list[Observer] = [*step.observers, *[History()] * history]
         observers += [] if quiet else step.error_observers

@@ -11,11 +11,11 @@ from torch import Tensor
 
 from ..numerics.linalg import cholesky, log_diagonal
 from ..numerics.tensors import has_values, identity
-from ..numerics.weights import effective_size, running_total
+from ..numerics.weights import running_total
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import deviations, residual
-from ..statespace.cloud import Cloud
+from ..statespace.cloud import Cloud, kernel_share
 from ..statespace.conversion import to_tensor
 from ..update.marginal import picked, placed, within
 
@@ -76,9 +76,7 @@ def kernel_log_density(states: Tensor, cloud: Cloud, log_weights: Tensor, space:
     spread = space.moments(cloud.particles, equal / equal.sum(1, keepdim=True))[1]
     if count <= 2 * (size := spread.shape[-1]):  # too few to tell correlations
         spread = spread.diagonal(0, 1, 2).diag_embed()
-    share = (4 / (size + 2) / effective_size(weights)).clamp_max(1)[:, None, None] ** (
-        2 / (size + 4)
-    )
+    share = kernel_share(weights, size)[:, None, None]
     kernels = (share * spread)[:, None]
     if cloud.covariance_factors is not None:
         kernels = kernels + within(cloud.covariances(space, mean), cloud.axes(space), size)

@@ -51,7 +51,9 @@ class FilterResult(Diagnosed):
         innovation: With ``innovations=True``, y less its prediction, shape ``(T, [B], m)``.
         innovation_cov: The covariance of ``innovation``, ``(T, [B], m, m)``; NaN where y is.
         log_likelihood_error: The Monte Carlo standard error of ``log_likelihood``, shape ``([B])``.
-            It is NaN where one run cannot tell.
+            Where one run cannot tell, reading it repeats the run, or else gives NaN.
+        gaussians: If the filter chose to carry Gaussians, its own history, of which ``particles``
+            are draws.
     """
 
     mean: Tensor
@@ -70,6 +72,7 @@ class FilterResult(Diagnosed):
     innovation: Tensor | None = None
     innovation_cov: Tensor | None = None
     log_likelihood_error: Tensor = field(default_factory=lambda: None)  # type: ignore[assignment, return-value, arg-type]
+    gaussians: dict[str, Any] | None = None
 
     def __post_init__(self) -> None:
         if vars(self).get("log_likelihood_error") is None:
@@ -78,6 +81,16 @@ class FilterResult(Diagnosed):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
         self.__post_init__()
+
+    def showing(self, draws: dict[str, Any], state: FilterState) -> "FilterResult":
+        """Return the result with another state, and draws in place of its history's Gaussians."""
+        return self._with(**draws, state=state, gaussians={k: getattr(self, k) for k in draws})
+
+    def as_carried(self) -> "FilterResult":
+        """Return the result as its filter made it, with any Gaussians in place of their draws."""
+        if self.gaussians is None or self.state is None:
+            return self
+        return self._with(**self.gaussians, state=self.state.as_carried(), gaussians=None)
 
     def _with_history(self, user: str) -> Any:
         """Return the result with each step's cloud. One Gaussian is known from its moments."""
@@ -92,9 +105,9 @@ class FilterResult(Diagnosed):
 
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles at each step, shape ``(q, T, [B], d)``."""
-        whole = self._with_history("quantile()")
-        kinds = (self.state.space, self.state.marginalised) if self.state else (EUCLIDEAN, ())
-        return quantiles(q, whole, *kinds)
+        own = self.as_carried()
+        kinds = (own.state.space, own.state.marginalised) if own.state else (EUCLIDEAN, ())
+        return quantiles(q, own._with_history("quantile()"), *kinds)
 
     def log_prob(self, states: Any) -> Tensor:
         """Return the log density ``(T, [B])`` that the filter gives each true state, for a loss.
@@ -105,6 +118,8 @@ class FilterResult(Diagnosed):
         Args:
             states: Shape ``(T, [B], d)``, or the leading components. NaN marks an unknown entry.
         """
+        if (own := self.as_carried()) is not self:
+            return own.log_prob(states)
         truth, shape = to_tensor("states", states, self.mean), self.mean.shape
         truth = truth[..., None] if truth.shape == shape[:-1] else truth
         if truth.shape[:-1] != shape[:-1] or not 0 < truth.shape[-1] <= shape[-1]:
@@ -132,6 +147,8 @@ class FilterResult(Diagnosed):
                 "These particles have no ancestors, and so no paths. Transport resampling mixes "
                 "them, and a filter of your own reports none."
             )
+        if self.gaussians:  # each step's draws are independent, so a path needs others
+            return self.joint_draws
         if self.roots is not None:
             raise ValueError(
                 "Particles hold only the filtered means of marginalised states. Use pf.smooth()."

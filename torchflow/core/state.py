@@ -2,13 +2,15 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache
+from operator import is_
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..numerics.internals import version_of
 from ..numerics.tensors import identity, map_tensors
 from ..spaces.base import Space
 from ..spaces.flat import WithAngles
@@ -16,7 +18,7 @@ from ..spaces.stored import described, rebuilt
 from .diagnostics import DEFERRED, Diagnosed, defer, defer_fields
 from .posterior import quantiles
 
-FORMAT = 5  # ``docs/reference.md`` says what each format added
+FORMAT = 6  # ``docs/reference.md`` says what each format added
 
 
 def sample_covariance(members: Tensor, space: Space) -> Tensor:
@@ -24,6 +26,10 @@ def sample_covariance(members: Tensor, space: Space) -> Tensor:
     flat, count = members.flatten(0, -3) if members.ndim > 2 else members[None], members.shape[-2]
     covariance = space.moments(flat, torch.full_like(flat[..., 0], 1 / count))[1]
     return covariance.view(*members.shape[:-2], *covariance.shape[1:]) * (count / (count - 1))
+
+
+def _versions(tensors: tuple[Tensor, ...]) -> list[int]:
+    return [version_of(tensor) for tensor in tensors if not tensor.is_inference()]
 
 
 @dataclass(repr=False)
@@ -60,6 +66,8 @@ class FilterState(Diagnosed):
         variances: The log-likelihood's variance so far, and the part from earlier families.
         manifold: The state's space, unless it is only numbers and angles. ``covariance`` and
             ``roots`` are then of the tangent.
+        gaussians: If the filter chose to carry Gaussians, its own fields, of which ``particles``
+            are draws. It goes on from these, unless the particles or their weights were changed.
     """
 
     step: int
@@ -88,12 +96,32 @@ class FilterState(Diagnosed):
     influences: Tensor | None = None
     variances: Tensor | None = None
     manifold: Space | None = None
+    gaussians: dict[str, Any] | None = field(default=None, init=False)
 
     def __post_init__(self) -> None:
         if self.covariance is None:  # a large ensemble's, which waits until it is read
             members, space = self.particles, self.space
             compute = cache(lambda: {"covariance": sample_covariance(members, space)})
             defer_fields(self, ["covariance"], compute)
+
+    def showing(self, draws: dict[str, Any]) -> "FilterState":
+        """Return the state with draws in place of the fields that describe its Gaussians."""
+        return self._with(**draws)._drawn_from({name: getattr(self, name) for name in draws})
+
+    def as_carried(self) -> "FilterState":
+        """Return the state as its filter carries it, with any Gaussians in place of their draws."""
+        return self._with(**own, gaussians=None) if (own := self._valid_gaussians()) else self
+
+    def _drawn_from(self, gaussians: dict[str, Any] | None) -> "FilterState":
+        if gaussians:
+            self.gaussians, self._draws = gaussians, (self.particles, self.log_weights)
+            self._versions = _versions(self._draws)
+        return self
+
+    def _valid_gaussians(self) -> dict[str, Any] | None:
+        now = self.particles, self.log_weights
+        same = self.gaussians and all(map(is_, now, self._draws))
+        return self.gaussians if same and self._versions == _versions(now) else None
 
     @property
     def space(self) -> Space:
@@ -112,7 +140,8 @@ class FilterState(Diagnosed):
 
     def quantile(self, q: Any) -> Tensor:
         """Return each component's quantiles, shape ``(q, [B], d)``."""
-        return quantiles(q, self, self.space, self.marginalised)
+        own = self.as_carried()
+        return quantiles(q, own, self.space, own.marginalised)
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
         """Return the state with ``function`` applied to each tensor."""
@@ -120,11 +149,13 @@ class FilterState(Diagnosed):
             k: v for k, v in vars(self).items() if isinstance(v, Tensor | dict) or k == "carried"
         }
         trees = {"covariance": None} | {k: v for k, v in trees.items() if k[0] != "_"}
-        if not (deferred := vars(self).get(DEFERRED)):
-            return replace(self, **map_tensors(function, trees))
-        known, names, compute = deferred  # they stay deferred
-        changed = replace(self, **map_tensors(function, trees | {"diagnostics": known}))
-        defer(changed, names, lambda: map_tensors(function, compute()))
+        trees["gaussians"] = self._valid_gaussians()
+        if deferred := vars(self).get(DEFERRED):
+            trees["diagnostics"], names, compute = deferred
+        gaussians = (trees := map_tensors(function, trees)).pop("gaussians")
+        changed = replace(self, **trees)._drawn_from(gaussians)
+        if deferred:  # they stay so
+            defer(changed, names, lambda: map_tensors(function, compute()))
         return changed
 
     def detach(self) -> "FilterState":
@@ -150,7 +181,8 @@ class FilterState(Diagnosed):
         known = {name: value for name, value in stored.items() if name != "format"}
         if known.get("manifold"):
             known["manifold"] = rebuilt(known["manifold"])
-        return cls(**known)
+        gaussians = known.pop("gaussians", None)
+        return cls(**known)._drawn_from(gaussians)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> "FilterState":
         """Keep a user's own space, which the stored form cannot."""

@@ -41,12 +41,14 @@ class CallNotes:
         route: How the last one ran, in words for ``print``.
         warned: The alarms not to warn of again.
         streak: How many in a row were differentiated.
+        trained: Whether the last one was, for filters that count no streak.
         speculates: Whether a tape may count on every sequence being resampled.
     """
 
     route: str = ""
     warned: set[str] = field(default_factory=set)
     streak: int = 0
+    trained: bool = False
     speculates: bool = True
 
 

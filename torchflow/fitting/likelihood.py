@@ -23,6 +23,7 @@ from .objective import Objective
 
 _QUIET = 0.3  # the standard deviation of a log-likelihood that particles are added to reach
 _DISCOUNT = 0.9  # of a plain filter's gradient at each resampling, which tames its variance
+_FIRST = 100  # particles, unless the user named a number
 _FEWEST = 32  # particles, to which a twisted filter is cut if it stays quiet with them
 _MOST_WORK = 3_000_000  # particles times steps in one run, beyond which none are added
 _TWISTED_WORK = 8  # the cost of a twisted particle, in plain ones
@@ -46,11 +47,11 @@ class Likelihood:
         with torch.no_grad():
             linear = is_linear_gaussian(prepare_run(owner, y, inputs, quiet=True).step.bound)
         exact = linear and not owner._is_users  # whatever the filter, it only estimates Kalman's
-        own: Any = (
-            GaussianFilter(owner.model, "extended", alarms=owner.alarms)
-            if exact
-            else with_model(owner, owner.model)
-        )
+        own: Any = with_model(owner, owner.model)
+        if exact:
+            own = GaussianFilter(owner.model, "extended", alarms=owner.alarms)
+        elif isinstance(own, ParticleFilter):  # particles are added as they prove needed
+            own = own._exact(num_particles=_FIRST, lookahead=False)
         self.filter = own
         self.coordinates, self.like, self.runs = coordinates, owner.model.like, 0
         own.truncate, self.particles = None, isinstance(own, ParticleFilter)

@@ -12,7 +12,7 @@ from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.observations import Frame
-from ..update.marginal import kalman_update
+from ..update.marginal import kalman_update, nonsingular
 from ..update.whitened import read
 from .linearisation import Target, covariance_root, for_each_gaussian
 
@@ -48,7 +48,7 @@ def _sweep(
     reading, slope = read(y, noise), fit.slope
     residual = torch.where(reading.observed, target.space.difference(reading.y, fit.value), 0)
     if last:  # from the slope in the last posterior's own noise, to that in u
-        safe = last[1] + (last[1].diagonal(0, 1, 2) == 0).to(mean).diag_embed()
+        safe = nonsingular(last[1])
         slope = torch.linalg.solve_triangular(safe, slope, upper=False, left=False)
         residual = residual + times(slope, last[0])
 

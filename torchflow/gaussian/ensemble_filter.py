@@ -74,7 +74,7 @@ class EnsembleFilter(Filter):
         return ", ".join(filter(None, [f"num_members={self.num_members}", super().extra_repr()]))
 
     def _bind(
-        self, y: Any, inputs: Any, history: bool, **options: Any
+        self, y: Any, inputs: Any, history: bool, after: Any, **options: Any
     ) -> tuple[Series, EnsembleStep]:
         series, bound = self._bind_state_space(y, inputs, options)
         if bound.sensor.exact:

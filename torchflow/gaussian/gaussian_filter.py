@@ -78,7 +78,7 @@ class GaussianFilter(Filter):
             )
 
     def _bind(
-        self, y: Any, inputs: Any, history: bool, **options: Any
+        self, y: Any, inputs: Any, history: bool, after: Any, **options: Any
     ) -> tuple[Series, GaussianStep]:
         self._check_settings()
         series, bound = self.model.prepare(y, inputs, self._runner, **options)

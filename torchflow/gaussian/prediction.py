@@ -1,14 +1,10 @@
 """Gaussians through the dynamics: forward to predict, and backward to smooth."""
 
-from contextlib import suppress
-
 import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
-from ..numerics.collectives import in_python
-from ..numerics.linalg import semidefinite_cholesky, times, triangle
-from ..numerics.randomness import Random
+from ..numerics.linalg import times, triangle
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
@@ -16,31 +12,10 @@ from ..spaces.tangents import carried_to, shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.laws.base import next_points
-from ..statespace.laws.distributions import unwrapped
-from ..update.marginal import picked, side_by_side, with_slack_gradient
+from ..update.marginal import nonsingular, picked, side_by_side, with_slack_gradient
 from .linearisation import Affine, Target, covariance_root, for_each_gaussian
 
-_DRAWS = 2**14  # that show the moments of a start which has no formula for them
 _WIDEST = 1.5  # radians from their centre, so that no two sigma points are half a turn apart
-
-
-def first_gaussian(bound: BoundStateSpaceModel, batch: int) -> tuple[Tensor, Tensor]:
-    """Return the mean ``(B or 1, 1, d)`` and a lower root of the first state's covariance."""
-    start, like = bound.start, bound.start.state
-    if start.is_gaussian:
-        prior = start.prior(None, {}, 0, (batch, 1), None)
-        return prior.mean, prior.factor
-    if start.family and start.has_distribution and not bound.chart:
-        law, _ = start.distribution(None, {}, 0, (batch, 1), None)  # type: ignore[arg-type]
-        with suppress(NotImplementedError):
-            if not unwrapped(law).event_shape:
-                mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
-                return mean, variance.sqrt().diag_embed()
-    count, random = start.sizes[1] or _DRAWS, Random.private(like)
-    in_python("a start whose moments come from draws")
-    draws = start.prior(None, {}, 0, (batch, count), random).mean
-    mean, covariance = bound.space.moments(draws, torch.full_like(draws[..., 0], 1 / count))
-    return mean[:, None], semidefinite_cholesky(covariance)[:, None]
 
 
 def _fitted(target: Target, centre: Tensor, root: Tensor, angles: tuple[int, ...]) -> Affine:
@@ -88,8 +63,7 @@ def _predict(
         before = side_by_side(root, rows.new_zeros(size, rows.shape[2] - size))
         rows = torch.cat([rows, before.expand(len(rows), -1, -1)], 1)
     factor = triangle(rows)
-    head = factor[:, :size, :size].detach()
-    head = head + (head.diagonal(0, 1, 2) == 0).to(head).diag_embed()
+    head = nonsingular(factor[:, :size, :size].detach())
     kept = torch.linalg.solve_triangular(head, moved, upper=False)
     return value, factor, fit.works, (1 - kept.square().sum(1).amax(1)).clamp_min(0)
 
@@ -169,8 +143,7 @@ def smoothed(
     for t in reversed(range(steps - 1)):
         now = means[t, :, None], roots[t, :, None], given[t + 1], t + 1
         predicted, joint, *_ = (x[:, 0] for x in predict(*now, joint=True))
-        head = joint[:, :size, :size]
-        head = head + (head.diagonal(0, 1, 2) == 0).to(head).diag_embed()  # its column is zero
+        head = nonsingular(joint[:, :size, :size])
         gain = torch.linalg.solve_triangular(head, joint[:, size:, :size], upper=False, left=False)
         later, spread = found[-1]
         spread = gain @ carried_to(space, predicted, later, spread)

@@ -17,7 +17,7 @@ from ..observers.cloud import HISTORY
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from .correction import Correction
-from .prediction import Prediction, first_gaussian
+from .prediction import Prediction
 
 SWEEPS = {"extended": 0, "unscented": 1, "posterior": 3}
 _FAILED = (
@@ -93,7 +93,7 @@ class GaussianStep(FilterStep):
             gain = torch.where(works, zeros, -torch.inf)
         else:
             gain = zeros = renewal = frame.y.new_zeros(len(frame.y), count)
-            first = first_gaussian(predict.bound, len(frame.y))
+            first = predict.bound.start.as_gaussian(len(frame.y))
             means, roots = (x.expand(*zeros.shape, *x.shape[2:]) for x in first)
         if frame.idle:
             return Updated(means, roots, gain, zeros, zeros, renewal)

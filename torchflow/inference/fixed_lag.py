@@ -67,13 +67,13 @@ class FixedLagSmoother(Restorable):
         initial: Any = None,
     ) -> FixedLagState:
         """Take in one observation ``([B], m)``, and return the estimate of ``lag`` steps ago."""
-        model, count = self.filter.model, self.filter.num_particles
-        with full_precision(model.like.device), torch.no_grad():
+        with full_precision(self.filter.model.like.device), torch.no_grad():
             earlier = state.window if state else []
             before = earlier[-1] if earlier else None
             newest = self.filter.step(y, before, inputs, generator, initial=initial)
+            count, options = newest.log_weights.shape[-1], {"online": True, "quiet": True}
             run = prepare_run(
-                self.filter, y, inputs, after=newest, initial=initial, online=True, quiet=True
+                self.filter, y, inputs, after=newest.as_carried(), initial=initial, **options
             )
             series, bound = run.series, run.step.bound
             window = [*earlier, newest][-self.lag - 1 :]
@@ -81,7 +81,8 @@ class FixedLagSmoother(Restorable):
             if state:
                 old = state.inputs if isinstance(state.inputs, dict) else {Key.PLAIN: state.inputs}
                 given = {k: torch.cat([old[k], v])[-len(window) :] for k, v in given.items()}
-            batched = [s if series.batched else s.apply(lambda x: x[None]) for s in window]
+            own = [each.as_carried() for each in window]
+            batched = [s if series.batched else s.apply(lambda x: x[None]) for s in own]
             steps = {key: value[:, :, None] for key, value in given.items()}
             random = Random.like(series.y, generator)
             paths = backward_paths(bound, batched, steps, count, self.method, random)

@@ -225,6 +225,7 @@ def pmmh(
     if (paths or twist) and isinstance(particle_filter, GaussianFilter):
         raise ValueError("paths and twist need a ParticleFilter.")
     pf, like = particle_filter, particle_filter.model.like
+    pf = pf._exact() if isinstance(pf, ParticleFilter) else pf
     total = require_count("warmup", warmup, 0) + require_count("draws", draws)
     bound = prepare_run(pf, y, inputs, initial=initial, quiet=True).step.bound
     _require_unbiased(pf, bound, allow_bias)
@@ -258,6 +259,8 @@ def _require_unbiased(pf: Filter, bound: BoundModel, allow_bias: bool) -> None:
         fault = "GaussianFilter is exact only on a linear Gaussian model. Use ParticleFilter."
     elif pf.resampling_gradient == "transport":
         fault = "Transport resampling biases the likelihood estimate. Use the default."
+    elif pf.regularise:
+        fault = "regularise biases the likelihood estimate. Leave it out."
     elif not (pf.proposal.unbiased or linear):
         fault = "The paper's weights may give a biased likelihood estimate. Use FlowProposal()."
     else:

@@ -244,7 +244,8 @@ def twisted_run(
     keep_history: bool = False,
 ) -> FilterResult:
     """Return a result whose likelihood is the twisted one."""
-    return twisted(prepare_run(pf, y, inputs, history=keep_history), refinements)(generator)
+    run = prepare_run(pf._exact(), y, inputs, history=keep_history)
+    return twisted(run, refinements)(generator)
 
 
 def twisted_log_likelihood(

@@ -38,6 +38,12 @@ def is_network(function: UserFunction) -> bool:
     return function.work > _SMALL_FUNCTION
 
 
+def is_trained_network(function: UserFunction) -> bool:
+    """Return whether a user's function is as large as a network, and has parameters as one has."""
+    trained = [t.requires_grad or isinstance(t, torch.nn.Parameter) for t in function.sources]
+    return is_network(function) and any(trained)
+
+
 class Fused:
     """A kernel and the user's function as one pass. Functions of the same operations share it.
 

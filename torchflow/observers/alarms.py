@@ -34,11 +34,6 @@ _MOST_COMPILED = 2500  # rough operations per step, beyond which judging is left
 _WEIGHTED = *PARTS, "log_weights"
 
 
-def _suits_gaussians(bound: BoundModel) -> bool:
-    """On a manifold, slow states such as a gyroscope's bias seldom can be marginalised."""
-    return not (bound.space.flat or bound.modes)
-
-
 def particle_cure(bound: BoundModel, remedies: list[str]) -> str:
     """Return what would give this model's particles more even weights, beside the ``remedies``."""
     linear = linear_states(bound.submodels, "auto")
@@ -47,14 +42,13 @@ def particle_cure(bound: BoundModel, remedies: list[str]) -> str:
             return "Pass marginalise='auto'"
     elif draws_nothing(bound):
         return ""
-    if any(map(is_read_late, bound.submodels)):
+    if not bound.linearised and any(map(is_read_late, bound.submodels)):
         return (
             "The observation reads only states that get no noise in its own step, so no proposal "
             "can steer by it. Move each reading to the step that it tells of, give those states "
             "some noise, or use more particles"
         )
     cures = ["pass marginalise='auto'"] * bool(more) + remedies + ["use more particles"]
-    cures = ["try GaussianFilter"] * _suits_gaussians(bound) + cures
     text = " or ".join(filter(None, [", ".join(cures[:-1]), cures[-1]]))
     return text[0].upper() + text[1:]
 
@@ -78,11 +72,10 @@ def _unreliable(bound: BoundModel, cure: str) -> tuple[str, str]:
 def _collapsed(bound: BoundModel, cure: str) -> tuple[str, str]:
     states = noiseless_states(bound)
     linear = set(states) <= set(linear_states(bound.submodels, "auto"))
-    first = "Try GaussianFilter, give" if _suits_gaussians(bound) else "Give"
     return (
         f"a state without noise, among components {states}, has collapsed onto few values, so its "
         "estimate is overconfident",
-        "Pass marginalise='auto'" if linear else f"{first} it a little noise, or fit it with pmmh",
+        "Pass marginalise='auto'" if linear else "Pass regularise='shrunk', or fit it with pmmh",
     )
 
 

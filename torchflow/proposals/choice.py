@@ -41,9 +41,11 @@ def _obstacle(kind: Proposal, traits: ModelTraits) -> str | None:
 def _default(traits: ModelTraits, flowing: bool, plain: bool) -> type[Proposal]:
     if traits.drawn or not traits.differentiable:
         return BootstrapProposal
+    if plain and traits.observed_by_network and not flowing:
+        return SharedFlowProposal
     if flowing or (traits.squares and not (traits.spread and traits.straight)):
         return FlowProposal
-    return SharedFlowProposal if plain and traits.observed_by_network else LaplaceProposal
+    return LaplaceProposal
 
 
 def proposal_for(

@@ -21,6 +21,7 @@ from ..statespace.model import StateSpaceModel
 from ..statespace.observations import Frame
 from .particle_filter import ParticleFilter
 from .particle_step import ParticleStep
+from .settling import TEXTBOOK
 from .weighted_particles import WeightedParticles, gather
 
 
@@ -114,9 +115,8 @@ def importance_sample(
             )
         except ValueError as error:
             raise ValueError(str(error).replace("initial_", "prior_")) from None
-    pf = ParticleFilter(
-        model, proposal, num_particles, moves=moves, annealing=annealing, pareto_k=pareto_k
-    )
+    options = {**TEXTBOOK, "num_particles": num_particles, "moves": moves, "annealing": annealing}
+    pf = ParticleFilter(model, proposal, pareto_k=pareto_k, **options)
     run = prepare_run(pf.compile() if compiled else pf, y, inputs, online=True, quiet=True)
     path, run.long = list[Tensor](), False
     if keep_path:

@@ -3,36 +3,48 @@
 import warnings
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..core.diagnostics import defer_fields
 from ..core.filter import Filter, prepare_run
-from ..core.result import FilterResult
-from ..numerics.errors import require_choice, require_count
+from ..core.monitoring import Monitor, only_looks
+from ..core.state import FilterState
+from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
+from ..numerics.randomness import private_generator
 from ..proposals import Proposal
 from ..proposals.choice import proposal_for, unnamed
-from ..statespace.conversion import component_numbers
+from ..statespace.bound_model import BoundModel
+from ..statespace.linearity import draws_nothing
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.particle_laws import is_plain
 from ..statespace.switching import SwitchingModel
 from .particle_step import ParticleStep
+from .repeats import repeat_when_unsure
 from .resampling import Choose, Resampler, UserScheme
 from .sampler import ImportanceSampler
+from .settling import TEXTBOOK
+from .settling_filter import SettlingFilter
 from .smoothing import smoothed_paths
+from .whole_states import with_whole_states
 
 
-class ParticleFilter(Filter):
+class ParticleFilter(SettlingFilter):
     """A batched, differentiable particle filter.
+
+    With no proposal named, or a flow, it settles each option that is left as None at its first
+    call, from the model. Printing it shows the choices, as do its attributes. Any other proposal
+    gets the textbook filter: 100 particles that are resampled at every step.
 
     Args:
         model: The system. The filter follows its dtype and device.
-        proposal: How particles take in an observation. By default the one that suits the model,
-            which is ``FlowProposal()`` for Gaussian noise. After a call, the attribute shows it.
-        num_particles: Particles per sequence.
+        proposal: How particles take in an observation. For Gaussian noise it picks a flow.
+        num_particles: Particles per sequence. If it is left out, a given state or start sets it.
         resampling: "systematic", "stratified", "multinomial" or "residual"; or a function
             ``choose(log_weights, generator)`` that returns ancestors, both of shape ``([B], N)``.
             It must pick each particle N times its weight on average.
@@ -47,6 +59,9 @@ class ParticleFilter(Filter):
         checkpoint_every: Keep no graph, and recompute this many steps at a time in ``backward``.
         marginalise: Components in which the model is linear given the others, or "auto" to find
             them. Each particle then carries their exact Gaussian in place of a draw.
+        regularise: How constants and slow states keep many values, at the price of a likelihood
+            that is approximate. With "linearised" each particle carries a Gaussian of the whole
+            state, and "shrunk" spreads them after each resampling. False does neither.
         innovations: Report each observation less its prediction, and the covariance of that.
         alarms: Report ``lost``, ``collapsed`` and ``unreliable``, and warn when one is raised.
     """
@@ -57,19 +72,20 @@ class ParticleFilter(Filter):
         self,
         model: Model,
         proposal: Proposal | None = None,
-        num_particles: int = 100,
+        num_particles: int | None = None,
         *,
         resampling: str | Choose = "systematic",
-        ess_threshold: float = 1.0,
+        ess_threshold: float | None = None,
         resampling_gradient: str = "stop",
-        lookahead: bool = False,
+        lookahead: bool | None = None,
         moves: int = 0,
         annealing: int = 0,
         keep_history: bool = False,
         pareto_k: bool = False,
         truncate: int | None = None,
         checkpoint_every: int | None = None,
-        marginalise: Sequence[int] | str = (),
+        marginalise: Sequence[int] | str | None = None,
+        regularise: str | bool | None = None,
         innovations: bool = False,
         alarms: bool = True,
     ) -> None:
@@ -82,11 +98,11 @@ class ParticleFilter(Filter):
             alarms=alarms,
         )
         self.proposal = unnamed() if proposal is None else proposal
-        self.num_particles = require_count("num_particles", num_particles)
-        self.resampling, self.ess_threshold = resampling, ess_threshold
-        self.resampling_gradient, self.lookahead = resampling_gradient, lookahead
+        self.resampling, self.resampling_gradient = resampling, resampling_gradient
         self.moves, self.annealing, self.pareto_k = moves, annealing, pareto_k
-        self.marginalise = marginalise
+        values = num_particles, ess_threshold, lookahead, marginalise, regularise
+        for name, value in zip(TEXTBOOK, values, strict=True):
+            setattr(self, name, value)
         self._sampler()
 
     @torch.compiler.disable
@@ -111,10 +127,12 @@ class ParticleFilter(Filter):
                 "ancestral" only follows the particles' own ancestors.
             initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
         """
-        count = self.num_particles if num_paths is None else require_count("num_paths", num_paths)
+        count = num_paths is not None and require_count("num_paths", num_paths)
         with torch.no_grad():
             result = self(y, inputs, generator, keep_history=True, initial=initial)
-            return self._paths(result, y, inputs, generator, initial, count, method)
+            run = prepare_run(self, y, inputs, initial=initial, quiet=True)
+            count = count or result.log_weights.shape[-1]
+            return smoothed_paths(run, result, count, method, generator)
 
     def smooth_moments(
         self, y: Any, inputs: Any = None, generator: torch.Generator | None = None
@@ -128,27 +146,47 @@ class ParticleFilter(Filter):
             prepare_run(self, y, inputs, quiet=True).step.bound.space,
             paths.flatten(0, -3),
         )
-        found = space.moments(flat, torch.full_like(flat[..., 0], 1 / self.num_particles))
+        found = space.moments(flat, torch.full_like(flat[..., 0], 1 / flat.shape[1]))
         mean, covariance = (x.view(*paths.shape[:-2], *x.shape[1:]) for x in found)
         return mean, covariance
 
-    def _paths(
+    def _call(
         self,
-        result: FilterResult,
         y: Any,
         inputs: Any,
+        state: FilterState | None,
         generator: torch.Generator | None,
+        monitor: Monitor | None,
         initial: Any,
-        count: int,
-        method: str,
-    ) -> Tensor:
-        run = prepare_run(self, y, inputs, initial=initial, quiet=True)
-        return smoothed_paths(run, result, count, method, generator)
+        online: bool,
+        history: bool,
+    ) -> Any:
+        """Show the caller whole states, and have repeats ready for the likelihood's error."""
 
-    def extra_repr(self) -> str:
-        return ", ".join(
-            filter(None, [f"num_particles={self.num_particles}", super().extra_repr()])
-        )
+        def shown(found: Any) -> Any:
+            asked = "marginalise" not in self._left_out and self.regularise != "linearised"
+            return found if asked else with_whole_states(found, self.num_particles, generator)
+
+        watch = monitor
+        if monitor and not only_looks(monitor):
+            watch = lambda state: monitor(shown(state))  # noqa: E731
+        found = shown(super()._call(y, inputs, state, generator, watch, initial, online, history))
+        if online or found.state is None:
+            return found
+        if found.gaussians:
+            trace = partial(self._traced, found._with(), y, inputs, state, initial)
+            defer_fields(found, ["joint_draws"], cache(trace))
+        if state is None:
+            repeat_when_unsure(self, found, y, inputs, initial)
+        return found
+
+    def _traced(
+        self, result: Any, y: Any, inputs: Any, state: FilterState | None, initial: Any
+    ) -> dict[str, Tensor]:
+        """Return a path to each of the last particles, through the Gaussians of its ancestors."""
+        run, ends = prepare_run(self, y, inputs, after=state, initial=initial), result.particles[-1]
+        data = ends.shape[-2], "ancestral", private_generator(ends), ends
+        return {"joint_draws": smoothed_paths(run, result, *data)}
 
     @property
     def _is_users(self) -> bool:
@@ -171,41 +209,51 @@ class ParticleFilter(Filter):
             self.proposal, resampler, self.moves, self.annealing, self.pareto_k
         )
 
-    def _marginalised(self) -> tuple[int, ...] | str:
-        if isinstance(self.marginalise, str):
-            require_choice("marginalise", self.marginalise, ("auto",))
-            return self.marginalise
-        return component_numbers(
-            "marginalise", () if self.marginalise is None else self.marginalise
-        )
-
     def _bind(
-        self, y: Any, inputs: Any, history: bool, **options: Any
+        self, y: Any, inputs: Any, history: bool, after: Any, **options: Any
     ) -> tuple[Series, ParticleStep]:
         if (type(self).start, type(self).advance) != (Filter.start, Filter.advance):
             message = (
                 "ParticleFilter never calls start or advance. To write a step, subclass Filter."
             )
             warnings.warn(message, stacklevel=2)
-        options["marginalise"] = self._marginalised()
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
-        if len(bound.marginalised) < bound.size and any(m.sensor.exact for m in bound.submodels):
+        plain = not self._obstacle()
+        self._settle(bound, starting=after is None, plain=plain)
+        drawn = bound.linearised or len(bound.marginalised) < bound.size
+        if drawn and any(model.sensor.exact for model in bound.submodels):
             raise ValueError(
                 "observation_cov is singular, and no drawn particle can meet an exact reading. "
-                "Pass marginalise='auto' if the model is linear, or give each entry some variance."
+                "Give each entry some variance, unless the model is linear and all is marginalised."
             )
         traits = bound.traits(starting=not series.first_step)
-        chosen = proposal_for(self.proposal, traits, bool(self.annealing), is_plain(bound))
+        chosen = proposal_for(
+            self.proposal, traits, bool(self.annealing or self.moves), is_plain(bound)
+        )
         if chosen is not self.proposal:
             self.proposal = chosen
         short = traits.networks and is_plain(bound) and not (chosen.steers or traits.drawn)
-        parts = self.num_particles, self._sampler(series.batched), self.lookahead
-        step = ParticleStep(bound, *parts, direct=chosen.direct or short)
+        count, copies = self._counts(bound, after, plain)
+        parts = count, self._sampler(series.batched), self.lookahead
+        direct = chosen.direct or short
+        step = ParticleStep(bound, *parts, direct=direct, jittered=self._jittered, copies=copies)
         self._require_memory(step, series, history, traits.linear)
         if not series.first_step:  # inputs that the model ignores may be for a user's proposal
             data = replace(series, inputs={}) if chosen.is_users else series
             bound.inspect(data, chosen.needs_derivatives)
         return series, step
+
+    def _counts(self, bound: BoundModel, after: FilterState | None, plain: bool) -> tuple[int, int]:
+        """Return how many particles to carry, and how many each stands for.
+
+        Where each would be the same Kalman filter, and no one asked to see those, one does for all.
+        """
+        given = after.log_weights.shape[-1] if after else bound.submodels[0].start.sizes[1]
+        unseen = "marginalise" in self._left_out and plain and not self.lookahead
+        if unseen and draws_nothing(bound, starting=not after) and given in (None, 1):
+            return 1, self.num_particles
+        follows = given and given > 1 and "num_particles" in self._left_out
+        return given if given and follows else self.num_particles, 1
 
     def _require_memory(
         self, step: ParticleStep, series: Series, history: bool, linear: bool
@@ -213,10 +261,11 @@ class ParticleFilter(Filter):
         (steps, batch, width), size = series.y.shape, step.bound.dimension
         each = step.sampler.entries(size, width, linear) + self.innovations * 4 * size * width
         each += history * 2 * steps * (size + 2 + len(step.bound.marginalised) ** 2)
+        draws = 3 * (size + 1) * (1 + history * steps)
         require_memory(
-            batch * (step.count * each + 2 * steps * size**2),
+            batch * (step.count * each + step.copies * draws + 2 * steps * size**2),
             series.y,
-            f"{step.count:,} particles × {batch:,} sequence(s) × {size} dimension(s)",
+            f"{step.count * step.copies:,} particles × {batch:,} sequence(s) × {size} dimension(s)",
             "Lower num_particles or the batch size, or filter fewer steps at a time.",
         )
 

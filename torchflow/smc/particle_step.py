@@ -17,11 +17,14 @@ from ..numerics.weights import effective_size
 from ..observers.alarms import particle_cure
 from ..observers.base import Observer
 from ..observers.cloud import HISTORY, Moments
+from ..proposals.flow.base import Flow
+from ..spaces.flat import EUCLIDEAN
 from ..statespace.bound_model import PreparedUpdate
 from ..statespace.cloud import Cloud
 from ..statespace.linearity import draws_nothing
 from ..statespace.observations import Frame
 from ..update.batch import Sample
+from ..update.marginal import Components, picked, placed
 from ..update.whitened import Update
 from .direct import draw_directly
 from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
@@ -29,6 +32,10 @@ from .lookahead import lookahead_chances
 from .resampling import transported
 from .sampler import ImportanceSampler, predict, require_weight
 from .weighted_particles import WeightedParticles, gather, settle
+
+_REGROWTH = (
+    0.15  # of a kernel, that resampling gives back to Gaussians which splitting has narrowed
+)
 
 
 @dataclass(frozen=True)
@@ -40,11 +47,16 @@ class ParticleStep(FilterStep):
         lookahead: Whether parents are chosen by how well they explain the next observation.
         direct: Whether the proposal works on the model's own distributions. The step then does no
             more than a loop written by hand would, so it is the one for networks.
+        jittered: The components that are spread out again after resampling, by a shrunk kernel.
+            If there are any, and particles are linearised Gaussians, those are widened instead.
+        copies: How many particles each one stands for: more than 1 if all would be the same.
     """
 
     sampler: ImportanceSampler
     lookahead: bool
     direct: bool = field(default=False, kw_only=True)
+    jittered: Components = field(default=(), kw_only=True)
+    copies: int = field(default=1, kw_only=True)
 
     per_particle = *HISTORY, LOG_CHANCES, "founders", "influences"
 
@@ -71,16 +83,32 @@ class ParticleStep(FilterStep):
             moved, fresh = transported(cloud, log_weights, chances, self.bound.space)
             parents, log_weights = cloud.unless(due, moved), torch.where(due, fresh, log_weights)
         else:
-            report["ancestors"], log_weights, resampled = resampler(log_weights, random, chances)
+            report["ancestors"], fresh, resampled = resampler(log_weights, random, chances)
             parents = cloud.take(report["ancestors"])
+            if self.jittered:
+                spread = self._spread(cloud, log_weights, report["ancestors"], random)
+                parents = spread if resampled is None else parents.unless(resampled, spread)
+            log_weights = fresh
             if resampler.gradient == "detach":
                 cut = parents.apply(Tensor.detach)
                 parents = cut if resampled is None else parents.unless(resampled, cut)
         return self._take_in(parents, log_weights, report, frame, random)
 
+    def _spread(self, cloud: Cloud, log_weights: Tensor, chosen: Tensor, random: Random) -> Cloud:
+        """Return the chosen particles, with wider Gaussians or with ``jittered`` components."""
+        if self.bound.linearised:
+            return cloud.as_kernels(log_weights.exp(), self.bound.space, _REGROWTH).take(chosen)
+        slow = Cloud(picked(cloud.particles, self.jittered))
+        slow = slow.as_kernels(log_weights.exp(), EUCLIDEAN).take(chosen).drawn(EUCLIDEAN, random)
+        parents = cloud.take(chosen)
+        return replace(parents, particles=placed(slow.particles, self.jittered, parents.particles))
+
     def resume(self, state: FilterState, random: Random) -> Columns:
-        bound = self.bound
-        cloud = bound.cloud_for(state).marginalising(bound.marginalised, bound.space, random)
+        bound, cloud = self.bound, self.bound.cloud_for(state)
+        if bound.linearised and cloud.marginalised != bound.marginalised:
+            weights = state.log_weights.exp()
+            cloud = cloud.drawn(bound.space, random).as_kernels(weights, bound.space)
+        cloud = cloud.marginalising(bound.marginalised, bound.space, random)
         return cloud.named() | {"log_weights": state.log_weights}
 
     @property
@@ -114,7 +142,8 @@ class ParticleStep(FilterStep):
         found = ["name no proposal"] * (steerable and not proposal.steers)
         if traits.drawn and not traits.discrete:
             found.append("write the dynamics with transition_noise")
-        found += ["pass lookahead=True"] * (steerable and not self.lookahead)
+        blind = traits.squares and not (self.lookahead or self.bound.linearised)
+        found += ["pass lookahead=True"] * (steerable and blind)
         return particle_cure(self.bound, found)
 
     def obstacle(self, batch: int) -> str | None:
@@ -171,6 +200,8 @@ class ParticleStep(FilterStep):
         """Draw and weight new particles, on top of their parents' ``log_weights (B, N)``."""
         problem = prepared.problem
         if prepared.needs_proposal and not frame.idle:
+            exact_flow = isinstance(self.sampler.proposal, Flow) and self.sampler.proposal.unbiased
+            problem = self.bound.reduced(problem) if exact_flow else problem
             weighted = self.sampler(problem, log_weights, random, frame.blank)
             return weighted, prepared.cloud(weighted.states, weighted.sources)[0]
         sample = predict(problem, random.normal(problem.count, problem.dimension))
@@ -189,7 +220,7 @@ class ParticleStep(FilterStep):
         """Return the weighted cloud to carry, and its moments, ESS and evidence to report."""
         cloud = replace(cloud, particles=self.bound.space.canonical(cloud.particles))
         gain = weighted.log_evidence
-        report = self.summary(cloud, weighted.weights) | {"ess": weighted.ess}
+        report = self.summary(cloud, weighted.weights) | {"ess": weighted.ess * self.copies}
         report["log_likelihoods"] = (
             gain if frame.blank is None else torch.where(frame.blank, 0, gain)
         )

@@ -12,7 +12,7 @@ from ..core.result import FilterResult
 from ..core.state import FilterState
 from ..inspection.packing import Given
 from ..kernels.kernel import CHUNK_ENTRIES
-from ..numerics.collectives import take
+from ..numerics.collectives import numbering, take
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
@@ -25,7 +25,7 @@ from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.laws.base import Density
-from ..update.marginal import conditioned, picked, placed, side_by_side
+from ..update.marginal import conditioned, side_by_side
 
 _MCMC_OFFERS = 8
 
@@ -102,24 +102,31 @@ def _earlier(
     """Return the parents, with any marginalised components drawn given the state that follows."""
     if (factors := parents.covariance_factors) is None:
         return parents.particles
-    options, x = [], parents.particles
+    options, x, space = [], parents.particles, bound.space
     for submodel in bound.submodels:
         prior = submodel.prior(parents, inputs, step, x.shape[:2], None)
-        own = side_by_side(factors.new_zeros(len(bound.marginalised), bound.dimension), factors)
+        own = side_by_side(factors.new_zeros(factors.shape[-1], bound.dimension), factors)
         joint = triangle(torch.cat([side_by_side(*prior.parts), own], 2))
-        shift, root = conditioned(joint, bound.space.difference(later, prior.mean))
-        moved = placed(picked(x, bound.marginalised) + shift, bound.marginalised, x)
-        options.append(
-            Cloud(moved, None, root, bound.marginalised).drawn(bound.space, random).particles
-        )
+        shift, root = conditioned(joint, space.difference(later, prior.mean))
+        offsets = shift + (root * random.normal(*shift.shape)[..., None, :]).sum(-1)
+        options.append(space.canonical(parents.moved(x, offsets, space)))
     return options[0] if modes is None else pick(options, modes)
 
 
 def smoothed_paths(
-    run: Run, result: FilterResult, count: int, method: str, generator: torch.Generator | None
+    run: Run,
+    result: FilterResult,
+    count: int,
+    method: str,
+    generator: torch.Generator | None,
+    ends: Tensor | None = None,
 ) -> Tensor:
-    """Return ``count`` paths ``(T, [B], M, d)`` through the history in the result of a run."""
-    series, bound = run.series, run.step.bound
+    """Return ``count`` paths ``(T, [B], M, d)`` through the history in the result of a run.
+
+    They may be given their ``ends``: a draw from each of the last step's particles.
+    """
+    series, bound, result = run.series, run.step.bound, result.as_carried()
+    ends = ends if ends is None or series.batched else ends[None]
     paths = series.y.new_zeros(0, series.y.shape[1], count, bound.size)
     if result.state is not None:
         kept = {k: v for k in (*HISTORY, "mean") if (v := getattr(result, k)) is not None}
@@ -130,7 +137,7 @@ def smoothed_paths(
         ]
         with full_precision(series.y.device):
             random = Random.like(series.y, generator)
-            paths = backward_paths(bound, states, series.inputs, count, method, random)
+            paths = backward_paths(bound, states, series.inputs, count, method, random, ends)
     return paths if series.batched else paths[:, 0]
 
 
@@ -141,20 +148,32 @@ def backward_paths(
     count: int,
     method: str,
     random: Random,
+    ends: Tensor | None = None,
 ) -> Tensor:
     """Return ``count`` paths ``(T, B, M, d)`` through consecutive batched states, T > 0."""
     require_choice("method", method, ("exact", "mcmc", "ancestral"))
-    last = states[-1]
+    last, space = states[-1], bound.space
     entries = 2 * len(states) * len(last.mean) * count * bound.dimension
     require_memory(entries, last.mean, f"{count:,} paths", "Lower num_paths.")
-    index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
-    path = [bound.cloud_for(last).take(index).drawn(bound.space, random).particles]
-    fell_back, stood_still = False, 0
-    given = each_step(inputs, len(states))
+    if ends is None:
+        index = invert_cdf(last.log_weights.exp(), random.uniform(len(last.mean), count))
+        ends = bound.cloud_for(last).take(index).drawn(space, random).particles
+    else:
+        index = (numbering(ends[..., 0]) % last.log_weights.shape[1]).expand(len(ends), -1)
+    path, given, fell_back = [ends], each_step(inputs, len(states)), False
+    method = "ancestral" if last.log_weights.shape[1] == 1 else method
     for t in reversed(range(1, len(states))):
         before, after = states[t - 1], states[t]
         parents, modes = bound.cloud_for(before), bound.cloud_for(after).take(index).modes
-        laws = [] if method == "ancestral" else bound.transitions(parents, given[t], after.step)
+        data, laws = (given[t], after.step), list[Density]()
+        if method != "ancestral" and not bound.linearised:
+            laws = bound.transitions(parents, *data)
+            if _needs_kernels(bound, laws):
+                bound.marginalise(tuple(range(bound.size)), linearised=True)
+        if method != "ancestral" and bound.linearised:
+            if parents.marginalised != bound.marginalised:
+                parents = parents.drawn(space, random).as_kernels(before.log_weights.exp(), space)
+            laws = bound.transitions(parents, *data)
         singular = any(law.singular for law in laws) or not laws
         if method == "exact" and not singular:
             index = _exact(laws, path[-1], modes, before.log_weights, random)
@@ -162,20 +181,26 @@ def backward_paths(
             raise ValueError("This smoother needs ancestors, which transport resampling lacks.")
         elif singular:
             index = take(after.ancestors, index)  # which loses nothing at a step without noise
-            stood_still += bool(laws)
             fell_back |= not all(law.noiseless for law in laws)
         else:
             index = _mcmc(
                 laws, path[-1], modes, before.log_weights, random, take(after.ancestors, index)
             )
-        path.append(
-            _earlier(bound, parents.take(index), path[-1], modes, given[t], after.step, random)
-        )
-    if fell_back or stood_still == len(states) - 1 > 0:
+        path.append(_earlier(bound, parents.take(index), path[-1], modes, *data, random))
+    if fell_back:
         warnings.warn(
-            "The transition is singular or a simulator, so it has no density to go backwards by. "
-            "The paths are ancestral ones, which share few early states.",
+            "The transition is a simulator, or is singular and not Gaussian, so it has no density "
+            "to go backwards by. The paths are ancestral ones, which share few early states.",
             AccuracyWarning,
             stacklevel=3,
         )
     return torch.stack(path[::-1])
+
+
+def _needs_kernels(bound: BoundModel, laws: Laws) -> bool:
+    """Return whether Gaussian noise is singular, so that no other particle can be a path's parent.
+
+    A Gaussian about each particle can, and the draw from it keeps to the noiseless dynamics.
+    """
+    gaussian = all(model.dynamics.gaussian_functions() for model in bound.submodels)
+    return any(law.singular and not law.noiseless for law in laws) and gaussian

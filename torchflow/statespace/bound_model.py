@@ -75,6 +75,7 @@ class BoundModel(ABC):
         support: Words for where observations may lie, for error messages.
         modes: The number of modes; 0 for a model that does not switch.
         marginalised: The components that particles carry as Gaussians.
+        linearised: Whether those are all the components, though the model is not linear in them.
         cache: Its examined functions.
         checks: Where steps note the conditions that must hold.
     """
@@ -88,6 +89,7 @@ class BoundModel(ABC):
     support: str
     modes: int = 0
     marginalised: tuple[int, ...] = ()
+    linearised = False
     checks: Checks
     cache: FunctionCache
 
@@ -100,6 +102,15 @@ class BoundModel(ABC):
     def runner(self) -> Runner:
         """What evaluates the model's functions, eagerly or compiled."""
         return self.submodels[0].cache.runner
+
+    def marginalise(self, components: tuple[int, ...], linearised: bool = False) -> None:
+        """Have particles carry these components as Gaussians."""
+        for model in self, *self.submodels:
+            model.marginalised, model.linearised = components, linearised
+
+    def reduced(self, problem: UpdateBatch) -> UpdateBatch:
+        """Return updates with the same posteriors and evidence, which a flow may find easier."""
+        return problem
 
     def use(self, runner: Runner) -> None:
         """Have another runner evaluate the model's functions from now on."""

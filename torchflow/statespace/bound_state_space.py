@@ -8,21 +8,31 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.edges import where_seen
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
-from ..kernels.routes import is_network
+from ..kernels.routes import is_network, is_trained_network
+from ..numerics.collectives import count_of
 from ..numerics.guards import Checks, warn_if_coarse
 from ..numerics.randomness import Random
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import axes_of
+from ..spaces.tangents import axes_of, shifted
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
-from ..update.linear import at_prior_mean
-from ..update.marginal import Marginals, widened, with_slack_gradient
+from ..update.linear import after_linear_entries, at_prior_mean
+from ..update.marginal import (
+    Components,
+    Marginals,
+    nonsingular,
+    picked,
+    widened,
+    with_slack_gradient,
+)
 from ..update.model_traits import ModelTraits
+from ..update.splitting import Kernels, split, splitting_noise
 from ..update.whitened import Fields, Reading, Update, unit_reading
 from .bound_model import BoundModel, PreparedUpdate
 from .chart import Chart, ChartedMarginals
@@ -115,6 +125,8 @@ class BoundStateSpaceModel(BoundModel):
         return (
             *kinds,
             (self.space, self.marginalised, self.marginalised and self._sees_linear),
+            self.marginalised and self._bent and self._bent[0],
+            self.linearised,
             self.sensor.exact,
             self.observation_space,
             *laws,
@@ -131,14 +143,14 @@ class BoundStateSpaceModel(BoundModel):
         return ModelTraits(
             squares=gaussian,
             linear=(flat and all(f.linear for f in functions))
-            or (len(self.marginalised) == self.size and not self.start.push),
+            or (len(self.marginalised) == self.size and not (self.start.push or self.linearised)),
             differentiable=gaussian or all(function.curved for function in functions),
             straight=self.sensor.straight and all(self._is_straight(law) for law in laws),
             spread=gaussian and scored,
             drawn=self.dynamics.drawn,
             discrete=self.dynamics.discrete,
             networks=any(map(is_network, self.cache.functions)),
-            observed_by_network=is_network(h),
+            observed_by_network=is_trained_network(h) if gaussian else is_network(h),
         )
 
     @property
@@ -194,15 +206,41 @@ class BoundStateSpaceModel(BoundModel):
             prior = replace(prior, mean=self.space.canonical(prior.mean))
         if parents is None or parents.covariance_factors is None:
             return prior
-        x = parents.particles
-        f, rows = self.transition_mean.taking(inputs, x)
-        fields = Fields(x, Prior.at(x).factor, *unit_reading(self.size, x), rows, x)
-        moving = UpdateBatch(fields, (x.shape[0], x.shape[1]), f, EUCLIDEAN, self.cache.runner)
-        factors = prior.factor, parents.covariance_factors
-        factor, spread = widened(moving, *factors, self.marginalised, self.manifold)
+        moving, factors = self._moving(parents, prior, inputs), parents.covariance_factors
+        axes, space = self.marginalised, self.manifold
+        if self.linearised:
+            axes, space = tuple(range(self.dimension)), EUCLIDEAN
+        factor, spread = widened(moving, prior.factor, factors, axes, space)
         if self.variance_slack is not None:
             factor = with_slack_gradient(factor, self.variance_slack, self.checks)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
+
+    def _moving(self, parents: Cloud, prior: Prior, inputs: Given) -> UpdateBatch:
+        """Return updates at the parents, whose function is the dynamics' mean, for its slopes."""
+        x, f, width = parents.particles, self.transition_mean, self.size
+        shape = x.shape[0], x.shape[1]
+        if self.chart and self.linearised:
+            inputs = inputs | {Key.ANCHOR: x, Key.ORIGIN: prior.mean}
+            x, f, width = x.new_zeros(*shape, self.dimension), self.chart.around(f), self.dimension
+        f, rows = f.taking(inputs, x)
+        fields = Fields(x, Prior.at(x).factor, *unit_reading(width, x), rows, x)
+        return UpdateBatch(fields, shape, f, EUCLIDEAN, self.cache.runner)
+
+    def _split(self, parents: Cloud, frame: Frame, random: Random) -> Cloud:
+        """Return narrower Gaussians, across which the dynamics are nearly linear."""
+        x, roots = parents.particles, parents.covariance_factors
+        assert roots is not None
+        prior = self.dynamics.prior(x, frame.inputs, frame.step, (len(x), x.shape[1]), None)
+        moving = self._moving(parents, prior, frame.inputs).with_fields(factor=roots)
+        x, roots = shifted(self.manifold, x, *split(moving, prior.factor, random))
+        return replace(parents, particles=x, covariance_factors=roots)
+
+    def _kernels_of_start(self, frame: Frame, shape: tuple[int, int], random: Random) -> Prior:
+        """Return a start that is not Gaussian as a Gaussian about each of its draws."""
+        x = self.start.prior(None, frame.inputs, frame.step, shape, random).mean.expand(*shape, -1)
+        cloud = Cloud(x).as_kernels(torch.ones_like(x[..., 0]) / count_of(x[..., 0]), self.space)
+        assert cloud.covariance_factors is not None
+        return Prior.about(self.space, cloud.particles, cloud.covariance_factors)
 
     @cached_property
     def transition_mean(self) -> UserFunction:
@@ -228,8 +266,13 @@ class BoundStateSpaceModel(BoundModel):
         self, parents: Cloud | None, frame: Frame, count: int, random: Random, steer: bool = True
     ) -> PreparedUpdate:
         law, shape = self.law(parents), (len(frame.y), count)
-        source = None if steer and not law.drawn else random
-        prior, sensor = self.prior(parents, frame.inputs, frame.step, shape, source), self.sensor
+        source, sensor = None if steer and not law.drawn else random, self.sensor
+        if self.linearised and parents and not self.transition_mean.linear:
+            parents = self._split(parents, frame, random)
+        if self.linearised and not (parents or self.start.is_gaussian):
+            prior = self._kernels_of_start(frame, shape, random)
+        else:
+            prior = self.prior(parents, frame.inputs, frame.step, shape, source)
         problem, given = self._updates(prior, parents, frame, shape)
         weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
@@ -240,11 +283,36 @@ class BoundStateSpaceModel(BoundModel):
         marginals: Any = None
         if exact and not prior.given:
             axes = axes_of(prior.manifold or EUCLIDEAN, exact)
-            marginals = Marginals(problem, axes, self._sees_linear, sensor.exact)
+            if self.linearised:
+                marginals = Kernels(problem, splitting_noise(problem, random))
+            else:
+                marginals = Marginals(problem, axes, self._sees_linear, sensor.exact)
             if prior.manifold:
                 marginals = ChartedMarginals(marginals, prior.manifold, prior.mean)
-        needs_proposal = not marginals or (steer and len(exact) < self.size)
+        needs_proposal = self.linearised or not marginals or (steer and len(exact) < self.size)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
+
+    def reduced(self, problem: UpdateBatch) -> UpdateBatch:
+        """Take in the linear entries exactly, so that a flow is paced by the others alone."""
+        h, independent = self.sensor.function, problem.fields.whitener.ndim == 3
+        if not (self.marginalised and problem.observation is h and independent and self._bent):
+            return problem
+        return after_linear_entries(problem, *self._bent)
+
+    @cached_property
+    def _bent(self) -> tuple[Components, UserFunction] | None:
+        """The sensor's nonlinear entries and their function, if it has linear Gaussian ones too."""
+        h = self.sensor.function
+        degrees = degrees_of(h, range(self.size))
+        bent = tuple(k for k, degree in enumerate(degrees) if degree > LINEAR)
+        curved = self.sensor.space.curved or self.sensor.kind is not Update
+        if curved or len(bent) in (0, len(degrees)):
+            return None
+
+        def call(x: Tensor, given: Given) -> Tensor:
+            return picked(h(x, given).reshape(-1), bent)
+
+        return bent, self.cache.derived(h.name, "bent", call, (h, bent), h.state, self.sensor.given)
 
     def observation_function(self, frame: Frame) -> tuple[UserFunction, Reading, Given]:
         """Return the function that observes a state at this step, its reading, and what it gets."""
@@ -294,6 +362,8 @@ class BoundStateSpaceModel(BoundModel):
         if parents.covariance_factors is None:
             return [self.dynamics.density(parents.particles, inputs, step)]
         prior = self.prior(parents, inputs, step, parents.particles.shape[:2], None)
+        if self.linearised:  # the kernels then agree wherever they have no width
+            prior = replace(prior, factor=nonsingular(prior.factor))
         return [AdditiveDensity.of(prior, self.space)]
 
     def draw(

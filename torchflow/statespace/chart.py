@@ -14,6 +14,7 @@ from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.collectives import take
 from ..spaces.base import Space
+from ..spaces.tangents import shifted
 from .function_cache import FunctionCache
 from .laws.base import Law, Prior, Push
 
@@ -77,5 +78,7 @@ class ChartedMarginals:
     def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
         anchors = self.anchors.expand_as(states)
         anchors = anchors if sources is None else take(anchors, sources)
-        tangents, *rest = self.marginals(self.space.difference(states, anchors), sources)
-        return [self.space.retract(anchors, tangents), *rest]
+        tangents, roots, gain = self.marginals(self.space.difference(states, anchors), sources)
+        if roots.shape[-1] == self.space.dimension:  # they are no longer plain numbers alone
+            return [*shifted(self.space, anchors, tangents, roots), gain]
+        return [self.space.retract(anchors, tangents), roots, gain]

@@ -7,15 +7,21 @@ from typing import Any
 from torch import Tensor
 
 from ..numerics.collectives import take, total
-from ..numerics.linalg import semidefinite_cholesky
+from ..numerics.linalg import semidefinite_cholesky, triangle
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose
+from ..numerics.weights import effective_size
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of, carried_to
-from ..update.marginal import Components, picked, placed, within
+from ..update.marginal import Components, picked, placed, side_by_side, within
 
 PARTS = "particles", "modes", "roots"  # what states and results call a cloud's three tensors
+
+
+def kernel_share(weights: Tensor, size: int) -> Tensor:
+    """Return the share ``(B,)`` of a cloud's covariance for a kernel, by Silverman's rule."""
+    return (4 / (size + 2) / effective_size(weights)).clamp_max(1) ** (2 / (size + 4))
 
 
 @dataclass(frozen=True)
@@ -77,7 +83,7 @@ class Cloud:
         if (factors := self.covariance_factors) is None:
             return self
         spread = (factors * random.normal(*factors.shape[:-1])[..., None, :]).sum(-1)
-        return Cloud(self._moved(self.particles, spread, space), self.modes)
+        return Cloud(self.moved(self.particles, spread, space), self.modes)
 
     def marginalising(self, components: Components, space: Space, random: Random) -> "Cloud":
         """Return the cloud in the form that marginalises these components, and no others.
@@ -90,12 +96,27 @@ class Cloud:
         zeros = whole.particles.new_zeros(*whole.particles.shape[:2], size, size) if size else None
         return replace(whole, covariance_factors=zeros, marginalised=components)
 
+    def as_kernels(self, weights: Tensor, space: Space, fraction: float = 1.0) -> "Cloud":
+        """Return a wider Gaussian about each particle, with the same mean and covariance in all.
+
+        The particles are drawn in, to make room for the added variance (Liu and West, 2001). That
+        is a ``fraction`` of what suits a kernel. Any Gaussians so far must be of the whole state.
+        """
+        mean, covariance = (part[:, None] for part in space.moments(self.particles, weights))
+        share = fraction * kernel_share(weights, covariance.shape[-1])[:, None, None]
+        means = space.reached(mean, (1 - share).sqrt() * space.difference(self.particles, mean))
+        root = share[..., None].sqrt() * semidefinite_cholesky(covariance)
+        if self.covariance_factors is not None:
+            root = triangle(side_by_side(self.covariance_factors, root))
+        everything = tuple(range(means.shape[-1]))
+        return Cloud(means, self.modes, root.expand(*means.shape[:2], -1, -1), everything)
+
     def as_sigma_points(self, space: Space) -> "Cloud":
         """Return 2k equally likely particles for each Gaussian, with its mean and covariance."""
         factors = self.covariance_factors
         assert factors is not None
         points, _ = sigma_points(factors.shape[-1], factors)
-        moved = self._moved(self.particles[:, :, None], points @ factors.mT, space)
+        moved = self.moved(self.particles[:, :, None], points @ factors.mT, space)
         modes = None if self.modes is None else self.modes.repeat_interleave(len(points), 1)
         return Cloud(moved.flatten(1, 2), modes)
 
@@ -115,7 +136,7 @@ class Cloud:
             factors = carried_to(space, origin, self.particles, factors)
         return factors @ factors.mT
 
-    def _moved(self, particles: Tensor, offsets: Tensor, space: Space) -> Tensor:
+    def moved(self, particles: Tensor, offsets: Tensor, space: Space) -> Tensor:
         """Return particles that have been moved by offsets of the marginalised components."""
         if len(self.marginalised) == particles.shape[-1]:
             return space.reached(particles, offsets)

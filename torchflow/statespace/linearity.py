@@ -32,25 +32,32 @@ def _obstacle(submodel: Any, states: Components) -> str | None:
     return None
 
 
-def linear_states(submodels: Sequence[Any], wanted: Sequence[int] | str) -> Components:
-    """Return the listed components, or refuse them. "auto" takes what it can, from the last."""
+def obstacle_to_marginalising(submodels: Sequence[Any], states: Components) -> str | None:
+    """Return why some mode of a model is not linear and Gaussian in these components."""
+    return next(filter(None, (_obstacle(each, states) for each in submodels if states)), None)
 
-    def obstacle(states: Components) -> str | None:
-        return next(filter(None, (_obstacle(submodel, states) for submodel in submodels)), None)
 
+def linear_states(
+    submodels: Sequence[Any], wanted: Sequence[int] | str, first: Components = ()
+) -> Components:
+    """Return the listed components, or refuse them.
+
+    "auto" takes what it can: of the ``first`` ones, and then of the rest, from the last.
+    """
     size = submodels[0].size
     if not isinstance(wanted, str):
         states = components_within("marginalise", tuple(wanted), size)
-        if states and (reason := obstacle(states)):
+        if reason := obstacle_to_marginalising(submodels, states):
             possible = linear_states(submodels, "auto")
             advice = f"List {possible}, or pass 'auto'." if possible else "No state can be."
             raise ValueError(f"States {states} cannot be marginalised: {reason}. {advice}")
         return states
-    if not obstacle(everything := tuple(range(size))):
+    if not obstacle_to_marginalising(submodels, everything := tuple(range(size))):
         return everything
     states = ()
-    for index in reversed(everything):
-        states = states if obstacle((index, *states)) else (index, *states)
+    for index in dict.fromkeys([*reversed(first), *reversed(everything)]):
+        more = tuple(sorted([index, *states]))
+        states = states if obstacle_to_marginalising(submodels, more) else more
     return states
 
 
@@ -58,11 +65,11 @@ def _has_gaussian_start_and_sensor(bound: Any) -> bool:
     return bound.sensor.dof is None and bound.start.is_gaussian
 
 
-def draws_nothing(bound: Any) -> bool:
+def draws_nothing(bound: Any, starting: bool = True) -> bool:
     """Return whether a bound model is marginalised so wholly that its filter is Kalman's."""
-    if bound.modes or len(bound.marginalised) < bound.size:
+    if bound.modes or bound.linearised or len(bound.marginalised) < bound.size:
         return False
-    return _has_gaussian_start_and_sensor(bound)
+    return _has_gaussian_start_and_sensor(bound) if starting else bound.sensor.dof is None
 
 
 def is_linear_gaussian(bound: Any) -> bool:

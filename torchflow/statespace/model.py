@@ -28,7 +28,6 @@ from .covariances import factorise, without_zeros
 from .inputs import Inputs, each_step, prepare_inputs
 from .laws.entry import initial_factor
 from .laws.start import StoredDistribution
-from .linearity import linear_states
 from .model_spaces import named_space, require_points, require_tangent, space_of
 from .observations import Series, refuse_used_blanks
 
@@ -70,7 +69,6 @@ class Model(Restorable):
         first_step: int = 0,
         online: bool = False,
         initial: Any = None,
-        marginalise: Sequence[int] | str = (),
     ) -> tuple[Series, BoundModel]:
         """Read a user's data, and bind the model to it.
 
@@ -98,10 +96,6 @@ class Model(Restorable):
             whole = y.expand(bound.shape)  # a lone NaN stands for a whole missing reading
             series, bound = bound_to(Series.of(whole, inputs, first_step, online, False))
         admit(bound, series)
-        if marginalise:
-            bound.marginalised = linear_states(bound.submodels, marginalise)
-            for submodel in bound.submodels:
-                submodel.marginalised = bound.marginalised
         return series, bound
 
     def simulate(

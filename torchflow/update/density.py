@@ -20,7 +20,7 @@ _FLATTEST, _STEEPEST = 0.3, 3  # its fall there, over a Gaussian's, if it has no
 class DensityUpdate(Update):
     """An update whose function returns log p(y | x)."""
 
-    slope_order = 2
+    slope_order, least_curvature = 2, 1e-4
 
     def log_likelihood(self, u: Tensor) -> Tensor:
         trouble, value = self._evaluate(derivatives.values, u)
@@ -73,7 +73,8 @@ class DensityUpdate(Update):
         """Return c and J such that JᵀJ = |∇²ℓ|, and -|c - J u|² / 2 has the slope of ℓ."""
         slope, curvature = self.expand(u)
         positive = absolute(curvature)
-        floor = 1e-4 + 8 * torch.finfo(u.dtype).eps * positive.diagonal(0, -2, -1).sum(-1)
+        rounding = 8 * torch.finfo(u.dtype).eps * positive.diagonal(0, -2, -1).sum(-1)
+        floor = self.least_curvature + rounding
         root = cholesky(positive + floor[..., None, None] * identity(self.dimension, u))
         pull = torch.linalg.solve_triangular(root, slope[..., None], upper=False)
         target = (root.mT @ u[..., None] + pull)[..., 0]

@@ -5,11 +5,13 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
+from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..numerics.collectives import first
 from ..numerics.linalg import Posterior, cholesky, solve, times
 from ..numerics.tensors import identity
 from .batch import Sample, UpdateBatch
+from .marginal import Components, kalman_update, picked, posterior_root
 from .mode import find_mode, laplace_evidence
 from .whitened import Update
 
@@ -53,6 +55,31 @@ def exact_update(problem: UpdateBatch, start: Tensor) -> Sample:
     states = fields.mean + times(gain, residual) + times(root, start.view(*problem.shape, -1))
     log_evidence = constant - times(misfit, residual).square().sum(-1) / 2
     return Sample(states.flatten(0, 1), log_evidence.expand(problem.shape).flatten())
+
+
+def _take_in(update: Update, entries: Components) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the mean, the factor and the log evidence, less its constant, given linear entries."""
+    target, jacobian = (picked(part, entries, 1) for part in update.linearise(update.origin))
+    unit = identity(update.dimension, target)[None]
+    shift, _, log_volume, distance = kalman_update(jacobian, target, unit, exact=False)
+    return update.state(shift), update.factor @ posterior_root(jacobian), -log_volume - distance / 2
+
+
+def after_linear_entries(problem: UpdateBatch, bent: Components, h: UserFunction) -> UpdateBatch:
+    """Return the updates that are left, once all but some entries have been taken in exactly.
+
+    Args:
+        problem: Updates whose entries have independent Gaussian noise.
+        bent: The entries that are left, which are those that are not linear.
+        h: The function that gives them alone.
+    """
+    fields = problem.fields
+    linear = tuple(k for k in range(fields.y.shape[-1]) if k not in bent)
+    found = problem.map(_take_in, entries=linear)
+    mean, factor, evidence = (part.unflatten(0, problem.shape) for part in found)
+    reading = {name: picked(getattr(fields, name), bent) for name in ("y", "observed", "whitener")}
+    prior = {"mean": mean, "factor": factor, "log_constant": fields.log_constant + evidence}
+    return replace(problem.with_fields(**prior, **reading), observation=h)
 
 
 def _gauss_newton(update: Update, u: Tensor) -> tuple[Tensor, Tensor]:

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..numerics.collectives import total
 from ..numerics.guards import Checks
-from ..numerics.linalg import log_diagonal, solve, squared_norm, times, triangle
+from ..numerics.linalg import log_diagonal, solve, solve_columns, squared_norm, times, triangle
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of
@@ -48,12 +48,23 @@ def side_by_side(*matrices: Tensor) -> Tensor:
     return torch.cat([matrix.expand(*leading, -1, -1) for matrix in matrices], -1)
 
 
+def nonsingular(factor: Tensor) -> Tensor:
+    """Return a lower factor with a one for each zero on its diagonal, whose column is all zero."""
+    return factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
+
+
 def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Return the shift and root of a Gaussian's last components, given its first ones' offset."""
     known = offset.shape[-1]
-    head = factor[..., :known, :known]
-    head = head + torch.diag_embed((head.diagonal(0, -2, -1) == 0).to(head.dtype))
+    head = nonsingular(factor[..., :known, :known])
     return times(factor[..., known:, :known], solve(head, offset)), factor[..., known:, known:]
+
+
+def posterior_root(*slopes: Tensor, prior: float = 1.0) -> Tensor:
+    """Return the lower root of a covariance, given whitened readings and the prior's precision."""
+    unit = identity(slopes[0].shape[2], slopes[0])
+    rows = side_by_side(prior**0.5 * unit, *(slope.mT for slope in slopes))
+    return solve_columns(triangle(rows.flip(1)).flip(1, 2).mT, unit)
 
 
 def _widen(
@@ -84,7 +95,7 @@ def with_slack_gradient(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor
     full = total(factor.diagonal(0, 2, 3).eq(0).any(2), dtype=factor.dtype) == 0
     checks.expect(full, AT_ZERO.format("The predicted covariance"))
     unit = identity(len(slack), slack)
-    safe = factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
+    safe = nonsingular(factor)
     inverse = torch.linalg.solve_triangular(safe, unit, upper=False)
     return factor + safe @ ((inverse @ slack @ inverse.mT).tril() * (1 - unit / 2))
 

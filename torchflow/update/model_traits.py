@@ -16,7 +16,8 @@ class ModelTraits(NamedTuple):
         drawn: Whether each state is simply drawn from the dynamics, which leaves nothing to steer.
         discrete: Whether such a draw has no derivative either.
         networks: Whether any of its functions is too large to fuse, as a network is.
-        observed_by_network: Whether the observation function is one of those.
+        observed_by_network: Whether the observation function is one of those. Under Gaussian noise
+            it counts only if it has parameters, since a flow affords its Jacobian otherwise.
     """
 
     squares: bool

@@ -84,6 +84,7 @@ class Update:
     """
 
     slope_order = 1  # the highest derivative that ``slope`` takes
+    least_curvature = 0.0  # that ``linearise`` adds to JᵀJ, to keep it definite
 
     def __init__(self, fields: Fields, observation: UserFunction, space: Space) -> None:
         self.fields, self.observation, self.space = fields, observation, space

@@ -1,5 +1,6 @@
 """The law of the first state: a Gaussian, any distribution, or the caller's own particles."""
 
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -8,15 +9,18 @@ from torch.distributions import Distribution
 
 from ...inspection.family import Family, take_apart
 from ...inspection.packing import Given
-from ...numerics.collectives import take
+from ...numerics.collectives import in_python, take
 from ...numerics.internals import base_of
+from ...numerics.linalg import semidefinite_cholesky
 from ...numerics.randomness import Random
 from ...spaces.base import Space
 from ..constants import Constants, Setting
 from ..function_cache import FunctionCache
 from .base import Evaluate, Law, Prior, Shape
-from .distributions import gaussian
+from .distributions import gaussian, unwrapped
 from .parametric import ParametricLaw
+
+_DRAWS = 2**14  # that show the moments of a start which has no formula for them
 
 
 class StoredDistribution(nn.Module):
@@ -69,6 +73,23 @@ class Start(Law):
     def structure(self) -> Any:
         """What decides the first step's operations, apart from the shapes of the tensors."""
         return type(self), self.drawn, self.family and self.family.description
+
+    def as_gaussian(self, batch: int) -> tuple[Tensor, Tensor]:
+        """Return the mean ``(B or 1, 1, d)``, and a lower root of the covariance."""
+        if self.is_gaussian:
+            prior = self.prior(None, {}, 0, (batch, 1), None)
+            return prior.mean, prior.factor
+        if self.family and self.has_distribution and self.space.flat:
+            law, _ = self.distribution(None, {}, 0, (batch, 1), None)  # type: ignore[arg-type]
+            with suppress(NotImplementedError):
+                if not unwrapped(law).event_shape:
+                    mean, variance = (x.reshape(batch, 1, -1) for x in (law.mean, law.variance))
+                    return mean, variance.sqrt().diag_embed()
+        count, random = self.sizes[1] or _DRAWS, Random.private(self.state)
+        in_python("a start whose moments come from draws")
+        draws = self.prior(None, {}, 0, (batch, count), random).mean
+        mean, covariance = self.space.moments(draws, torch.full_like(draws[..., 0], 1 / count))
+        return mean[:, None], semidefinite_cholesky(covariance)[:, None]
 
     def require_sizes(self, shape: Shape) -> None:
         """Refuse numbers of sequences and of particles that the start is not for."""
