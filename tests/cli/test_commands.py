@@ -102,7 +102,7 @@ def test_the_unit_of_time_is_printed(times, printed, later, capsys):
 
 def test_a_lost_track_is_reported_by_its_line(capsys):
     Path("data.csv").write_text("=t,y\n" + "".join(f"{t},{t * t * 50}\n" for t in range(200)))
-    assert main(RUN) == 0
+    assert main([*RUN, "--proposal", "extended"]) == 0
     out, err = capsys.readouterr()
     assert re.search(r"Lost: 19\d of 200", out)
     assert len(re.findall(r"data.csv, line \d\d?, the track is lost.*--marginalise", err)) == 1
@@ -183,8 +183,8 @@ def test_a_killed_run_leaves_the_old_output(blow):
 @pytest.mark.parametrize(
     ("limit", "size", "option", "cause"),
     [
-        (resource.RLIMIT_FSIZE, 8000, "--seed=0", "cannot write out.csv"),
-        (resource.RLIMIT_DATA, 2**31, "--particles=40000000", "limit"),
+        (resource.RLIMIT_FSIZE, 8000, "--proposal=bootstrap", "cannot write out.csv"),
+        (resource.RLIMIT_DATA, 2**31, "--particles=400000000", "limit"),
     ],
     ids=["full disk", "capped memory"],
 )

@@ -56,7 +56,7 @@ def test_the_plain_call_compiles_for_a_long_series_and_gives_eagers_result():
 
 
 def test_many_particles_count_as_much_work():
-    assert routes(torchflow.textbook(walk(), BOOTSTRAP, 600_000), 1, Y) == [True]
+    assert routes(textbook(walk(), BOOTSTRAP, 600_000), 1, Y) == [True]
 
 
 def test_eager_stays_eager_in_a_copy_too():
@@ -84,7 +84,7 @@ def test_a_part_that_reaches_an_unknown_object_stays_eager(at_once):
     def choose(log_weights, generator):
         return torch.multinomial(log_weights.exp(), settings.count, True, generator=generator)
 
-    assert routes(torchflow.textbook(walk(), BOOTSTRAP, 10, resampling=choose), 1, Y) == [False]
+    assert routes(textbook(walk(), BOOTSTRAP, 10, resampling=choose), 1, Y) == [False]
 
 
 def test_steps_online_add_up(monkeypatch):

@@ -24,7 +24,7 @@ def gradient_errors(proposal, noise, count, runs, ready=lambda pf: pf, **options
     model = walk(
         transition=lambda x, u: u[0] * x, transition_cov=lambda x, u: u[1], observation_cov=noise**2
     )
-    pf = ready(torchflow.textbook(model, proposal, count, **options))
+    pf = ready(textbook(model, proposal, count, **options))
     total = pf(copies(y, runs), each.expand(10, -1, -1), seeded(1)).log_likelihood.sum()
     return torch.autograd.grad(total, each)[0] - exact, exact
 

@@ -20,7 +20,8 @@ NAMES = (
     "benchmark scaling compare_gradients soak networks "
     "recordings compare_pixels lost_tracks trust measles lorenz gaussians choosing "
     "grid_counts recovery dhaka marginalising twisting overheads flows "
-    "hand_loops compare_chorales compare_supervised attitude learn_attitude headings first_calls mapping"
+    "hand_loops compare_chorales compare_supervised attitude learn_attitude headings "
+    "first_calls mapping"
 )
 
 

@@ -24,7 +24,7 @@ def test_counts_by_twisted_gradients():
     slope = torch.stack(torch.autograd.grad(total, parameters, create_graph=True))
     rows = [torch.stack(torch.autograd.grad(s, parameters, retain_graph=True)) for s in slope]
     covariance = -torch.stack(rows).inverse()
-    assert fitted.converged and "twisted" in fitted.methods[0] and pf.num_particles == 100
+    assert fitted.converged and "twisted" in fitted.methods[0] and pf.num_particles == 1000
     assert slope @ covariance @ slope / 2 < 0.03
     assert abs(fitted.log_likelihood - total) < 4 * fitted.log_likelihood_error < 0.3
     torch.testing.assert_close(

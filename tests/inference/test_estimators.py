@@ -82,7 +82,7 @@ def test_a_simulator_and_a_score_in_float32():
 
 @torch.no_grad()
 def test_one_failure_leaves_the_others_as_they_were():
-    single = estimator(torchflow.textbook(walk(), torchflow.BootstrapProposal()), [0.0, 1])
+    single = estimator(textbook(walk(), torchflow.BootstrapProposal()), [0.0, 1])
     batched = single.batched({"transition_cov": tensor([1.0, 1])})
     found = []
     for other in 1.0, -1.0:

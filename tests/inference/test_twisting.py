@@ -10,7 +10,9 @@ from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 from experiments.exact.kalman import Linear
 from torchflow import twisted_log_likelihood
+from torchflow.core.filter import prepare_run
 from torchflow.inference import twisting
+from torchflow.smc.smoothing import smoothed_paths
 
 from ..support import NAN, assert_mean, assert_near, copies, disguised, random_linear, tensor, walk
 
@@ -197,7 +199,7 @@ def test_paths_weighted_by_their_likelihoods_are_the_smoothers(spoiled):
     system, y = Linear.scalar(), tensor([[0.3], [2.5], [NAN], [0.2]])
     pf, many = textbook(system.model(), None, 2), copies(y, 20_000)
     result = twisting.twisted_run(pf, many, None, seeded(0), keep_history=True)
-    paths = pf._paths(result, many, None, seeded(1), None, 1, "ancestral")[:, :, 0]
+    paths = smoothed_paths(prepare_run(pf, many, None), result, 1, "ancestral", seeded(1))[:, :, 0]
     weights = (result.log_likelihood - system.filter(y).log_likelihood).exp()
     assert_mean(weights[:, None] * paths, system.smooth(y).mean, dim=1)
 

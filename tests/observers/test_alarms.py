@@ -48,8 +48,10 @@ def test_a_constant_in_a_simulator_that_is_not_linear_gets_another_cure():
 
     parts = {"transition_cov": None, "transition_noise": 1, "observation": lambda x: x[0]}
     model = walk(initial_mean=tensor([0.0, 0]), transition=f, **parts)
-    with pytest.warns(torchflow.AccuracyWarning, match="collapsed.*a little noise"):
+    with pytest.warns(torchflow.AccuracyWarning, match="collapsed.*regularise='shrunk'"):
         textbook(model, torchflow.BootstrapProposal(), 20)(torch.zeros(80))
+    cured = textbook(model, torchflow.BootstrapProposal(), 20, regularise="shrunk")
+    assert not cured(torch.zeros(80)).collapsed.any()
 
 
 @pytest.mark.parametrize(

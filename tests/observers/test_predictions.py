@@ -128,7 +128,7 @@ def test_errors():
     with pytest.raises(ValueError, match="smooth"):
         pf(Y, keep_history=True).paths()
     with pytest.raises(ValueError, match="needs inputs"):
-        textbook(counted()).forecast(torchflow.textbook(walk()).step(0.0), 1)
+        textbook(counted()).forecast(textbook(walk()).step(0.0), 1)
 
 
 def test_the_distance_of_a_reading_counts_only_what_was_measured():

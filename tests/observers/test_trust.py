@@ -37,7 +37,7 @@ def test_the_worst_cases_warn_of_the_step_and_of_a_cure_that_works(
         found = pf(copies(y, 20), generator=seeded(0))
     off = (found.log_likelihood - exact).abs() > 10
     assert off.sum() >= 5 and found.unreliable[step:].amax(0).all()
-    assert found.log_likelihood_error[off].isnan().all()
+    assert found.state.log_likelihood_error[off].isnan().all()
     assert (found.covariance.diagonal(0, 2, 3) >= 0).all()
     with warnings.catch_warnings(action="error"):
         cured = textbook(system.model(), num_particles=1, marginalise="auto")(y)
@@ -82,13 +82,13 @@ def test_the_cure_is_the_one_for_the_model(cure):
 @pytest.mark.parametrize(
     "options", [{"moves": 1}, {"annealing": 1}, {"resampling_gradient": "transport"}], ids=str
 )
-def test_without_families_there_is_still_an_alarm_but_no_error(options):
+def test_without_families_there_is_still_an_alarm_but_one_run_has_no_error(options):
     pf = textbook(LAG.model(), torchflow.UnbiasedFlowProposal(2), 30, **options)
     with pytest.warns(AccuracyWarning):
         assert pf(LAG_Y, generator=seeded(0)).unreliable[-1] == 1
     pf.model = walk()
     found = pf(LAG_Y[:8], generator=seeded(0))
-    assert found.log_likelihood_error.isnan() and not found.unreliable.any()
+    assert found.state.log_likelihood_error.isnan() and not found.unreliable.any()
 
 
 @pytest.mark.filterwarnings("ignore::torchflow.AccuracyWarning")
@@ -115,7 +115,7 @@ def test_the_error_is_the_deviation_of_repeated_runs(options):
     model = Linear.scalar(A=0.9, Q=0.3).model()
     y = model.simulate(10 if options.get("ess_threshold") == 0 else 60, generator=seeded(0))[1]
     found = textbook(model, **options)(copies(y, 300), generator=seeded(0))
-    ratios = found.log_likelihood_error / found.log_likelihood.std()
+    ratios = found.state.log_likelihood_error / found.log_likelihood.std()
     assert 0.8 < ratios.median() < 1.25 and ((ratios > 1 / 1.5) & (ratios < 1.5)).sum() > 240
 
 
@@ -131,9 +131,9 @@ def test_the_error_is_the_same_online_compiled_and_in_training():
         compiled = pf.compile()(y, generator=seeded(0))
         for row in y:
             state = pf.step(row, state, generator=generator)
-    for other in waiting, compiled, state:
-        assert_near(other.log_likelihood_error, first.log_likelihood_error, 1e-9)
+    for other in waiting, compiled.state, state:
+        assert_near(other.log_likelihood_error, first.state.log_likelihood_error, 1e-9)
 
 
 def test_few_particles_cannot_tell():
-    assert textbook(walk(), num_particles=1)(torch.zeros(5)).log_likelihood_error.isnan()
+    assert textbook(walk(), num_particles=1)(torch.zeros(5)).state.log_likelihood_error.isnan()

@@ -35,9 +35,7 @@ def test_matches_the_kalman_filter_with_missing_entries(proposal, d, m, ready):
     _, y = system.model().simulate(4, generator=seeded(0))
     y[1, 0], y[2] = NAN, NAN
     exact = system.filter(y)
-    result = ready(torchflow.textbook(disguised(system), proposal, 400))(
-        copies(y, 16), generator=seeded(1)
-    )
+    result = ready(textbook(disguised(system), proposal, 400))(copies(y, 16), generator=seeded(1))
     assert_mean((result.log_likelihood - exact.log_likelihood).exp(), 1)
     assert_mean(result.mean, exact.mean, slack=0.01, dim=1)
     assert_mean(result.covariance, exact.covariance, slack=0.02, dim=1)

@@ -103,7 +103,7 @@ class Shifted(torchflow.Proposal):
 def test_a_tensor_in_a_closure_gets_its_gradient_too():
     gain = tensor(0.3).requires_grad_()
     proposal = Shifted(lambda update: gain * update.y)
-    expected = outcome(torchflow.textbook(walk(), proposal, 20), gain)
+    expected = outcome(textbook(walk(), proposal, 20), gain)
     pf = textbook(walk(), proposal, 20, checkpoint_every=3)
     torch.testing.assert_close([outcome(pf, gain), outcome(pf.compile(), gain)], [expected] * 2)
 
@@ -136,7 +136,7 @@ def test_a_compiled_run_follows_a_monitor_that_changes_the_proposal():
         return pf(gappy(), generator=seeded(0), monitor=monitor).mean
 
     pf = textbook(walk(), climbing(), 20)
-    found = run(torchflow.textbook(walk(), climbing(), 20).compile())
+    found = run(textbook(walk(), climbing(), 20).compile())
     torch.testing.assert_close(found, run(pf))
 
 

@@ -62,7 +62,7 @@ def assert_right(pf, truth):
 
 @ALL
 def test_lookahead(f):
-    assert_right(torchflow.textbook(model_of(f), lookahead=True), exact(f))
+    assert_right(textbook(model_of(f), lookahead=True), exact(f))
 
 
 @pytest.mark.parametrize("f", [gumbel, simulator])
@@ -82,7 +82,7 @@ def test_smoothing(f, method):
 
 @pytest.mark.parametrize("f", [gumbel, simulator])
 def test_fixed_lag_smoothing(f):
-    smoother = torchflow.FixedLagSmoother(torchflow.textbook(model_of(f), None, 200), 2)
+    smoother = torchflow.FixedLagSmoother(textbook(model_of(f), None, 200), 2)
     state, generator = None, seeded(0)
     for y in copies(Y[:, None], 30):
         state = smoother.step(y, state, INPUTS, generator)

@@ -95,7 +95,7 @@ def test_some_states_with_every_proposal(proposal):
 def test_options(options):
     system, flow = random_linear(1, 3, 2), torchflow.UnbiasedFlowProposal(2)
     options = {"marginalise": (1, 2)} | options
-    assert_unbiased(torchflow.textbook(partly_linear(system), flow, 60, **options), system)
+    assert_unbiased(textbook(partly_linear(system), flow, 60, **options), system)
 
 
 @pytest.mark.parametrize("method", ["exact", "mcmc", "ancestral"])
@@ -125,7 +125,7 @@ def test_steps_and_the_fixed_lag_smoother():
 def test_a_state_passes_between_filters_that_marginalise_differently(first, second):
     system = random_linear(2)
     y, generator = copies(gappy(system), 100), seeded(0)
-    one, other = (torchflow.textbook(system.model(), marginalise=m) for m in (first, second))
+    one, other = (textbook(system.model(), marginalise=m) for m in (first, second))
     found = other(y[2:], None, generator, state=one(y[:2], None, generator).state)
     assert_mean(found.mean[-1], system.filter(y[:, 0]).mean[-1], slack=0.01)
 

@@ -61,7 +61,7 @@ def check(pf):
 
 
 def test_mode_probabilities_match_enumeration(proposal):
-    check(torchflow.textbook(switching(disguise), proposal, 300))
+    check(textbook(switching(disguise), proposal, 300))
 
 
 @pytest.mark.parametrize("options", [{}, {"lookahead": True}, {"moves": 1}], ids=str)

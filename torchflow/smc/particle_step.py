@@ -33,6 +33,7 @@ from .resampling import transported
 from .sampler import ImportanceSampler, predict, require_weight
 from .weighted_particles import WeightedParticles, gather, settle
 
+_FLOW_WORK = 4  # over that of a proposal which linearises once
 _REGROWTH = (
     0.15  # of a kernel, that resampling gives back to Gaussians which splitting has narrowed
 )
@@ -121,7 +122,7 @@ class ParticleStep(FilterStep):
     @property
     def entries(self) -> int:
         if self.sampler.proposal.steers or self.bound.marginalised:
-            return super().entries
+            return super().entries * (_FLOW_WORK if isinstance(self.sampler.proposal, Flow) else 1)
         return self.count * (self.bound.dimension + math.prod(self.bound.shape))
 
     @property

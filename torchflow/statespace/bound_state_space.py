@@ -94,6 +94,11 @@ class BoundStateSpaceModel(BoundModel):
         self._batch = series.y.shape[1] if series else 1
         self._composed: dict[tuple[Law, bool], tuple[UserFunction, UserFunction]] = {}
 
+    def marginalise(self, components: Components, linearised: bool = False) -> None:
+        super().marginalise(components, linearised)
+        if linearised and self.chart:
+            self._in_tangents = self.chart.around(self.transition_mean)
+
     def admit(self, series: Series) -> None:
         self.sensor.admit(series)
         if len(series.y) and not series.first_step:
@@ -221,7 +226,7 @@ class BoundStateSpaceModel(BoundModel):
         shape = x.shape[0], x.shape[1]
         if self.chart and self.linearised:
             inputs = inputs | {Key.ANCHOR: x, Key.ORIGIN: prior.mean}
-            x, f, width = x.new_zeros(*shape, self.dimension), self.chart.around(f), self.dimension
+            x, f, width = x.new_zeros(*shape, self.dimension), self._in_tangents, self.dimension
         f, rows = f.taking(inputs, x)
         fields = Fields(x, Prior.at(x).factor, *unit_reading(width, x), rows, x)
         return UpdateBatch(fields, shape, f, EUCLIDEAN, self.cache.runner)
