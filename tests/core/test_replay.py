@@ -95,7 +95,7 @@ def outcome(pf, y, inputs):
     result = pf(y, inputs, seeded(1), keep_history=True)
     loss = result.log_likelihood.sum() + result.mean.sin().sum() + result.particles[3].sum()
     gradients = torch.autograd.grad(loss, [inputs, *pf.parameters()])
-    return {k: v for k, v in vars(result).items() if k != "state"}, gradients
+    return {k: v for k, v in vars(result).items() if k not in ("state", "_unread")}, gradients
 
 
 def assert_replayed(pf, caplog, gaps=True, backend=None):

@@ -78,7 +78,7 @@ def outcome(pf, y, inputs):
     loss = result.log_likelihood.sum() + result.mean.sin().sum() + result.covariance.sum()
     leaves = [inputs, *(p for p in (GAIN, y, *pf.parameters()) if p.requires_grad)]
     gradients = torch.autograd.grad(loss + result.particles[3].sum(), leaves, allow_unused=True)
-    kept = {k: v for k, v in vars(result).items() if k != "state"}
+    kept = {k: v for k, v in vars(result).items() if k not in ("state", "_unread")}
     return kept, result.state.particles, gradients
 
 

@@ -86,7 +86,7 @@ def test_a_simulator_on_a_batch_with_gaps_from_several_starts():
     linear = model(one, transition=lambda x: one * x)
     simulator = model(
         other,
-        transition=lambda x, noise: other * x + noise,
+        transition=lambda x, noise: other * x + noise.sinh().asinh(),  # not seen to be Gaussian
         transition_cov=None,
         transition_noise=1,
     )

@@ -125,6 +125,18 @@ def test_a_first_call_under_torch_func_and_one_without_values(name):
     assert with_data(name)[0].to("meta")(y.to("meta")).state.particles.shape == (30, 2)
 
 
+@pytest.mark.parametrize("backend", ["eager", "native"])
+def test_a_simulator_that_is_linear_in_its_noise_is_gaussian(backend):
+    A, kick = tensor([[1, 1], [0, 1]]), tensor([[0.05], [0.1]]).requires_grad_()
+    system = Linear(tensor([0, 0]), 1e4 * A @ A.mT, A, kick @ kick.mT, A[:1], ONE[None])
+    step = {"transition": lambda x, noise: A @ x + kick @ noise, "transition_noise": 1}
+    model = system.model(transition_cov=None, **step)
+    y = model.simulate(12, generator=seeded(0))[1]
+    found, exact = ParticleFilter(model).compile(backend)(y), system.filter(y)
+    assert miss(found, exact) == pytest.approx((0, 1, 0), abs=1e-6)
+    assert_near(*(torch.autograd.grad(r.log_likelihood, kick)[0] for r in (found, exact)), 1e-6)
+
+
 def test_the_gradient_in_a_variance_of_zero():
     q, y = tensor([[0.0]]).requires_grad_(), torch.arange(8.0)[:, None]
     system = Linear.scalar(Q=q)

@@ -125,7 +125,7 @@ def _carried(
 def _suits_kernels(bound: BoundModel, slow: Components) -> bool:
     """Return whether a linearised Gaussian would learn these states. It cannot learn a noise."""
     model = bound.submodels[0]
-    functions, small = model.dynamics.gaussian_functions(), bound.dimension <= _MOST_STATES
+    functions, small = model.gaussian_dynamics.gaussian_functions(), bound.dimension <= _MOST_STATES
     if bound.modes or not (functions and small and model.traits(False).differentiable):
         return False
     mean, noise = functions

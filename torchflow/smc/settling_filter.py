@@ -127,7 +127,7 @@ def _checked(name: str, value: Any) -> Any:
 def _require_kernels(bound: BoundModel, marginalise: Any) -> None:
     if marginalise:
         raise ValueError("regularise='linearised' carries every state. Leave out marginalise.")
-    gaussian = not bound.modes and bound.submodels[0].dynamics.gaussian_functions()
+    gaussian = not bound.modes and bound.submodels[0].gaussian_dynamics.gaussian_functions()
     if not (gaussian and bound.traits(starting=False).differentiable):
         raise ValueError(
             "regularise='linearised' needs Gaussian dynamics, no modes, and a sensor that can be "

@@ -202,5 +202,5 @@ def _needs_kernels(bound: BoundModel, laws: Laws) -> bool:
 
     A Gaussian about each particle can, and the draw from it keeps to the noiseless dynamics.
     """
-    gaussian = all(model.dynamics.gaussian_functions() for model in bound.submodels)
+    gaussian = all(model.gaussian_dynamics.gaussian_functions() for model in bound.submodels)
     return any(law.singular and not law.noiseless for law in laws) and gaussian

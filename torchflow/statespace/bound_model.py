@@ -107,6 +107,8 @@ class BoundModel(ABC):
         """Have particles carry these components as Gaussians."""
         for model in self, *self.submodels:
             model.marginalised, model.linearised = components, linearised
+        for submodel in self.submodels if components else ():
+            submodel.dynamics = submodel.gaussian_dynamics
 
     def reduced(self, problem: UpdateBatch) -> UpdateBatch:
         """Return updates with the same posteriors and evidence, which a flow may find easier."""

@@ -248,6 +248,11 @@ class BoundStateSpaceModel(BoundModel):
         return Prior.about(self.space, cloud.particles, cloud.covariance_factors)
 
     @cached_property
+    def gaussian_dynamics(self) -> Law:
+        """The dynamics in the form that particles which carry Gaussians need, if they have it."""
+        return self.dynamics.gaussian_form()
+
+    @cached_property
     def transition_mean(self) -> UserFunction:
         """The function that gives the next state's mean, if the dynamics are Gaussian."""
         functions = self.dynamics.gaussian_functions()

@@ -11,7 +11,7 @@ from .conversion import components_within
 
 def _obstacle(submodel: Any, states: Components) -> str | None:
     """Return why a bound ``StateSpaceModel`` is not linear and Gaussian in these components."""
-    parts, sensor = submodel.dynamics.gaussian_functions(), submodel.sensor
+    parts, sensor = submodel.gaussian_dynamics.gaussian_functions(), submodel.sensor
     if parts is None:
         return "transition's noise is not added and Gaussian"
     if set(states) & set(submodel.space.curved):

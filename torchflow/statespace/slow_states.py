@@ -23,7 +23,7 @@ def slow_states(bound: BoundStateSpaceModel) -> Components:
     It follows the covariance of the model as linearised at its start, with inputs of one. So it
     reads no data, and gives the same on every rank of a distributed job.
     """
-    if not bound.dynamics.gaussian_functions():
+    if not bound.gaussian_dynamics.gaussian_functions():
         return noiseless_states(bound)
     with bound.cache.aside(compiled=False):
         P, A, Q, H = _linearised(bound)
@@ -52,7 +52,7 @@ def _linearised(bound: BoundStateSpaceModel) -> list[Tensor]:
     def slope(values: Tensor, within: Space) -> Tensor:
         return within.difference(values[0, 1:], values[0, :1]).mT / (_REACH * scales)
 
-    moved = bound.dynamics.prior(points, inputs, 1, (1, len(steps)), None)
+    moved = bound.gaussian_dynamics.prior(points, inputs, 1, (1, len(steps)), None)
     sensor = scales.new_zeros(1, len(scales))
     if bound.knows_shape and (seen := bound.observation.moments(points, inputs, 0)):
         noise, sensor = seen.root[0, 0], slope(seen.mean, bound.observation_space)

@@ -201,6 +201,10 @@ class Law:
         """Return the mean and, unless it is fixed, the covariance; None if it is not Gaussian."""
         return None
 
+    def gaussian_form(self) -> "Law":
+        """Return the same law with ``gaussian_functions``, if it can be so written; else itself."""
+        return self
+
     def moments_function(self, others: str) -> UserFunction:
         """Return the function of a state that gives the means, and then the (co)variances.
 
