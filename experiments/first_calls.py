@@ -60,8 +60,8 @@ def main(argv: list[str] | None = None) -> None:
         times = [experiment.measure(f"time {seed}", seconds, seed) for seed in seeds[:_TIMED]]
         ratios = sorted(plain / other for plain, other in times)
         row = [1e3 * statistics.median(plain for plain, _ in times), statistics.median(ratios)]
-        header = "Median, ms", "Median over the textbook's", "Greatest"
-        experiment.table("A compiled call", header, [[*row, ratios[-1]]])
+        titles = "Median, ms", "Median over the textbook's", "Greatest"
+        experiment.table("A compiled call", titles, [[*row, ratios[-1]]])
 
 
 if __name__ == "__main__":

@@ -43,6 +43,11 @@ def models(steps: int) -> dict[str, Any]:
     poisson = {"observation": lambda x: torch.distributions.Poisson(3 * x.exp())}
     walk = Linear.scalar().model()
     counts = Linear.scalar(A=0.9, Q=0.09).model(**poisson, observation_cov=None)
+    scored = Linear.scalar().model(
+        observation=None,
+        observation_cov=None,
+        observation_log_prob=lambda y, x: -50 * (y - x).square().sum(),
+    )
     long, y = (walk.simulate(n, generator=seeded(0))[1] for n in (10 * steps, steps))
     tracked = {name: scenario(name, 0, steps // 2, 1) for name in ("open", "rugged", "arm")}
     flow = UnbiasedFlowProposal(8)
@@ -52,6 +57,7 @@ def models(steps: int) -> dict[str, Any]:
         "walk, multinomial": (walk, y, None, 100, {"resampling": "multinomial"}),
         "walk, threshold 0.5": (walk, y, None, 100, {"ess_threshold": 0.5}),
         "walk, look-ahead": (walk, y, None, 100, {"lookahead": True}),
+        "walk, precise, by log density": (scored, y, BootstrapProposal(), 100, {}),
         "counts": (counts, counts.simulate(steps, generator=seeded(0))[1], None, 100, {}),
     } | {
         name: (model, seen[:, 0], flow, 1000, {"marginalise": "auto"})
@@ -65,8 +71,11 @@ def repeated(experiment: Experiment, case: Any, runs: int) -> list[Any]:
     model, y, proposal, count, settings = case
     pf = experiment.filter(model, proposal, 10 if experiment.quick else count, **settings)
     found = pf(y[:, None].expand(-1, runs, -1), generator=seeded(1, experiment.device))
-    spread, told = found.log_likelihood.std(), found.log_likelihood_error
-    ratios = (told / spread).nanquantile(told.new_tensor([0.05, 0.5, 0.95]))
+    spread = found.log_likelihood.std()
+    told = pf(
+        y[:, None].expand(-1, -(-runs // 20), -1), generator=seeded(2, experiment.device)
+    ).log_likelihood_error
+    ratios = (told / spread).nanquantile(told.new_tensor([0, 0.5, 1]))
     return [count, float(spread), *ratios.tolist(), int(told.isnan().sum())]
 
 
@@ -88,8 +97,8 @@ def main(argv: list[str] | None = None) -> None:
         [name, *experiment.measure(name, repeated, experiment, case, 2 if quick else 200)]
         for name, case in chosen
     ]
-    titles = "Model", "Particles", "Deviation over runs", "5%", "Median", "95%", "NaN"
-    experiment.table("The reported error, over the deviation of 200 runs", titles, rows)
+    titles = "Model", "Particles", "Deviation over runs", "Least", "Median", "Greatest", "NaN"
+    experiment.table("The error that 10 runs report, over the deviation of 200", titles, rows)
 
 
 if __name__ == "__main__":

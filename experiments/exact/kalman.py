@@ -66,6 +66,7 @@ class Linear:
                 distance = residual @ torch.linalg.solve(spread, residual)
                 total = total - (distance + (2 * torch.pi * spread).logdet()) / 2
                 mean, covariance = mean + gain @ residual, covariance - gain @ spread @ gain.mT
+            covariance = (covariance + covariance.mT) / 2  # or rounding may grow without bound
             means.append(mean)
             covariances.append(covariance)
         return Exact(torch.stack(means), torch.stack(covariances), total)
