@@ -6,6 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from torchflow.cli.dates import moment
 from torchflow.cli.recording import Recording
 from torchflow.cli.table import Table
 
@@ -42,6 +43,10 @@ SPELLINGS = {
             "cp1252",
         )
     },
+    "negatives in brackets": CLEAN.replace("-3.25", "(3.25)"),
+    "a trailing minus": CLEAN.replace("-3.25", "3.25-"),
+    "units, with none for the time": CLEAN.replace("u\n", "u\n,m,m/s\n"),
+    "a row of groups above": ",Sensor,\n" + CLEAN,
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),
     "tabs": CLEAN.replace(",", "\t"),
@@ -165,3 +170,19 @@ def test_a_damaged_row_is_not_taken_for_units(row, tmp_path):
     (path := tmp_path / "units.csv").write_text(f"t,y\n{row}\n1,2\n")
     with pytest.raises(ValueError, match="is not a finite number"):
         Recording(path, ["y"], time="t")
+
+
+def test_a_header_of_two_rows_names_a_column_by_both(tmp_path):
+    content = "Time;Force;;Rate;\n;X;Y;X;Y\n0;1;2;3;4\n2;5;6;7;8\n"
+    names = {"observations": ["Rate Y", "force_x"], "inputs": [], "time": "Time"}
+    assert read(tmp_path, content, **names) == [([4, 1], [0]), ([8, 5], [2])]
+
+
+def test_a_first_row_that_may_number_the_columns_is_refused(tmp_path):
+    with pytest.raises(ValueError, match="line 2.*negative, or may number"):
+        read(tmp_path, CLEAN.replace("u\n", "u\n(1),(2),(3)\n"))
+
+
+@pytest.mark.parametrize(("text", "year"), [("0001-01-01", 1), ("1/2/76", 1976), ("1/2/68", 2068)])
+def test_a_year_does_not_depend_on_todays_date(text, year):
+    assert moment(text, "dmy").date.year == year

@@ -34,6 +34,7 @@ _NUMBERS = {
     )
     for mark, other in (".,", ",.")
 }
+_NEGATIVE = re.compile(r"^(?:\( ?([\d.,].*?) ?\)|([\d.,].*[\d.,]|\d)-)$")  # as accountants write it
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?([.,]\d+)?")
 _UNIT = re.compile(
     r"[\[(].{0,30}[\])]|(?:1/|10\^|[^\W\d]|[%°$€£‰])(?:[^\d]|(?<=[^\d\s])-?\d(?!\d)){0,23}"
@@ -51,7 +52,7 @@ def clean(text: str) -> str:
 
 def exact_number(text: str, mark: str) -> Decimal | None:
     """Read a number whose decimal mark is ``mark``. Return None if it is not one."""
-    text = clean(text)
+    text = _NEGATIVE.sub(r"-\1\2", clean(text))
     if not (match := _NUMBERS[mark].fullmatch(text)):
         return None
     return Decimal(text.replace(match["gap"] or " ", "").replace(",", "."))

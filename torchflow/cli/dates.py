@@ -15,6 +15,7 @@ from .cells import clean
 
 EPOCH, NO_YEAR = datetime(1970, 1, 1), 2000
 
+_PIVOT = 69  # the least two-digit year that is of the 1900s, as in POSIX
 _NAMES = parserinfo()
 _RESPELT = [  # as cameras, file names and ISO's basic form have them
     (re.compile(pattern, re.IGNORECASE), usual)
@@ -93,7 +94,8 @@ def _date(text: str, order: str, timed: bool) -> tuple[datetime, str] | None:
     fields = dict(zip(roles, numbers, strict=True))
     if any(len(text) not in (1, 2, 4 if role == "y" else 2) for role, text in fields.items()):
         return None
-    year = _NAMES.convertyear(int(fields["y"])) if "y" in fields else NO_YEAR
+    year = int(written := fields.get("y", str(NO_YEAR)))
+    year += 0 if len(written) == 4 else 1900 if year >= _PIVOT else 2000
     try:
         date = datetime(
             year, months[0] if months else int(fields.get("m", 1)), int(fields.get("d", 1))

@@ -15,6 +15,7 @@ MAX_LINE = 1_000_000  # characters
 _HEADER_WITHIN = 200  # lines
 _DELIMITERS = ",;\t| "
 _COMMENT = re.compile(r"#(\s|[a-z]{2}|$)|```")  # not #N/A, #DIV/0! or ####
+_NUMBERED = re.compile(r"\(\d\d?\)")  # a column's number, the unit 1, or a negative
 # Other code pages cannot be told apart by a few names among numbers, so they must be named.
 _ENCODINGS = "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"
 
@@ -44,8 +45,26 @@ def _are_units(cells: list[str], wanted: list[str], complete: bool) -> bool:
     if complete and not present:  # only columns that are not wanted have units
         present = [cell for cell in cells if not is_missing(cell)]
     dashes = complete and set(wanted) <= set("-–—")
-    numbers = any(exact_number(cell, ".") is not None for cell in cells)
+    numbers = any(
+        exact_number(cell, ".") is not None and not _NUMBERED.fullmatch(cell) for cell in cells
+    )
     return (bool(present) or dashes) and all(map(is_unit, present)) and not numbers
+
+
+def _under(groups: list[str], cells: list[str], wanted: set[str]) -> list[str]:
+    """Return a header's names, led by those of the row above if that groups the columns.
+
+    A group reaches over the empty cells after it. A name that is wanted as it stands is kept.
+    """
+    names, grouped = [*map(_plain, cells)], len(groups) == len(cells) > 1
+    if not grouped or any(exact_number(cell, ".") is not None for cell in groups + cells):
+        return cells
+    heads: Iterator[str] = itertools.accumulate(groups, lambda head, cell: cell.strip() or head)
+    joined = [f"{head} {cell.strip()}".strip() for head, cell in zip(heads, cells, strict=True)]
+    return [
+        cell if name in wanted and names.count(name) == 1 else both
+        for cell, name, both in zip(cells, names, joined, strict=True)
+    ]
 
 
 class Table:
@@ -68,10 +87,15 @@ class Table:
         wanted = {_plain(name) for name in names}
         best: tuple[tuple[int, int], list[str]] = (0, 0), []
         self.encoding = encoding or _encoding_of(path)
-        for number, line in enumerate(itertools.islice(self._lines(), _HEADER_WITHIN), 1):
+        lines = itertools.pairwise(
+            itertools.chain([""], itertools.islice(self._lines(), _HEADER_WITHIN))
+        )
+        for number, (above, line) in enumerate(lines, 1):
             for delimiter in _DELIMITERS:
                 self.header_line, self.delimiter = number, delimiter
                 cells = self._split(line)
+                both = _under(self._split(above), cells, wanted)
+                cells = both if wanted <= {*map(_plain, both)} else cells
                 found = wanted & {_plain(cell) for cell in cells}
                 if found == wanted and (delimiter != " " or self._spaced(line)):
                     self.header = cells
@@ -109,6 +133,11 @@ class Table:
             wanted = [cells[index] for index in self.columns]
             first = not started and self.units_line in (None, line)
             if first and _are_units(cells, wanted, self.complete):
+                if all(map(_NUMBERED.fullmatch, filter(None, cells))):
+                    raise ValueError(
+                        f"{self.path}, line {line}: numbers in brackets may be negative, or may "
+                        "number the columns. Write them with a minus sign, or delete the row."
+                    )
                 self.units_line = line
                 continue
             started = True
@@ -171,7 +200,8 @@ class Table:
         if len(matches) > 1:
             raise ValueError(
                 f"{self.path}, line {self.header_line}: columns {matches[0] + 1} and "
-                f"{matches[1] + 1} are both named {name!r}. Rename one."
+                f"{matches[1] + 1} are both named {name!r}. Rename one; or, under a row of groups, "
+                "put the group's name first."
             )
         return matches[0]
 
