@@ -1,6 +1,7 @@
 """Some of a model's tensors as one vector of numbers that are free of constraints."""
 
 import itertools
+import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -60,6 +61,13 @@ def _described(part: Any) -> Any:
     return [*map(_described, part)] if isinstance(part, list | tuple) else part
 
 
+def transform_for(support: Constraint) -> Transform:
+    """Return the map from free numbers onto a set."""
+    if support is constraints.simplex:
+        return _StickBreaking()
+    return (transform_to if support in _TRIANGULAR else biject_to)(support)
+
+
 def labels_of(name: str, shape: torch.Size) -> list[str]:
     """Return a name for each entry of a tensor, such as ``weight[0, 1]``."""
     return [f"{name}{list(index) or ''}" for index in itertools.product(*map(range, shape))]
@@ -88,8 +96,7 @@ class Coordinates:
             learnable = isinstance(model.get_submodule(path), LearnableCovariance)
             while isinstance(support, constraints.independent):
                 support = support.base_constraint
-            transform = (transform_to if support in _TRIANGULAR else biject_to)(support)
-            transform = _StickBreaking() if support is constraints.simplex else transform
+            transform = transform_for(support)
             start, live = transform.inv(value).clone(), None
             if support in _TRIANGULAR or (learnable and own == "mixing" and not support.event_dim):
                 live = torch.ones_like(start).tril(-learnable).flatten().nonzero()[:, 0]
@@ -122,6 +129,21 @@ class Coordinates:
         """Return the named values, with the leading axes and the dtype of ``points``."""
         free = self.unconstrained(points)
         return {k: self.blocks[k].transform(v.clone()).to(points.dtype) for k, v in free.items()}
+
+    def log_jacobian(self, points: Tensor) -> Tensor:
+        """Return the log volume ``(C,)`` that ``decode`` gives to a unit volume at ``(C, k)``."""
+        terms = []
+        for block, free in zip(
+            self.blocks.values(), self.unconstrained(points).values(), strict=True
+        ):
+            if (image := block.transform.codomain) in _TRIANGULAR:  # torch has no formula for these
+                logs, size = free.diagonal(0, -2, -1), free.shape[-1]
+                powers = size + 1 - torch.arange(size, device=free.device)
+                term = logs if image is constraints.lower_cholesky else powers * logs + math.log(2)
+            else:
+                term = block.transform.log_abs_det_jacobian(free, block.transform(free.clone()))
+            terms.append(term.reshape(len(points), -1).sum(1))
+        return torch.stack(terms).sum(0)
 
     def encode(self, values: Values) -> Tensor:
         """Return the point ``(k,)`` of one set of values."""

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
-from torch.distributions import Distribution, biject_to
+from torch.distributions import Distribution
 from tqdm.auto import trange
 
 from ..core.filter import Filter, prepare_run
@@ -23,7 +23,7 @@ from ..smc.particle_filter import ParticleFilter
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import is_linear_gaussian
 from ..statespace.swapping import named_tensors
-from .coordinates import Coordinates
+from .coordinates import Coordinates, transform_for
 from .estimators import Estimator
 from .mixing import warn_unless_mixed
 from .twisting import REFINEMENTS
@@ -47,14 +47,15 @@ class Chains:
     paths: Tensor | None = None
 
     def to_arviz(self) -> Any:
-        """Return an ArviZ ``InferenceData``. This needs the ``arviz`` package."""
+        """Return the chains for the ``arviz`` package: its ``InferenceData``, or a ``DataTree``."""
         import arviz
 
         groups = {"posterior": self.posterior, "sample_stats": self.sample_stats}
         arrays: dict[str, Any] = {
             k: {n: v.numpy() for n, v in g.items()} for k, g in groups.items()
         }
-        return arviz.from_dict(**arrays)
+        old = arviz.__version__.startswith("0.")
+        return arviz.from_dict(**arrays) if old else arviz.from_dict(arrays)
 
 
 def _moved(prior: Distribution, device: torch.device) -> Distribution:
@@ -78,7 +79,7 @@ class _Space:
         for name, prior in self.priors.items():
             shape = known[name].shape
             fits = prior.batch_shape + prior.event_shape in (shape, prior.event_shape)
-            if not (fits and biject_to(prior.support).inv(known[name]).isfinite().all()):
+            if not (fits and transform_for(prior.support).inv(known[name]).isfinite().all()):
                 raise ValueError(
                     f"The prior of {name} must suit its shape {tuple(shape)}, and have its "
                     "current value, where the chains start, inside its support."
@@ -112,11 +113,11 @@ class _Space:
 
     def decode(self, points: Tensor) -> tuple[dict[str, Tensor], Tensor]:
         """Return the named values and log prior density of unconstrained ``points (C, k)``."""
-        values, log_prior = self.coordinates.decode(points), points.new_zeros(len(points))
-        for name, free in self.coordinates.unconstrained(points).items():
-            stretch = self.coordinates.blocks[name].transform.log_abs_det_jacobian
-            for term in self.priors[name].log_prob(values[name]), stretch(free, values[name]):
-                log_prior = log_prior + term.reshape(len(points), -1).sum(1)
+        values, log_prior = self.coordinates.decode(points), self.coordinates.log_jacobian(points)
+        for name, value in values.items():
+            log_prior = log_prior + self.priors[name].log_prob(value).reshape(len(points), -1).sum(
+                1
+            )
         return values, log_prior
 
 
