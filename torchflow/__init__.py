@@ -32,7 +32,7 @@ from .report.monitor import TensorBoardMonitor
 from .report.plot import plot
 from .smc.importance_sampling import ImportanceSample, importance_sample
 from .smc.particle_filter import ParticleFilter
-from .statespace.covariances import LearnableCovariance
+from .statespace.covariances import LearnableCovariance, stationary_cov
 from .statespace.model import StateSpaceModel
 from .statespace.switching import SwitchingModel
 
@@ -76,5 +76,6 @@ __all__ = [
     "pmmh",
     "rank_generator",
     "spaces",
+    "stationary_cov",
     "twisted_log_likelihood",
 ]

@@ -38,9 +38,9 @@ def test_without_truth_predictions_are_scored_and_failures_are_rows():
     model = walk(observation=lambda x, u: D.Cauchy(x + u["bias"], 0.1), observation_cov=None)
     y = tensor([0, 0.3, 9, NAN, 0.5, 0.2, 0.1, 0.4])
     table = torchflow.compare(model, y, {"bias": 0.1}, seconds=30, generator=seeded(0))
-    assert isinstance(best := table.best(), torchflow.ParticleFilter) and best.model is model
+    assert (best := table.best()).model is model and table.rows[0].checked
     assert_near(-best(y, {"bias": 0.1}, seeded(0)).log_likelihood / 8, table.rows[0].error, 0.15)
-    assert "-log p(y)" in repr(table) and "GaussianFilter(model): At step 0" in repr(table)
+    assert "-log p(y)" in repr(table) and "heavy tails" in repr(table)
 
 
 def test_with_truth_and_a_limit_on_speed():

@@ -246,6 +246,14 @@ def test_two_runs_in_one_folder_of_logs_stay_apart():
     assert folders == ["logs", "logs/run-2", "logs/run-3"]
 
 
+@pytest.mark.parametrize("kind", ["gaussian", "particle"])
+def test_a_kalman_filters_forecast_is_exact(kind):
+    assert main([*RUN, "--filter", kind, "--forecast", "1"]) == 0
+    last = list(csv.DictReader(Path("out.csv").read_text().splitlines()))[-1]
+    expected = [0.5 + k * 1.6448536 * 18**0.5 for k in (0, -1, 1)]
+    assert [float(last[f"y_{k}"]) for k in ("mean", "5%", "95%")] == pytest.approx(expected)
+
+
 def test_a_forecast_of_months_gives_the_model_each_months_length():
     Path("data.csv").write_text("=t,y\n2023-12-01,1\n2024-01-01,1\n")
     assert main([*RUN, "--marginalise", "--forecast", "2"]) == 0

@@ -40,6 +40,15 @@ def test_fit_saves_what_run_takes(capsys):
         assert float(Path("out.csv").read_text().split()[1].split(",")[0]) == pytest.approx(3, 1e-4)
 
 
+def test_a_finished_fit_is_saved_before_a_profile_is_interrupted(monkeypatch):
+    def interrupt(*_, **__):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("torchflow.Fit._profile_limits", interrupt)
+    assert main([*FIT, "--out", "fit.json", "--profile"])
+    assert json.loads(Path("fit.json").read_text())["converged"]
+
+
 @pytest.mark.parametrize(
     ("content", "message"),
     [

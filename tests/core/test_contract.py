@@ -147,5 +147,6 @@ def test_nothing_is_made_on_a_default_device_and_no_step_waits_for_one(kind, mon
         with Operations() as mode, torch.device("meta"):
             assert filtered(y[:steps], u[:steps], generator).mean.is_cpu
         reads.append(mode.reads)
-    assert reads[2] == reads[3]
+    looks = getattr(filtered, "method", "") == "posterior" and filtered.components == 1
+    assert reads[3] - reads[2] == 2 * looks  # at each step, whether to start again
     assert filtered.to("meta")(y, u).covariance.is_meta

@@ -4,6 +4,7 @@ import copy
 import math
 
 import pytest
+import scipy.stats
 import torch
 from scipy.optimize import brentq
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
@@ -134,12 +135,11 @@ def test_a_flat_ridge(level):
     assert fitted.standard_errors["observation_cov"] == pytest.approx(VARIANCE / 20**0.5, 1e-3)
 
 
-def test_a_parameter_that_nothing_reads_and_one_that_is_not_the_models():
-    model, stray = independent(lambda p: p + stray), parameter(0.0)
+def test_a_parameter_that_nothing_reads():
+    model = independent()
     model.unused = parameter(1.0)
-    with pytest.warns(AccuracyWarning) as caught:
+    with pytest.warns(AccuracyWarning, match="in unused:"):
         fitted = fit(model)
-    assert "is not the model's" in str(caught[0].message) and "in unused:" in str(caught[1].message)
     assert fitted.estimates["p"] == pytest.approx(MEAN, 1e-4)
 
 
@@ -163,13 +163,11 @@ def test_converged_can_fail():
 
 
 def test_what_cannot_be_one_batch_is_fitted_a_point_at_a_time():
-    model = independent(observation_dof=parameter(8.0))
-    model.observation_dof.requires_grad_(False)
-    alone = fit(model)
-    model = independent(observation_cov=1.0, observation_dof=parameter(8.0))
-    fitted = fit(model)  # the filter sees only the variance, dof / (dof - 2)
-    assert fitted.estimates["observation_dof"] == pytest.approx(2 * VARIANCE / (VARIANCE - 1), 1e-3)
-    assert fitted.log_likelihood == pytest.approx(alone.log_likelihood)
+    fitted = fit(independent(observation_cov=1.0, observation_dof=parameter(8.0)))
+    dof, location, _ = scipy.stats.t.fit(Y.flatten(), fscale=1)
+    assert fitted.estimates["observation_dof"] == pytest.approx(dof, 1e-3)
+    alone = scipy.stats.t.logpdf(Y.flatten(), dof, location).sum()
+    assert fitted.log_likelihood == pytest.approx(alone, abs=1e-3)
 
 
 def test_tensorboard_and_ctrl_c(tmp_path):

@@ -18,11 +18,14 @@ MEMBERS = torch.randn(6, 4, dtype=torch.float64, generator=seeded(0))
 
 
 @pytest.mark.parametrize("width", [2, 9])
-def test_an_update_is_kalmans_for_the_members_inflated_moments(width):
+def test_an_update_is_kalmans_for_inflated_moments_but_widens_no_state(width):
     system, y = random_linear(0, 4, width), torch.ones(1, width).double()
     system.m, system.P = MEMBERS.mean(0), 1.21 * MEMBERS.mT.cov()
     found = EnsembleFilter(system.model(), 6, inflation=1.1)(y, initial=MEMBERS)
-    for name, expected in vars(system.filter(y)).items():
+    exact = system.filter(y)
+    kept = (MEMBERS.var(0) / exact.covariance[0].diagonal()).clamp_max(1).sqrt()
+    exact.covariance = kept[:, None] * exact.covariance * kept
+    for name, expected in vars(exact).items():
         assert_near(getattr(found, name), expected, 1e-10)
 
 
@@ -81,11 +84,19 @@ def test_it_serves_a_sampler_and_counts():
         ({"taper": [[2.0]]}, {}, "from 0 to 1"),
         ({"taper": torch.ones(2, 2)}, {}, r"needs \(d, m\), which is \(1, 1\)"),
         ({}, {"observation_cov": 0.0}, "GaussianFilter"),
+        ({}, {"observation_dof": 3.0}, "heavy tails.*GaussianFilter"),
+        ({}, {"observation": lambda x: D.StudentT(3, x), "observation_cov": None}, "heavy tails"),
+        (
+            {},
+            {"observation": lambda x: 0 * x, "observation_cov": lambda x, u: x.exp()},
+            "never move",
+        ),
+        ({}, {"initial_cov": torch.inf}, "variance of inf"),
         ({}, {"observation": torch.sqrt}, "At step 0.*ParticleFilter"),
     ],
 )
 def test_refusals(options, changes, message):
-    with pytest.raises(ValueError, match=message):
+    with pytest.raises((ValueError, TypeError), match=message):
         EnsembleFilter(walk(**changes), **options)([1.0])
 
 
@@ -101,3 +112,65 @@ def test_a_count_far_from_its_prediction_is_not_overshot(count, taper):
     exact = (count * grid - grid.exp() - grid**2 / 8).softmax(0) @ grid
     result = EnsembleFilter(model, 500, taper=taper)([[count]], generator=seeded(0))
     assert abs(result.mean[0] - exact) < 0.5  # a quarter of the prior's deviation
+
+
+@pytest.mark.parametrize("size", [3, 45])
+def test_by_default_it_is_the_kalman_filter_on_a_linear_model(size):
+    system = random_linear(1, size, 2)
+    y = system.model().simulate(6, generator=seeded(0))[1]
+    y[2, 0], y[3] = NAN, NAN
+    found = EnsembleFilter(system.model())(y)
+    for name, expected in vars(system.filter(y)).items():
+        assert_near(getattr(found, name), expected, 1e-6)
+
+
+def test_a_taper_of_ones_leaves_the_likelihood_as_it_is():
+    model = (system := random_linear(0, 4, 3)).model(observation_cov=tensor([0.5, 1, 2]))
+    system.R, y = tensor([0.5, 1, 2]).diag(), model.simulate(12, generator=seeded(0))[1]
+    y[3, 1] = NAN
+    found = EnsembleFilter(model, taper=torch.ones(4, 3))(y)
+    assert_near(found.log_likelihood, system.filter(y).log_likelihood, 1e-6)
+
+
+@pytest.mark.parametrize("options", [{}, {"inflation": 1.05, "taper": [[1.0], [0.0]]}])
+def test_it_keeps_the_spread_of_a_state_that_nothing_observes(options):
+    model = walk(initial_mean=tensor([0, 0]), transition_cov=[1.0, 0], observation=lambda x: x[0])
+    found = EnsembleFilter(model, **options).compile("eager")(torch.zeros(100).double())
+    assert_near(found.covariance[-1, 1, 1], 1, 1e-6)
+
+
+def test_twin_sensors_of_a_vague_state_in_float32():
+    model = walk(initial_cov=1e6, observation=lambda x: x.expand(2), observation_cov=0.01).float()
+    found = EnsembleFilter(model)([[5.1, 4.9]])
+    assert_near(torch.cat([found.mean, found.covariance[0].sqrt()]), [5, 0.005**0.5], 1e-3)
+
+
+def test_the_likelihood_of_rare_counts_is_the_laws_own():
+    model = walk(
+        transition=lambda x: 0.9 * x,
+        transition_cov=0.1,
+        observation=lambda x: D.Poisson((x - 2).exp()),
+        observation_cov=None,
+    )
+    y = model.simulate(60, generator=seeded(0))[1]
+    found = EnsembleFilter(model, 200).compile("eager")(y, generator=seeded(0))
+    assert_near(found.log_likelihood, torchflow.GaussianFilter(model)(y).log_likelihood, 1)
+
+
+def test_without_history_a_large_covariance_is_of_a_second_run_that_must_agree():
+    model, y = lorenz.model(50), torch.zeros(3, 50)
+    ef = EnsembleFilter(model, 5)
+    kept, first, second = (ef(y, generator=seeded(0), keep_history=k) for k in (True, False, False))
+    assert torch.equal(first.covariance, kept.covariance)
+    model.observation_cov = 9.0
+    with pytest.raises(ValueError, match="keep_history=True"):
+        second.covariance  # noqa: B018
+
+
+def test_too_many_members_and_smoothing_are_refused():
+    with pytest.raises(MemoryError, match="Lower num_members"):
+        EnsembleFilter(walk(), 10**11)([0.0])
+    with pytest.raises(ValueError, match="taper, or name num_members"):
+        EnsembleFilter(lorenz.model(600))(torch.zeros(1, 600))
+    with pytest.raises(TypeError, match="no smoother"):
+        EnsembleFilter(walk()).smooth([0.0])

@@ -98,3 +98,18 @@ def test_the_command_line_measures_the_angle_whatever_the_truths_sign(tmp_path, 
     assert f"RMSE: {math.radians(recording.score(means)):.4g}" in capsys.readouterr().out
     assert main([*command, *more, "--truth", ",".join(names[10:13])]) == 1
     assert "have a meaning only together" in capsys.readouterr().err
+
+
+def test_readings_at_rest_set_the_units_and_others_are_refused():
+    rest, rates = torch.tensor([0, 0, 9.81, 0, 27, -36]).double(), torch.full((5, 3), 0.5)
+    units = torch.tensor([9.81] * 3 + [45] * 3).double()
+    usual, other = (torchflow.models.attitude(rest / k, interval=0.1) for k in (1, units))
+    y = usual.simulate(5, inputs=rates)[1]
+    found = [
+        torchflow.GaussianFilter(m)(v, rates).mean for m, v in ((usual, y), (other, y / units))
+    ]
+    torch.testing.assert_close(*found, atol=1e-6, rtol=0)
+    unknown = torchflow.GaussianFilter(torchflow.models.attitude(interval=0.1))
+    for readings, turns, words in (y / units, rates, "accelerometer"), (y, 200 * rates, "rad/s"):
+        with pytest.raises(ValueError, match=words):
+            unknown(readings, turns)

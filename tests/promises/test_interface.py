@@ -24,7 +24,10 @@ COMMANDS = [key for key in RECORDS if key not in NAMES]
 WITHDRAWN = {"drjit"}
 GONE = {"python -m experiments.fit_volatility": ["--epochs", "--no-compile"]}
 SETTLED_LATER = "--particles", "--proposal"  # by the command, as tests/cli checks
-LEFT_OUT = ["num_particles", "ess_threshold", "lookahead", "marginalise"]  # see CHANGELOG.md
+LEFT_OUT = {  # see CHANGELOG.md
+    "torchflow.ParticleFilter": ["num_particles", "ess_threshold", "lookahead", "marginalise"],
+    "torchflow.EnsembleFilter": ["num_members"],
+}
 INTERNAL = ("prepare",)  # docs/reference.md does not name it
 
 
@@ -69,7 +72,9 @@ def test_signatures_are_only_extended(key, today):
         if parameters is None:
             assert now is None, member
         elif member not in INTERNAL:
-            excused = LEFT_OUT if (name, member) == ("torchflow.ParticleFilter", "__init__") else []
+            if parameters[:1] and parameters[0][:2] == ["arguments", "VAR_POSITIONAL"]:
+                parameters = RECORDS[key.replace(name, "torchflow.Filter")][1]["calls"][member]
+            excused = LEFT_OUT.get(name, []) if member == "__init__" else []
             assert {*broken_calls(parameters, now)} <= {*excused}, member
 
 

@@ -148,7 +148,8 @@ VARIANTS = {
 @pytest.mark.parametrize("name", ["posterior", "ensemble", "particle", "shared"])
 @pytest.mark.parametrize("variant", VARIANTS)
 def test_other_laws(variant, name):
-    model = turning(**VARIANTS[variant])
+    light = {"observation_dof": None} if name == "ensemble" else {}
+    model = turning(**VARIANTS[variant] | light)
     states, y = model.simulate(3, 8 if name == "particle" else 20, generator=seeded(10))
     y[1, :, 0] = math.nan
     result = FILTERS[name](model)(y, generator=seeded(11))

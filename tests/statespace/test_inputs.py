@@ -6,7 +6,6 @@ import pytest
 import torch
 from torch import distributions as D
 
-import torchflow
 from experiments.common import seeded, textbook
 
 from ..support import assert_near, disguise, tensor, walk
@@ -80,10 +79,10 @@ def test_a_bad_entry_is_named(inputs, message):
         run(walk(observation=lambda x, u: u["a"] * x), torch.ones(3, 2, 1), inputs)
 
 
-def test_inputs_that_could_be_one_for_each_sequence_get_a_warning():
+def test_inputs_that_could_be_one_for_each_sequence_are_refused():
     model, y = walk(observation=lambda x, u: u[0] * x), torch.ones(1, 3, 1)
-    with pytest.warns(torchflow.AccuracyWarning, match=r"\(1, 1, 3\).*\(1, 3, 1\)"):
-        assert_near(run(model, y, [[1, 2, -1]]).mean, [0.5] * 3, 0.04)
+    with pytest.raises(ValueError, match=r"\(1, 1, 3\).*\(1, 3, 1\)"):
+        run(model, y, [[1, 2, -1]])
     with warnings.catch_warnings(action="error"):
         assert_near(run(model, y, [[[1, 2, -1]]]).mean, [0.5] * 3, 0.04)
         assert_near(run(model, y, [[[1], [2], [-1]]]).mean, [0.5, 0.4, -0.5], 0.04)

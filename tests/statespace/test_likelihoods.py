@@ -109,11 +109,11 @@ def test_noise_that_depends_on_the_state(sensor):
         run(model, [12.0], torchflow.FlowProposal(weights="paper"), 10, inputs=[0.5])
 
 
-def test_a_covariance_of_one_argument_keeps_its_meaning():
+def test_a_covariance_of_one_argument_is_refused_if_its_name_misleads():
     model = walk(initial_mean=tensor([10.0]), observation_cov=lambda x: (0.1 * x) ** 2)
-    with pytest.warns(torchflow.AccuracyWarning, match=r"gets the inputs.*\(x, u\)"):
-        assert_near(run(model, [12.0], count=2000, inputs=[0.5]).mean, 11.995, 0.005)
-    with pytest.warns(torchflow.AccuracyWarning, match=r"gets the state.*\(x, u\)"):
+    with pytest.raises(ValueError, match=r"get the inputs.*\(x, u\)"):
+        run(model, [12.0], count=5, inputs=[0.5])
+    with pytest.raises(ValueError, match=r"get the state.*\(x, u\)"):
         run(walk(transition_cov=lambda u: 1 + u**2), [1.0], count=5)
 
 

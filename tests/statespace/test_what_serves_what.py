@@ -87,14 +87,14 @@ def scalar(move, noise):
 
 
 @cache
-def modes(by_variance):
+def modes():
     models = [walk(transition_cov=q**2, observation_cov=r**2) for q, r in SCALES]
     noises = [(D.Normal(0, q), D.Normal(0, r)) for q, r in SCALES]
     return torchflow.SwitchingModel(models, CHAIN), {}, Y, on_a_grid(noises, CHAIN)
 
 
 @cache
-def marginalised(by_variance):
+def marginalised():
     eye = torch.eye(2, dtype=torch.float64)
     system = Linear(0 * eye[0], eye, tensor([[1, 1], [0, 0.8]]), eye / 2, eye[:1], eye[:1, :1] / 4)
     model = system.model(observation=lambda x: x[:1] + 0 * x[:1].sin())
@@ -102,14 +102,14 @@ def marginalised(by_variance):
 
 
 @cache
-def student(by_variance):
+def student():
     model = walk(transition_dof=6.0, observation_dof=5.0)
     heavy = on_a_grid([(D.StudentT(tensor(6.0)), D.StudentT(tensor(5.0)))], tensor([[1.0]]))
-    return model, {}, Y, by_kalman(scalar(6 / 4, 5 / 3)) if by_variance else heavy
+    return model, {}, Y, heavy
 
 
 @cache
-def manifold(by_variance):
+def manifold():
     """A pose that all but keeps its heading of zero, so that its first number is a plain walk."""
     parts = {"initial_cov": [1.0, 1, 1e-10], "transition_cov": [1.0, 1, 1e-10]}
     model = walk(
@@ -131,7 +131,7 @@ MODELS = {
 
 @pytest.mark.parametrize(("name", "kind", "cell"), cells())
 def test_a_cell(name, kind, cell):
-    model, options, y, (total, mean) = MODELS[kind](cell == "by its variance")
+    model, options, y, (total, mean) = MODELS[kind]()
     if cell in ("no", "none are", "all are"):
         with pytest.raises(TypeError):
             FILTERS[name](model, **options)(y)
@@ -141,7 +141,9 @@ def test_a_cell(name, kind, cell):
     result = FILTERS[name](model, **options)(copies(y, 24), generator=seeded(0))
     if cell.endswith("are"):
         assert result.state.marginalised == (0, 1) * (cell == "all are")
-    merges = name == "GaussianFilter" and kind == "Modes"  # the one cell that is not exact
+    merges = (name, kind) == ("GaussianFilter", "Modes") or (
+        "Gaussian" in name and "Student" in kind
+    )
     assert_mean((result.log_likelihood - total).exp(), 1, slack=0.05 if merges else 1e-3)
     assert_mean(result.mean[-1, :, : len(mean)], mean, slack=0.05 if merges else 5e-3)
 
@@ -149,7 +151,7 @@ def test_a_cell(name, kind, cell):
 @pytest.mark.parametrize("name", ["SharedFlowProposal", "LearnedProposal"])
 def test_modes_marginals_and_heavy_tails_at_once(name):
     """With these there is no exact filter, so the bootstrap stands in, whose cells pass above."""
-    base = marginalised(False)[0]
+    base = marginalised()[0]
     parts = {"initial_mean": base.initial_mean, "transition": base.transition}
     models = [
         walk(**parts, observation=base.observation, transition_cov=q, observation_dof=4.0)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from dataclasses import dataclass
+from collections import defaultdict
+from dataclasses import dataclass, field
 from typing import Any
 
 import torch
@@ -13,7 +14,6 @@ from ..gaussian.ensemble_filter import EnsembleFilter
 from ..inspection.arguments import inputs_in
 from ..kernels import Runner
 from ..numerics.tensors import map_tensors
-from ..report.monitor import squared_error
 from ..spaces.tangents import residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.conversion import to_tensor
@@ -27,12 +27,16 @@ _NINETY = 1.6449  # standard deviations
 
 @dataclass
 class Course:
-    """Observations ``(T, B, ...)``, with inputs as a user gives them, and any true states."""
+    """Observations ``(T, B, ...)``, with inputs as a user gives them, and any true states.
+
+    ``doubted`` tells, by a filter's id, whether a run of it had an unreliable likelihood.
+    """
 
     bound: BoundModel
     y: Tensor
     inputs: Any
     truth: Tensor | None
+    doubted: defaultdict[int, bool] = field(default_factory=lambda: defaultdict(bool))
 
     @classmethod
     def of(
@@ -49,6 +53,7 @@ class Course:
                 ]
                 steps = max(lengths) if max(lengths, default=1) > 1 else steps
             y = model.simulate(steps, None, inputs, generator)[1]
+        model.follow(y, inputs, False)
         series, bound = model.prepare(y, inputs, Runner())
         if not len(series.y):
             raise ValueError("compare needs at least one step of data.")
@@ -88,6 +93,7 @@ class Course:
             chosen(self.y), map_tensors(chosen, self.inputs), generator, keep_history=members
         )
         if self.truth is None:
+            self.doubted[id(racer)] |= bool(result.unreliable.any())
             return -result.log_likelihoods, torch.full_like(result.ess, math.nan)
         truth, space = chosen(self.truth).expand(-1, len(runs), -1), self.bound.space
         misses = residual(space, truth, result.mean)
@@ -96,7 +102,8 @@ class Course:
         else:
             variances = result.covariance.diagonal(0, 2, 3)
         inside = (misses.square() <= _NINETY**2 * variances).to(misses) + 0 * misses
-        return squared_error(result.mean, truth, space).sqrt(), inside.nanmean(2)
+        errors = misses.square().nansum(2).sqrt().where(~misses.isnan().all(2), math.nan)
+        return errors, inside.nanmean(2)
 
     def predictive_coverage(self, racer: Filter, generator: Any) -> float:
         """Return the share of the first observations that lie in their predicted 90% intervals."""

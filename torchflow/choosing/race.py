@@ -71,7 +71,11 @@ class _Racer:
         """Return whether another is about as fast, and clearly better on the same data."""
         lead = self.course.independent(self.errors - other.errors)
         quick = other.entry.seconds_per_step <= _AS_FAST * self.entry.seconds_per_step
-        return quick and float(lead.mean()) > _CLEARLY * _standard_error(lead)
+        rounding = 1e-6 * abs(self.entry.error)
+        believed = other.entry.unbiased or self.course.truth is not None
+        return (
+            believed and quick and float(lead.mean()) > _CLEARLY * _standard_error(lead) + rounding
+        )
 
 
 def _is_unbiased(racer: _Racer) -> bool:
@@ -137,6 +141,7 @@ def compare(
             if not entry.failure:
                 entry.unbiased = _is_unbiased(racer)
                 racers.append(racer)
+        scored = list(racers)
         while runs < course.runs:
             for racer in racers if runs > _FIRST_RUNS else ():
                 racer.entry.beaten = any(map(racer.is_beaten_by, racers))
@@ -150,7 +155,24 @@ def compare(
                 racer.go_to(runs)
                 left()
             racers = [racer for racer in racers if not racer.entry.failure]
+    if course.truth is None:
+        _check_likelihoods(scored, course)
     return Comparison(model, _ranked(rows), course.truth is not None)
+
+
+def _check_likelihoods(racers: list[_Racer], course: Course) -> None:
+    """Put approximate likelihoods on the scale of the best unbiased one that can be trusted.
+
+    One that claims to be higher than that is wrong, and counts as lower by as much.
+    """
+    sound = [r for r in racers if r.entry.unbiased and not course.doubted[id(r.filter)]]
+    best = min(sound, key=lambda r: (r.entry.beaten, r.entry.error), default=None)
+    for racer in (racer for racer in racers if not racer.entry.unbiased):
+        racer.entry.checked = best is not None
+        if best:
+            runs = min(best.entry.runs, racer.entry.runs)
+            gap = course.independent(racer.errors[:, :runs] - best.errors[:, :runs]).mean()
+            racer.entry.error = best.entry.error + abs(float(gap))
 
 
 def _ranked(rows: list[Entry]) -> list[Entry]:

@@ -14,12 +14,13 @@ class Entry:
 
     Attributes:
         error: The mean distance from the true state; or, without one, minus the log-likelihood
-            for a step.
+            for a step. An approximate one is the best unbiased one's, plus its distance from that.
         standard_error: That of ``error``.
         coverage: The share of true components inside the filter's 90% intervals; or, without a
             truth, that of the observations inside those that it predicted.
         seconds_per_step: For one sequence, within a batch.
         unbiased: Whether its likelihood is unbiased, or exact.
+        checked: False if its likelihood is approximate, and no unbiased one could be trusted.
         runs: The number of sequences that it filtered.
         beaten: Whether it left the race early, clearly behind one that is about as fast.
         failure: Why it has no result; empty if it has one.
@@ -34,6 +35,7 @@ class Entry:
     runs: int = 0
     beaten: bool = False
     failure: str = ""
+    checked: bool = True
 
     @property
     def code(self) -> str:
@@ -74,7 +76,7 @@ class Comparison:
                     f"{row.error:.4g} ± {row.standard_error:.2g}",
                     "-" if math.isnan(row.coverage) else f"{row.coverage:.0%}",
                     f"{1e6 * row.seconds_per_step:,.0f}",
-                    "yes" if row.unbiased else "no",
+                    "yes" if row.unbiased else "no" if row.checked else "no, and unchecked",
                     str(row.runs),
                     row.code,
                 ]

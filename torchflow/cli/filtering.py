@@ -52,7 +52,7 @@ def chosen_filter(model: Model, arguments: Namespace) -> Filter:
         return build_filter(model, a.proposal, count, a, **options)
     method = "posterior" if a.filter == "gaussian" else a.filter
     built = (
-        EnsembleFilter(model, a.members or 40)
+        EnsembleFilter(model, a.members)
         if kind == "ensemble"
         else GaussianFilter(model, method, components=a.components or 1)
     ).to(a.device)

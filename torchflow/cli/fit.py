@@ -45,7 +45,9 @@ def fit(arguments: Namespace) -> None:
         numbers_in(rows, "inputs") if rows[0].inputs else None,
     )
     with ExitStack() as stack:  # a file that cannot be written is found out before the search
-        out, picture = (path and stack.enter_context(atomic(path)) for path in (a.out, a.plot))
+        picture = a.plot and stack.enter_context(atomic(a.plot))
+        saving = stack.enter_context(ExitStack())
+        out = a.out and saving.enter_context(atomic(a.out))
         if a.plot and (kind := a.plot.suffix[1:].lower()) not in ("png", "svg", "pdf"):
             raise ValueError(f"--plot must end in .png, .svg or .pdf, and is {a.plot}.")
         options = {"constraints": dict(a.fit), "starts": a.starts, "progress": sys.stderr.isatty()}
@@ -62,15 +64,22 @@ def fit(arguments: Namespace) -> None:
         except ValueError as error:
             words = str(error).replace("constraints", "--fit")
             raise ValueError(in_file_terms(words, recording, rows, 0)) from error
+        if out:
+            out.write_text(as_json(fitted), encoding="utf-8")
+        saving.close()  # before anything else can fail
         if line := recording.table.units_line:
             print(f"Skipped line {line}, as a row of units")
         if a.time:
             print(f"Time: {recording.timeline.describe()}")
         print(fitted)
-        if out:
-            out.write_text(as_json(fitted), encoding="utf-8")
         for name in fitted.estimates if a.profile else ():
-            low, high = (end.flatten().tolist() for end in fitted.interval(name, method="profile"))
+            try:
+                low, high = (
+                    end.flatten().tolist() for end in fitted.interval(name, method="profile")
+                )
+            except ValueError as error:
+                print(error)
+                continue
             ends = "; ".join(
                 f"{one:.6g} to {other:.6g}" for one, other in zip(low, high, strict=True)
             )

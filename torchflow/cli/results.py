@@ -4,6 +4,7 @@ import csv
 import math
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import NormalDist
 from typing import Any, TextIO
 
 import torch
@@ -11,10 +12,11 @@ from torch import Tensor
 
 from ..core.forecast import Forecast
 from ..core.result import FilterResult
+from ..numerics.linalg import semidefinite_cholesky
 from ..report.monitor import squared_error
 from ..report.plot import plot
-from ..spaces.base import Space
 from ..statespace.covariances import as_matrix
+from ..statespace.inputs import Inputs, each_step
 from .output import as_text
 
 
@@ -25,6 +27,29 @@ def _numbered(name: str, values: Tensor) -> dict[str, Tensor]:
 def _moments(found: FilterResult | Forecast) -> dict[str, Tensor]:
     deviations = found.covariance.diagonal(0, -2, -1).clamp_min(0).sqrt()
     return _numbered("mean", found.mean) | _numbered("sd", deviations)
+
+
+def bands(forecast: Forecast, bound: Any, inputs: Inputs | None) -> list[Tensor]:
+    """Return the observations' mean, and their 5% and 95% quantiles, each ``(steps, m)``.
+
+    Given the ``inputs`` of a linear Gaussian model they are exact. Else they come from the draws.
+    """
+    if forecast.observations is None:
+        return []
+    if inputs is None:
+        draws, space = forecast.observations.flatten(2), bound.observation_space
+        mean = space.mean(draws, torch.full_like(draws[..., 0], 1 / draws.shape[1]))
+        draws = space.aligned(draws, mean[:, None])
+        return [mean, *(draws.quantile(q, 1, interpolation="nearest") for q in (0.05, 0.95))]
+    rows, roots = [], semidefinite_cholesky(forecast.covariance)
+    for mean, root, given in zip(forecast.mean, roots, each_step(inputs, len(roots)), strict=True):
+        seen = bound.observation.moments(torch.cat([mean[None], mean + root.mT])[None], given, 0)
+        centre, noise = seen.mean[0, 0], as_matrix(seen.root, 2)[0, 0]
+        reach = NormalDist().inv_cdf(0.95) * torch.cat([seen.mean[0, 1:] - centre, noise.mT]).norm(
+            dim=0
+        )
+        rows.append(torch.stack([centre, centre - reach, centre + reach]))
+    return [*torch.stack(rows, 1)]
 
 
 class Track:
@@ -44,18 +69,11 @@ class Track:
             self.table.writerow(map(as_text, [self.time, *self.names] if self.time else self.names))
         self._rows(times, columns | {"ahead": torch.zeros_like(result.ess, dtype=torch.long)})
 
-    def write_forecast(self, times: list[str], forecast: Forecast, space: Space) -> None:
-        """Add the rows that follow the data. The observations are in ``space``."""
+    def write_forecast(self, forecast: Forecast, bands: list[Tensor], times: list[str]) -> None:
+        """Add the rows that follow the data."""
         columns = _moments(forecast) | {"ahead": torch.arange(len(times), device="cpu") + 1}
-        if forecast.observations is not None:
-            draws = forecast.observations.flatten(2)
-            mean = space.mean(draws, torch.full_like(draws[..., 0], 1 / draws.shape[1]))
-            draws = space.aligned(draws, mean[:, None])
-            parts = (
-                mean,
-                *(draws.quantile(q, 1, interpolation="nearest") for q in (0.05, 0.95)),
-            )
-            columns |= zip(self.ahead, torch.stack(parts, 2).flatten(1).mT, strict=True)
+        if bands:
+            columns |= zip(self.ahead, torch.stack(bands, 2).flatten(1).mT, strict=True)
         self._rows(times, columns)
 
     def _rows(self, times: list[str], columns: dict[str, Tensor]) -> None:

@@ -1,6 +1,7 @@
 """``torchflow run``: filter a table, a block of rows at a time."""
 
 import itertools
+import math
 import re
 import shlex
 import warnings
@@ -19,11 +20,12 @@ from ..core.result import FilterResult
 from ..kernels import Runner
 from ..report.monitor import TensorBoardMonitor
 from ..statespace.bound_model import BoundModel
+from ..statespace.linearity import is_linear_gaussian
 from .filtering import chosen_filter, log_writer, progress
 from .loading import load_model
 from .output import atomic
 from .recording import Recording, Row
-from .results import Picture, Summary, Track
+from .results import Picture, Summary, Track, bands
 
 _BLOCK = 128
 
@@ -102,8 +104,8 @@ def refuse_overwriting(a: Namespace) -> None:
 
 def _forecast(
     pf: Filter, recording: Recording, last: Row, result: Any, steps: int, generator: Any
-) -> tuple[Forecast, list[str]]:
-    """Return a forecast and its times. Inputs stay as they last were; time keeps its pace."""
+) -> tuple[Forecast, list[Tensor], list[str]]:
+    """Return a forecast, its ``bands`` and its times. Inputs stay as they last were."""
     inputs, times = [list(last.inputs) for _ in range(steps)], [""] * steps
     if recording.time:
         timeline = recording.timeline
@@ -112,7 +114,11 @@ def _forecast(
             row[-1] = float(timeline.ahead(k + 1) - timeline.ahead(k))
     if len(last.inputs) > bool(recording.time):
         warnings.warn("The forecast holds --inputs at the last row's values.", stacklevel=2)
-    return pf.forecast(result.state, steps, inputs if last.inputs else None, generator), times
+    given, blank = inputs if last.inputs else None, [[math.nan] * len(last.observations)] * steps
+    ahead = pf.forecast(result.state, steps, given, generator)
+    series, bound = pf.model.prepare(blank, given, Runner())
+    gaussian = result.state.as_carried().log_weights.numel() == 1 and is_linear_gaussian(bound)
+    return ahead, bands(ahead, bound, series.inputs if gaussian else None), times
 
 
 def run(arguments: Namespace) -> None:
@@ -143,8 +149,9 @@ def run(arguments: Namespace) -> None:
                 picture.add(result, truth)
             bar.update(len(block))
         if a.forecast:
-            ahead, times = _forecast(pf, recording, block[-1], result, a.forecast, generator)
-            track.write_forecast(times, ahead, _bound(pf, block).observation_space)
+            track.write_forecast(
+                *_forecast(pf, recording, block[-1], result, a.forecast, generator)
+            )
         if canvas:
             picture.save(canvas)
     print(f"Wrote {recording.length + a.forecast} rows to {a.out}")

@@ -192,7 +192,7 @@ class Run:
                 elif route.obstacle:  # the next route may serve
                     continue
                 else:
-                    refused = stop
+                    refused = stop if carried else 1  # a start is the likeliest to need Python
             if not made:
                 stop = refused if start < refused else len(frames.y)
                 steps = range(start, min(start + self._stretch(carried, frames, False), stop))

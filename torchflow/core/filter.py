@@ -139,10 +139,12 @@ class Filter(Restorable):
             state: Where an earlier call left off. Without it, ``y[0]`` observes the initial state.
             keep_history: Overrides the filter's setting of that name.
             initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
-                Like that start, it plays no part once there is a ``state``.
         """
         history = self.keep_history if keep_history is None else keep_history
-        return self._call(y, inputs, _carried(state), generator, monitor, initial, False, history)
+        self.model.follow(y, inputs, False)
+        return self._call(
+            y, inputs, _carried(state, initial), generator, monitor, initial, False, history
+        )
 
     @torch.compiler.disable
     def step(
@@ -165,9 +167,10 @@ class Filter(Restorable):
             inputs: This step's inputs, of shape ``([B], k)``, or a dict of them.
             generator: The source of noise; torch's global one by default.
             monitor: A function that is called with the new state.
-            initial: Overrides the model's start, if ``state`` is None.
+            initial: Overrides the model's start, at the first observation.
         """
-        arguments = y, inputs, _carried(state), generator, monitor, initial, True, False
+        self.model.follow(y, inputs, True)
+        arguments = y, inputs, _carried(state, initial), generator, monitor, initial, True, False
         if self.training or transformed() or needing_gradients(tensors_in([y, inputs, initial])):
             return self._call(*arguments)
         with torch.no_grad():  # or each state would keep the graph of all before it
@@ -190,6 +193,10 @@ class Filter(Restorable):
             generator: The source of noise; torch's global one by default.
         """
         least, state = _checked(state).log_weights.shape[-1], state.as_carried()
+        if state.carried is not None and state.marginalised and state.covariance.isinf().any():
+            raise ValueError(
+                "Nothing can be forecast yet: a diffuse state's variance is still infinite."
+            )
         data = state, steps, inputs, generator
         found = simulate_on(self.model, self._runner, *data, max(least, self._least_paths))
         if state.marginalised and found.observations is not None:  # no need to estimate moments
@@ -197,6 +204,16 @@ class Filter(Restorable):
             exact = self(unseen, inputs, generator, state=state, keep_history=False)
             found = replace(found, mean=exact.mean, covariance=exact.covariance)
         return found
+
+    def smooth(self, y: Any, *arguments: Any, **options: Any) -> Tensor:
+        """Draw paths given all of ``y``. Only particle filters and Gaussian filters can."""
+        raise TypeError(
+            f"{type(self).__name__} has no smoother. Use ParticleFilter or GaussianFilter."
+        )
+
+    def smooth_moments(self, y: Any, *arguments: Any, **options: Any) -> Any:
+        """Return each state's moments given all of ``y``, if the filter can ``smooth``."""
+        return self.smooth(y)
 
     def extra_repr(self) -> str:
         if last := self._runner.notes(CallNotes).route:
@@ -286,7 +303,9 @@ def _checked(state: Any) -> FilterState:
     return state
 
 
-def _carried(state: Any) -> FilterState | None:
+def _carried(state: Any, initial: Any) -> FilterState | None:
+    if not (state is None or initial is None):
+        raise ValueError("Pass state to go on, or initial to reset and start afresh, but not both.")
     return None if state is None else _checked(state).as_carried()
 
 

@@ -7,7 +7,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from ..core.filter import Filter, prepare_run, with_model
 from ..gaussian.gaussian_filter import GaussianFilter
@@ -20,6 +20,7 @@ from ..smc.particle_filter import ParticleFilter
 from ..statespace.linearity import is_linear_gaussian
 from ..statespace.swapping import Values, holding, named_tensors
 from .objective import Objective
+from .parameters import require_following
 
 _QUIET = 0.3  # the standard deviation of a log-likelihood that particles are added to reach
 _DISCOUNT = 0.9  # of a plain filter's gradient at each resampling, which tames its variance
@@ -33,7 +34,10 @@ _AT_ONCE = 12_000_000  # particles times steps in one batch of points; a third w
 class Likelihood:
     """Runs a compiled copy of a filter at any points, in one batch if the model allows.
 
+    One that is not to be ``searched`` is run as it is, with no twisting.
+
     Attributes:
+        approximate: Whether its likelihood is neither exact nor unbiased, nor a user's own.
         filter: The copy. A particle filter's resamples sparingly, and may gain particles.
         twisted: Whether estimates are twisted.
         differentiable: Whether gradients cover the dynamics: not if those can only be drawn.
@@ -42,7 +46,13 @@ class Likelihood:
     """
 
     def __init__(
-        self, owner: Filter, y: Any, inputs: Any, coordinates: Coordinates, random: Random
+        self,
+        owner: Filter,
+        y: Any,
+        inputs: Any,
+        coordinates: Coordinates,
+        random: Random,
+        searched: bool = True,
     ) -> None:
         with torch.no_grad():
             linear = is_linear_gaussian(prepare_run(owner, y, inputs, quiet=True).step.bound)
@@ -50,16 +60,22 @@ class Likelihood:
         own: Any = with_model(owner, owner.model)
         if exact:
             own = GaussianFilter(owner.model, "extended", alarms=owner.alarms)
-        elif isinstance(own, ParticleFilter):  # particles are added as they prove needed
+        elif (
+            isinstance(own, ParticleFilter) and searched
+        ):  # particles are added as they prove needed
             own = own._exact(num_particles=_FIRST, lookahead=False)
         self.filter = own
         self.coordinates, self.like, self.runs = coordinates, owner.model.like, 0
         own.truncate, self.particles = None, isinstance(own, ParticleFilter)
         if self.particles:
             own.resampling_gradient, own.ess_threshold = "stop", min(own.ess_threshold, 0.5)
-        own.compile(owner._runner.backend)
+        if searched:
+            own.compile(owner._runner.backend)
         self.estimator = Estimator(own, y, inputs, None, False, random)
         self._inspect()
+        self.twisted &= searched
+        unbiased = self.particles and own.proposal.unbiased and not own.regularise
+        self.approximate = not (exact or unbiased or owner._is_users)
         if self.particles and not self.twisted:
             own._discount = _DISCOUNT
         self.estimator.twist = int(self.twisted)
@@ -76,6 +92,7 @@ class Likelihood:
             run = self.estimator.prepare(own, self.estimator.y, self.estimator.inputs)
             bound = run.step.bound
             read = [tensor.sum() for tensor in bound.lasting if tensor.requires_grad]
+            require_following(own.model, bound, tensors)
             uses = torch.autograd.grad(read, tensors, allow_unused=True) if read else ()
         self.observations = int((~run.series.y.isnan()).sum())
         if not self.observations:
@@ -86,17 +103,6 @@ class Likelihood:
         self.sequences = run.series.y.shape[1]
         self.twisted = self.particles and not obstacle_to_twisting(run)
         self.differentiable = not any(model.dynamics.discrete for model in bound.submodels)
-        owned = {id(tensor) for tensor in known.values()}
-        sources = [tensor for function in bound.functions for tensor in function.sources]
-        if any(
-            isinstance(t, nn.Parameter) and t.requires_grad and id(t) not in owned for t in sources
-        ):
-            warnings.warn(
-                "The model's functions read a parameter that is not the model's, so it is not "
-                "fitted. Give it a name, as in model.phi = phi.",
-                AccuracyWarning,
-                stacklevel=4,
-            )
 
     def values(self, points: Tensor) -> Values:
         """Return the model's named tensors at points, in its dtype and on its device."""

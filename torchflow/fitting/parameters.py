@@ -10,6 +10,8 @@ from torch.distributions import constraints
 from torch.distributions.constraints import Constraint
 
 from ..inference.coordinates import Coordinates
+from ..inspection.dependence import leaves_of
+from ..numerics.internals import base_of
 from ..statespace.swapping import named_tensors
 
 MOST_NUMBERS = 200
@@ -52,6 +54,32 @@ def coordinates_for(model: nn.Module, given: Mapping[str, Any] | None) -> Coordi
             "with requires_grad_(False), or train it with an optimiser, as docs/training.md shows."
         )
     return coordinates
+
+
+def require_following(model: nn.Module, bound: Any, fitted: list[Tensor]) -> None:
+    """Refuse a bound model that reads a parameter which ``fit`` cannot move, or a copy of one."""
+    known = named_tensors(model)
+    owned, moving = {id(tensor) for tensor in (*known.values(), *fitted)}, {*map(id, fitted)}
+    held = dict(model.named_buffers())
+    held |= {
+        f"A tensor that {f.name} reads, of shape {tuple(t.shape)},": t
+        for f in bound.functions
+        for t in f.wholes()
+    }
+    for name, tensor in held.items():
+        whole = tensor if base_of(tensor) is None else base_of(tensor)  # a view follows its base
+        if not whole.is_leaf and moving & {*map(id, leaves_of(whole))}:
+            raise ValueError(
+                f"{name} was computed once from a parameter, and would not follow it. Compute it "
+                "inside a function, as in initial_cov=lambda: 1 / (1 - phi**2)."
+            )
+    for leaf in (leaf for t in bound.tensors if t.requires_grad for leaf in leaves_of(t)):
+        if id(leaf) not in owned:
+            raise ValueError(
+                f"The model reads a parameter of shape {tuple(leaf.shape)} that is not its own. To "
+                "fit it, give it a name, as in model.phi = phi. To hold it, call "
+                "requires_grad_(False)."
+            )
 
 
 def _support(name: str, given: Any, value: Tensor) -> Constraint:

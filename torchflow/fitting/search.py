@@ -13,7 +13,10 @@ from ..core.filter import Filter
 from ..inference.coordinates import labels_of
 from ..numerics.errors import AccuracyWarning, require_count
 from ..numerics.randomness import Random, fork_generator
+from ..smc.particle_filter import ParticleFilter
+from ..statespace.covariances import unbounded
 from ..statespace.swapping import assign
+from .checking import checked
 from .climbing import ascend, climb, exact_peak
 from .iterated_filtering import COLD, HOT, iterate
 from .likelihood import Likelihood
@@ -31,7 +34,7 @@ _SWARM = 1000  # particles, at least, for a search from afar
 _MOST_WORK = 10**9  # particles times steps, for all rounds of quadratics
 _FEW = 8  # parameters; a quadratic of values takes runs by their square
 _FIRST_ROUNDS = 5  # of quadratics, after which a ridge is looked for
-_FINAL_RUNS = 10
+_FINAL_RUNS, _RESTARTS = 10, 20
 
 
 @torch.compiler.disable
@@ -50,6 +53,7 @@ def fit(
 
     It fits each of the model's parameters that requires a gradient, and each buffer that
     ``constraints`` names. The search begins at their present values. Ctrl-C keeps the best so far.
+    An approximate likelihood is checked against a particle filter's, which goes on if they differ.
 
     Args:
         filter: Gives the likelihood, summed over a batch. ``fit`` runs a compiled copy, and adds
@@ -68,13 +72,41 @@ def fit(
         raise TypeError(
             f"fit needs a filter, such as GaussianFilter(model), not {type(filter).__name__}."
         )
+    filter.model.follow(y, inputs, False)
     starts, like = require_count("starts", starts), filter.model.like
-    coordinates = coordinates_for(filter.model, constraints)
     random = Random.like(like, generator or fork_generator(like.device))
+    settings = y, inputs, constraints, random, progress, writer
+    with unbounded(filter.model):
+        found, differs = _fitted(filter, starts, *settings)
+        if differs:
+            before = [*found.methods, "a check, and then ParticleFilter"]
+            pf = ParticleFilter(filter.model).compile(filter._runner.backend)
+            found = _fitted(pf, 1, *settings)[0]
+            found.methods[:0] = before
+    for words in found.warnings:
+        warnings.warn(words, AccuracyWarning, stacklevel=3)
+    return found
+
+
+def _fitted(
+    filter: Filter,
+    starts: int,
+    y: Any,
+    inputs: Any,
+    constraints: Any,
+    random: Random,
+    progress: bool,
+    writer: Any,
+) -> tuple[Fit, bool]:
+    """Return a filter's own maximum, and whether an unbiased likelihood was seen to differ."""
+    coordinates, differs = coordinates_for(filter.model, constraints), False
     likelihood = Likelihood(filter, y, inputs, coordinates, random)
     trace = Trace(likelihood, progress, writer)
     try:
         objective, point, verdict = _search(likelihood, starts, trace)
+        if likelihood.approximate:
+            differs, words = checked(likelihood, objective, point, verdict)
+            verdict.warnings.extend([words] * bool(words))
     except KeyboardInterrupt:
         point, size = trace.best, len(trace.best)
         assign(filter.model, likelihood.values(point))
@@ -84,12 +116,11 @@ def fit(
         verdict = Verdict(False, nothing, nothing, torch.ones_like(point).bool(), [words])
     else:
         assign(filter.model, likelihood.values(point))
-        likelihood.review()
+        if not differs:
+            likelihood.review()
     finally:
         trace.bar.close()
-    for words in verdict.warnings:
-        warnings.warn(words, AccuracyWarning, stacklevel=3)
-    return _report(likelihood, objective, point, verdict, trace)
+    return _report(likelihood, objective, point, verdict, trace), differs
 
 
 def _search(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objective, Tensor, Verdict]:
@@ -100,7 +131,16 @@ def _search(likelihood: Likelihood, starts: int, trace: Trace) -> tuple[Objectiv
     widths: Any = None
     if not rough and (objective.smooth or not objective.noise):
         trace.begin("quasi-Newton" + " on twisted gradients" * likelihood.twisted)
-        points, widths, settled = climb(objective, points)
+        for _ in range(_RESTARTS):  # far from the maximum, values are too large to be precise
+            points, widths, settled = climb(objective, points)
+            if objective.rounding < 1e-7 or objective.noise:
+                break
+            coarse, objective = (
+                objective,
+                likelihood.objective(points[objective(points).argmax()], trace),
+            )
+            if objective.rounding > coarse.rounding / 4:
+                break
     best = int(objective.averaged(points, 4).argmax()) if starts > 1 else 0
     objective = likelihood.objective(point := points[best], trace, grow=True)
     if objective.noise or widths is None:

@@ -1,20 +1,49 @@
 """Update Gaussians by an observation: once at the prior, or again at each posterior."""
 
+from typing import Any, NamedTuple
+
 import torch
 from torch import Tensor
 
+from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
-from ..numerics.linalg import cholesky, squared_norm, times, triangle, whitened
-from ..numerics.tensors import finite, identity
+from ..numerics.linalg import cholesky, solve, squared_norm, times, triangle, whitened
+from ..numerics.tensors import choose, expected, finite, identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import shifted
+from ..spaces.tangents import residual, shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
+from ..statespace.laws.base import Prior
 from ..statespace.observations import Frame
-from ..update.marginal import kalman_update, nonsingular
+from ..update.marginal import kalman_update, keeps_lower, nonsingular, side_by_side
 from ..update.whitened import read
-from .linearisation import Target, covariance_root, for_each_gaussian
+from .heavy_tails import student_update
+from .linearisation import Target, for_each_gaussian
+from .quadrature import matched
+from .restarts import restarted
+
+_NOISY, _CURVED = 3.0, 0.01  # a line's squared error that is harmless: in noises, and of its rise
+_SHARP, _FOLDED = 100.0, 0.15  # the same across a prior, beyond which there may be several peaks
+_FAR, _MOVING = 4.0, 25.0  # squared deviations: for each entry of y, and of the last sweep's step
+
+
+class Sweep(NamedTuple):
+    """An update by one line. The fields up to ``strain`` are as in ``Updated``, but whitened.
+
+    Attributes:
+        folding: Over 1 where the sensor bends so far that the posterior may have several peaks.
+        step: How far the mean moved from the sweep before, in squared deviations.
+    """
+
+    shift: Tensor
+    root: Tensor
+    gain: Tensor
+    distance: Tensor
+    misfit: Tensor
+    strain: Tensor
+    folding: Tensor
+    step: Tensor
 
 
 def noise_root(variances: Tensor, y: Tensor) -> Tensor:
@@ -32,40 +61,62 @@ def _sweep(
     root: Tensor,
     y: Tensor,
     noise: Tensor,
+    dof: Tensor,
     *last: Tensor,
     by_points: bool,
     exact: bool,
+    angles: tuple[int, ...],
 ) -> tuple[Tensor, ...]:
     """Update u ~ N(0, I), where x = mean + root @ u, by h as it is over u's ``last`` posterior.
 
-    Return u's mean and root, and then the rest of what ``Correction`` does.
+    Return u's mean and root, and then the rest of a ``Sweep``. ``dof`` has one column for Student-t
+    noise, and else none.
     """
     unit = identity(mean.shape[1], mean)[None]
     centre, spread = (mean + times(root, last[0]), root @ last[1]) if last else (mean, root)
-    fit = target.linearised(centre, spread, by_points)
+    fit = (
+        target.fitted(centre, spread, angles)
+        if by_points
+        else target.linearised(centre, spread, False)
+    )
     if fit.rest.shape[1]:
         noise, y = noise_root(fit.rest, y) * noise, y.expand(len(fit.rest), -1)
     reading, slope = read(y, noise), fit.slope
-    residual = torch.where(reading.observed, target.space.difference(reading.y, fit.value), 0)
+    miss = torch.where(reading.observed, target.space.difference(reading.y, fit.value), 0)
     if last:  # from the slope in the last posterior's own noise, to that in u
         safe = nonsingular(last[1])
         slope = torch.linalg.solve_triangular(safe, slope, upper=False, left=False)
-        residual = residual + times(slope, last[0])
+        miss = miss + times(slope, last[0])
 
     def whiten(columns: Tensor) -> Tensor:
         whitener = reading.whitener
         return whitener[..., None] * columns if whitener.ndim == 2 else whitener.tril() @ columns
 
-    both, constant = whiten(torch.cat([residual[..., None], slope], 2)), reading.log_constant
-    misfit = torch.zeros_like(constant)
-    if fit.errors is not None:
-        both, log_volume = whitened(both, errors := whiten(fit.errors))
-        constant, misfit = constant - log_volume, errors.detach().square().sum((1, 2))
-    shift, narrowed, log_volume, distance = kalman_update(both[..., 1:], both[..., 0], unit, exact)
+    both, constant = whiten(torch.cat([miss[..., None], slope], 2)), reading.log_constant
+    errors = None if fit.errors is None else whiten(fit.errors)
+    misfit = torch.zeros_like(constant) if errors is None else errors.detach().square().sum((1, 2))
+    if dof.shape[1]:
+        slopes = both[..., 1:] if errors is None else side_by_side(both[..., 1:], errors)
+        count = reading.observed.sum(1, dtype=dof.dtype)
+        found = student_update(slopes, both[..., 0], mean.shape[1], count, dof[:, 0])
+    else:
+        if errors is not None:
+            both, log_volume = whitened(both, errors)
+            constant = constant - log_volume
+        found = kalman_update(both[..., 1:], both[..., 0], unit, exact)
+    shift, narrowed, log_volume, distance = found
     evidence = constant - log_volume - distance / 2
     works = fit.works & finite(evidence + squared_norm(shift))
-    narrowed = narrowed if exact or y.shape[1] <= mean.shape[1] else triangle(narrowed)
-    return shift, narrowed, torch.where(works, evidence, -torch.inf), distance, misfit
+    lower = dof.shape[1] or keeps_lower(y.shape[1], mean.shape[1], exact)
+    narrowed = narrowed if lower else triangle(narrowed)
+    signs = [torch.zeros_like(evidence)] * 3
+    if errors is not None:
+        step = solve(nonsingular(narrowed), shift - last[0]) if last else torch.zeros_like(shift)
+        bends, signals = squared_norm(errors), squared_norm(whiten(fit.slope))
+        limits = _NOISY + _CURVED * signals, _SHARP + _FOLDED * signals
+        signs = [*((bends / limit).amax(1) for limit in limits), squared_norm(step)]
+    signs = [torch.where(works, sign.detach(), 0) for sign in signs]
+    return shift, narrowed, torch.where(works, evidence, -torch.inf), distance, misfit, *signs
 
 
 def _shift(_: Target, *gaussians: Tensor, space: Space) -> tuple[Tensor, Tensor]:
@@ -95,27 +146,83 @@ def _observed_moments(bound: BoundStateSpaceModel) -> UserFunction | None:
     return bound.chart.before(function, "moments", more) if bound.chart else function
 
 
+def _bent_axes(bound: BoundStateSpaceModel) -> int:
+    """Return along how many directions to integrate the sensor's log density; 0 if it has none.
+
+    A density that has an edge, or lacks two derivatives, is left to its mean and variance.
+    """
+    law, density, states = bound.observation, bound.sensor.function, range(bound.size)
+    if not bound.sensor.scores or not density.curved or (density.edged and bound.knows_shape):
+        return 0
+    if bound.knows_shape:
+        parts = filter(None, [law.f, law.noise and law.noise.function])
+        count = sum(degree >= LINEAR for f in parts for degree in degrees_of(f, states))
+    else:
+        count = sum(max(degrees_of(density, (k,))) >= LINEAR for k in states)
+    return min(max(count, 1), bound.dimension)
+
+
 class Correction:
     """A bound model's sensor, as it updates a mean and a root of a covariance.
 
     Args:
         bound: The model.
         sweeps: How often h is fitted by sigma points; 0 takes its Jacobian at the prior's mean.
+        alone: Whether a sequence has one Gaussian to update, and not a mixture's.
     """
 
-    def __init__(self, bound: BoundStateSpaceModel, sweeps: int) -> None:
-        self.bound, self.function = bound, _observed_moments(bound)
+    def __init__(self, bound: BoundStateSpaceModel, sweeps: int, alone: bool) -> None:
+        bound.sensor = bound.sensor.as_density()
+        self.bound, self.axes, self.alone = bound, _bent_axes(bound), alone
+        self.function = None if self.axes else _observed_moments(bound)
         straight = (
             bound.in_chart(bound.sensor.function).linear if bound.chart else bound.sensor.straight
         )
+        if push := bound.chart and bound.chart.push:
+            parts = push.call, push.parts, push.noise, push.given
+            self.reached = bound.cache.derived("state_space", "reached", *parts)
         self.sweeps = 0 if self.function is None and straight else sweeps
 
-    def __call__(self, means: Tensor, roots: Tensor, frame: Frame) -> list[Tensor]:
-        """Return the new means ``(B, N, d)`` and roots, log p(y), y's distance, and h's misfit.
+    def __call__(self, means: Tensor, roots: Tensor, frame: Frame, starting: bool) -> list[Tensor]:
+        """Return the new means ``(B, N, d)`` and roots, and the next four fields of ``Updated``."""
+        bound, (shift, narrowed, *rest) = self.bound, self.whitened(means, roots, frame, starting)
+        steps, roots = (roots @ shift[..., None])[..., 0], roots @ narrowed
+        if not bound.chart:
+            return [means + steps, roots, *rest]
+        needed = means.new_ones(1, 1, 1, dtype=torch.bool)
+        target, moved = (
+            (self.reached, {Key.ANCHOR: means}, needed, EUCLIDEAN),
+            (means, steps, roots),
+        )
+        return [*for_each_gaussian(bound.runner, _shift, target, *moved, space=bound.space), *rest]
 
-        The last two are squared, and in units of y's prediction and of its noise. Where the model
-        fails, log p(y) is -inf.
-        """
+    def whitened(self, means: Tensor, roots: Tensor, frame: Frame, starting: bool) -> list[Tensor]:
+        """Return the same, but the mean and the lower root are of u, where x = mean + root @ u."""
+        if self.axes:
+            return self._by_density(means, roots, frame)
+        return self._by_lines(means, roots, frame, starting)
+
+    def _by_density(self, means: Tensor, roots: Tensor, frame: Frame) -> list[Tensor]:
+        bound, shape = self.bound, (len(means), means.shape[1])
+        problem = bound.updates(Prior.about(bound.space, means, roots), None, frame, shape)[0]
+        shift, narrowed, gain, skew = (x.unflatten(0, shape) for x in matched(problem, self.axes))
+        with torch.no_grad():
+            x = bound.space.reached(means, (roots @ shift[..., None])[..., 0])
+            distance = squared_norm(shift) + self._misfit(x, frame)
+        return [shift, narrowed, gain, distance.detach(), skew, torch.zeros_like(skew)]
+
+    def _misfit(self, x: Tensor, frame: Frame) -> Tensor:
+        """Return y's squared distance from its mean at states; NaN if it has no mean."""
+        bound = self.bound
+        with bound.checks.set_aside():
+            found = bound.knows_shape and bound.observation.moments(x, frame.inputs, frame.step)
+        if not found:
+            return torch.full_like(x[..., 0], torch.nan)
+        variances = found.root.square() if found.root.ndim == 3 else squared_norm(found.root)
+        miss = residual(bound.observation_space, frame.y[:, None], found.mean)
+        return torch.where(miss == miss, miss.square() / variances, 0).sum(2)
+
+    def _by_lines(self, means: Tensor, roots: Tensor, frame: Frame, starting: bool) -> list[Tensor]:
         bound, sensor = self.bound, self.bound.sensor.additive
         y, given = sensor.target(frame)
         y = y[:, None]
@@ -127,19 +234,35 @@ class Correction:
         else:
             function, noise = self.function, y.new_ones(1, 1)
             noise = noise.view(1, 1, *[1] * (1 + (function.width > 2 * y.shape[2])))
-        noise = covariance_root(noise, sensor.law.dof, bound.checks, frame.step)
+        dof = y.new_zeros(1, 1, 0) if sensor.law.dof is None else sensor.law.dof.view(1, 1, 1)
         seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
         centres = roots.new_zeros(roots.shape[:3]) if bound.chart else means
         given = given | {Key.ANCHOR: means} if bound.chart else given
-        target, last = (function, given, seen, space), list[Tensor]()
-        options = {"by_points": self.sweeps > 0, "exact": sensor.exact}
-        for _ in range(max(self.sweeps, 1)):
-            shift, narrowed, *rest = for_each_gaussian(
-                bound.runner, _sweep, target, centres, roots, y, noise, *last, **options
-            )
-            last = [shift, narrowed]
-        steps, roots = (roots @ shift[..., None])[..., 0], roots @ narrowed
-        if not bound.chart:
-            return [means + steps, roots, *rest]
-        moved = means, steps, roots
-        return [*for_each_gaussian(bound.runner, _shift, target, *moved, space=bound.space), *rest]
+        options: dict[str, Any] = {
+            "by_points": self.sweeps > 0,
+            "exact": sensor.exact,
+            "angles": bound.space.angles,
+        }
+
+        def sweep(*last: Tensor) -> list[Tensor]:
+            target, data = (function, given, seen, space), (centres, roots, y, noise, dof, *last)
+            return for_each_gaussian(bound.runner, _sweep, target, *data, **options)
+
+        def log_likelihood(u: Tensor) -> Tensor:
+            return bound.log_likelihood(bound.space.reached(means, u @ roots[:, 0].mT), frame)
+
+        first = last = Sweep(*sweep())
+        for _ in range(1, self.sweeps):
+            last = Sweep(*sweep(*last[:2]))
+        if self.sweeps < 2:
+            return [*last[:6]]
+        # It may be sure of the wrong peak if its prior was vague: at the start, or after a gap.
+        far, sure = _FAR * (y.shape[2] + 4), last.strain < 1
+        vague = sure & ((first.strain > 1) | (first.misfit > _SHARP))
+        doubt = vague & ((last.distance > far) | (last.step > _MOVING))
+        doubt = doubt | (sure & (first.strain > 1)) if starting else doubt
+        found = [*last[:5], torch.maximum(last.strain, first.folding)]
+        if self.alone and not expected(~doubt):
+            others = restarted(sweep, log_likelihood, last.shift)
+            found = [choose(doubt, other, own) for other, own in zip(others, found, strict=False)]
+        return [*found[:5], torch.where(vague, found[3].detach() / far, 0).maximum(found[5])]

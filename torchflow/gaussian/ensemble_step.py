@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..core.step import FilterStep, Outcome
-from ..numerics.linalg import Posterior, cholesky, inverse_square_root, solve_columns, squared_norm
+from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..observers.alarms import DISTANCE
@@ -17,13 +17,12 @@ from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
 from ..statespace.particle_laws import ParticleLaws, is_plain
-from ..update.whitened import read
-from .linearisation import covariance_root
+from ..update.whitened import Reading, read
+from .ensemble_update import Neighbours, no_wider, transformed
+from .matched_noise import MatchedNoise
 
-_ITERATIONS = 3  # of the estimate of inflation
-_TRUST = 2.0  # in the ensemble's own spread, against what the innovation says of it
 LARGEST_REPORTED = 32  # states, beyond which the covariance waits until it is read
-_SHARES = 1 / 85, 4 / 85, 16 / 85, 64 / 85
+_SHARES, _SCORED_SHARES = 4, 8  # in which a curved sensor is taken in, each four times the last
 _REACH = 3.0  # predicted deviations, beyond which a fit of a curved sensor is not believed
 _FAILED = (
     "the model gave NaN or infinity, or a variance of zero, at a member of the ensemble. "
@@ -31,85 +30,10 @@ _FAILED = (
 )
 
 
-def neighbours_in(taper: Tensor) -> tuple[Tensor, Tensor]:
-    """Return, for each state, the k observations that reach it ``(d, k)``, and their weights."""
-    taper = taper.to_sparse_coo().coalesce()
-    (rows, columns), weights = taper.indices(), taper.values()
-    counts = rows.bincount(minlength=len(taper))
-    places = torch.arange(len(rows), device=rows.device) - (counts.cumsum(0) - counts)[rows]
-    shape = len(taper), max(1, int(counts.max()))
-    index = rows.new_zeros(shape).index_put((rows, places), columns)
-    return index, weights.new_zeros(shape).index_put((rows, places), weights)
-
-
-def estimated_inflation(slopes: Tensor, residual: Tensor) -> Tensor:
-    """Return the factor ``(P,)`` on the covariance that a finite ensemble calls for.
-
-    It is the fixed point of Bocquet's finite-size filter (2011), made 1 when nothing is learned.
-    """
-    factor = residual.new_ones(len(residual))
-    for _ in range(_ITERATIONS):
-        shift = Posterior(slopes, residual, factor).mean
-        factor = 1 + squared_norm(shift) / (_TRUST * slopes.shape[2])
-    return factor
-
-
-def transformed(
-    anomalies: Tensor,
-    slopes: Tensor,
-    residual: Tensor,
-    neighbours: tuple[Tensor, Tensor] | None,
-    inflation: float | Tensor | None,
-    reach: float | None,
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Update an ensemble by an observation whose noise is standard normal.
-
-    This is the ensemble transform: a square-root update in the space of the members.
-
-    Args:
-        anomalies: The members less their mean, shape ``(B, d, N)``.
-        slopes: Their predictions less the mean one, over √(N - 1); ``(B, m, N)``.
-        residual: The observation less the mean prediction, shape ``(B, m)``.
-        neighbours: What ``neighbours_in`` returns, if each state is to have an update of its own.
-        inflation: The factor on the members' spread; None to estimate it.
-        reach: The most predicted deviations by which an entry of the residual may move the mean.
-
-    Returns:
-        The members' offsets from the old mean; and, of the residual's prediction, minus the log
-        determinant of a root and the squared distance. With neighbours, entries are scored alone.
-    """
-    shape, variances, believed = anomalies.shape, 1 + slopes.square().sum(2), residual
-    if reach:
-        believed = residual.clamp(-reach * variances.sqrt(), reach * variances.sqrt())
-    if neighbours:
-        scores = variances.log().sum(1) / -2, (residual.square() / variances).sum(1)
-        index, roots = neighbours[0], neighbours[1].sqrt()
-        anomalies = anomalies.reshape(-1, 1, shape[2])
-        slopes = (slopes[:, index] * roots[..., None]).flatten(0, 1)
-        residual = believed = (believed[:, index] * roots).flatten(0, 1)
-    if inflation is None:
-        inflation = estimated_inflation(slopes, believed).sqrt()[:, None, None]
-    posterior = Posterior(inflation * slopes, residual)
-    weights = posterior.gain(believed) if reach else posterior.mean
-    offsets = _offsets(inflation * anomalies, posterior, weights).reshape(shape)
-    if not neighbours:
-        scores = posterior.log_volume(), 2 * (posterior.log_volume() - posterior.log_evidence())
-    return offsets, *scores
-
-
-def _offsets(anomalies: Tensor, posterior: Posterior, weights: Tensor) -> Tensor:
-    """Return the anomalies, shrunk by the posterior's symmetric root and shifted by ``weights``."""
-    slopes = posterior.jacobian
-    shift = anomalies @ weights[..., None] / (slopes.shape[2] - 1) ** 0.5
-    gram = slopes @ slopes.mT if posterior.wide else slopes.mT @ slopes
-    shrink = inverse_square_root(posterior.unit + gram)
-    if not posterior.wide:
-        return shift + anomalies @ shrink
-    # (I + JᵀJ)^-½ is I - Jᵀ (I + T)⁻¹ T² J, where T is (I + J Jᵀ)^-½.
-    root = torch.linalg.cholesky_ex(posterior.unit + shrink).L
-    half = solve_columns(root, shrink @ (shrink @ (slopes @ anomalies.mT)))
-    pulled = solve_columns(root.mT, half, upper=True)  # cholesky_solve is slow on a GPU
-    return shift + anomalies - pulled.mT @ slopes
+def members_to_match(bound: BoundStateSpaceModel) -> int:
+    """Return the fewest members whose noise can have exact moments."""
+    push = bound.dynamics.push
+    return bound.dimension + max(bound.dimension, len(push.noise) if push else 0) + 2
 
 
 @dataclass(frozen=True)
@@ -123,7 +47,7 @@ class EnsembleStep(FilterStep):
 
     bound: BoundStateSpaceModel
     inflation: float | Tensor | None
-    neighbours: tuple[Tensor, Tensor] | None
+    neighbours: Neighbours | None
     replayable = reports_distance = True
 
     @property
@@ -134,7 +58,9 @@ class EnsembleStep(FilterStep):
         bound, data = self.bound, (None, frame.inputs, 0, (len(frame.y), self.count), random)
         if bound.start.sizes[1]:  # the caller's own members
             return self._take_in(bound.prior(*data).mean.expand(len(frame.y), -1, -1), frame)
-        return self._take_in(bound.start.draw(*data)[0], frame)
+        if bound.start.is_gaussian and self.count > bound.dimension + 1:
+            random = MatchedNoise.of(random, frame.y.new_zeros(*data[3], 0))
+        return self._take_in(bound.start.draw(*data[:4], random)[0], frame)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         bound, parents = self.bound, carried["particles"]
@@ -142,6 +68,8 @@ class EnsembleStep(FilterStep):
             data = parents, frame.inputs, frame.step, (len(parents), self.count), random
             return self._take_in(bound.dynamics.draw(*data)[0], frame)
         laws = ParticleLaws(bound, parents, frame, self.count)
+        if self._matches:
+            random = MatchedNoise.of(random, self._anomalies(parents))
         members = laws.predicted(laws.prior(), random)[0]
         if laws.alive is not None:
             bound.checks.require(laws.alive.all(1), frame.step, _FAILED)
@@ -152,6 +80,14 @@ class EnsembleStep(FilterStep):
         if weights.shape[1] != self.count or state.ancestors is not None or state.marginalised:
             raise ValueError(f"state was not made by an EnsembleFilter of {self.count} members.")
         return cloud.named() | {"log_weights": weights}
+
+    @property
+    def _matches(self) -> bool:
+        return self.count >= members_to_match(self.bound) and not self.bound.dynamics.drawn
+
+    def _anomalies(self, members: Tensor) -> Tensor:
+        space, equal = self.bound.space, torch.full_like(members[..., 0], 1 / self.count)
+        return space.difference(members, space.mean(members, equal)[:, None])
 
     def _take_in(self, members: Tensor, frame: Frame) -> Outcome:
         bound, equal = self.bound, torch.full_like(members[..., 0], 1 / self.count)
@@ -175,12 +111,14 @@ class EnsembleStep(FilterStep):
 
         Unless the sensor is linear, y is taken in by growing shares, with a new fit for each.
         """
-        space = self.bound.space
-        straight, wider = self.bound.sensor.straight and space.flat, self.inflation
+        bound, space, before = self.bound, self.bound.space, self._anomalies(members).mT
+        straight, wider = bound.sensor.straight and space.flat, self.inflation
         gain = distance = torch.zeros_like(equal[:, 0])
-        for share in (1.0,) if straight else _SHARES:
+        count = 1 if straight else _SCORED_SHARES if bound.sensor.scores else _SHARES
+        for k in range(count):
+            share = 3 * 4**k / (4**count - 1)
             mean = space.mean(members, equal)[:, None]
-            slopes, miss, constant = self._whitened(members, equal, frame)
+            slopes, miss, reading = self._whitened(members, equal, frame)
             offsets, log_volume, more = transformed(
                 space.difference(members, mean).mT,
                 math.sqrt(share) * slopes,
@@ -189,12 +127,32 @@ class EnsembleStep(FilterStep):
                 wider,
                 None if straight else _REACH,
             )
+            offsets = no_wider(offsets, before) if k == count - 1 else offsets
             members, wider = space.retract(mean, offsets.mT), 1.0
+            constant = (
+                self._excess(members, reading, frame)
+                if bound.sensor.scores
+                else reading.log_constant
+            )
             gain, distance = gain + share * constant + log_volume - more / 2, distance + more
         return members, gain, distance
 
-    def _whitened(self, members: Tensor, equal: Tensor, frame: Frame) -> tuple[Tensor, ...]:
-        """Return the slopes and the residual that ``transformed`` takes, and y's log normaliser."""
+    def _excess(self, members: Tensor, reading: Reading, frame: Frame) -> Tensor:
+        """Return the members' mean log density of y, less the exponent of its stand-in Gaussian.
+
+        That turns the Gaussian's evidence into a bound on the law's own.
+        """
+        bound = self.bound
+        predicted = bound.observation.moments(members, frame.inputs, frame.step)
+        assert predicted is not None
+        misses = residual(bound.observation_space, frame.y[:, None], predicted.mean).mT
+        squares = _whiten(misses, reading).square().sum(1)
+        return (bound.log_likelihood(members, frame) + squares / 2).mean(1)
+
+    def _whitened(
+        self, members: Tensor, equal: Tensor, frame: Frame
+    ) -> tuple[Tensor, Tensor, Reading]:
+        """Return the slopes and the residual that ``transformed`` takes, and y's whitening."""
         bound, space = self.bound, self.bound.observation_space
         if (predicted := bound.observation.moments(members, frame.inputs, frame.step)) is None:
             raise ValueError(
@@ -210,10 +168,12 @@ class EnsembleStep(FilterStep):
             raise ValueError("A taper needs independent noise. Give observation_cov as variances.")
         root = noise.sqrt() if noise.ndim == 2 else cholesky(noise)
         centre = space.mean(predicted.mean, equal)[:, None]
-        root = covariance_root(root, bound.observation.dof, bound.checks, frame.step)
         reading = read(residual(space, frame.y, centre[:, 0]), root)
         spread = space.difference(predicted.mean, centre) / math.sqrt(self.count - 1)
-        columns = torch.cat([reading.y[:, None], spread], 1).mT
-        columns, whitener = torch.where(reading.observed[..., None], columns, 0), reading.whitener
-        columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
-        return columns[..., 1:], columns[..., 0], reading.log_constant
+        columns = _whiten(torch.cat([reading.y[:, None], spread], 1).mT, reading)
+        return columns[..., 1:], columns[..., 0], reading
+
+
+def _whiten(columns: Tensor, reading: Reading) -> Tensor:
+    columns, whitener = torch.where(reading.observed[..., None], columns, 0), reading.whitener
+    return whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns

@@ -6,21 +6,25 @@ import torch
 from torch import Tensor
 
 from ..core.filter import Filter, prepare_run
+from ..core.result import FilterResult
 from ..numerics.errors import require_choice, require_count
-from ..numerics.linalg import semidefinite_cholesky
+from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
+from ..numerics.randomness import Random
+from ..statespace.linearity import is_linear_gaussian
 from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
+from .linear_step import LinearStep
 from .mixture import InteractingStep, MixtureStep
-from .prediction import smoothed
+from .smoothing import Link, drawn_paths, links_of, smoothed_moments
 from .step import SWEEPS, GaussianStep
 
 
 class GaussianFilter(Filter):
     """A filter that carries a Gaussian. On a linear model it is the exact Kalman filter.
 
-    It takes counts and other laws by their means and variances, and a simulator by its noise. For
+    It takes in counts, heavy tails and other laws by their own densities. For
     a ``SwitchingModel`` it carries a Gaussian for each mode: the interacting multiple model filter.
 
     Args:
@@ -48,22 +52,42 @@ class GaussianFilter(Filter):
     ) -> tuple[Tensor, Tensor]:
         """Return each state's mean ``(T, [B], d)`` and covariance given all of ``y``.
 
-        This is the Rauch-Tung-Striebel smoother, with the filter's own linearisation. It has
-        gradients. Components are first merged into one Gaussian.
+        It uses the filter's own linearisation, and has gradients. Components are first merged.
         """
-        if isinstance(self.model, SwitchingModel):
-            raise TypeError("This smoother cannot serve a SwitchingModel. Use ParticleFilter.")
-        result = self(y, inputs, generator, keep_history=True)
+        result, run = self._for_smoothing(y, inputs, generator)
         if not len(result.mean):
             return result.mean, result.covariance
-        run = prepare_run(self, y, inputs, quiet=True)
-        assert isinstance(run.step, GaussianStep) and result.roots is not None
-        batched, one = run.series.batched, self.components == 1
-        roots = result.roots[..., 0, :, :] if one else semidefinite_cholesky(result.covariance)
-        with full_precision(roots.device):
-            means, roots = (x if batched else x[:, None] for x in (result.mean, roots))
-            mean, covariance = smoothed(run.step.parts[0][0], means, roots, run.series.inputs)
-        return (mean, covariance) if batched else (mean[:, 0], covariance[:, 0])
+        with full_precision(result.mean.device):
+            mean, covariance = smoothed_moments(run.step, self._links(result, run))
+        return mean.view_as(result.mean), covariance.view_as(result.covariance)
+
+    @torch.compiler.disable
+    def smooth(
+        self,
+        y: Any,
+        num_paths: int | None = None,
+        inputs: Any = None,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """Draw paths ``(T, [B], M, d)`` given all of ``y``; 100 by default. They have gradients."""
+        count = self._least_paths if num_paths is None else require_count("num_paths", num_paths)
+        result, run = self._for_smoothing(y, inputs, generator)
+        like, shape = result.mean, (*result.mean.shape[:-1], count, result.mean.shape[-1])
+        require_memory(2 * count * like.numel(), like, f"{count:,} paths", "Lower num_paths.")
+        if not len(like):
+            return like.new_zeros(shape)
+        with full_precision(like.device):
+            random = Random.like(like, generator)
+            return drawn_paths(run.step, self._links(result, run), count, random).view(shape)
+
+    def _for_smoothing(self, y: Any, inputs: Any, generator: Any) -> tuple[FilterResult, Any]:
+        """Return the filter's result, which raises its errors and alarms, and a run on the data."""
+        if isinstance(self.model, SwitchingModel):
+            raise TypeError("This smoother cannot serve a SwitchingModel. Use ParticleFilter.")
+        return self(y, inputs, generator), prepare_run(self, y, inputs, quiet=True)
+
+    def _links(self, result: FilterResult, run: Any) -> list[Link]:
+        return links_of(run.step, run.series, result if self.components > 1 else None)
 
     def extra_repr(self) -> str:
         own = f"method={self.method!r}, components={self.components}"
@@ -77,6 +101,16 @@ class GaussianFilter(Filter):
                 "method='extended' has none. Use 'posterior' or 'unscented'."
             )
 
+    def _step(self, bound: Any) -> GaussianStep:
+        if self.components > 1:
+            return MixtureStep(bound, self.components, self.method)
+        if bound.modes:
+            return InteractingStep(bound, bound.modes, self.method)
+        if (bound.start.diffuse or bound.sensor.exact) and is_linear_gaussian(bound):
+            bound.dynamics = bound.gaussian_dynamics
+            return LinearStep(bound, 1, self.method)
+        return GaussianStep(bound, 1, self.method)
+
     def _bind(
         self, y: Any, inputs: Any, history: bool, after: Any, **options: Any
     ) -> tuple[Series, GaussianStep]:
@@ -84,13 +118,18 @@ class GaussianFilter(Filter):
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         for model in bound.submodels:
             model.carries_gaussians = True
-        step: GaussianStep
-        if self.components > 1:
-            step = MixtureStep(bound, self.components, self.method)
-        else:
-            step = (InteractingStep if bound.modes else GaussianStep)(
-                bound, bound.modes or 1, self.method
-            )
+        step, first = self._step(bound), bound.submodels[0]
+        for model in () if isinstance(step, LinearStep) else bound.submodels:
+            model.start.require_proper()
+        (steps, batch, width), size = series.y.shape, first.dimension
+        require_memory(
+            batch
+            * size
+            * (step.count * (4 * (size + width) + history * steps * size) + steps * size),
+            series.y,
+            f"{step.count:,} Gaussian(s) × {batch:,} sequence(s) × {size} dimension(s)",
+            "Lower components or the batch size, or filter fewer steps at a time.",
+        )
         sweeps = [correction.sweeps for _, correction in step.parts]  # that examines the functions
         if not series.first_step:
             bound.inspect(series, derivatives=not all(sweeps))

@@ -16,6 +16,9 @@ from ..numerics.tensors import finite
 from ..spaces.base import Space
 from ..update import derivatives
 from ..update.batch import as_rows
+from ..update.marginal import picked
+
+_WIDEST = 1.5  # radians from their centre, so that no two sigma points are half a turn apart
 
 
 def covariance_root(root: Tensor, dof: Tensor | None, checks: Checks, step: int) -> Tensor:
@@ -77,6 +80,17 @@ class Target(NamedTuple):
         others = unscented_weights(size, centre) @ values[..., width:]
         works = finite(trouble.sum(1) + mean.sum(1))
         return Affine(means[:, 0] + mean, slope, errors, others, works)
+
+    def fitted(self, centre: Tensor, root: Tensor, angles: tuple[int, ...]) -> Affine:
+        """Fit by sigma points. Those that would wrap are drawn in, so no spread is folded away."""
+        if not angles:
+            return self.linearised(centre, root, True)
+        reach = max(root.shape[2], 3) * picked(root, angles, 1).square().sum(1, keepdim=True)
+        wider = reach.clamp_min(_WIDEST**2).sqrt() / _WIDEST
+        fit = self.linearised(centre, root / wider, True)
+        assert fit.errors is not None
+        each = torch.cat([wider, torch.ones_like(wider)], 2)[..., : fit.errors.shape[2]]
+        return fit._replace(slope=fit.slope * wider, errors=fit.errors * each)
 
 
 def for_each_gaussian(

@@ -15,6 +15,7 @@ from ..numerics.collectives import count_of, log_count, take, total
 from ..numerics.linalg import triangle
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, pick
+from ..observers.alarms import STRAIN
 from ..observers.cloud import HISTORY
 from ..smc.resampling import Resampler
 from ..spaces.tangents import carried_to, shifted
@@ -25,7 +26,17 @@ from .step import GaussianStep, Updated
 
 _SHARES = ("carried",)  # of each Gaussian's covariance, to be drawn at the next step
 _LEAST, _GROWTH, _MOST = 0.08, 2.5, 0.7  # of that share where h bends, by the renewal's square
+_NARROWED = 3  # a mixture errs at so much less strain, since its components are narrow
 _HALF_BENT = 0.1  # the misfit at which it is halved
+
+
+def _shares(found: Updated) -> Tensor:
+    """Return the share of each Gaussian's covariance that is to be drawn."""
+    bent = torch.maximum(
+        found.misfit / (found.misfit + _HALF_BENT), (found.strain > 1).to(found.gain)
+    )
+    shares = bent * (_LEAST + _GROWTH * found.renewal.square()).clamp_max(_MOST)
+    return torch.where(shares > 1e-9, shares, 0).detach()
 
 
 @dataclass(frozen=True)
@@ -39,18 +50,32 @@ class MixtureStep(GaussianStep):
 
     def start(self, frame: Frame, random: Random) -> Outcome:
         equal = frame.y.new_zeros(len(frame.y), self.count)
-        return self._take_in(None, equal - log_count(equal), frame, random)
+        log_weights = equal - log_count(equal)
+        if self.bound.modes:
+            return self._take_in(None, log_weights, frame, random)
+        start = self.bound.submodels[0].start.as_gaussian(len(frame.y))
+        means, roots = (x.expand(*equal.shape, *x.shape[2:]) for x in start)
+        trial = self.corrected(0, means, roots, equal, equal + 1, frame)  # shows how far to split
+        means, roots = self._parted(means, roots, _shares(trial), random)
+        found = self.corrected(0, means, triangle(roots), equal, equal, frame)
+        return self.outcome(found, log_weights + found.gain, None, frame)
 
     def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
         parents, log_weights, _ = Resampler()(carried["log_weights"], random)
         means, roots, shares = (take(carried[k], parents) for k in ("particles", "roots", _SHARES))
-        draws, count = random.normal(*roots.shape[:3]), count_of(log_weights)
+        means, roots = self._parted(means, roots, shares, random)
+        modes = take(carried["modes"], parents) if self.bound.modes else None
+        return self._take_in(Cloud(means, modes, roots), log_weights, frame, random)
+
+    def _parted(
+        self, means: Tensor, roots: Tensor, shares: Tensor, random: Random
+    ) -> tuple[Tensor, Tensor]:
+        """Return narrower Gaussians, about draws of a share of each one's covariance."""
+        draws, count = random.normal(*roots.shape[:3]), count_of(shares)
         draws = (draws - total(draws)[:, None] / count) * (count / (count - 1)) ** 0.5
         steps = shares.sqrt()[..., None] * (roots * draws[..., None, :]).sum(-1)
         roots = (1 - shares).sqrt()[..., None, None] * roots
-        means, roots = shifted(self.bound.submodels[0].manifold, means, steps, roots)
-        modes = take(carried["modes"], parents) if self.bound.modes else None
-        return self._take_in(Cloud(means, modes, roots), log_weights, frame, random)
+        return shifted(self.bound.submodels[0].manifold, means, steps, roots)
 
     def _take_in(
         self, parents: Cloud | None, log_weights: Tensor, frame: Frame, random: Random
@@ -75,10 +100,8 @@ class MixtureStep(GaussianStep):
         return self.bound.summary(cloud, weights)
 
     def completed(self, outcome: Outcome, found: Updated) -> Outcome:
-        bent = found.misfit / (found.misfit + _HALF_BENT)
-        shares = bent * (_LEAST + _GROWTH * found.renewal.square()).clamp_max(_MOST)
-        shares = torch.where(shares > 1e-9, shares, 0).detach()
-        return Outcome(outcome.carried | {_SHARES: shares}, outcome.report)
+        report = {k: v * _NARROWED if k == STRAIN else v for k, v in outcome.report.items()}
+        return Outcome(outcome.carried | {_SHARES: _shares(found)}, report)
 
 
 @dataclass(frozen=True)

@@ -1,32 +1,18 @@
-"""Gaussians through the dynamics: forward to predict, and backward to smooth."""
+"""Gaussians through the dynamics."""
 
 import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
-from ..numerics.linalg import times, triangle
+from ..numerics.linalg import triangle
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import carried_to, shifted
+from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
-from ..statespace.inputs import Inputs, each_step
 from ..statespace.laws.base import next_points
-from ..update.marginal import nonsingular, picked, side_by_side, with_slack_gradient
-from .linearisation import Affine, Target, covariance_root, for_each_gaussian
-
-_WIDEST = 1.5  # radians from their centre, so that no two sigma points are half a turn apart
-
-
-def _fitted(target: Target, centre: Tensor, root: Tensor, angles: tuple[int, ...]) -> Affine:
-    """Fit by sigma points. Those that would wrap are drawn in, so that no spread is folded away."""
-    if not angles:
-        return target.linearised(centre, root, True)
-    reach = max(root.shape[2], 3) * picked(root, angles, 1).square().sum(1).amax(1)
-    wider = (reach.clamp_min(_WIDEST**2).sqrt() / _WIDEST)[:, None, None]
-    fit = target.linearised(centre, root / wider, True)
-    assert fit.errors is not None
-    return fit._replace(slope=fit.slope * wider, errors=fit.errors * wider)
+from ..update.marginal import nonsingular, side_by_side, with_slack_gradient
+from .linearisation import Target, covariance_root, for_each_gaussian
 
 
 def _predict(
@@ -38,6 +24,7 @@ def _predict(
     space: Space,
     by_points: bool,
     joint: bool,
+    singular: bool,
 ) -> tuple[Tensor, ...]:
     """Return what ``Prediction`` does, for rows of Gaussians and of the noise that is added.
 
@@ -50,7 +37,7 @@ def _predict(
         unit = identity(inner, root)
         spread = unit[:, :size] @ root @ unit[:size] + unit[:, size:] @ unit[size:]
     if by_points:
-        fit = _fitted(target, centre, spread, space.angles)
+        fit = target.fitted(centre, spread, space.angles)
     else:
         fit = target.linearised(centre, spread, False)
     parts = [fit.slope, noise] + ([] if fit.errors is None else [fit.errors])
@@ -60,9 +47,9 @@ def _predict(
         value, rows = shifted(space, origin[0], value, rows) if by_points else (origin[0], rows)
     moved = rows[..., :size].detach()
     if joint:
-        before = side_by_side(root, rows.new_zeros(size, rows.shape[2] - size))
+        before = identity(rows.shape[2], rows)[:size]
         rows = torch.cat([rows, before.expand(len(rows), -1, -1)], 1)
-    factor = triangle(rows)
+    factor = triangle(rows, singular=singular)
     head = nonsingular(factor[:, :size, :size].detach())
     kept = torch.linalg.solve_triangular(head, moved, upper=False)
     return value, factor, fit.works, (1 - kept.square().sum(1).amax(1)).clamp_min(0)
@@ -100,7 +87,7 @@ class Prediction:
         """Return the next means ``(B, N, d)``, lower roots, where the model works, and renewal.
 
         Renewal is the share of fresh noise in the new variance, along the axis that has least.
-        With ``joint`` the roots are of the next state followed by the last, ``(B, N, 2d, 2d)``.
+        With ``joint`` the roots are of the next state and the whitened last, ``(B, N, 2d, 2d)``.
         """
         bound, needed = self.bound, means.new_ones(1, 1, roots.shape[2], dtype=torch.bool)
         arguments = [means, roots, self._noise(means, inputs, step)]
@@ -114,10 +101,11 @@ class Prediction:
             arguments = [roots.new_zeros(roots.shape[:3]), *arguments[1:], origins]
         options = {"space": bound.space, "by_points": self.by_points, "joint": joint}
         means, roots, works, renewal = for_each_gaussian(
-            bound.runner, _predict, target, *arguments, **options
+            bound.runner, _predict, target, *arguments, singular=bound.dynamics.singular, **options
         )
-        if bound.variance_slack is not None and not joint:
-            roots = with_slack_gradient(roots, bound.variance_slack, bound.checks)
+        if (slack := bound.variance_slack) is not None:
+            slack = torch.block_diag(slack, 0 * slack) if joint else slack
+            roots = with_slack_gradient(roots, slack, bound.checks, bound.dimension)
         return [means, roots, works if alive is None else works & alive, renewal]
 
     def _noise(self, means: Tensor, inputs: Given, step: int) -> Tensor:
@@ -129,28 +117,3 @@ class Prediction:
         if dynamics.gaussian_functions():
             return dynamics.prior(means, inputs, step, means.shape[:2], None).factor  # type: ignore[arg-type]
         return means.new_zeros(1, 1, self.bound.dimension, 1)
-
-
-def smoothed(
-    predict: Prediction, means: Tensor, roots: Tensor, inputs: Inputs
-) -> tuple[Tensor, Tensor]:
-    """Return the means ``(T, B, d)`` and covariances given all the data, from the filter's.
-
-    This is the smoother of Rauch, Tung and Striebel, on roots of covariances.
-    """
-    (steps, _, size, _), space = roots.shape, predict.bound.space
-    given, found = each_step(inputs, steps), [(means[-1], roots[-1])]
-    for t in reversed(range(steps - 1)):
-        now = means[t, :, None], roots[t, :, None], given[t + 1], t + 1
-        predicted, joint, *_ = (x[:, 0] for x in predict(*now, joint=True))
-        head = nonsingular(joint[:, :size, :size])
-        gain = torch.linalg.solve_triangular(head, joint[:, size:, :size], upper=False, left=False)
-        later, spread = found[-1]
-        spread = gain @ carried_to(space, predicted, later, spread)
-        root = triangle(side_by_side(joint[:, size:, size:], spread))
-        found.append(
-            shifted(space, means[t], times(gain, space.difference(later, predicted)), root)
-        )
-    predict.bound.checks.settle()
-    means, roots = (torch.stack(part[::-1]) for part in zip(*found, strict=True))
-    return means, roots @ roots.mT

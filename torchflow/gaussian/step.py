@@ -12,7 +12,7 @@ from ..numerics.collectives import log_count, total
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, choose, finite
 from ..numerics.weights import effective_size, normalise
-from ..observers.alarms import DISTANCE
+from ..observers.alarms import DISTANCE, STRAIN
 from ..observers.cloud import HISTORY
 from ..statespace.cloud import Cloud
 from ..statespace.observations import Frame
@@ -20,10 +20,6 @@ from .correction import Correction
 from .prediction import Prediction
 
 SWEEPS = {"extended": 0, "unscented": 1, "posterior": 3}
-_FAILED = (
-    "the model gave NaN or infinity, or a variance of zero, near the Gaussian's mean. "
-    "Try method='extended', which looks at the mean alone, or ParticleFilter."
-)
 
 
 class Updated(NamedTuple):
@@ -33,6 +29,7 @@ class Updated(NamedTuple):
         gain: The log density of the observation; -inf where the model failed.
         distance: The observation's squared distance from its prediction.
         misfit: How far the observation function bent, squared, in units of its noise.
+        strain: Over 1 where it bent too far for a Gaussian to hold the posterior.
         renewal: The share of fresh noise in the predicted variance, along the axis that has least.
     """
 
@@ -41,6 +38,7 @@ class Updated(NamedTuple):
     gain: Tensor
     distance: Tensor
     misfit: Tensor
+    strain: Tensor
     renewal: Tensor
 
 
@@ -59,7 +57,10 @@ class GaussianStep(FilterStep):
         sweeps, models = SWEEPS[self.method], self.bound.submodels
         for model in models:
             if self.method not in model.parts:
-                model.parts[self.method] = Prediction(model, sweeps > 0), Correction(model, sweeps)
+                model.parts[self.method] = (
+                    Prediction(model, sweeps > 0),
+                    Correction(model, sweeps, self.over_batch),
+                )
         return [model.parts[self.method] for model in models]
 
     @property
@@ -67,6 +68,20 @@ class GaussianStep(FilterStep):
         more = "method='posterior' or " * (self.method != "posterior")
         exact = self.bound.traits(False).linear and not self.bound.modes
         return "" if exact else f"Try {more}ParticleFilter"
+
+    @property
+    def failure(self) -> str:
+        """What to say of a step whose likelihood is not finite."""
+        if self.method == "extended":
+            return (
+                "transition or observation, or the derivative of one, is NaN or infinite at the "
+                "mean. In torch.where(c, a, b) both a and b must be finite, so guard a division's "
+                "own denominator. Or use method='posterior', which takes no derivative."
+            )
+        return (
+            "the model gave NaN or infinity, or a variance of zero, near the Gaussian's mean. "
+            "Try method='extended', which looks at the mean alone, or ParticleFilter."
+        )
 
     def start(self, frame: Frame, random: Random) -> Outcome:
         equal = frame.y.new_zeros(len(frame.y), self.count)
@@ -86,22 +101,37 @@ class GaussianStep(FilterStep):
         self, mode: int, before: tuple[Tensor, Tensor] | None, count: int, frame: Frame
     ) -> Updated:
         """Move Gaussians on in a mode, or start ``count`` of them, and take in the observation."""
-        predict, correct = self.parts[mode]
+        predict = self.parts[mode][0]
         if before:
             means, roots, works, renewal = predict(*before, frame.inputs, frame.step)
-            zeros = torch.zeros_like(renewal)
-            gain = torch.where(works, zeros, -torch.inf)
+            gain = torch.where(works, torch.zeros_like(renewal), -torch.inf)
         else:
-            gain = zeros = renewal = frame.y.new_zeros(len(frame.y), count)
+            gain = renewal = frame.y.new_zeros(len(frame.y), count)
             first = predict.bound.start.as_gaussian(len(frame.y))
-            means, roots = (x.expand(*zeros.shape, *x.shape[2:]) for x in first)
+            means, roots = (x.expand(*gain.shape, *x.shape[2:]) for x in first)
+        return self.corrected(mode, means, roots, gain, renewal, frame, starting=not before)
+
+    def corrected(
+        self,
+        mode: int,
+        means: Tensor,
+        roots: Tensor,
+        gain: Tensor,
+        renewal: Tensor,
+        frame: Frame,
+        starting: bool = True,
+    ) -> Updated:
+        """Take the observation into predicted Gaussians, which have a ``gain`` so far."""
         if frame.idle:
-            return Updated(means, roots, gain, zeros, zeros, renewal)
-        new_means, new_roots, evidence, *squares = correct(means, roots, frame)
+            zeros = torch.zeros_like(renewal)
+            return Updated(means, roots, gain, zeros, zeros, zeros, renewal)
+        new_means, new_roots, evidence, *squares = self.parts[mode][1](
+            means, roots, frame, starting
+        )
         works = finite(evidence)
         means, roots = choose(works, new_means, means), choose(works, new_roots, roots)
-        distance, misfit = (torch.where(works, square, 0) for square in squares)
-        return Updated(means, roots, gain + evidence, distance, misfit, renewal)
+        distance, misfit, strain = (torch.where(works, square, 0) for square in squares)
+        return Updated(means, roots, gain + evidence, distance, misfit, strain, renewal)
 
     def outcome(
         self, found: Updated, log_weights: Tensor, modes: Tensor | None, frame: Frame
@@ -109,7 +139,7 @@ class GaussianStep(FilterStep):
         """Return what to carry and to report of updated Gaussians, given their new weights."""
         bound = self.bound
         log_weights, gain, weights = normalise(log_weights)
-        bound.checks.require(finite(gain), frame.step, _FAILED)
+        bound.checks.require(finite(gain), frame.step, self.failure)
         means = bound.space.canonical(found.means)
         cloud = Cloud(means, modes, found.roots, tuple(range(bound.size)))
         report: Columns = self.summary(cloud, weights) | {"ess": effective_size(weights)}
@@ -117,6 +147,10 @@ class GaussianStep(FilterStep):
             gain if frame.blank is None else torch.where(frame.blank, 0, gain)
         )
         report[DISTANCE] = total(weights * found.distance).detach()
+        if self.method != "extended" and not all(
+            model.sensor.straight for model in bound.submodels
+        ):
+            report[STRAIN] = total(weights * found.strain).detach()
         return self.completed(Outcome(cloud.named() | {"log_weights": log_weights}, report), found)
 
     def summary(self, cloud: Cloud, weights: Tensor) -> Columns:

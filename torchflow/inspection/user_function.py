@@ -138,10 +138,11 @@ class UserFunction:
             return False
         now = UserFunction(self.name, self.call, self.state, self.first)
         return now.signature != self.signature or not all(
-            map(_is_same, now._wholes(), self._wholes())
+            map(_is_same, now.wholes(), self.wholes())
         )
 
-    def _wholes(self) -> list[Tensor]:
+    def wholes(self) -> list[Tensor]:
+        """Return the tensors that it holds, without the slices that it takes of them."""
         parts = {id(part) for _, part in self.slices.values()}
         return [tensor for tensor in self.sources if id(tensor) not in parts]
 

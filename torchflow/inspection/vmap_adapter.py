@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 from torch.nn.functional import linear
 from torch.overrides import TorchFunctionMode
 
@@ -100,7 +101,7 @@ class Batchable(TorchFunctionMode):
         if op in CHECKS and is_validation():
             self.needed = True
             if (scales := scales_in_validation()) is not None:  # zero is a step without noise
-                self.conditions.append(scales >= 0)
+                self.conditions.append(constraints.nonnegative.check(scales))
             elif args[0] is not self._not_nan:
                 self.conditions.append(args[0])
             return True

@@ -6,12 +6,16 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..numerics.tensors import as_list, has_values
 from ..spaces import Euclidean, Product, Rotation
 from ..statespace.conversion import to_tensor
 from ..statespace.model import StateSpaceModel
 
 _ROTATION = Rotation()
 _GRAVITY, _NORTHWARD = 9.81, 22.0  # m/s² and µT, if no readings at rest tell better
+_FIELD, _FASTEST = 45.0, 70  # µT, of the whole field; and rad/s, which no gyroscope exceeds
+_SENSORS, _OTHER_UNITS = ("accelerometer (m/s²)", "magnetometer (µT)"), 5.0
+_NOISES = 2.0, 3.0  # of the two, in those units
 _UNKNOWN = 1.0, 0.5, 50.0  # deviations of the attitude, the northward field's log, and the upward
 
 
@@ -64,6 +68,24 @@ class _Sensors(nn.Module):
         return _ROTATION.act(_ROTATION.invert(x[:4]), torch.stack([up, field])).flatten()
 
 
+class _Inertial(StateSpaceModel):
+    """The attitude model, which refuses readings in units that it was not made for."""
+
+    def bind(self, inputs: Any, runner: Any, series: Any = None, initial: Any = None) -> Any:
+        if series and series.y.shape[2] == 6 and len(series.y) and has_values(series.y):
+            sizes = series.y.detach().unflatten(2, (2, 3)).norm(dim=3).nanmean((0, 1))
+            usual = self.observation.references.norm(dim=1)
+            for words, ratio in zip(_SENSORS, as_list(sizes / usual), strict=True):
+                if 0 < ratio < 1 / _OTHER_UNITS or ratio > 4 * _OTHER_UNITS:
+                    raise ValueError(
+                        f"The {words} reads {ratio:.2g} times what the model expects. Convert "
+                        "it, or pass at_rest, which sets the units."
+                    )
+            if any(u[..., :3].abs().max() > _FASTEST for u in inputs.values()):
+                raise ValueError(f"The gyroscope reads over {_FASTEST}. Convert it to rad/s.")
+        return super().bind(inputs, runner, series, initial)
+
+
 def _levelled(at_rest: Tensor) -> tuple[Tensor, Tensor]:
     """Return the attitude that readings at rest show, and their means in the world's frame."""
     from scipy.spatial import transform  # here, since it takes half a second to import
@@ -87,8 +109,8 @@ def attitude(
     interval: float | None = None,
     gyroscope_noise: float = 0.003,
     bias_drift: float = 1e-5,
-    accelerometer_noise: float = 2.0,
-    magnetometer_noise: float = 3.0,
+    accelerometer_noise: float = _NOISES[0],
+    magnetometer_noise: float = _NOISES[1],
 ) -> StateSpaceModel:
     """Return the model of an inertial sensor's attitude. Filter it with ``GaussianFilter``.
 
@@ -99,7 +121,8 @@ def attitude(
 
     Args:
         at_rest: Some first observations ``(rows, 6)`` of a sensor that lies still. They give the
-            start, gravity and the magnetic field. Without them the sensor must start within a
+            start, gravity and the magnetic field, in any units; default noises follow those.
+            Without them the sensor must start within a
             quarter turn of level, and two more states are the field: the log of its northward part
             over 22 µT, and its upward part. The extended method also needs a rough heading.
         interval: The seconds between rows, if the inputs do not give them.
@@ -114,14 +137,18 @@ def attitude(
             f"Noises must not be negative, and interval positive: {noises}, {interval}."
         )
     like = torch.empty((), dtype=torch.float64, device="cpu")
-    variances = like.new_tensor(noises).square().repeat_interleave(3)
+    deviations = like.new_tensor(noises)
     if at_rest is None:
         start, references = like.new_tensor([[0, 0, 0, 1]])[0], like.new_zeros(2, 3)
         references[0, 2], references[1, 1] = _GRAVITY, _NORTHWARD
         turn, *field = _UNKNOWN
     else:
         (start, references), turn, field = _levelled(to_tensor("at_rest", at_rest, like)), 0.1, []
-    return StateSpaceModel(
+        units = references.norm(dim=1) / like.new_tensor([_GRAVITY, _FIELD])
+        unnamed = deviations[2:] == like.new_tensor(_NOISES)
+        deviations[2:] *= torch.where(unnamed & (units.log().abs() > math.log(2.5)), units, 1)
+    variances = deviations.square().repeat_interleave(3)
+    return _Inertial(
         initial_mean=torch.cat([start, like.new_zeros(3 + len(field))]),
         initial_cov=like.new_tensor([turn] * 3 + [0.01] * 3 + field).square(),
         transition=_Gyroscope(interval),

@@ -11,6 +11,7 @@ from .internals import differentiating
 from .tensors import identity
 
 _MOST_COLUMNS = 524_280  # of a batch of solves on CUDA, which is wrong with more (pytorch#187717)
+BLOCK = 24  # rows that are factorised one by one; more are taken in blocks
 
 
 def cholesky(matrix: Tensor) -> Tensor:
@@ -26,10 +27,22 @@ def _poisoned_cholesky(matrix: Tensor, unit: Tensor) -> Tensor:
     return torch.where(unit[-1] > 0, marked, factor).tril()
 
 
-def semidefinite_cholesky(matrix: Tensor) -> Tensor:
-    """Return a lower factor in which each direction without variance has a column of zeros."""
-    rounding = 4 * torch.finfo(matrix.dtype).eps * matrix.detach().diagonal(0, -2, -1).abs()
-    columns = []
+def semidefinite_cholesky(matrix: Tensor, variances: Tensor | None = None) -> Tensor:
+    """Return a lower factor in which each direction without variance has a column of zeros.
+
+    If the matrix is what is left of a larger one, its rounding is that of the first ``variances``.
+    """
+    variances = matrix.detach().diagonal(0, -2, -1).abs() if variances is None else variances
+    if (half := matrix.shape[-1] // 2) * 2 > BLOCK:
+        head = semidefinite_cholesky(matrix[..., :half, :half], variances[..., :half])
+        none = head.diagonal(0, -2, -1) == 0
+        side = solve_columns(head + none.to(head).diag_embed(), matrix[..., half:, :half].mT).mT
+        side = torch.where(none[..., None, :], 0, side)
+        tail = semidefinite_cholesky(
+            matrix[..., half:, half:] - side @ side.mT, variances[..., half:]
+        )
+        return _lower_blocks(head, side, tail)
+    rounding, columns = 4 * torch.finfo(matrix.dtype).eps * variances, []
     for j in range(matrix.shape[-1]):
         pivot = matrix[..., j, j, None]
         positive = pivot > rounding[..., j, None]
@@ -39,26 +52,73 @@ def semidefinite_cholesky(matrix: Tensor) -> Tensor:
     return torch.stack(columns, -1).tril()
 
 
-def triangle(rows: Tensor, sharp: int = 0) -> Tensor:
+def _lower_blocks(head: Tensor, side: Tensor, tail: Tensor) -> Tensor:
+    above = torch.cat([head, torch.zeros_like(side.mT)], -1)
+    return torch.cat([above, torch.cat([side, tail], -1)], -2)
+
+
+def triangle(rows: Tensor, sharp: int = 0, singular: bool = False) -> Tensor:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product.
 
     It is modified Gram-Schmidt. A row that adds no new direction gets a column of zeros.
 
     The first so many rows may be ``sharp``: independent, and so close to later ones that what they
     leave of those is below rounding. Each is taken out twice, which recovers that remainder.
+
+    No triangular root of a ``singular`` matrix has all its derivatives. With that set, zeros above
+    the diagonal carry the rest.
     """
-    columns = []
+    if sharp or rows.shape[-2] <= BLOCK:
+        factor = _gram_schmidt(rows, rows.detach().abs(), sharp)[0]
+        lower = factor.tril()
+    else:
+        lower, units = _in_blocks(rows, rows.detach().abs())
+        factor = (rows - lower @ units) @ units.mT if singular and differentiating() else lower
+    if not (singular and differentiating()):
+        return lower
+    lost = lower.detach().diagonal(0, -2, -1)[..., None] == 0
+    return lower + torch.where(lost, factor - factor.detach(), 0).triu(1)
+
+
+def _gram_schmidt(rows: Tensor, sizes: Tensor, sharp: int = 0) -> tuple[Tensor, Tensor]:
+    """Return each row's part along each unit vector, and those, given the entries' ``sizes``.
+
+    float32 tells rounding entry by entry, or a vague start would hide a small variance beside it.
+    """
+    columns, units, epsilon = [], [], 8 * torch.finfo(rows.dtype).eps
+    graded = rows.dtype == torch.float32 and not sharp
+    rounding = epsilon**2 * squared_norm(sizes)
     for j in range(rows.shape[-2]):
-        if j == sharp:
-            rounding = (8 * torch.finfo(rows.dtype).eps) ** 2 * squared_norm(rows.detach())
-        square = squared_norm(rows[..., j, :])[..., None]
-        lost = square <= (0 if j < sharp else rounding[..., j, None])
-        unit = rows[..., j, :] * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
+        row = rows[..., j, :]
+        if j == sharp and sharp:
+            rounding = epsilon**2 * squared_norm(rows.detach())
+        if graded:
+            row = row - torch.where(row.abs() <= epsilon * sizes[..., j, :], row.detach(), 0)
+        square = squared_norm(row)[..., None]
+        lost = square <= (0 if j < sharp or graded else rounding[..., j, None])
+        units.append(unit := row * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt()))
         columns.append((rows * unit[..., None, :]).sum(-1))
-        rows = rows - columns[-1][..., None] * unit[..., None, :]
+        taken = columns[-1][..., None] * unit[..., None, :]
+        rows, sizes = rows - taken, sizes + taken.detach().abs() if graded else sizes
         if j < sharp:
             rows = rows - (rows * unit[..., None, :]).sum(-1, keepdim=True) * unit[..., None, :]
-    return torch.stack(columns, -1).tril()
+    return torch.stack(columns, -1), torch.stack(units, -2)
+
+
+def _in_blocks(rows: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the lower factor and the unit vectors by halves, in matrix products and d² memory."""
+    if (half := rows.shape[-2] // 2) * 2 <= BLOCK:
+        factor, units = _gram_schmidt(rows, sizes)
+        return factor.tril(), units
+    head, units = _in_blocks(rows[..., :half, :], sizes[..., :half, :])
+    overlaps = (units @ units.mT).triu(1) + identity(half, rows)  # as if taken out one by one
+    rest = rows[..., half:, :]
+    parts = torch.linalg.solve_triangular(overlaps, rest @ units.mT, upper=True, left=False)
+    sizes = sizes[..., half:, :]
+    if rows.dtype == torch.float32:
+        sizes = sizes + (parts.abs() @ units.abs()).detach()
+    tail, more = _in_blocks(rest - parts @ units, sizes)
+    return _lower_blocks(head, parts, tail), torch.cat([units, more], -2)
 
 
 def _by_columns(apply: Callable[[Tensor], Tensor], matrix: Tensor, vectors: Tensor) -> Tensor:
@@ -195,6 +255,28 @@ def eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     matrix = matrix.detach().nan_to_num(0, 0, 0)
     values, basis = (torch.linalg if matrix.is_cpu else torch.ops.torchflow).eigh(matrix)
     return values.clamp_min(0), basis
+
+
+def eigenvectors(matrix: Tensor) -> Tensor:
+    """Return the eigenvectors of symmetric matrices as columns, from the greatest |eigenvalue|.
+
+    Two rounds of perturbation give them their derivatives, except between equal eigenvalues.
+    """
+    unit, fixed = identity(matrix.shape[-1], matrix), matrix.detach()
+    if len(unit) == 1:
+        return torch.ones_like(matrix)
+    scale = fixed.abs().sum((-2, -1), keepdim=True).clamp_min(torch.finfo(matrix.dtype).tiny ** 0.5)
+    basis, matrix = eigh(fixed / scale + unit)[1], matrix / scale
+    sizes = (basis.mT @ matrix.detach() @ basis).diagonal(0, -2, -1).abs()[..., None]
+    ahead = (sizes.mT > sizes) | ((sizes.mT == sizes) & (torch.ones_like(unit).tril(-1) > 0))
+    places = torch.ones_like(unit).tril(-1).sum(1)
+    basis = basis @ (ahead.to(unit).sum(-1, keepdim=True) == places).to(unit)
+    for _ in range(2 * differentiating()):
+        rotated = basis.mT @ matrix @ basis
+        gaps = rotated.diagonal(0, -2, -1)[..., None, :] - rotated.diagonal(0, -2, -1)[..., None]
+        turn = rotated * gaps / (gaps.square() + (1e3 * torch.finfo(matrix.dtype).eps) ** 2)
+        basis = basis @ (unit + turn + turn @ turn / 2)
+    return basis
 
 
 def absolute(matrix: Tensor) -> Tensor:

@@ -53,3 +53,18 @@ def regression(values: Tensor, size: int) -> tuple[Tensor, Tensor, Tensor]:
     bends = torch.cat([(ahead + behind) / 2, values[..., 2 * size :]], -1) - mean[..., None]
     shares = torch.cat([2 * weights[:size], weights[2 * size :]])
     return mean, (ahead - behind) * (weights[0] / 2).sqrt(), bends * shares.sqrt()
+
+
+def stretched_grid(
+    count: int, scale: Tensor, below: Tensor, above: Tensor
+) -> tuple[Tensor, Tensor]:
+    """Return nodes ``scale * sinh(t)`` for even t, on a new first axis, and their log spacings.
+
+    They are dense within ``scale`` of zero, and reach about so far ``below`` and ``above`` it. The
+    trapezoid rule on them suits a narrow peak with long tails.
+    """
+    low, high = ((2 * reach / scale).log1p() for reach in (below, above))
+    shares = torch.arange(count, dtype=low.dtype, device=low.device) / (count - 1)
+    grown = (shares.view(-1, *[1] * low.ndim) * (low + high) - low).exp()
+    spacing = scale * (grown + 1 / grown) / 2 * (low + high) / (count - 1)
+    return scale * (grown - 1 / grown) / 2, spacing.log()

@@ -98,6 +98,11 @@ def assumed(condition: Tensor) -> bool:
     return bool(current.recorder) or surely(condition)
 
 
+def expected(condition: Tensor) -> bool:
+    """Return what ``assumed`` does, but wait for a device to tell: the long way is far longer."""
+    return assumed(condition) or not has_values(condition) or bool(condition.all())
+
+
 def speculate(condition: Tensor) -> bool:
     """Return whether to take a short way, as ``assumed`` does, for a condition that may often fail.
 
@@ -129,3 +134,8 @@ def pick(options: Sequence[Tensor], modes: Tensor) -> Tensor:
     for index, option in enumerate(options[1:], 1):
         picked = choose(modes == index, option, picked)
     return picked
+
+
+def stand_in_variance(dtype: torch.dtype) -> float:
+    """Return the negligible variance that stands for that of a sensor without noise."""
+    return 1e-100 if dtype == torch.float64 else 1e-24

@@ -26,6 +26,7 @@ from .base import Observer
 from .predictive_distance import distances
 
 DISTANCE = ("distance",)  # the key of an observation's squared distance from its prediction
+STRAIN = ("strain",)  # that of what is over 1 where a Gaussian cannot hold the posterior
 _PROBES, _FEW = 16, 3  # particles that stand for a cloud, and values that are too few to start with
 _RATE, _CAP, _LIMIT = 0.15, 3.0, 1.9  # so it takes seven of the worst scores to raise the alarm
 _VARIANCE_LIMIT = 14.0  # of the log-likelihood
@@ -57,7 +58,8 @@ def _lost(bound: BoundModel, cure: str) -> tuple[str, str]:
     cure = f"{cure}; and check" if cure else "Check"
     return (
         "the track is lost: observations have stayed far outside their prediction",
-        f"{cure} that the model's start and noise allow for the data",
+        f"{cure} that the model's start, noise and units allow for the data. If some readings are "
+        "outliers, give them heavy tails: observation_dof, or a StudentT for each entry",
     )
 
 
@@ -65,6 +67,14 @@ def _unreliable(bound: BoundModel, cure: str) -> tuple[str, str]:
     return (
         "too few lines of particles have kept the weight, so the log-likelihood may be many nats "
         "too low, and the covariance too small",
+        cure,
+    )
+
+
+def _strained(bound: BoundModel, cure: str) -> tuple[str, str]:
+    return (
+        "the sensor bends too far across the estimate for this filter to hold the posterior, so "
+        "its bands and its log-likelihood may be wrong",
         cure,
     )
 
@@ -82,11 +92,11 @@ def _collapsed(bound: BoundModel, cure: str) -> tuple[str, str]:
 _WORDS = {"lost": _lost, "collapsed": _collapsed, "unreliable": _unreliable}
 
 
-def warn_of(alarm: str, bound: BoundModel, cure: str, columns: Columns, first_step: int) -> None:
+def warn_of(alarm: str, words: tuple[str, str], columns: Columns, first_step: int) -> None:
     """Warn of the first step at which an alarm is raised, given ``(T, B)`` or ``([B])`` columns."""
     raised, unreliable = (torch.atleast_2d(columns[name]) for name in (alarm, "unreliable"))
     step, sequence = as_list(raised.nonzero()[0])
-    fault, cure = _WORDS[alarm](bound, cure)
+    fault, cure = words
     others = int(raised.any(0).sum()) - 1
     also = f", as in {others} other sequence(s)" * bool(others)
     marks = f"The diagnostic `{alarm}` marks the steps."
@@ -188,6 +198,8 @@ class Alarms(Observer):
             variance = made["variances"][..., 0]
             both = (variance > _JOINT_LIMITS[0]) & (found["suspicion"] > _JOINT_LIMITS[1])
             found["unreliable"] = (both | (variance > _VARIANCE_LIMIT)).to(zeros)
+        if STRAIN in made:
+            found["unreliable"] = (made[STRAIN] > 1).to(zeros)
         if self.noiseless:
             varied = before["varied"] if before else _varied(made["particles"][0])
             few = _are_few(picked(self._probes(made).particles, self.noiseless).mT).transpose(0, 1)
@@ -199,7 +211,8 @@ class Alarms(Observer):
         for name in self.diagnostics:
             if means[name] and name not in self.warned:
                 self.warned |= {name, "unreliable"}  # their warnings tell of that one too
-                warn_of(name, self.bound, self.cure(), columns, first_step)
+                words = _strained if self.told and name == "unreliable" else _WORDS[name]
+                warn_of(name, words(self.bound, self.cure()), columns, first_step)
 
     def _suspicion(
         self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int

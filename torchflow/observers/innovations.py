@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
-from ..numerics.tensors import Columns
+from ..numerics.tensors import Columns, choose
 from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.bound_state_space import BoundStateSpaceModel
@@ -18,6 +18,7 @@ from ..statespace.observations import Frame
 from ..statespace.prediction import noise_size, predict_observations
 from .base import Observer
 
+UNBOUNDED = ("unbounded",)  # the key of what is positive where y had an infinite variance
 _MOST_COMPILED = 10_000  # rough operations per step, beyond which they are left to torch
 
 
@@ -54,6 +55,8 @@ class Innovations(Observer):
             )
             before = {name: rows[t] for name, rows in clouds.items()}
         innovation, covariance = (torch.stack(part) for part in zip(*found, strict=True))
+        if UNBOUNDED in made:
+            covariance = choose(made[UNBOUNDED] == 0, covariance, math.nan)
         return {"innovation": innovation, "innovation_cov": covariance}
 
 

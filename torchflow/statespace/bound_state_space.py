@@ -133,6 +133,7 @@ class BoundStateSpaceModel(BoundModel):
             self.marginalised and self._bent and self._bent[0],
             self.linearised,
             self.sensor.exact,
+            (self.dynamics.singular, self.start.diffuse),
             self.observation_space,
             *laws,
             *families,
@@ -215,10 +216,16 @@ class BoundStateSpaceModel(BoundModel):
         axes, space = self.marginalised, self.manifold
         if self.linearised:
             axes, space = tuple(range(self.dimension)), EUCLIDEAN
-        factor, spread = widened(moving, prior.factor, factors, axes, space)
+        factor, spread = widened(moving, prior.factor, factors, axes, space, self._singular)
         if self.variance_slack is not None:
             factor = with_slack_gradient(factor, self.variance_slack, self.checks)
         return replace(prior, factor=factor, parts=(prior.factor, spread))
+
+    @property
+    def _singular(self) -> bool:
+        """Whether particles are Kalman filters, whose covariance may have no full rank."""
+        whole = len(self.marginalised) == self.size and not self.linearised
+        return whole and self.dynamics.singular
 
     def _moving(self, parents: Cloud, prior: Prior, inputs: Given) -> UpdateBatch:
         """Return updates at the parents, whose function is the dynamics' mean, for its slopes."""
@@ -283,7 +290,7 @@ class BoundStateSpaceModel(BoundModel):
             prior = self._kernels_of_start(frame, shape, random)
         else:
             prior = self.prior(parents, frame.inputs, frame.step, shape, source)
-        problem, given = self._updates(prior, parents, frame, shape)
+        problem, given = self.updates(prior, parents, frame, shape)
         weights = [] if prior.alive is None else [_log_of(prior.alive, frame.y)]
         weights += [] if prior.score is None else [prior.score]
         if sensor.dof is not None or prior.dof is not None:
@@ -296,7 +303,9 @@ class BoundStateSpaceModel(BoundModel):
             if self.linearised:
                 marginals = Kernels(problem, splitting_noise(problem, random))
             else:
-                marginals = Marginals(problem, axes, self._sees_linear, sensor.exact)
+                marginals = Marginals(
+                    problem, axes, self._sees_linear, sensor.exact, singular=self._singular
+                )
             if prior.manifold:
                 marginals = ChartedMarginals(marginals, prior.manifold, prior.mean)
         needs_proposal = self.linearised or not marginals or (steer and len(exact) < self.size)
@@ -336,7 +345,7 @@ class BoundStateSpaceModel(BoundModel):
         assert self.chart is not None
         return self._compose(self.chart, function is not self.sensor.function)[0]
 
-    def _updates(
+    def updates(
         self, prior: Prior, parents: Cloud | None, frame: Frame, shape: tuple[int, int]
     ) -> tuple[UpdateBatch, Given]:
         """Return the updates of priors by an observation, and what their function is given."""
@@ -357,7 +366,7 @@ class BoundStateSpaceModel(BoundModel):
 
     def log_likelihood(self, states: Tensor, frame: Frame) -> Tensor:
         """Return log p(y | x), shape ``(B, N)``, of a step's y at ``states (B, N, d)``."""
-        problem, _ = self._updates(Prior.at(states), None, frame, (len(states), states.shape[1]))
+        problem, _ = self.updates(Prior.at(states), None, frame, (len(states), states.shape[1]))
         gaussian = problem.map(at_prior_mean, order=0)[0].view(problem.shape)
         if (dof := self.sensor.dof) is None:
             return gaussian
@@ -379,6 +388,8 @@ class BoundStateSpaceModel(BoundModel):
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
     ) -> tuple[Cloud, Tensor]:
+        if parents is None:
+            self.start.require_proper()
         data = inputs, step, shape, random
         x, _ = self.law(parents).draw(parents and parents.particles, *data)
         return Cloud(x), self.observation.draw(x, *data)[0] if self.knows_shape else x[..., :0]
@@ -390,6 +401,8 @@ class BoundStateSpaceModel(BoundModel):
                 "inputs were given, but no function of the model takes them.", stacklevel=2
             )
         start, state = self.start, self.start.state
+        if not self.carries_gaussians:
+            start.require_proper()
         spread = torch.zeros_like(state)
         if start.is_gaussian and not self.chart:
             first = start.prior(None, {}, 0, (start.sizes[0] or 1, 1), None)

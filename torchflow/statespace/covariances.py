@@ -1,15 +1,19 @@
 """Every form that a covariance may take, checked and factorised."""
 
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from ..numerics.linalg import semidefinite_cholesky
-from ..numerics.tensors import choose, has_values, identity
+from ..numerics.tensors import as_list, choose, has_values, identity, stand_in_variance
 from ..restorable import Restorable
 
 _ROUNDING = 2e-5  # of correlations; allows for matrices that were computed in float32
+_DOUBLINGS = 28  # of the number of steps whose noise a stationary covariance sums
 
 
 class LearnableCovariance(Restorable):
@@ -24,6 +28,7 @@ class LearnableCovariance(Restorable):
     """
 
     start: Tensor
+    reach = 13.8  # of a log deviation from its start
 
     def __init__(self, initial: Any) -> None:
         super().__init__()
@@ -42,12 +47,27 @@ class LearnableCovariance(Restorable):
             self.mixing = nn.Parameter((root / root.diagonal()[:, None]).tril(-1).to(value))
 
     def forward(self) -> Tensor:
-        scale = self.log_scale.clamp(self.start - 13.8, self.start + 13.8).exp()
+        scale = self.log_scale.clamp(self.start - self.reach, self.start + self.reach).exp()
         if self.mixing is None:
             return scale.square()
         unit = identity(len(scale), scale)
         root = nn.functional.normalize(self.mixing.clamp(-1e9, 1e9).tril(-1) + unit, dim=1)
         return scale[:, None] * ((1 - self.floor) * root @ root.mT + self.floor * unit) * scale
+
+
+@contextmanager
+def unbounded(model: nn.Module) -> Iterator[None]:
+    """Let a model's learnable covariances go anywhere, and then move their bounds to hold them."""
+    modules = [each for each in model.modules() if isinstance(each, LearnableCovariance)]
+    for each in modules:
+        each.reach = math.log(torch.finfo(each.start.dtype).max) / 2
+    try:
+        yield
+    finally:
+        for each in modules:
+            del each.reach
+            room, value = each.reach - 5, each.log_scale.detach()
+            each.start.clamp_(value - room, value + room)
 
 
 def check_shape(name: str, shape: tuple[int, ...], size: int) -> None:
@@ -114,8 +134,47 @@ def without_zeros(value: Tensor) -> tuple[Tensor, bool]:
     square = value.ndim == 2 and value.shape[0] == value.shape[1]
     if not (zeros := (value.diagonal() if square else value) == 0).any():
         return value, False
-    least = 1e-100 if value.dtype == torch.float64 else 1e-24
+    least = stand_in_variance(value.dtype)
     return torch.where(zeros.diag_embed() if square else zeros, least, value), True
+
+
+def diffuse_axes(value: Tensor, size: int) -> tuple[int, ...]:
+    """Return the axes on which a covariance, or the first of several, has a variance of inf."""
+    if not has_values(value) or value.shape[-1:] not in ((), (size,)):
+        return ()
+    variances = value.reshape(-1, *value.shape[-2:])[0].diagonal() if value.ndim > 1 else value
+    return tuple(k for k, vague in enumerate(as_list(variances.expand(size) == torch.inf)) if vague)
+
+
+def finite_part(value: Tensor, axes: tuple[int, ...]) -> Tensor:
+    """Return a covariance with zeros for its diffuse ``axes``."""
+    if not axes:
+        return value
+    if value.ndim < 2:
+        return torch.where(value == torch.inf, 0, value)
+    vague = value.diagonal(0, -2, -1) == torch.inf
+    return torch.where(vague[..., None] | vague[..., None, :], 0, value)
+
+
+def stationary_cov(transition_matrix: Any, transition_cov: Any) -> Tensor:
+    """Return the covariance P = A P Aᵀ + Q at which linear dynamics settle. It has gradients.
+
+    Give it as ``initial_cov=lambda: stationary_cov(A, Q)``, so that it follows the parameters. It
+    is NaN unless every eigenvalue of A is inside the unit circle.
+
+    Args:
+        transition_matrix: A; or a number, for one state.
+        transition_cov: Q, as a variance, a vector of variances or a matrix.
+    """
+    power = torch.atleast_2d(torch.as_tensor(transition_matrix))
+    if power.shape != (size := len(power), size):
+        raise ValueError(f"transition_matrix has shape {tuple(power.shape)}, and is not square.")
+    total = torch.as_tensor(transition_cov, dtype=power.dtype, device=power.device)
+    check_shape("transition_cov", tuple(total.shape), size)
+    total = total if total.ndim == 2 else total * identity(size, power)
+    for _ in range(_DOUBLINGS):
+        total, power = total + power @ total @ power.mT, power @ power
+    return torch.where(power.abs().sum() < 1e-8, (total + total.mT) / 2, torch.nan)
 
 
 def as_matrix(root: Tensor, leading: int = 0) -> Tensor:

@@ -105,12 +105,10 @@ def _plain(inputs: Tensor, steps: int, batch: int | None) -> Tensor:
             f"shape ({steps}, k){batched}. For other shapes, pass a dict of tensors."
         )
     if inputs.ndim == 2 and inputs.shape[1] == batch != 1:
-        warnings.warn(
-            f"inputs of shape {tuple(inputs.shape)} were read as {batch} inputs that all sequences "
-            f"share. To say so, pass shape ({steps}, 1, {batch}). For one input for each sequence, "
-            f"pass shape ({steps}, {batch}, 1).",
-            AccuracyWarning,
-            stacklevel=2,
+        raise ValueError(
+            f"inputs of shape {tuple(inputs.shape)} may be {batch} inputs that all sequences "
+            f"share, or one for each. For the first, pass shape ({steps}, 1, {batch}); for the "
+            f"second, ({steps}, {batch}, 1)."
         )
     while inputs.ndim < 3:
         inputs = inputs[:, None]

@@ -60,6 +60,9 @@ class Model(Restorable):
         """Check and factorise the model for one run: on a series, or a simulation."""
         raise NotImplementedError
 
+    def follow(self, y: Any, inputs: Any, online: bool) -> None:
+        """Take the dtype of the data, if the model names none."""
+
     def prepare(
         self,
         y: Any,
@@ -212,6 +215,7 @@ class StateSpaceModel(Model):
     transition_dof: Any
     state_space: Any
     observation_space: Any
+    _typed: dict[str, Tensor] | None = None  # its numbers in float64, as long as it names no dtype
 
     def __init__(
         self,
@@ -267,8 +271,50 @@ class StateSpaceModel(Model):
             if space is not None or not hasattr(self, f"{what}_space"):
                 setattr(self, f"{what}_space", space)
             named_space(self, what)
+        if whole and not any(
+            isinstance(v, nn.Module) or hasattr(v, "dtype") for v in parts.values()
+        ):
+            wide, given = (
+                like.double(),
+                parts | {"observation_dof": observation_dof, "transition_dof": transition_dof},
+            )
+            numbers = {k: v for k, v in given.items() if k in registries(self)[1]}
+            self._typed = {k: to_tensor(k, v, wide) for k, v in numbers.items()}
         if initial_mean is not None:
             self._check_constants()
+
+    def follow(self, y: Any, inputs: Any, online: bool) -> None:
+        if self._typed is None or (wanted := _dtype_of(y)) in (None, before := self.like.dtype):
+            return
+        typed = self._typed
+        if [*self.parameters()]:
+            self._typed = None
+            return
+        self._retype(wanted, typed)
+        try:
+            self.prepare(y, inputs, Runner(), online=online)
+        except ValueError:  # its functions hold tensors of the other dtype, or the data are wrong
+            self._retype(before, typed)
+            with suppress(ValueError):
+                self.prepare(y, inputs, Runner(), online=online)
+                self._typed = None
+
+    def _retype(self, dtype: Any, typed: dict[str, Tensor]) -> None:
+        """Convert the buffers, from the numbers as they were typed if those still hold."""
+        for name, value in list(registries(self)[1].items()):
+            same = name in typed and torch.equal(typed[name].to(value), value)
+            registries(self)[1][name] = (typed[name] if same else value).to(
+                value.device, dtype, copy=True
+            )
+
+    def _apply(self, fn: Any, *arguments: Any, **options: Any) -> Any:
+        """``float()``, ``double()`` and ``to(dtype)`` name a dtype."""
+        if self._typed is not None:
+            one, other = (fn(self.like.new_empty(0, dtype=d)).dtype for d in _DTYPES.values())
+            if one == other:
+                self._retype(one, self._typed)
+                self._typed = None
+        return super()._apply(fn, *arguments, **options)
 
     @property
     def like(self) -> Tensor:
@@ -302,6 +348,7 @@ class StateSpaceModel(Model):
             factorise("observation_cov", value, len(value) if value.ndim else 1, definite=True)
 
 
+_DTYPES = {"float32": torch.float32, "float64": torch.float64}
 _FUNCTIONS = "transition", "observation", "observation_log_prob"
 _INSTEAD = {  # each argument, and the one that can take its place
     "initial_mean": "initial",
@@ -320,6 +367,12 @@ def _check_parts(given: set[str], whole: bool) -> None:
         if name not in given and _INSTEAD.get(name) not in given:
             instead = f", or {_INSTEAD[name]}" if name in _INSTEAD else ""
             raise TypeError(f"StateSpaceModel needs the argument {name}{instead}.")
+
+
+def _dtype_of(y: Any) -> torch.dtype | None:
+    """Return the dtype of a tensor, an array or a data frame; None if it is neither of ours."""
+    kind = np.asarray(y).dtype if hasattr(y, "to_numpy") else getattr(y, "dtype", "")
+    return _DTYPES.get(str(kind).removeprefix("torch."))
 
 
 def _tensors_of(initial: Any) -> list[Tensor]:

@@ -1,7 +1,6 @@
 """Sensors whose function scores the observation. ``docs/method.md`` has the mathematics."""
 
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +9,6 @@ from torch import Tensor
 
 from ..inspection.packing import Given, Key
 from ..numerics.collectives import in_python
-from ..numerics.errors import AccuracyWarning
 from ..numerics.linalg import cholesky, log_diagonal, solve
 from ..numerics.tensors import identity
 from ..update.density import DensityUpdate
@@ -56,7 +54,13 @@ class _ScoringSensor(Sensor):
     def examine(self, call: Callable[..., Any], parts: tuple[Any, ...], state: Tensor) -> None:
         """Set the function, and the reading that leaves its values as they are."""
         self.function = function = self.cache.derived(
-            parts[0].name, "scored", call, parts, state, self.given, density=self.kind is not Update
+            parts[0].name,
+            self.kind.__name__,
+            call,
+            parts,
+            state,
+            self.given,
+            density=self.kind is not Update,
         )
         self.reading = unit_reading(function.width, state, self.log_constant)
         self.tensors = [*self.reading]
@@ -80,11 +84,14 @@ class VaryingNoiseSensor(_ScoringSensor):
     spread, or the noise is Student-t, it is a log density.
     """
 
-    def __init__(self, plain: AdditiveSensor, batch: int) -> None:
+    def __init__(self, plain: AdditiveSensor, batch: int, density: bool = False) -> None:
         law, self.plain, self.straight = plain.law, plain, plain.straight
         h, noise, width = law.f, law.noise, law.noise.size
         super().__init__(law.cache, law, law.shape, batch)
-        squares, covariance_of = not h.constant and noise.dof is None, noise.function
+        squares, covariance_of = (
+            not (density or h.constant or noise.dof is not None),
+            noise.function,
+        )
         self.kind, self.has_parameters = Update if squares else DensityUpdate, squares
         self.log_constant = _OFFSET * width * squares
 
@@ -105,6 +112,10 @@ class VaryingNoiseSensor(_ScoringSensor):
     @property
     def additive(self) -> Sensor:
         return self.plain
+
+    def as_density(self) -> Sensor:
+        batch = len(self.given[Key.Y])
+        return VaryingNoiseSensor(self.plain, batch, True) if self.kind is Update else self
 
     def admit(self, series: Series) -> None:
         self.plain.admit(series)
@@ -174,10 +185,8 @@ class LogDensitySensor(_ScoringSensor):
 
     def inspect(self, series: Series) -> None:
         if self.broadcast:
-            warnings.warn(
-                f"observations of shape {series.given} were read as {series.y.shape[1]} sequences, "
-                f"but observation_log_prob makes a tensor of them all. If they are one sequence, "
-                "give it a batch axis of length 1.",
-                AccuracyWarning,
-                stacklevel=2,
+            raise ValueError(
+                f"observations of shape {series.given} may be {series.y.shape[1]} sequences, "
+                "but observation_log_prob makes a tensor of that shape too. If they are one "
+                "sequence, give it a batch axis of length 1. If not, filter another number at once."
             )

@@ -65,6 +65,10 @@ class Sensor:
         """The sensor whose function is the mean that noise is added to, if there is such a one."""
         return self
 
+    def as_density(self) -> "Sensor":
+        """Return the sensor, with a log density for its function if it ``scores``."""
+        return self
+
     def read(self, frame: Frame) -> tuple[Reading, Given]:
         """Return a step's reading, and what the function is to be given."""
         raise NotImplementedError

@@ -5,18 +5,27 @@ Factors are never multiplied out, so a vague start costs half as many digits as 
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import torch
 from torch import Tensor
 
 from ..numerics.collectives import total
 from ..numerics.guards import Checks
-from ..numerics.linalg import log_diagonal, solve, solve_columns, squared_norm, times, triangle
+from ..numerics.linalg import (
+    BLOCK,
+    log_diagonal,
+    solve,
+    solve_columns,
+    squared_norm,
+    times,
+    triangle,
+)
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of
 from .batch import UpdateBatch, as_rows
+from .exact import exactly
 from .whitened import Update
 
 Components = tuple[int, ...]
@@ -68,31 +77,39 @@ def posterior_root(*slopes: Tensor, prior: float = 1.0) -> Tensor:
 
 
 def _widen(
-    update: Update, noise: Tensor, factors: Tensor, linear: Components, space: Space
+    update: Update, noise: Tensor, factors: Tensor, linear: Components, space: Space, singular: bool
 ) -> tuple[Tensor, Tensor]:
     spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ factors
     if not space.flat:  # they reach only plain numbers, which are their own tangents
         plain = tuple(k for k in range(space.size) if k not in space.curved)
         blank = spread.new_zeros(len(spread), space.dimension, len(linear))
         spread = placed(picked(spread, plain, 1), axes_of(space, plain), blank, 1)
-    return triangle(side_by_side(noise.tril(), spread)), spread
+    return triangle(side_by_side(noise.tril(), spread), singular=singular), spread
 
 
 def widened(
-    dynamics: UpdateBatch, noise: Tensor, factors: Tensor, linear: Components, space: Space
+    dynamics: UpdateBatch,
+    noise: Tensor,
+    factors: Tensor,
+    linear: Components,
+    space: Space,
+    singular: bool,
 ) -> list[Tensor]:
     """Return the factor of Q + F S Sᵀ Fᵀ, and F S, given Q's factor and updates that have f."""
     rows = [as_rows(part, dynamics.shape) for part in (noise, factors)]
-    found = dynamics.map(_widen, *rows, linear=linear, space=space)
+    found = dynamics.map(_widen, *rows, linear=linear, space=space, singular=singular)
     return [part.unflatten(0, dynamics.shape) for part in found]
 
 
-def with_slack_gradient(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor:
+def with_slack_gradient(
+    factor: Tensor, slack: Tensor, checks: Checks, size: int | None = None
+) -> Tensor:
     """Return a lower factor L with its value unchanged, but with the derivative of chol(L Lᵀ + E).
 
     E is the ``slack``: zeros that carry the gradient of a singular covariance, whose root has none.
+    It reaches only the first ``size`` rows.
     """
-    full = total(factor.diagonal(0, 2, 3).eq(0).any(2), dtype=factor.dtype) == 0
+    full = total(factor.diagonal(0, 2, 3)[..., :size].eq(0).any(2), dtype=factor.dtype) == 0
     checks.expect(full, AT_ZERO.format("The predicted covariance"))
     unit = identity(len(slack), slack)
     safe = nonsingular(factor)
@@ -100,21 +117,23 @@ def with_slack_gradient(factor: Tensor, slack: Tensor, checks: Checks) -> Tensor
     return factor + safe @ ((inverse @ slack @ inverse.mT).tril() * (1 - unit / 2))
 
 
-def _by_information(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+def information_update(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
     """Return ``kalman_update`` by the information form, which costs little for a wide sensor."""
     size, columns = root.shape[-1], side_by_side(spread, residual[..., None])
     factor = triangle(side_by_side(identity(size + 1, root)[:, :size], columns.mT))
-    precision, pull, misfit = factor[:, :size, :size], factor[:, size, :size], factor[:, size, size]
+    precision, (pull, misfit) = factor[..., :size, :size], factor[..., size, :].split(size, -1)
     root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
-    return times(root, pull), root, log_diagonal(precision), misfit.square()
+    return times(root, pull), root, log_diagonal(precision), misfit[..., 0].square()
 
 
-def _by_innovation(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
+def _by_innovation(
+    spread: Tensor, residual: Tensor, root: Tensor, singular: bool
+) -> tuple[Tensor, ...]:
     """Return ``kalman_update`` by the innovation form, which holds for an exact sensor too."""
     width, size = spread.shape[1:]
     noise = identity(width + size, root)[:, :width]
     joint = torch.cat([spread, root.expand(len(spread), -1, -1)], 1)
-    factor = triangle(side_by_side(noise, joint), sharp=width)
+    factor = triangle(side_by_side(noise, joint), width, singular)
     scores = solve(factor[:, :width, :width], residual)
     shift, log_volume = (
         times(factor[:, width:, :width], scores),
@@ -123,8 +142,13 @@ def _by_innovation(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tens
     return shift, factor[:, width:, width:], log_volume, squared_norm(scores)
 
 
+def keeps_lower(width: int, size: int, exact: bool) -> bool:
+    """Return whether ``kalman_update`` takes the innovation form, whose root is a lower one."""
+    return exact or (width <= size and width + size <= BLOCK)
+
+
 def kalman_update(
-    spread: Tensor, residual: Tensor, root: Tensor, exact: bool
+    spread: Tensor, residual: Tensor, root: Tensor, exact: bool, singular: bool = False
 ) -> tuple[Tensor, ...]:
     """Update Gaussians of covariance S Sᵀ by residuals r whose noise is standard normal.
 
@@ -133,33 +157,39 @@ def kalman_update(
         residual: r, shape ``(P, m)``.
         root: S.
         exact: Whether the sensor has an entry without noise, so that J is enormous.
+        singular: Whether S may be, as ``triangle`` takes that.
 
     Returns:
         The shift of the mean; the new root; and, of r's prediction, the log determinant of a root
         and r's squared distance.
     """
-    narrow = exact or spread.shape[1] <= spread.shape[2]
-    return (_by_innovation if narrow else _by_information)(spread, residual, root)
+    if keeps_lower(*spread.shape[1:], exact):
+        return _by_innovation(spread, residual, root, singular)
+    return information_update(spread, residual, root)
 
 
 def _collapse(
-    update: Update, x: Tensor, linear: Components, seen: bool, exact: bool
+    update: Update, x: Tensor, linear: Components, seen: bool, exact: bool, singular: bool
 ) -> tuple[Tensor, ...]:
     """Condition the prior on the drawn components, and then on the observation."""
     fields = update.fields
     drawn = tuple(k for k in range(update.dimension) if k not in linear)
-    mean, root = picked(fields.mean, linear), update.factor
+    mean, root = picked(fields.mean, linear), fields.factor if singular else update.factor
     if drawn:
         ordered = root if drawn[-1] < linear[0] else triangle(picked(root, drawn + linear, 1))
         shift, root = conditioned(ordered, picked(x - fields.mean, drawn))
         mean = mean + shift
     x = placed(mean, linear, x)
     there = type(update)(fields._replace(mean=x), update.observation, update.space)
+    if exact and not drawn:
+        found = exactly(there, root, 0 * root[..., :1])
+        shift, root = found.shift[:, : len(linear)], found.root[:, : len(linear)]
+        return x + shift, triangle(root, singular=True), found.evidence
     if not seen:
         return x, root, there.log_likelihood(there.origin)
     residual, slope = there.linearise(there.origin, whitened=False)
     spread = picked(slope, linear) @ root
-    shift, root, log_volume, distance = kalman_update(spread, residual, root, exact)
+    shift, root, log_volume, distance = kalman_update(spread, residual, root, exact, singular)
     works = there.residual(there.origin)[1]
     evidence = torch.where(works, fields.log_constant - log_volume - distance / 2, -math.inf)
     return placed(mean + shift, linear, x), root, evidence
@@ -172,19 +202,20 @@ class Marginals:
     Attributes:
         seen: Whether the observation depends on the marginalised components.
         exact: Whether some entry of it has no noise.
+        singular: Whether the priors' factors carry derivatives above their diagonals.
     """
 
     problem: UpdateBatch
     linear: Components
     seen: bool
     exact: bool
+    singular: bool = field(default=False, kw_only=True)
 
     def __call__(self, states: Tensor, sources: Tensor | None = None) -> list[Tensor]:
         """Return states ``(B, N, d)``, factors, and log p(y | the other components)."""
         problem = self.problem if sources is None else self.problem.resampled(sources)
-        found = problem.map(
-            _collapse, states.flatten(0, 1), linear=self.linear, seen=self.seen, exact=self.exact
-        )
+        options = {"seen": self.seen, "exact": self.exact, "singular": self.singular}
+        found = problem.map(_collapse, states.flatten(0, 1), linear=self.linear, **options)
         return [part.unflatten(0, problem.shape) for part in found]
 
 

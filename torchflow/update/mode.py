@@ -56,10 +56,11 @@ def _ascend(update: DensityUpdate, u: Tensor, reach: Tensor) -> tuple[Tensor, Te
 
 
 @torch.no_grad()
-def find_mode(problem: UpdateBatch, iterations: int) -> Tensor:
+def find_mode(problem: UpdateBatch, iterations: int, start: Tensor | None = None) -> Tensor:
     """Return a point ``(P, d)`` near each posterior's mode. It has no gradient."""
     like = problem.fields.mean
-    u, reach = _START * direction(problem.dimension, like)[None], like.new_full((1,), _FIRST_REACH)
+    u = _START * direction(problem.dimension, like)[None] if start is None else start
+    reach = like.new_full((1,), _FIRST_REACH)
     for _ in range(iterations):
         u, reach = unless(reach == 0, partial(problem.map, _ascend, order=2), u, reach)
         if surely(reach == 0):

@@ -19,7 +19,7 @@ from .recorder import Recorder
 
 Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
-_MOST_UNROLLED = 40_000  # operations, with those of the gradient
+_MOST_UNROLLED = 48_000  # operations, with those of the gradient
 
 
 class Scan:

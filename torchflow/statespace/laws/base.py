@@ -201,6 +201,11 @@ class Law:
         """Return the mean and, unless it is fixed, the covariance; None if it is not Gaussian."""
         return None
 
+    @property
+    def singular(self) -> bool:
+        """Whether there may be a direction that its noise does not reach."""
+        return not self.noise or self.noise.singular
+
     def gaussian_form(self) -> "Law":
         """Return the same law with ``gaussian_functions``, if it can be so written; else itself."""
         return self

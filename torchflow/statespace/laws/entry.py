@@ -1,7 +1,6 @@
 """Each way of writing a model's start, dynamics and observation, as a ``Law``."""
 
 import math
-import warnings
 from typing import Any
 
 import torch
@@ -12,7 +11,6 @@ from ...inspection.arguments import parameters_of
 from ...inspection.each_member import broadcasts
 from ...inspection.family import Family, by_first_axis, take_apart
 from ...inspection.packing import Given, Key
-from ...numerics.errors import AccuracyWarning
 from ...numerics.internals import registries, transformed
 from ...numerics.randomness import Random
 from ...numerics.tensors import finite, has_values
@@ -21,7 +19,14 @@ from ...spaces.flat import EUCLIDEAN, WithAngles
 from ...spaces.tangents import is_outside
 from ..constants import Constants, Setting, is_fixed
 from ..conversion import to_tensor
-from ..covariances import LearnableCovariance, as_matrix, factorise, root_of
+from ..covariances import (
+    LearnableCovariance,
+    as_matrix,
+    diffuse_axes,
+    factorise,
+    finite_part,
+    root_of,
+)
 from ..function_cache import FunctionCache
 from ..model_spaces import named_space, require_points, require_tangent, space_of
 from .additive import AdditiveLaw
@@ -75,14 +80,15 @@ def _gaussian_start(cache: FunctionCache, model: Any) -> Start:
     if not (mean.requires_grad or transformed() or "initial_mean" in registries(model)[0]):
         require_points("initial_mean", mean, space)  # one that is learned may drift off
     factor = initial_factor(covariance, mean, space)
+    diffuse = diffuse_axes(covariance, factor.shape[-1])
     start = GaussianStart(
         cache,
         space,
         Constants(_points(mean, space)[:1], means, _points, space),
-        Constants([factor], spreads, _factor, factor.shape[-1]),
+        Constants([factor], spreads, _factor, factor.shape[-1], diffuse),
         covariance.ndim < 2,
     )
-    start.covariance = spreads
+    start.covariance, start.diffuse = spreads, diffuse
     return start
 
 
@@ -91,7 +97,8 @@ def _points(mean: Tensor, space: Space) -> tuple[Tensor, Tensor]:
     return mean.clone() if space.flat else space.canonical(mean), finite(mean)
 
 
-def _factor(covariance: Tensor, size: int) -> tuple[Tensor, Tensor]:
+def _factor(covariance: Tensor, size: int, diffuse: tuple[int, ...]) -> tuple[Tensor, Tensor]:
+    covariance = finite_part(covariance, diffuse)
     root, valid = root_of(covariance if covariance.ndim == 3 else covariance[None], size, False)
     return as_matrix(root, 1)[:, None], valid
 
@@ -101,6 +108,9 @@ def initial_factor(covariance: Tensor, mean: Tensor, space: Space) -> Tensor:
     require_tangent("initial_cov", covariance.shape, space)
     each = covariance.ndim == 3 and len(covariance) == len(mean) > 1
     parts, size = covariance if each else [covariance], space.dimension or mean.shape[-1]
+    if len(diffuse := {diffuse_axes(part, size) for part in parts}) > 1:
+        raise ValueError("initial_cov must be infinite in the same states for every sequence.")
+    parts = [finite_part(part, *diffuse) for part in parts]
     roots = [as_matrix(factorise("initial_cov", part, size, False)) for part in parts]
     return torch.stack(roots)[:, None]
 
@@ -232,11 +242,9 @@ def _transition_cov(cache: FunctionCache, model: Any, state: Tensor) -> Any:
     function = cache.function("transition_cov", state)
     names = [parameter.name for parameter in parameters_of(model.transition_cov)]
     if names and names[0] in _INPUT_NAMES:
-        warnings.warn(
-            f"transition_cov's first argument is named {names[0]!r}, but it gets the "
-            "state. For noise that depends on the inputs, give it the arguments (x, u).",
-            AccuracyWarning,
-            stacklevel=2,
+        raise ValueError(
+            f"transition_cov's first argument is named {names[0]!r}, but it would get the "
+            "state. For noise that depends on the inputs, give it the arguments (x, u)."
         )
     return function
 
@@ -257,10 +265,8 @@ def _observation_cov(cache: FunctionCache, model: Any, state: Tensor) -> Any:
     if two and (second.default is second.empty or (stately and second.default is None)):
         return cache.function("observation_cov", state)
     if stately:
-        warnings.warn(
-            f"observation_cov's one argument is named {first.name!r}, but it gets the inputs. "
-            "For noise that depends on the state, give it the two arguments (x, u).",
-            AccuracyWarning,
-            stacklevel=2,
+        raise ValueError(
+            f"observation_cov's one argument is named {first.name!r}, but it would get the inputs. "
+            "For noise that depends on the state, give it the two arguments (x, u)."
         )
     return cache.function("observation_cov", state, roles="u")

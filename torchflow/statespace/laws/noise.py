@@ -31,6 +31,7 @@ class Noise:
     Attributes:
         function: The covariance, if it depends on the state or on the inputs. Else ``setting`` is.
         exact: Whether it is a sensor's, and has a variance of zero for which a stand-in serves.
+        singular: Whether the covariance is singular, or may become so.
     """
 
     def __init__(
@@ -47,6 +48,7 @@ class Noise:
         self.cache, self.name, self.sensor = cache, name, sensor
         self.size, self.shape, self.exact = torch.Size(shape).numel(), shape, False
         self.function: UserFunction | None = None
+        self.singular = True
         self._dof = dof and Constants([dof()], dof, _positive)
         self.constants = [self._dof] if self._dof else []
         if isinstance(covariance, UserFunction):
@@ -73,7 +75,8 @@ class Noise:
             self._seen = root.new_ones(1, 1, self.size, dtype=torch.bool)
             self.constants.append(Constants([self._seen]))
         varies = not self.setting.fixed and has_values(root)
-        form = self.shape, self.sensor, diagonal, zeros_of(root) if varies else ()
+        zeros = zeros_of(root) if has_values(root) else ()
+        form, self.singular = (self.shape, self.sensor, diagonal, zeros * varies), bool(zeros)
         return Constants(_forms(root, self.sensor), self.setting, _constant_root, *form)
 
     @property

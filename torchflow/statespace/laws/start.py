@@ -52,12 +52,14 @@ class Start(Law):
         state: An example of the state.
         sizes: How many sequences and particles it is for; None for any number.
         covariance: The model's ``initial_cov``, if that is what sets the spread.
+        diffuse: The states whose variance is infinite. The prior leaves that out.
     """
 
     name = "initial"
     state: Tensor
     sizes: tuple[int | None, int | None] = None, None
     covariance: Setting | None = None
+    diffuse: tuple[int, ...] = ()
 
     @property
     def is_gaussian(self) -> bool:
@@ -103,6 +105,15 @@ class Start(Law):
             raise ValueError(
                 f"{self.name} has {count} particles, but num_particles is {shape[1]}. "
                 f"Pass shape ({shape[1]}, d), or (batch, {shape[1]}, d)."
+            )
+
+    def require_proper(self) -> None:
+        """Refuse a diffuse start, from which nothing can be drawn."""
+        if self.diffuse:
+            raise ValueError(
+                "initial_cov has a variance of inf, from which nothing can be drawn. Only a "
+                "GaussianFilter of one component serves that, on a linear model with Gaussian "
+                "noise. Otherwise give a large variance."
             )
 
     def _describe(self, cache: FunctionCache, state: Tensor, space: Space, batch: int) -> None:
