@@ -46,6 +46,7 @@ SPELLINGS = {
     "negatives in brackets": CLEAN.replace("-3.25", "(3.25)"),
     "a trailing minus": CLEAN.replace("-3.25", "3.25-"),
     "units, with none for the time": CLEAN.replace("u\n", "u\n,m,m/s\n"),
+    "dashes for units, with none for the time": CLEAN.replace("u\n", "u\n,-,-\n"),
     "a row of groups above": ",Sensor,\n" + CLEAN,
     "semicolons": CLEAN.replace(",", ";").replace(".", ","),
     "separator line": "sep=;\n" + CLEAN.replace(",", ";"),

@@ -72,7 +72,7 @@ def test_signatures_are_only_extended(key, today):
         if parameters is None:
             assert now is None, member
         elif member not in INTERNAL:
-            if parameters[:1] and parameters[0][:2] == ["arguments", "VAR_POSITIONAL"]:
+            if (name, member) == ("torchflow.EnsembleFilter", "forward"):  # it passed them on
                 parameters = RECORDS[key.replace(name, "torchflow.Filter")][1]["calls"][member]
             excused = LEFT_OUT.get(name, []) if member == "__init__" else []
             assert {*broken_calls(parameters, now)} <= {*excused}, member

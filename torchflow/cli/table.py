@@ -132,7 +132,8 @@ class Table:
                 )
             wanted = [cells[index] for index in self.columns]
             first = not started and self.units_line in (None, line)
-            if first and _are_units(cells, wanted, self.complete):
+            labels = wanted[:-1] if timed and wanted[1:] and not wanted[-1] else wanted  # no time
+            if first and _are_units(cells, labels, self.complete):
                 if all(map(_NUMBERED.fullmatch, filter(None, cells))):
                     raise ValueError(
                         f"{self.path}, line {line}: numbers in brackets may be negative, or may "

@@ -191,7 +191,7 @@ class Correction:
             return [means + steps, roots, *rest]
         needed = means.new_ones(1, 1, 1, dtype=torch.bool)
         target, moved = (
-            (self.reached, {Key.ANCHOR: means}, needed, EUCLIDEAN),
+            (self.reached, Given({Key.ANCHOR: means}), needed, EUCLIDEAN),
             (means, steps, roots),
         )
         return [*for_each_gaussian(bound.runner, _shift, target, *moved, space=bound.space), *rest]

@@ -61,7 +61,7 @@ def _described(part: Any) -> Any:
     return [*map(_described, part)] if isinstance(part, list | tuple) else part
 
 
-def transform_for(support: Constraint) -> Transform:
+def transform_for(support: Any) -> Transform:
     """Return the map from free numbers onto a set."""
     if support is constraints.simplex:
         return _StickBreaking()

@@ -16,7 +16,7 @@ from ..numerics.internals import transformed
 from ..numerics.randomness import private_generator
 from ..numerics.tensors import has_values
 
-_SURE = 0.5  # nats, up to which the estimate from one run's families of particles holds
+_SURE = 0.25  # nats, up to which the estimate from one run's families of particles holds
 _REPEATS = 24
 
 

@@ -163,7 +163,7 @@ def kalman_update(
         The shift of the mean; the new root; and, of r's prediction, the log determinant of a root
         and r's squared distance.
     """
-    if keeps_lower(*spread.shape[1:], exact):
+    if keeps_lower(spread.shape[1], spread.shape[2], exact):
         return _by_innovation(spread, residual, root, singular)
     return information_update(spread, residual, root)
 
