@@ -288,7 +288,8 @@ def test_a_compiled_network_in_float32(name):
     assert_compiled_as_eager(lambda m: FILTERS[name](m, **options), model, "native", 5e-3)
 
 
-def test_fit_and_compare():
+def test_fit_and_compare(monkeypatch):
+    monkeypatch.setattr("torchflow.fitting.checking._PARTICLES", 100)  # tests run them eagerly
     truth = sighted(POSE2, [1, 2, 3], [0.5, 0, 0.2])
     states, y = truth.simulate(200, generator=seeded(24))
     model = sighted(POSE2, [1, 2, 3], [0.5, 0, 0.2], transition_cov=1.0)
