@@ -112,6 +112,7 @@ def train(
     if writer:
         writer.close()
     if ranks > 1:
+        module = pf  # were its wrapper the group's last owner, freeing that could hang
         dist.destroy_process_group()
 
 

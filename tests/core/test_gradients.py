@@ -206,6 +206,7 @@ def _rank(rank, folder):
     shared(y, generator=torchflow.rank_generator(0)).log_likelihood.backward()
     torch.manual_seed(0)
     torch.save((alone, [p.grad for p in pf.parameters()], pf(y).mean), f"{folder}/{rank}.pt")
+    del shared  # as the group's last owner it would free that under the GIL, and may hang
     torch.distributed.destroy_process_group()
 
 

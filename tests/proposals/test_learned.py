@@ -205,6 +205,7 @@ def test_the_same_gradient_under_ddp(tmp_path):
         for _ in range(2):
             wrapped.zero_grad()
             wrapped(unequal()).backward()
+        del wrapped  # as the group's last owner it would free that under the GIL, and may hang
     finally:
         torch.distributed.destroy_process_group()
     torch.testing.assert_close(
