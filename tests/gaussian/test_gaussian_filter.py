@@ -8,7 +8,7 @@ import torchflow
 from experiments.common import error, seeded, textbook
 from experiments.exact.kalman import Linear
 from torchflow import GaussianFilter
-from torchflow.core.filter import prepare_run
+from torchflow.core.binding import prepare_run
 from torchflow.gaussian import correction
 from torchflow.kernels.scanning import scan
 

@@ -10,7 +10,7 @@ from experiments.common import seeded, textbook
 from experiments.exact.grid import grid_filter
 from experiments.exact.kalman import Linear
 from torchflow import twisted_log_likelihood
-from torchflow.core.filter import prepare_run
+from torchflow.core.binding import prepare_run
 from torchflow.inference import twisting
 from torchflow.smc.smoothing import smoothed_paths
 

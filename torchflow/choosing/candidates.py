@@ -8,9 +8,9 @@ from ..gaussian.ensemble_filter import EnsembleFilter
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..proposals import BootstrapProposal, UnbiasedFlowProposal
 from ..smc.particle_filter import ParticleFilter
+from ..statespace.base_model import Model
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import linear_states
-from ..statespace.model import Model
 
 _MANY_STATES = 100  # beyond them, one step of a filter with d × d matrices may outlast the race
 _PROPOSALS: dict[str, Any] = {

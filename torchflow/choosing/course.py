@@ -15,9 +15,9 @@ from ..inspection.arguments import inputs_in
 from ..kernels import Runner
 from ..numerics.tensors import map_tensors
 from ..spaces.tangents import residual
+from ..statespace.base_model import Model
 from ..statespace.bound_model import BoundModel
 from ..statespace.conversion import to_tensor
-from ..statespace.model import Model
 
 _MOST_SIMULATED, _MOST_ENTRIES = 256, 2**22  # sequences, and numbers in them all
 _PARTS = 8  # stretches of time, which stand in for sequences where there are fewer than this

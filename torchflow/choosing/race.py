@@ -14,8 +14,8 @@ from ..core.routes import FEWEST_STEPS
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..numerics.errors import AccuracyWarning, first_line, require_count
 from ..smc.particle_filter import ParticleFilter
+from ..statespace.base_model import Model
 from ..statespace.linearity import is_linear_gaussian
-from ..statespace.model import Model
 from .candidates import candidates_for
 from .course import Course
 from .table import Comparison, Entry

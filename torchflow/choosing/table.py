@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass, field
 
 from ..core.filter import Filter
-from ..statespace.model import Model
+from ..statespace.base_model import Model
 from .candidates import Candidate
 
 

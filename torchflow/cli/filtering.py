@@ -15,7 +15,7 @@ from ..gaussian.gaussian_filter import GaussianFilter
 from ..proposals import PROPOSALS
 from ..proposals.flow.base import Flow
 from ..smc.particle_filter import ParticleFilter
-from ..statespace.model import Model
+from ..statespace.base_model import Model
 
 FILTERS = "particle", "gaussian", "extended", "unscented", "posterior", "ensemble"
 

@@ -10,7 +10,7 @@ from types import ModuleType
 from torch import nn
 
 from ..numerics.errors import first_line
-from ..statespace.model import Model
+from ..statespace.base_model import Model
 from .estimates import load_estimates
 
 

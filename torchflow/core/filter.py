@@ -2,8 +2,6 @@
 
 import copy
 from dataclasses import replace
-from functools import partial
-from itertools import chain
 from typing import Any, Self
 
 import torch
@@ -11,24 +9,21 @@ from torch import Tensor
 
 from ..kernels import Runner
 from ..numerics.errors import require_count
-from ..numerics.internals import replace_submodule, transformed, vmapped
+from ..numerics.internals import replace_submodule, transformed
 from ..numerics.precision import full_precision
 from ..numerics.tensors import needing_gradients, tensors_in
-from ..observers.alarms import Alarms
-from ..observers.base import Observer
-from ..observers.cloud import History
-from ..observers.innovations import Innovations
 from ..restorable import Restorable
+from ..statespace.base_model import Model
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.conversion import to_tensor
-from ..statespace.model import Model
 from ..statespace.observations import Series
+from .binding import prepare_run
 from .driver import Run
 from .forecast import Forecast, simulate_on
 from .monitoring import Monitor
 from .plan import Outdated, Plan
 from .result import FilterResult
-from .routes import FEWEST_STEPS, in_part
+from .routes import in_part
 from .row import Row
 from .state import FilterState
 from .step import CallNotes, FilterStep
@@ -307,77 +302,6 @@ def _carried(state: Any, initial: Any) -> FilterState | None:
     if not (state is None or initial is None):
         raise ValueError("Pass state to go on, or initial to reset and start afresh, but not both.")
     return None if state is None else _checked(state).as_carried()
-
-
-def prepare_run(
-    owner: Filter,
-    y: Any,
-    inputs: Any,
-    *,
-    after: FilterState | None = None,
-    initial: Any = None,
-    online: bool = False,
-    history: bool = False,
-    quiet: bool = False,
-) -> Run:
-    """Bind a filter to its data. Every way of running a filter begins here.
-
-    Args:
-        owner: The filter.
-        y: The observations, as the user gave them.
-        inputs: The inputs, as the user gave them.
-        after: The state that the run is to go on from; None if it begins at the model's start.
-        initial: Overrides the model's start.
-        online: Whether the data are those of one step, without a time axis.
-        history: Whether the result is to have every step's particles.
-        quiet: Leave out alarms, innovations and the likelihood's error, whatever the settings.
-    """
-    if transformed():
-        _refuse_vmap(owner, y, inputs)
-    first_step = 0 if after is None else after.step + 1
-    with full_precision(owner.model.like.device):
-        options = {"first_step": first_step, "online": online, "initial": initial}
-        series, step = owner._bind(y, inputs, history, after, **options)
-        long = online or len(series.y) >= FEWEST_STEPS
-        observers: list[Observer] = [*step.observers, *[History()] * history]
-        observers += [] if quiet else step.error_observers
-        if owner.innovations and not quiet:
-            observers.append(Innovations(step.bound, step.over_batch))
-        if owner.alarms and not quiet:
-            warned = _warned(owner, step, first_step)
-            observers.append(
-                Alarms(step.bound, warned, long, lambda: step.cure, step.reports_distance)
-            )
-    for model in step.bound.submodels:
-        model.cache.sealed = True
-    settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
-    again = partial(prepare_run, owner, y, inputs, after=after, **settings)
-    return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)
-
-
-def _refuse_vmap(owner: Filter, y: Any, inputs: Any) -> None:
-    """Say what to do in place of ``vmap``, which allows of no checks on data or parameters."""
-    if any(map(vmapped, tensors_in([y, inputs]))):
-        raise ValueError(
-            "torch.vmap cannot run a filter over its data, and need not: pass the sequences as a "
-            "batch, of shape (time, batch, m). For each sequence's own gradient, apply "
-            "torch.func.jacrev to the result's log_likelihood, which has an entry for each."
-        )
-    if any(map(vmapped, chain(owner.parameters(), owner.buffers()))):
-        raise ValueError(
-            "torch.vmap cannot run a filter over its parameters. For an ensemble, loop over the "
-            "members: they share their compiled code. Or give each sequence of a batch its own "
-            "parameters, as a dict of inputs of shape (1, batch, ...) that the model reads from u."
-        )
-
-
-def _warned(owner: Filter, step: FilterStep, first_step: int) -> set[str]:
-    """Return the alarms not to warn of again: each run gets a warning once, as does a training."""
-    warned = owner._runner.notes(CallNotes).warned
-    tensors = chain(step.bound.tensors, owner.parameters()) if warned and not first_step else None
-    if tensors and not any(tensor.requires_grad for tensor in tensors):
-        warned.clear()
-    return warned
 
 
 def with_model(owner: Filter, model: Model) -> Any:

@@ -11,8 +11,8 @@ from ..numerics.errors import require_count
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.weights import invert_cdf
+from ..statespace.base_model import Model
 from ..statespace.inputs import each_step, prepare_inputs
-from ..statespace.model import Model
 from .state import FilterState
 from .state_conversion import converted
 

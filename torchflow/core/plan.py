@@ -22,9 +22,9 @@ from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, has_values, largest_entry, moved_to, needing_gradients
 from ..observers.cloud import HISTORY, History
+from ..statespace.base_model import admit
 from ..statespace.constants import Prologue
 from ..statespace.gradient_gaps import gradient_gaps
-from ..statespace.model import admit
 from ..statespace.observations import Series
 from .deferred_observers import run_deferring_observers
 from .diagnostics import means_of

@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.filter import Filter, prepare_run, with_model
+from ..core.binding import prepare_run
+from ..core.filter import Filter, with_model
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..inference.coordinates import Coordinates
 from ..inference.estimators import Estimator

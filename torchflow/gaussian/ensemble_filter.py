@@ -20,10 +20,10 @@ from ..numerics.internals import transformed
 from ..numerics.randomness import Random
 from ..numerics.tensors import has_values, needing_gradients, tensors_in
 from ..spaces.flat import EUCLIDEAN
+from ..statespace.base_model import Model
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.conversion import to_tensor
 from ..statespace.linearity import is_linear_gaussian
-from ..statespace.model import Model
 from ..statespace.observations import Series
 from .ensemble_step import LARGEST_REPORTED, EnsembleStep, members_to_match
 from .ensemble_update import Neighbours, neighbours_in
@@ -144,8 +144,10 @@ class EnsembleFilter(Filter):
         if self.num_members is not None:
             return require_count("num_members", self.num_members, 2)
         given = after.log_weights.shape[-1] if after else bound.start.sizes[1]
-        if (given and given > 1) or self.taper is not None:
-            return given if given and given > 1 else _USUAL
+        if given and given > 1:
+            return given
+        if self.taper is not None:
+            return _USUAL
         if (count := members_to_match(bound)) > _MOST:
             raise ValueError(
                 f"With {bound.dimension} states, an ensemble needs {count} members. "

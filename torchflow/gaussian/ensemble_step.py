@@ -146,7 +146,7 @@ class EnsembleStep(FilterStep):
         predicted = bound.observation.moments(members, frame.inputs, frame.step)
         assert predicted is not None
         misses = residual(bound.observation_space, frame.y[:, None], predicted.mean).mT
-        squares = _whiten(misses, reading).square().sum(1)
+        squares = reading.whitened(misses).square().sum(1)
         return (bound.log_likelihood(members, frame) + squares / 2).mean(1)
 
     def _whitened(
@@ -170,10 +170,5 @@ class EnsembleStep(FilterStep):
         centre = space.mean(predicted.mean, equal)[:, None]
         reading = read(residual(space, frame.y, centre[:, 0]), root)
         spread = space.difference(predicted.mean, centre) / math.sqrt(self.count - 1)
-        columns = _whiten(torch.cat([reading.y[:, None], spread], 1).mT, reading)
+        columns = reading.whitened(torch.cat([reading.y[:, None], spread], 1).mT)
         return columns[..., 1:], columns[..., 0], reading
-
-
-def _whiten(columns: Tensor, reading: Reading) -> Tensor:
-    columns, whitener = torch.where(reading.observed[..., None], columns, 0), reading.whitener
-    return whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns

@@ -5,14 +5,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.filter import Filter, prepare_run
+from ..core.binding import prepare_run
+from ..core.filter import Filter
 from ..core.result import FilterResult
 from ..numerics.errors import require_choice, require_count
 from ..numerics.guards import require_memory
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
+from ..statespace.base_model import Model
 from ..statespace.linearity import is_linear_gaussian
-from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.switching import SwitchingModel
 from .linear_step import LinearStep

@@ -8,8 +8,9 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from ..core.binding import prepare_run
 from ..core.driver import Run
-from ..core.filter import Filter, prepare_run, with_model
+from ..core.filter import Filter, with_model
 from ..inspection.packing import Layout
 from ..numerics.errors import SequenceError, first_line
 from ..numerics.precision import full_precision

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..core.filter import prepare_run
+from ..core.binding import prepare_run
 from ..core.state import FilterState
 from ..inspection.packing import Key
 from ..numerics.errors import require_choice, require_count

@@ -12,7 +12,8 @@ from torch import Tensor, nn
 from torch.distributions import Distribution
 from tqdm.auto import trange
 
-from ..core.filter import Filter, prepare_run
+from ..core.binding import prepare_run
+from ..core.filter import Filter
 from ..gaussian.gaussian_filter import GaussianFilter
 from ..inspection.family import take_apart
 from ..numerics.errors import AccuracyWarning, require_count

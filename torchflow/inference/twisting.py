@@ -6,8 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.binding import prepare_run
 from ..core.driver import Progress, Run
-from ..core.filter import prepare_run
 from ..core.result import FilterResult
 from ..core.step import Outcome
 from ..inspection.packing import Key

@@ -83,10 +83,7 @@ def distances(
     noise = predicted.noise(weights).double()
     miss = residual(space, y, space.retract(first, centre)[:, 0])
     reading = read(miss, noise.sqrt() if noise.ndim == 2 else cholesky(noise))
-    columns = torch.cat([reading.y[:, None], *spreads], 1).mT
-    columns = torch.where(reading.observed[..., None], columns, 0)
-    whitener = reading.whitener
-    columns = whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
+    columns = reading.whitened(torch.cat([reading.y[:, None], *spreads], 1).mT)
     fit = Posterior(columns[..., 1:], columns[..., 0])
     found = 2 * (fit.log_volume() - fit.log_evidence())
     for dof in submodel.observation.dof, submodel.dynamics.dof:

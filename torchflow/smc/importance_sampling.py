@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.binding import prepare_run
 from ..core.diagnostics import Diagnosed
-from ..core.filter import prepare_run
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..proposals import Proposal

@@ -9,8 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.binding import prepare_run
 from ..core.diagnostics import defer_fields
-from ..core.filter import Filter, prepare_run
+from ..core.filter import Filter
 from ..core.monitoring import Monitor, only_looks
 from ..core.state import FilterState
 from ..numerics.errors import require_count
@@ -18,9 +19,9 @@ from ..numerics.guards import require_memory
 from ..numerics.randomness import private_generator
 from ..proposals import Proposal
 from ..proposals.choice import proposal_for, unnamed
+from ..statespace.base_model import Model
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import draws_nothing
-from ..statespace.model import Model
 from ..statespace.observations import Series
 from ..statespace.particle_laws import is_plain
 from ..statespace.switching import SwitchingModel

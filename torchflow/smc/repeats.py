@@ -7,8 +7,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core.binding import prepare_run
 from ..core.diagnostics import defer_fields
-from ..core.filter import Filter, prepare_run, with_model
+from ..core.filter import Filter, with_model
 from ..core.result import FilterResult
 from ..core.step import CallNotes
 from ..numerics.errors import AccuracyWarning, SequenceError

@@ -18,6 +18,7 @@ from ..spaces.base import Space
 from ..update.density import IMPOSSIBLE
 from ..update.linear import approximate_evidence
 from ..update.model_traits import ModelTraits
+from .base_model import Model
 from .bound_model import BoundModel, PreparedUpdate
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
@@ -26,7 +27,7 @@ from .function_cache import FunctionCache
 from .inputs import Inputs
 from .laws.base import Density
 from .mode_merging import merged
-from .model import Model, StateSpaceModel
+from .model import StateSpaceModel
 from .observations import Frame, Series
 
 _UNINFORMED_SHARE = 0.1  # of modes are drawn from the chain alone

@@ -27,6 +27,11 @@ class Reading(NamedTuple):
     whitener: Tensor  # (m,) or (m, m): the inverse root of the noise covariance
     log_constant: Tensor  # (): the normaliser of the Gaussian likelihood
 
+    def whitened(self, columns: Tensor) -> Tensor:
+        """Return ``columns (P, m, k)`` in units of the noise, with zeros for missing entries."""
+        columns, whitener = torch.where(self.observed[..., None], columns, 0), self.whitener
+        return whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
+
 
 def read(y: Tensor, root: Tensor) -> Reading:
     """Whiten ``y (..., m)``, given noise roots with as many leading axes."""

@@ -78,8 +78,10 @@ class _Library:
 def loops_of(passes: Sequence[Pass], main: torch.dtype | None = None) -> list["Loop"]:
     """Start to build passes, as one library."""
     sources = [Source(work, vector_maths(), main) for work in passes]
-    library = sources and _Library(sources)
-    return [Loop(work, sources[k], library, k) for k, work in enumerate(passes)] if library else []
+    if not sources:
+        return []
+    library = _Library(sources)
+    return [Loop(work, sources[k], library, k) for k, work in enumerate(passes)]
 
 
 class Routine:

@@ -1,0 +1,91 @@
+"""Binding a filter to its data: its step and its observers, as a run."""
+
+from functools import partial
+from itertools import chain
+from typing import TYPE_CHECKING, Any
+
+from ..numerics.internals import transformed, vmapped
+from ..numerics.precision import full_precision
+from ..numerics.tensors import tensors_in
+from ..observers.alarms import Alarms
+from ..observers.base import Observer
+from ..observers.cloud import History
+from ..observers.innovations import Innovations
+from .driver import Run
+from .routes import FEWEST_STEPS
+from .state import FilterState
+from .step import CallNotes, FilterStep
+
+if TYPE_CHECKING:
+    from .filter import Filter
+
+
+def prepare_run(
+    owner: "Filter",
+    y: Any,
+    inputs: Any,
+    *,
+    after: FilterState | None = None,
+    initial: Any = None,
+    online: bool = False,
+    history: bool = False,
+    quiet: bool = False,
+) -> Run:
+    """Bind a filter to its data. Every way of running a filter begins here.
+
+    Args:
+        owner: The filter.
+        y: The observations, as the user gave them.
+        inputs: The inputs, as the user gave them.
+        after: The state that the run is to go on from; None if it begins at the model's start.
+        initial: Overrides the model's start.
+        online: Whether the data are those of one step, without a time axis.
+        history: Whether the result is to have every step's particles.
+        quiet: Leave out alarms, innovations and the likelihood's error, whatever the settings.
+    """
+    if transformed():
+        _refuse_vmap(owner, y, inputs)
+    first_step = 0 if after is None else after.step + 1
+    with full_precision(owner.model.like.device):
+        options = {"first_step": first_step, "online": online, "initial": initial}
+        series, step = owner._bind(y, inputs, history, after, **options)
+        long = online or len(series.y) >= FEWEST_STEPS
+        observers: list[Observer] = [*step.observers, *[History()] * history]
+        observers += [] if quiet else step.error_observers
+        if owner.innovations and not quiet:
+            observers.append(Innovations(step.bound, step.over_batch))
+        if owner.alarms and not quiet:
+            warned = _warned(owner, step, first_step)
+            observers.append(
+                Alarms(step.bound, warned, long, lambda: step.cure, step.reports_distance)
+            )
+    for model in step.bound.submodels:
+        model.cache.sealed = True
+    settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
+    again = partial(prepare_run, owner, y, inputs, after=after, **settings)
+    return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)
+
+
+def _refuse_vmap(owner: "Filter", y: Any, inputs: Any) -> None:
+    """Say what to do in place of ``vmap``, which allows of no checks on data or parameters."""
+    if any(map(vmapped, tensors_in([y, inputs]))):
+        raise ValueError(
+            "torch.vmap cannot run a filter over its data, and need not: pass the sequences as a "
+            "batch, of shape (time, batch, m). For each sequence's own gradient, apply "
+            "torch.func.jacrev to the result's log_likelihood, which has an entry for each."
+        )
+    if any(map(vmapped, chain(owner.parameters(), owner.buffers()))):
+        raise ValueError(
+            "torch.vmap cannot run a filter over its parameters. For an ensemble, loop over the "
+            "members: they share their compiled code. Or give each sequence of a batch its own "
+            "parameters, as a dict of inputs of shape (1, batch, ...) that the model reads from u."
+        )
+
+
+def _warned(owner: "Filter", step: FilterStep, first_step: int) -> set[str]:
+    """Return the alarms not to warn of again: each run gets a warning once, as does a training."""
+    warned = owner._runner.notes(CallNotes).warned
+    tensors = chain(step.bound.tensors, owner.parameters()) if warned and not first_step else None
+    if tensors and not any(tensor.requires_grad for tensor in tensors):
+        warned.clear()
+    return warned
