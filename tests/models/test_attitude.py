@@ -113,3 +113,5 @@ def test_readings_at_rest_set_the_units_and_others_are_refused():
     for readings, turns, words in (y / units, rates, "accelerometer"), (y, 200 * rates, "rad/s"):
         with pytest.raises(ValueError, match=words):
             unknown(readings, turns)
+    falling = y * torch.tensor([0.01] * 3 + [1] * 3)
+    assert unknown(falling[:1], rates[:1], state=unknown(y, rates).state).mean.isfinite().all()

@@ -72,7 +72,8 @@ class _Inertial(StateSpaceModel):
     """The attitude model, which refuses readings in units that it was not made for."""
 
     def bind(self, inputs: Any, runner: Any, series: Any = None, initial: Any = None) -> Any:
-        if series and series.y.shape[2] == 6 and len(series.y) and has_values(series.y):
+        first = series and not series.first_step  # later, a few rows may be of a free fall
+        if first and series.y.shape[2] == 6 and len(series.y) and has_values(series.y):
             sizes = series.y.detach().unflatten(2, (2, 3)).norm(dim=3).nanmean((0, 1))
             usual = self.observation.references.norm(dim=1)
             for words, ratio in zip(_SENSORS, as_list(sizes / usual), strict=True):
