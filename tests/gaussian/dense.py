@@ -11,7 +11,7 @@ import torch
 import torchflow
 
 STEPS = 5
-_VAGUE = mpmath.mpf(10) ** 40  # stands for a diffuse start's deviation, over the state's scale
+_VAGUE = mpmath.mpf(10) ** 40  # stands for a diffuse start's deviation
 DIGITS = 300
 
 
@@ -90,8 +90,8 @@ class Truth(NamedTuple):
     filtered: np.ndarray  # means and variances, (T, 2, d)
     smoothed: np.ndarray
     log_likelihood: mpmath.mpf
+    surplus: mpmath.mpf  # what a diffuse start's deviation has taken off that
     repeats: int  # readings of what was already known exactly
-    singular: bool  # whether a predicted covariance was
 
 
 def conditioned(system, theta=0):
@@ -99,7 +99,7 @@ def conditioned(system, theta=0):
     with mpmath.workdps(DIGITS):
         m, P, A, D, Q, H, R = (_precise(vars(system)[k]) for k in "mPADQHR")
         size, width, A = len(m), len(R), A + mpmath.mpf(theta) * D
-        flat = np.diag([_VAGUE * s * (k in system.diffuse) for k, s in enumerate(system.scales)])
+        flat = np.diag([_VAGUE * (k in system.diffuse) for k in range(size)])
         blocks = [P, flat] + [Q] * (STEPS - 1)
         ends = np.cumsum([1] + [block.shape[1] for block in blocks])
         x, rows = _precise(np.zeros((size, ends[-1] + STEPS * width))), []
@@ -112,16 +112,14 @@ def conditioned(system, theta=0):
             readings[:, first : first + width] = np.diag(R)
             rows += [readings, x]
         rows, total, repeats, filtered = np.vstack(rows), mpmath.mpf(0), 0, []
-        before, singular = (rows[:, 1:] ** 2).sum(1), False
+        surplus = mpmath.mpf(0)
+        before = (rows[:, 1:] ** 2).sum(1)
 
         def moments(t):
             own = rows[t * (size + width) + width :][:size]
             return own[:, 0], (own[:, 1:] ** 2).sum(1)
 
         for t in range(STEPS):
-            own = rows[t * (size + width) + width :][:size, 1:] / system.scales[:, None]
-            volume = np.prod((own**2).sum(1) + 1) * mpmath.mpf(10) ** -280
-            singular |= t > 0 and mpmath.det(mpmath.matrix((own @ own.T).tolist())) <= volume
             for j in np.flatnonzero(~np.isnan(system.y[t])):
                 row = rows[k := t * (size + width) + j].copy()
                 row[0] -= system.y[t, j]
@@ -129,7 +127,8 @@ def conditioned(system, theta=0):
                     repeats += 1
                     continue
                 total -= (row[0] ** 2 / variance + mpmath.log(2 * mpmath.pi * variance)) / 2
+                surplus += mpmath.log(_VAGUE) * (variance > _VAGUE)
                 rows = rows - np.outer(rows[:, 1:] @ row[1:] / variance, row)
             filtered.append(moments(t))
         smoothed = np.array([*map(moments, range(STEPS))])
-        return Truth(np.array(filtered), smoothed, total, repeats, singular)
+        return Truth(np.array(filtered), smoothed, total, surplus, repeats)

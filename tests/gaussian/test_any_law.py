@@ -124,6 +124,8 @@ def test_a_robot_that_may_be_anywhere_in_a_room_finds_its_pose(backend):
         angular_observations=(3, 4, 5),
     )
     x, y = model.simulate(8, 100, generator=seeded(0))
+    x[:, :20] = tensor([5.3, 3.1, math.pi])  # its heading is as near to π as to -π
+    y[:, :20] = sensors(x[0, 0]) + 0.02 * torch.randn(8, 20, 6, generator=seeded(1))
     found = GaussianFilter(model, alarms=False).compile(backend)(y)
     scores = (found.mean - x)[..., :2].square() / found.covariance.diagonal(0, 2, 3)[..., :2]
     assert scores.max() < 25 and found.covariance[-1].max() < 0.1**2

@@ -15,7 +15,9 @@ from torchflow.numerics.linalg import semidefinite_cholesky, triangle
 from ..support import NAN, assert_near, random_linear, tensor, walk
 from .dense import DIGITS, conditioned, drawn
 
-CASES = [(seed, "eager") for seed in range(32)] + [(3, "native"), (17, "native"), (20, "native")]
+# In the later seeds a zero coefficient would raise a rank, a state stays diffuse, or a row cancels.
+SEEDS = *range(32), 145, 152, 153, 267, 307, 665
+CASES = [(seed, "eager") for seed in SEEDS] + [(3, "native"), (17, "native"), (20, "native")]
 
 
 def floats(array):
@@ -60,12 +62,12 @@ def test_beside_dense_conditioning(seed, backend):
         assert_moments(
             found.mean, found.covariance, exact.filtered, wanted, theta, scales, tolerance
         )
-        if not system.diffuse:
-            assert found.log_likelihood.item() == pytest.approx(exact.log_likelihood, tolerance)
+        total = float(exact.log_likelihood + exact.surplus)
+        assert found.log_likelihood.item() == pytest.approx(total, tolerance, tolerance)
         if smooth:
             expected = pytest.approx(float(slopes[2]), 10 * tolerance, 10 * tolerance)
             assert slope(found.log_likelihood, theta) == expected
-    wanted = slopes[1] if smooth and not (exact.singular or system.diffuse) else None
+    wanted = slopes[1] if smooth else None
     assert_moments(*filters[0].smooth_moments(y), exact.smoothed, wanted, theta, scales, tolerance)
 
 
@@ -158,6 +160,18 @@ def test_drawn_paths_have_the_smoothers_moments_and_keep_to_the_dynamics(start):
     assert ((paths.mean(1) - mean) / spread).abs().max() < 0.03
     assert (paths.std(1) / spread - 1).abs().max() < 0.03
     assert ((paths[1:] - paths[:-1] @ A.mT) @ tensor([2, -1])).abs().max() < 1e-9
+
+
+def test_drawn_paths_have_the_smoothers_gradient_where_a_rank_would_rise():
+    system, theta = drawn(307, 0), tensor(0.0).requires_grad_()
+    gf = GaussianFilter(system.model(torch.float64, theta))
+    (mean, covariance), paths = (
+        gf.smooth_moments(system.y),
+        gf.smooth(system.y, 40_000, None, seeded(0)),
+    )
+    for t in range(len(mean)):
+        for found, exact in (paths[t].mean(0), mean[t]), (paths[t].mT.cov(), covariance[t]):
+            assert_near(slope(found.sum(), theta), slope(exact.sum(), theta), 6e-3)
 
 
 def test_float32_keeps_a_small_variance_beside_a_vague_one():

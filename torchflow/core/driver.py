@@ -182,17 +182,21 @@ class Run:
     def _steps(self, carried: Columns | None, frames: Frames, random: Random) -> Progress:
         """Take as many steps at a time as memory allows, and then observe them together."""
         start, refused, reports = 0, 0, []
+        span, patience = len(frames.y), 1  # compiled steps to try, and Python's after a fault
         while start < len(frames.y):
             made, waiting = None, self.observers
             if start >= refused and (route := self._route()) and route.serves(carried):
-                stop = start + self._stretch(carried, frames, True)
+                stop = start + min(span, self._stretch(carried, frames, True))
                 stop = min(stop, frames.end_of_stretch(start))
                 if made := route(carried, frames, start, stop, random, bool(self.onlooker)):
-                    waiting = route.waiting
+                    waiting, span, patience = route.waiting, 4 * span, 1
                 elif route.obstacle:  # the next route may serve
                     continue
+                elif stop - start > 1:  # close in on the step that needs Python
+                    span = max(1, (stop - start) // 4)
+                    continue
                 else:
-                    refused = stop if carried else 1  # a start is the likeliest to need Python
+                    refused, patience = start + patience, 2 * patience
             if not made:
                 stop = refused if start < refused else len(frames.y)
                 steps = range(start, min(start + self._stretch(carried, frames, False), stop))

@@ -8,7 +8,16 @@ from torch import Tensor
 from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
-from ..numerics.linalg import cholesky, solve, squared_norm, times, triangle, whitened
+from ..numerics.linalg import (
+    cholesky,
+    nonsingular,
+    solve,
+    solve_columns,
+    squared_norm,
+    times,
+    triangle,
+    whitened,
+)
 from ..numerics.tensors import choose, expected, finite, identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
@@ -16,7 +25,7 @@ from ..spaces.tangents import residual, shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.laws.base import Prior
 from ..statespace.observations import Frame
-from ..update.marginal import kalman_update, keeps_lower, nonsingular, side_by_side
+from ..update.marginal import kalman_update, keeps_lower, side_by_side
 from ..update.whitened import read
 from .heavy_tails import student_update
 from .linearisation import Target, for_each_gaussian
@@ -251,6 +260,13 @@ class Correction:
         def log_likelihood(u: Tensor) -> Tensor:
             return bound.log_likelihood(bound.space.reached(means, u @ roots[:, 0].mT), frame)
 
+        def beside(u: Tensor, other: Tensor) -> Tensor:
+            if bound.chart or not bound.space.angles:
+                return u
+            x, best = (v @ roots[:, 0].mT for v in (u, other))
+            turns = (best + bound.space.difference(x, best) - x).detach()
+            return u + solve_columns(nonsingular(roots[:, 0]), turns.mT).mT
+
         first = last = Sweep(*sweep())
         for _ in range(1, self.sweeps):
             last = Sweep(*sweep(*last[:2]))
@@ -263,6 +279,6 @@ class Correction:
         doubt = doubt | (sure & (first.strain > 1)) if starting else doubt
         found = [*last[:5], torch.maximum(last.strain, first.folding)]
         if self.alone and not expected(~doubt):
-            others = restarted(sweep, log_likelihood, last.shift)
+            others = restarted(sweep, log_likelihood, beside, last.shift)
             found = [choose(doubt, other, own) for other, own in zip(others, found, strict=False)]
         return [*found[:5], torch.where(vague, found[3].detach() / far, 0).maximum(found[5])]

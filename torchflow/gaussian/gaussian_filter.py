@@ -10,6 +10,7 @@ from ..core.filter import Filter
 from ..core.result import FilterResult
 from ..numerics.errors import require_choice, require_count
 from ..numerics.guards import require_memory
+from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..statespace.base_model import Model
@@ -85,7 +86,12 @@ class GaussianFilter(Filter):
         """Return the filter's result, which raises its errors and alarms, and a run on the data."""
         if isinstance(self.model, SwitchingModel):
             raise TypeError("This smoother cannot serve a SwitchingModel. Use ParticleFilter.")
-        return self(y, inputs, generator), prepare_run(self, y, inputs, quiet=True)
+        result, run = self(y, inputs, generator), prepare_run(self, y, inputs, quiet=True)
+        bound: Any = run.step.bound
+        singular = bound.dynamics.singular and result.mean.requires_grad
+        if (singular or transformed()) and self.components == 1 and is_linear_gaussian(bound):
+            run.step = self._linear_step(bound)  # only its links can leak
+        return result, run
 
     def _links(self, result: FilterResult, run: Any) -> list[Link]:
         return links_of(run.step, run.series, result if self.components > 1 else None)
@@ -108,9 +114,12 @@ class GaussianFilter(Filter):
         if bound.modes:
             return InteractingStep(bound, bound.modes, self.method)
         if (bound.start.diffuse or bound.sensor.exact) and is_linear_gaussian(bound):
-            bound.dynamics = bound.gaussian_dynamics
-            return LinearStep(bound, 1, self.method)
+            return self._linear_step(bound)
         return GaussianStep(bound, 1, self.method)
+
+    def _linear_step(self, bound: Any) -> LinearStep:
+        bound.dynamics = bound.gaussian_dynamics
+        return LinearStep(bound, 1, self.method)
 
     def _bind(
         self, y: Any, inputs: Any, history: bool, after: Any, **options: Any

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from ..core.state import FilterState
 from ..core.step import Outcome
-from ..numerics.linalg import triangle
+from ..numerics.linalg import cholesky, log_diagonal, nonsingular, triangle
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, identity
 from ..observers.cloud import HISTORY
@@ -23,18 +23,36 @@ from ..update.whitened import Update
 from .linearisation import Target, for_each_gaussian
 from .step import GaussianStep, Updated
 
-_DIFFUSE = ("carried",)  # the directions in which the variance is still infinite
+# The q directions whose variance is still infinite, as the columns of d rows. Below are their tilt,
+# and q rows of their inner products as directions of the start, which scale the evidence.
+_DIFFUSE = ("carried",)
+
+
+def _log_volume(products: Tensor) -> Tensor:
+    return log_diagonal(cholesky(nonsingular(products)))
 
 
 def _exact(update: Update, root: Tensor, diffuse: Tensor, linked: bool) -> tuple[Tensor, ...]:
-    found, rows = exactly(update, root, diffuse), None if linked else update.dimension
-    shift, root, diffuse = (part[:, :rows] for part in found[:3])
-    return shift, triangle(root, singular=True), diffuse, *found[3:]
+    size = update.dimension
+    found = exactly(update, root, diffuse[:, : size + 1], linked)
+    if linked:
+        return found._replace(root=triangle(found.root, singular=True))
+    moved, _, kept, tilt = found.diffuse.tensor_split([size, 2 * size, -1], 1)
+    before = diffuse[:, size + 1 :]
+    products = kept.mT @ before @ kept
+    evidence = found.evidence + _log_volume(before) - _log_volume(products)
+    root, diffuse = triangle(found.root[:, :size], singular=True), [moved, tilt, products]
+    return found.shift[:, :size], root, torch.cat(diffuse, 1), evidence, found.distance
+
+
+def _slope(target: Target, mean: Tensor) -> tuple[Tensor]:
+    return (target.linearised(mean, identity(mean.shape[1], mean)[None], False).slope,)
 
 
 def _moved(target: Target, mean: Tensor, diffuse: Tensor) -> tuple[Tensor]:
-    slope = target.linearised(mean, identity(mean.shape[1], mean)[None], False).slope
-    return (product(slope, diffuse),)
+    directions, rest = diffuse.tensor_split([mean.shape[1]], 1)
+    moved = product(_slope(target, mean)[0], directions)
+    return (torch.cat([moved, rest.expand(len(moved), -1, -1)], 1),)
 
 
 def with_infinities(covariance: Tensor, diffuse: Tensor) -> Tensor:
@@ -46,7 +64,7 @@ def with_infinities(covariance: Tensor, diffuse: Tensor) -> Tensor:
 
 @dataclass(frozen=True)
 class LinearStep(GaussianStep):
-    """Beside a Gaussian, it carries the directions ``(B, 1, d, q)`` that no reading has settled."""
+    """Beside a Gaussian, it carries the directions that no reading has settled, for ``exactly``."""
 
     bound: BoundStateSpaceModel
     per_particle: ClassVar[tuple[Any, ...]] = (*HISTORY, _DIFFUSE)
@@ -66,32 +84,42 @@ class LinearStep(GaussianStep):
         return self._take_in(torch.where(works[..., None], means, torch.nan), roots, diffuse, frame)
 
     def resume(self, state: FilterState, random: Random) -> Columns:
-        shape = *state.particles.shape, max(1, len(self.bound.start.diffuse))
-        fits = isinstance(state.carried, Tensor) and state.carried.shape == shape
-        diffuse = state.carried if fits else state.particles.new_zeros(shape)
+        size, free = self.bound.size, max(1, len(self.bound.start.diffuse))
+        diffuse = state.particles.new_zeros(len(state.particles), 1, size + 1 + free, free)
+        if isinstance(given := state.carried, Tensor) and given.shape[3:] == (free,):
+            diffuse[:, :, : given.shape[2]] = given  # a stored one may have the first rows alone
         return super().resume(state, random) | {_DIFFUSE: diffuse}
 
     def first(self, frame: Frame) -> tuple[Tensor, Tensor, Tensor]:
         """Return the start's means, roots and diffuse directions; one of zeros if it has none."""
-        start, unit = self.bound.start, identity(self.bound.size, frame.y)
+        start, unit = self.bound.start, identity(self.bound.size + 1, frame.y)
         diffuse = picked(unit, start.diffuse) if start.diffuse else 0 * unit[:, :1]
+        diffuse = torch.cat([diffuse, diffuse.mT @ diffuse])
         parts = *start.as_gaussian(len(frame.y)), diffuse[None, None]
         means, roots, diffuse = (part.expand(len(frame.y), 1, *part.shape[2:]) for part in parts)
         return means, roots, diffuse
 
     def moved(self, means: Tensor, diffuse: Tensor, frame: Frame) -> Tensor:
         """Return the diffuse directions after the dynamics."""
-        bound = self.bound
-        if not bound.start.diffuse:
-            return diffuse
-        needed = means.new_ones(1, 1, bound.size, dtype=torch.bool)
-        target = self.parts[0][0].function, frame.inputs, needed, bound.space
-        return for_each_gaussian(bound.runner, _moved, target, means, diffuse)[0]
+        return (
+            self._of_dynamics(_moved, frame, means, diffuse)
+            if self.bound.start.diffuse
+            else diffuse
+        )
+
+    def slope(self, means: Tensor, frame: Frame) -> Tensor:
+        """Return the dynamics' matrices, ``(B, 1, d, d)``."""
+        return self._of_dynamics(_slope, frame, means)
+
+    def _of_dynamics(self, work: Any, frame: Frame, means: Tensor, *more: Tensor) -> Tensor:
+        needed = means.new_ones(1, 1, self.bound.size, dtype=torch.bool)
+        target = self.parts[0][0].function, frame.inputs, needed, self.bound.space
+        return for_each_gaussian(self.bound.runner, work, target, means, *more)[0]
 
     def conditioned(
         self, means: Tensor, roots: Tensor, diffuse: Tensor, frame: Frame, linked: bool = False
     ) -> list[Tensor]:
-        """Return a ``Conditioned`` with a lower root: the rows of x, or if ``linked`` all rows."""
+        """Return a ``Conditioned`` with a lower root. Unless ``linked``, only what tells of x."""
         problem = self.bound.updates(Prior.at(means), None, frame, (len(means), 1))[0]
         rows = (as_rows(part, problem.shape) for part in (roots, diffuse))
         return [part[:, None] for part in problem.map(_exact, *rows, linked=linked)]
@@ -102,6 +130,7 @@ class LinearStep(GaussianStep):
         found = Updated(means + shift, roots, gain, distance, zeros, zeros, zeros)
         carried, report = self.outcome(found, gain, None, frame)
         if self.bound.start.diffuse:
-            report["covariance"] = with_infinities(report["covariance"], left[:, 0])
-            report[UNBOUNDED] = (left - diffuse).detach().abs().sum((1, 2, 3))
+            before, after = (rows[:, 0, : self.bound.size] for rows in (diffuse, left))
+            report["covariance"] = with_infinities(report["covariance"], after)
+            report[UNBOUNDED] = (after - before).detach().abs().sum((1, 2))
         return Outcome(carried | {_DIFFUSE: left}, report)

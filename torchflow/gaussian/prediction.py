@@ -4,14 +4,15 @@ import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
-from ..numerics.linalg import triangle
+from ..numerics.linalg import nonsingular, triangle
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.laws.base import next_points
-from ..update.marginal import nonsingular, side_by_side, with_slack_gradient
+from ..update.exact import product
+from ..update.marginal import side_by_side, with_slack_gradient
 from .linearisation import Target, covariance_root, for_each_gaussian
 
 
@@ -38,6 +39,9 @@ def _predict(
         spread = unit[:, :size] @ root @ unit[:size] + unit[:, size:] @ unit[size:]
     if by_points:
         fit = target.fitted(centre, spread, space.angles)
+    elif singular:  # a row that cancels must be zero, since no noise may hide its rounding
+        fit = target.linearised(centre, identity(inner, root)[None], False)
+        fit = fit._replace(slope=product(fit.slope, spread))
     else:
         fit = target.linearised(centre, spread, False)
     parts = [fit.slope, noise] + ([] if fit.errors is None else [fit.errors])

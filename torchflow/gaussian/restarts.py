@@ -9,9 +9,10 @@ from functools import cache
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import log_diagonal, solve_columns, squared_norm, triangle
+from ..numerics.collectives import take
+from ..numerics.linalg import log_diagonal, nonsingular, solve_columns, squared_norm, triangle
 from ..numerics.tensors import choose, finite, identity
-from ..update.marginal import nonsingular, side_by_side
+from ..update.marginal import side_by_side
 
 _STARTS, _SWEEPS = 32, 8
 _REACH = 1.3  # of the starts, over the prior's spread
@@ -28,7 +29,10 @@ def _places(size: int) -> list[list[float]]:
 
 
 def restarted(
-    sweep: Callable[..., list[Tensor]], log_likelihood: Callable[[Tensor], Tensor], like: Tensor
+    sweep: Callable[..., list[Tensor]],
+    log_likelihood: Callable[[Tensor], Tensor],
+    beside: Callable[[Tensor, Tensor], Tensor],
+    like: Tensor,
 ) -> list[Tensor]:
     """Return what one ``sweep`` does, for the mixture of all the peaks that are found.
 
@@ -36,6 +40,7 @@ def restarted(
         sweep: Given means ``(B, K, d)`` and roots of the whitened state, it fits the sensor over
             those. It returns the updated means and roots, log p(y), and other signs ``(B, K)``.
         log_likelihood: log p(y | x) at whitened states.
+        beside: Turns the angles of whitened states, to lie within half a turn of another's.
         like: A whitened state ``(B, 1, d)``.
     """
     size = like.shape[2]
@@ -51,6 +56,7 @@ def restarted(
     repeats = ((apart / -2).exp() * works[:, None]).sum(2).clamp_min(1)
     scores = torch.minimum(evidence, heights + _LENIENCE) - repeats.log()
     halves = (scores.clamp_min(-1e30).log_softmax(1) / 2).exp()
+    means = beside(means, take(means, scores.argmax(1, keepdim=True)))
     mean = (halves[..., None].square() * means).sum(1, keepdim=True)
     columns = halves[..., None, None] * side_by_side(roots, (means - mean)[..., None])
     root = triangle(columns.transpose(1, 2).flatten(2))[:, None]

@@ -36,7 +36,7 @@ def semidefinite_cholesky(matrix: Tensor, variances: Tensor | None = None) -> Te
     if (half := matrix.shape[-1] // 2) * 2 > BLOCK:
         head = semidefinite_cholesky(matrix[..., :half, :half], variances[..., :half])
         none = head.diagonal(0, -2, -1) == 0
-        side = solve_columns(head + none.to(head).diag_embed(), matrix[..., half:, :half].mT).mT
+        side = solve_columns(nonsingular(head), matrix[..., half:, :half].mT).mT
         side = torch.where(none[..., None, :], 0, side)
         tail = semidefinite_cholesky(
             matrix[..., half:, half:] - side @ side.mT, variances[..., half:]
@@ -52,12 +52,17 @@ def semidefinite_cholesky(matrix: Tensor, variances: Tensor | None = None) -> Te
     return torch.stack(columns, -1).tril()
 
 
+def nonsingular(factor: Tensor) -> Tensor:
+    """Return a lower factor with a one for each zero on its diagonal, whose column is all zero."""
+    return factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
+
+
 def _lower_blocks(head: Tensor, side: Tensor, tail: Tensor) -> Tensor:
     above = torch.cat([head, torch.zeros_like(side.mT)], -1)
     return torch.cat([above, torch.cat([side, tail], -1)], -2)
 
 
-def triangle(rows: Tensor, sharp: int = 0, singular: bool = False) -> Tensor:
+def triangle(rows: Tensor, sharp: int = 0, singular: bool = False, scale: float = 0) -> Tensor:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product.
 
     It is modified Gram-Schmidt. A row that adds no new direction gets a column of zeros.
@@ -65,25 +70,32 @@ def triangle(rows: Tensor, sharp: int = 0, singular: bool = False) -> Tensor:
     The first so many rows may be ``sharp``: independent, and so close to later ones that what they
     leave of those is below rounding. Each is taken out twice, which recovers that remainder.
 
-    No triangular root of a ``singular`` matrix has all its derivatives. With that set, zeros above
-    the diagonal carry the rest.
+    No triangular root of a ``singular`` matrix has all its derivatives, and those of one that is
+    nearly so are lost in rounding. With that set, zeros above the diagonal carry them. A row that
+    is far shorter than the ``scale`` counts as nearly zero.
     """
+    sizes, slight = rows.detach().abs(), None
+    if singular and differentiating():
+        slight = torch.finfo(rows.dtype).eps ** (4 / 3) * (squared_norm(sizes) + scale**2)
     if sharp or rows.shape[-2] <= BLOCK:
-        factor = _gram_schmidt(rows, rows.detach().abs(), sharp)[0]
+        factor = _gram_schmidt(rows, sizes, slight, sharp)[0]
         lower = factor.tril()
     else:
-        lower, units = _in_blocks(rows, rows.detach().abs())
-        factor = (rows - lower @ units) @ units.mT if singular and differentiating() else lower
-    if not (singular and differentiating()):
+        lower, units = _in_blocks(rows, sizes, slight)
+        factor = lower if slight is None else (rows - lower @ units) @ units.mT
+    if slight is None:
         return lower
-    lost = lower.detach().diagonal(0, -2, -1)[..., None] == 0
-    return lower + torch.where(lost, factor - factor.detach(), 0).triu(1)
+    lost = lower.detach().diagonal(0, -2, -1).square() <= 2 * slight
+    return lower + torch.where(lost[..., None], factor - factor.detach(), 0).triu(1)
 
 
-def _gram_schmidt(rows: Tensor, sizes: Tensor, sharp: int = 0) -> tuple[Tensor, Tensor]:
+def _gram_schmidt(
+    rows: Tensor, sizes: Tensor, slight: Tensor | None, sharp: int = 0
+) -> tuple[Tensor, Tensor]:
     """Return each row's part along each unit vector, and those, given the entries' ``sizes``.
 
     float32 tells rounding entry by entry, or a vague start would hide a small variance beside it.
+    A unit vector has no derivative if the square of what its row added is ``slight``.
     """
     columns, units, epsilon = [], [], 8 * torch.finfo(rows.dtype).eps
     graded = rows.dtype == torch.float32 and not sharp
@@ -96,7 +108,10 @@ def _gram_schmidt(rows: Tensor, sizes: Tensor, sharp: int = 0) -> tuple[Tensor, 
             row = row - torch.where(row.abs() <= epsilon * sizes[..., j, :], row.detach(), 0)
         square = squared_norm(row)[..., None]
         lost = square <= (0 if j < sharp or graded else rounding[..., j, None])
-        units.append(unit := row * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt()))
+        unit = row * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
+        if slight is not None and j >= sharp:
+            unit = torch.where(square <= slight[..., j, None], unit.detach(), unit)
+        units.append(unit)
         columns.append((rows * unit[..., None, :]).sum(-1))
         taken = columns[-1][..., None] * unit[..., None, :]
         rows, sizes = rows - taken, sizes + taken.detach().abs() if graded else sizes
@@ -105,19 +120,20 @@ def _gram_schmidt(rows: Tensor, sizes: Tensor, sharp: int = 0) -> tuple[Tensor, 
     return torch.stack(columns, -1), torch.stack(units, -2)
 
 
-def _in_blocks(rows: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+def _in_blocks(rows: Tensor, sizes: Tensor, slight: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return the lower factor and the unit vectors by halves, in matrix products and d² memory."""
     if (half := rows.shape[-2] // 2) * 2 <= BLOCK:
-        factor, units = _gram_schmidt(rows, sizes)
+        factor, units = _gram_schmidt(rows, sizes, slight)
         return factor.tril(), units
-    head, units = _in_blocks(rows[..., :half, :], sizes[..., :half, :])
+    first, second = (None, None) if slight is None else slight.tensor_split([half], -1)
+    head, units = _in_blocks(rows[..., :half, :], sizes[..., :half, :], first)
     overlaps = (units @ units.mT).triu(1) + identity(half, rows)  # as if taken out one by one
     rest = rows[..., half:, :]
     parts = torch.linalg.solve_triangular(overlaps, rest @ units.mT, upper=True, left=False)
     sizes = sizes[..., half:, :]
     if rows.dtype == torch.float32:
         sizes = sizes + (parts.abs() @ units.abs()).detach()
-    tail, more = _in_blocks(rest - parts @ units, sizes)
+    tail, more = _in_blocks(rest - parts @ units, sizes, second)
     return _lower_blocks(head, parts, tail), torch.cat([units, more], -2)
 
 

@@ -8,34 +8,27 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.edges import where_seen
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..kernels import Runner
 from ..kernels.routes import is_network, is_trained_network
-from ..numerics.collectives import count_of
 from ..numerics.guards import Checks, warn_if_coarse
+from ..numerics.linalg import nonsingular
 from ..numerics.randomness import Random
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import axes_of, shifted
 from ..update.batch import Pushforward, UpdateBatch
 from ..update.derivatives import check_jacobian
-from ..update.linear import after_linear_entries, at_prior_mean
+from ..update.linear import at_prior_mean
 from ..update.marginal import (
     Components,
-    Marginals,
-    nonsingular,
-    picked,
-    widened,
-    with_slack_gradient,
 )
 from ..update.model_traits import ModelTraits
-from ..update.splitting import Kernels, split, splitting_noise
-from ..update.whitened import Fields, Reading, Update, unit_reading
+from ..update.whitened import Fields, Reading, Update
 from .bound_model import BoundModel, PreparedUpdate
-from .chart import Chart, ChartedMarginals
+from .carried_gaussians import CarriedGaussians
+from .chart import Chart
 from .cloud import Cloud
 from .constants import Constants
 from .function_cache import FunctionCache
@@ -45,7 +38,6 @@ from .laws.additive import AdditiveDensity
 from .laws.base import Density, Law, Prior, Push
 from .laws.entry import dynamics_of, observation_of, start_of
 from .laws.student_t import draw_scales, student_of_gaussian
-from .linearity import is_observed
 from .observations import Frame, Series
 from .scored_sensors import sensor_of
 
@@ -96,8 +88,12 @@ class BoundStateSpaceModel(BoundModel):
 
     def marginalise(self, components: Components, linearised: bool = False) -> None:
         super().marginalise(components, linearised)
-        if linearised and self.chart:
-            self._in_tangents = self.chart.around(self.transition_mean)
+        self.gaussians = CarriedGaussians(self)  # while functions that it derives are still listed
+
+    @cached_property
+    def gaussians(self) -> CarriedGaussians:
+        """What serves the Gaussians of marginalised states."""
+        return CarriedGaussians(self)
 
     def admit(self, series: Series) -> None:
         self.sensor.admit(series)
@@ -129,8 +125,7 @@ class BoundStateSpaceModel(BoundModel):
         kinds = [(type(part), len(part.tensors)) for part in parts]
         return (
             *kinds,
-            (self.space, self.marginalised, self.marginalised and self._sees_linear),
-            self.marginalised and self._bent and self._bent[0],
+            (self.space, self.marginalised, self.marginalised and self.gaussians.structure),
             self.linearised,
             self.sensor.exact,
             (self.dynamics.singular, self.start.diffuse),
@@ -212,47 +207,7 @@ class BoundStateSpaceModel(BoundModel):
             prior = replace(prior, mean=self.space.canonical(prior.mean))
         if parents is None or parents.covariance_factors is None:
             return prior
-        moving, factors = self._moving(parents, prior, inputs), parents.covariance_factors
-        axes, space = self.marginalised, self.manifold
-        if self.linearised:
-            axes, space = tuple(range(self.dimension)), EUCLIDEAN
-        factor, spread = widened(moving, prior.factor, factors, axes, space, self._singular)
-        if self.variance_slack is not None:
-            factor = with_slack_gradient(factor, self.variance_slack, self.checks)
-        return replace(prior, factor=factor, parts=(prior.factor, spread))
-
-    @property
-    def _singular(self) -> bool:
-        """Whether particles are Kalman filters, whose covariance may have no full rank."""
-        whole = len(self.marginalised) == self.size and not self.linearised
-        return whole and self.dynamics.singular
-
-    def _moving(self, parents: Cloud, prior: Prior, inputs: Given) -> UpdateBatch:
-        """Return updates at the parents, whose function is the dynamics' mean, for its slopes."""
-        x, f, width = parents.particles, self.transition_mean, self.size
-        shape = x.shape[0], x.shape[1]
-        if self.chart and self.linearised:
-            inputs = inputs | {Key.ANCHOR: x, Key.ORIGIN: prior.mean}
-            x, f, width = x.new_zeros(*shape, self.dimension), self._in_tangents, self.dimension
-        f, rows = f.taking(inputs, x)
-        fields = Fields(x, Prior.at(x).factor, *unit_reading(width, x), rows, x)
-        return UpdateBatch(fields, shape, f, EUCLIDEAN, self.cache.runner)
-
-    def _split(self, parents: Cloud, frame: Frame, random: Random) -> Cloud:
-        """Return narrower Gaussians, across which the dynamics are nearly linear."""
-        x, roots = parents.particles, parents.covariance_factors
-        assert roots is not None
-        prior = self.dynamics.prior(x, frame.inputs, frame.step, (len(x), x.shape[1]), None)
-        moving = self._moving(parents, prior, frame.inputs).with_fields(factor=roots)
-        x, roots = shifted(self.manifold, x, *split(moving, prior.factor, random))
-        return replace(parents, particles=x, covariance_factors=roots)
-
-    def _kernels_of_start(self, frame: Frame, shape: tuple[int, int], random: Random) -> Prior:
-        """Return a start that is not Gaussian as a Gaussian about each of its draws."""
-        x = self.start.prior(None, frame.inputs, frame.step, shape, random).mean.expand(*shape, -1)
-        cloud = Cloud(x).as_kernels(torch.ones_like(x[..., 0]) / count_of(x[..., 0]), self.space)
-        assert cloud.covariance_factors is not None
-        return Prior.about(self.space, cloud.particles, cloud.covariance_factors)
+        return self.gaussians.widened(prior, parents, inputs)
 
     @cached_property
     def gaussian_dynamics(self) -> Law:
@@ -285,9 +240,9 @@ class BoundStateSpaceModel(BoundModel):
         law, shape = self.law(parents), (len(frame.y), count)
         source, sensor = None if steer and not law.drawn else random, self.sensor
         if self.linearised and parents and not self.transition_mean.linear:
-            parents = self._split(parents, frame, random)
+            parents = self.gaussians.split(parents, frame, random)
         if self.linearised and not (parents or self.start.is_gaussian):
-            prior = self._kernels_of_start(frame, shape, random)
+            prior = self.gaussians.kernels_of_start(frame, shape, random)
         else:
             prior = self.prior(parents, frame.inputs, frame.step, shape, source)
         problem, given = self.updates(prior, parents, frame, shape)
@@ -297,41 +252,12 @@ class BoundStateSpaceModel(BoundModel):
             problem, scale_weights = draw_scales(problem, sensor.dof, prior.dof, random)
             weights.append(scale_weights)
         gained, exact = sum(weights[1:], weights[0]) if weights else None, self.marginalised
-        marginals: Any = None
-        if exact and not prior.given:
-            axes = axes_of(prior.manifold or EUCLIDEAN, exact)
-            if self.linearised:
-                marginals = Kernels(problem, splitting_noise(problem, random))
-            else:
-                marginals = Marginals(
-                    problem, axes, self._sees_linear, sensor.exact, singular=self._singular
-                )
-            if prior.manifold:
-                marginals = ChartedMarginals(marginals, prior.manifold, prior.mean)
+        marginals = self.gaussians.marginals(problem, prior, random) if exact else None
         needs_proposal = self.linearised or not marginals or (steer and len(exact) < self.size)
         return PreparedUpdate(problem, given, gained, None, marginals, exact, needs_proposal)
 
     def reduced(self, problem: UpdateBatch) -> UpdateBatch:
-        """Take in the linear entries exactly, so that a flow is paced by the others alone."""
-        h, independent = self.sensor.function, problem.fields.whitener.ndim == 3
-        if not (self.marginalised and problem.observation is h and independent and self._bent):
-            return problem
-        return after_linear_entries(problem, *self._bent)
-
-    @cached_property
-    def _bent(self) -> tuple[Components, UserFunction] | None:
-        """The sensor's nonlinear entries and their function, if it has linear Gaussian ones too."""
-        h = self.sensor.function
-        degrees = degrees_of(h, range(self.size))
-        bent = tuple(k for k, degree in enumerate(degrees) if degree > LINEAR)
-        curved = self.sensor.space.curved or self.sensor.kind is not Update
-        if curved or len(bent) in (0, len(degrees)):
-            return None
-
-        def call(x: Tensor, given: Given) -> Tensor:
-            return picked(h(x, given).reshape(-1), bent)
-
-        return bent, self.cache.derived(h.name, "bent", call, (h, bent), h.state, self.sensor.given)
+        return self.gaussians.reduced(problem) if self.marginalised else problem
 
     def observation_function(self, frame: Frame) -> tuple[UserFunction, Reading, Given]:
         """Return the function that observes a state at this step, its reading, and what it gets."""
@@ -372,10 +298,6 @@ class BoundStateSpaceModel(BoundModel):
             return gaussian
         peak = problem.fields.log_constant
         return student_of_gaussian(2 * (peak - gaussian), peak, problem.fields.observed, dof)
-
-    @cached_property
-    def _sees_linear(self) -> bool:
-        return is_observed(self, self.marginalised)
 
     def transitions(self, parents: Cloud, inputs: Given, step: int) -> list[Density]:
         if parents.covariance_factors is None:

@@ -15,6 +15,7 @@ from ..numerics.guards import Checks
 from ..numerics.linalg import (
     BLOCK,
     log_diagonal,
+    nonsingular,
     solve,
     solve_columns,
     squared_norm,
@@ -25,7 +26,7 @@ from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of
 from .batch import UpdateBatch, as_rows
-from .exact import exactly
+from .exact import exactly, product
 from .whitened import Update
 
 Components = tuple[int, ...]
@@ -57,11 +58,6 @@ def side_by_side(*matrices: Tensor) -> Tensor:
     return torch.cat([matrix.expand(*leading, -1, -1) for matrix in matrices], -1)
 
 
-def nonsingular(factor: Tensor) -> Tensor:
-    """Return a lower factor with a one for each zero on its diagonal, whose column is all zero."""
-    return factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
-
-
 def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
     """Return the shift and root of a Gaussian's last components, given its first ones' offset."""
     known = offset.shape[-1]
@@ -79,7 +75,8 @@ def posterior_root(*slopes: Tensor, prior: float = 1.0) -> Tensor:
 def _widen(
     update: Update, noise: Tensor, factors: Tensor, linear: Components, space: Space, singular: bool
 ) -> tuple[Tensor, Tensor]:
-    spread = picked(update.linearise(update.origin, whitened=False)[1], linear) @ factors
+    slope = picked(update.linearise(update.origin, whitened=False)[1], linear)
+    spread = product(slope, factors) if singular else slope @ factors
     if not space.flat:  # they reach only plain numbers, which are their own tangents
         plain = tuple(k for k in range(space.size) if k not in space.curved)
         blank = spread.new_zeros(len(spread), space.dimension, len(linear))
@@ -182,7 +179,7 @@ def _collapse(
     x = placed(mean, linear, x)
     there = type(update)(fields._replace(mean=x), update.observation, update.space)
     if exact and not drawn:
-        found = exactly(there, root, 0 * root[..., :1])
+        found = exactly(there, root, root.new_zeros(1, len(linear) + 1, 1))
         shift, root = found.shift[:, : len(linear)], found.root[:, : len(linear)]
         return x + shift, triangle(root, singular=True), found.evidence
     if not seen:
