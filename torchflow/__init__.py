@@ -33,6 +33,7 @@ from .report.plot import plot
 from .smc.importance_sampling import ImportanceSample, importance_sample
 from .smc.particle_filter import ParticleFilter
 from .statespace.covariances import LearnableCovariance, stationary_cov
+from .statespace.laws.concatenated import Concatenated
 from .statespace.model import StateSpaceModel
 from .statespace.switching import SwitchingModel
 
@@ -44,6 +45,7 @@ __all__ = [
     "Chains",
     "Comparison",
     "CompileWarning",
+    "Concatenated",
     "EnsembleFilter",
     "ExtendedProposal",
     "Filter",

@@ -1,4 +1,4 @@
-"""A tape's operations, fused into CUDA kernels and run as graphs, give what torch gives."""
+"""A tape's operations, fused into CUDA or C++ and run as graphs, give what torch gives."""
 
 from unittest import mock
 
@@ -16,20 +16,20 @@ from torchflow.kernels.backends import Backend
 from torchflow.kernels.cuda.machines import Host
 from torchflow.kernels.faults import Fault
 from torchflow.kernels.first_use import Mismatch
-from torchflow.kernels.replay import fusion, graphs, replay
+from torchflow.kernels.replay import cuda_fusion, graphs, replay
 from torchflow.kernels.replay.recorder import TapeRecorder
 
 CUDA = Backend("cuda", torch.device("cpu"))
 
 
-def fused(function, *examples):
+def fused(function, *examples, backend=CUDA):
     """Return a function of tensors as a replay of one step."""
 
     def step(_, given):
         return dict(enumerate(function(*given)))
 
     record = TapeRecorder(step, {}, examples, [], {}, False)
-    (replayed := replay.Replay(record)).accelerate(record, CUDA)
+    (replayed := replay.Replay(record)).accelerate(record, backend)
 
     def run(*tensors):
         found = replayed({}, [x[None] for x in tensors], [], torch.empty(1, 0))
@@ -95,21 +95,24 @@ def run_program(program, *known):
     return known[2::3] + known[-1:]
 
 
-def assert_as_torch(program, shape):
+def assert_as_torch(program, shape, backend):
     def function(*tensors):
         return run_program(program, *tensors)
 
     run, tensors = (
-        fused(function, normal(*shape), normal(*shape)),
+        fused(function, normal(*shape), normal(*shape), backend=Backend(backend, CUDA.device)),
         [normal(*shape, seed=k) for k in (1, 2)],
     )
     torch.testing.assert_close(outcome(run, *tensors), outcome(function, *tensors))
 
 
 @pytest.mark.parametrize("shape", [(1, 1, 1), (3, 33, 2), (2, 1, 1100), (260, 3, 5)], ids=str)
-def test_each_operation_along_each_axis(shape):
+@pytest.mark.parametrize("backend", ["cuda", "native"])
+def test_each_operation_along_each_axis(shape, backend):
     for axis in range(3):
-        assert_as_torch([(name, 0, k % 2, axis) for k, name in enumerate(OPERATIONS)], shape)
+        assert_as_torch(
+            [(name, 0, k % 2, axis) for k, name in enumerate(OPERATIONS)], shape, backend
+        )
 
 
 STEPS = st.tuples(st.sampled_from(list(OPERATIONS)), *[st.integers(0, n) for n in (1, 9, 2)])
@@ -118,7 +121,8 @@ STEPS = st.tuples(st.sampled_from(list(OPERATIONS)), *[st.integers(0, n) for n i
 @settings(max_examples=15)
 @given(st.lists(STEPS, min_size=2, max_size=9), st.tuples(*[st.sampled_from([1, 2, 5, 12])] * 3))
 def test_random_programs(program, shape):
-    assert_as_torch(program, shape)
+    for backend in "cuda", "native":
+        assert_as_torch(program, shape, backend)
 
 
 def test_nan_and_infinity_go_through_as_in_torch():
@@ -152,8 +156,10 @@ def test_weights_take_one_launch():
 
 
 def test_a_removed_barrier_is_caught(monkeypatch):
-    program = fusion.program
-    monkeypatch.setattr(fusion, "program", lambda *a: program(*a).replace("__syncthreads();", ""))
+    program = cuda_fusion.program
+    monkeypatch.setattr(
+        cuda_fusion, "program", lambda *a: program(*a).replace("__syncthreads();", "")
+    )
     with pytest.raises(Mismatch, match="fused operations"):
         fused(weighed, normal(3, 100))
 

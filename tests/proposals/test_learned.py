@@ -247,7 +247,7 @@ def test_particles_at_which_q_or_the_model_fails_leave_no_nan_in_gradients(compi
         ({}, lambda prior, y, state: prior, r"may take u, parent, seen, but not \['state'\]"),
         ({}, 3, "must be a module or function"),
         (
-            {"transition_cov": [1.0, 0]},
+            {"transition_cov": [[1.0, 1], [1, 1]]},
             wider,
             "At step 1.*covariance is singular.*transition_noise",
         ),

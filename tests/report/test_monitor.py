@@ -8,7 +8,9 @@ from torch.utils.tensorboard import SummaryWriter
 
 import torchflow
 from experiments.common import seeded, textbook
+from experiments.launches import Operations
 from torchflow.kernels.scanning.launch import Launch
+from torchflow.numerics import tensors
 from torchflow.numerics.errors import SequenceError
 
 from ..support import NAN, assert_near, walk
@@ -75,3 +77,32 @@ def test_the_steps_before_an_error_are_logged(compiled):
     y[9] = 1e200
     logged = written(pf.compile() if compiled else pf, y, None)
     assert [step for tag, step in logged if tag == "filter/ess"] == list(range(9))
+
+
+def test_log_writes_one_point_for_each_step_of_an_optimiser(tmp_path, monkeypatch):
+    gain = torch.ones((), dtype=torch.float64, requires_grad=True)
+    x, y = walk().simulate(6, 2, generator=seeded(0))
+    pf, lengths = textbook(walk(transition=lambda x: gain * x)), [6, 2]
+    monkeypatch.setattr(tensors, "_READ_THE_HOST", False)
+    with SummaryWriter(tmp_path) as writer:
+        monitor = torchflow.TensorBoardMonitor(writer, truth=x)
+        for step in 10, 20:  # the second call's alarms wait to be read
+            result = pf(y, generator=seeded(1), lengths=lengths)
+            result.log_likelihood.sum().backward()
+            with Operations() as counted:
+                monitor.log(result, step)
+    assert counted.reads <= 1
+    events, live = (
+        EventAccumulator(str(tmp_path)).Reload(),
+        torch.arange(6)[:, None] < torch.tensor(lengths),
+    )
+    points = {
+        "ess": result.ess[live].mean(),
+        "rmse": (result.mean - x)[live].square().mean().sqrt(),
+        "log_likelihood_per_step": result.log_likelihood.sum() / 8,
+        "lost": result.lost[live].mean(),
+    }
+    assert sum(tag.endswith("ess") for tag in events.Tags()["scalars"]) == 1
+    for name, expected in points.items():
+        assert [event.step for event in events.Scalars(f"filter/{name}")] == [10, 20]
+        assert_near(expected, events.Scalars(f"filter/{name}")[1].value, 1e-4)

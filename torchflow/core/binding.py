@@ -4,13 +4,16 @@ from functools import partial
 from itertools import chain
 from typing import TYPE_CHECKING, Any
 
-from ..numerics.internals import transformed, vmapped
+from ..numerics.internals import saving_plainly, transformed, vmapped
 from ..numerics.precision import full_precision
 from ..numerics.tensors import tensors_in
 from ..observers.alarms import Alarms
 from ..observers.base import Observer
 from ..observers.cloud import History
 from ..observers.innovations import Innovations
+from ..statespace.episodes import WHOLE, Episodes
+from ..statespace.holder import Holder
+from ..statespace.swapping import is_swapping
 from .driver import Run
 from .routes import FEWEST_STEPS
 from .state import FilterState
@@ -27,6 +30,7 @@ def prepare_run(
     *,
     after: FilterState | None = None,
     initial: Any = None,
+    episodes: Episodes = WHOLE,
     online: bool = False,
     history: bool = False,
     quiet: bool = False,
@@ -39,6 +43,7 @@ def prepare_run(
         inputs: The inputs, as the user gave them.
         after: The state that the run is to go on from; None if it begins at the model's start.
         initial: Overrides the model's start.
+        episodes: Where sequences are reset, and where they end.
         online: Whether the data are those of one step, without a time axis.
         history: Whether the result is to have every step's particles.
         quiet: Leave out alarms, innovations and the likelihood's error, whatever the settings.
@@ -46,9 +51,10 @@ def prepare_run(
     if transformed():
         _refuse_vmap(owner, y, inputs)
     first_step = 0 if after is None else after.step + 1
-    with full_precision(owner.model.like.device):
-        options = {"first_step": first_step, "online": online, "initial": initial}
-        series, step = owner._bind(y, inputs, history, after, **options)
+    options = {"online": online, "initial": initial, "episodes": episodes}
+    _adopt(owner)
+    with full_precision(owner.model.like.device), saving_plainly():
+        series, step = owner._bind(y, inputs, history, after, first_step=first_step, **options)
         long = online or len(series.y) >= FEWEST_STEPS
         observers: list[Observer] = [*step.observers, *[History()] * history]
         observers += [] if quiet else step.error_observers
@@ -61,9 +67,21 @@ def prepare_run(
             )
     for model in step.bound.submodels:
         model.cache.sealed = True
-    settings = {"initial": initial, "online": online, "history": history, "quiet": quiet}
-    again = partial(prepare_run, owner, y, inputs, after=after, **settings)
+    again = partial(
+        prepare_run, owner, y, inputs, after=after, history=history, quiet=quiet, **options
+    )
     return Run(owner, step, series, observers, owner.truncate, owner.checkpoint_every, long, again)
+
+
+def _adopt(owner: "Filter") -> None:
+    """Hold the modules that functions reach now, and refuse a swap that they would not see."""
+    for holder in [part for part in owner.modules() if isinstance(part, Holder)]:
+        holder.adopt()
+        if (names := holder.swapped()) and not is_swapping():
+            raise ValueError(
+                f"{', '.join(names)} was replaced, as by functional_call, but a function still "
+                "reads the first from its closure. Keep it in an nn.Module, and close over that."
+            )
 
 
 def _refuse_vmap(owner: "Filter", y: Any, inputs: Any) -> None:

@@ -32,7 +32,56 @@ def layout_of(tensors: Iterable[Tensor], skip: int = 0) -> Hashable:
     return tuple([(tensor.shape[skip:], tensor.dtype) for tensor in tensors])
 
 
-class CompiledRoute(ABC):
+class Route(ABC):
+    """A way to take many steps that is faster than the step's own Python.
+
+    Attributes:
+        obstacle: Why this route cannot be taken; None as long as nothing says so.
+        start_obstacle: Likewise for the first step alone.
+        compiled: The observers whose reports it makes itself.
+        waiting: The others, which must be shown the steps afterwards.
+        whole: Whether one call may take the first step with later ones, and idle ones with others.
+    """
+
+    name: str
+    obstacle: str | None = None
+    start_obstacle: str | None = None
+    compiled: list[Observer]
+    waiting: list[Observer]
+    whole = False
+
+    def serves(self, carried: Columns | None) -> bool:
+        """Return whether it can take the steps that follow a carried state, or the first step."""
+        return not (self.obstacle or (carried is None and self.start_obstacle))
+
+    def is_stale(self) -> bool:
+        """Return whether the step's parts have changed in more than their tensors' values."""
+        return False
+
+    @abstractmethod
+    def __call__(
+        self,
+        before: Columns | None,
+        frames: Frames,
+        start: int,
+        stop: int,
+        random: Random,
+        history: bool,
+    ) -> Outcome | None:
+        """Return the stacked outcomes of one or more steps; or None if it cannot take them.
+
+        Args:
+            before: The carried state before the steps.
+            frames: The data. Of the steps from ``start`` to ``stop``, all are idle or none is.
+            start: The index of the first step among the frames.
+            stop: The index before which it must stop.
+            random: The source of noise. It is left as it was if None is returned.
+            history: Whether every step's carried state is wanted, even if no observer is waiting.
+                Otherwise it may be the last step's alone.
+        """
+
+
+class CompiledRoute(Route):
     """Records a step with the observers that allow of it, checks the code, and runs it.
 
     Args:
@@ -42,14 +91,9 @@ class CompiledRoute(ABC):
         batch: The number of sequences.
 
     Attributes:
-        obstacle: Why this route cannot be taken; None as long as nothing says so.
-        start_obstacle: Likewise for the first step alone.
-        waiting: The observers that are not compiled in, and must be shown the steps afterwards.
         lasting: The tensors that every step reads without being given them.
         key: All that decides the step's operations. Steps with equal keys share their code.
     """
-
-    name: str
 
     def __init__(
         self, step: FilterStep, observers: list[Observer], like: Tensor, batch: int
@@ -57,6 +101,7 @@ class CompiledRoute(ABC):
         self.step, self.runner, self.batch = step, step.bound.runner, batch
         self.backend, self.start_obstacle = self.runner.backend_for(like), self._start_obstacle()
         self.obstacle = self._failure() or step.obstacle(batch) or self._model_obstacle()
+        self.obstacle = self.obstacle or (self.start_obstacle if step.bound.resets else None)
         if self.obstacle:
             return
         self.compiled = [observer for observer in observers if self._compiles(observer)]
@@ -67,6 +112,7 @@ class CompiledRoute(ABC):
                 f"the filter holds a {parts.unknown.__name__}, whose changes cannot be seen"
             )
         read = [*step.bound.lasting, *[tensor for tensor in parts.tensors if tensor.numel()]]
+        read += step.bound.starting * step.bound.resets
         self.lasting = list({id(tensor): tensor for tensor in read}.values())
         places = {id(tensor): place for place, tensor in enumerate(self.lasting)}
         self._varying = [
@@ -76,6 +122,7 @@ class CompiledRoute(ABC):
             if constants.varies and id(tensor) in places
         ]
         structures = parts.structure, step.bound.structure, *[o.structure for o in self.compiled]
+        structures += tuple(m.start.structure for m in step.bound.submodels) * step.bound.resets
         self.key = type(self), structures, layout_of(self.lasting), *[places[id(t)] for t in read]
         self.codes: dict[Hashable, Any] = {}
 
@@ -85,12 +132,7 @@ class CompiledRoute(ABC):
             self.lasting[place] = constants.values[k]
         return self.lasting + self.step.bound.starting if starting else self.lasting
 
-    def serves(self, carried: Columns | None) -> bool:
-        """Return whether it can take the steps that follow a carried state, or the first step."""
-        return not (self.obstacle or (carried is None and self.start_obstacle))
-
     def is_stale(self) -> bool:
-        """Return whether the step's parts have changed in more than their tensors' values."""
         now, then = self.step.contents(), self.parts
         return now.structure != then.structure or any(map(is_not, now.tensors, then.tensors))
 
@@ -103,17 +145,6 @@ class CompiledRoute(ABC):
         random: Random,
         history: bool,
     ) -> Outcome | None:
-        """Return the stacked outcomes of one or more steps; or None if it cannot take the first.
-
-        Args:
-            before: The carried state before the steps.
-            frames: The data. Of the steps from ``start`` to ``stop``, all are idle or none is.
-            start: The index of the first step among the frames.
-            stop: The index before which it must stop.
-            random: The source of noise. It is left as it was if None is returned.
-            history: Whether every step's carried state is wanted, even if no observer is waiting.
-                Otherwise it may be the last step's alone.
-        """
         theirs = {name for observer in self.waiting for name in observer.carries}
         carried = {name: value for name, value in (before or {}).items() if name not in theirs}
         (y, inputs), held = frames.between(start, stop), self.held(not carried)

@@ -3,28 +3,28 @@
 A call is part of a training loop if ``backward`` went through the call before it.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
-from typing import Any
 
 import torch
 
-from ..numerics.internals import transformed
+from ..inspection.packing import Key
+from ..numerics.internals import saves_by_hooks, transformed
 from ..numerics.precision import full_precision
-from ..numerics.randomness import Random, private_generator
-from ..numerics.tensors import Columns
+from ..numerics.randomness import Random
+from ..numerics.tensors import Columns, is_at_hand
 from ..observers.base import Observer
 from ..observers.cloud import HISTORY, History, Moments
-from ..statespace.observations import Frame
-from .diagnostics import defer, defer_fields
+from .diagnostics import defer, defer_fields, means_of
 from .driver import Run
+from .endings import at_their_ends
 from .result import FilterResult
 from .state import FilterState
-from .step import CallNotes, FilterStep, Outcome
+from .step import CallNotes, Outcome, joined
 
 JUDGED_EVERY = 250  # calls in a training loop, so that a lost track is still warned of
 _HISTORY = History()
-_SUMMARY = "ess", "log_likelihoods", "first_stage_ess"
+RECALLED = *HISTORY, "ess", "log_likelihoods", "first_stage_ess"
 
 
 def run_deferring_observers(
@@ -40,6 +40,7 @@ def run_deferring_observers(
         or run.onlooker
         or run.checkpoint_every
         or transformed()
+        or saves_by_hooks()  # a checkpoint runs the call again, and it must do the same
         or not len(run.series.y)
     )
     route = (routes := run.routes()) and routes.choose()
@@ -65,7 +66,7 @@ def _defer(
     run: Run, patient: list[Observer], result: FilterResult, state: FilterState | None
 ) -> None:
     """Let a result run some observers on its history, when what they report is first read."""
-    kept = {k: v for k in (*HISTORY, *_SUMMARY) if (v := getattr(result, k, None)) is not None}
+    kept = {k: v for k in RECALLED if (v := getattr(result, k, None)) is not None}
     rows = {name: v if run.series.batched else v[:, None] for name, v in kept.items()}
     if moments := next((o for o in patient if isinstance(o, Moments)), None):
         compute = cache(partial(_moments, moments, rows, run.series.batched))
@@ -74,13 +75,13 @@ def _defer(
         [o for o in patient if o is not moments],
         {k: v.detach() for k, v in rows.items()},
     )
-    judged = cache(partial(_judged, run, judges, values, state and state.detach()))
+    again = cache(partial(judged, run, judges, values, state and state.detach()))
     if any("log_likelihood_error" in observer.carries for observer in judges):
-        defer_fields(result, ["log_likelihood_error"], lambda: vars(judged()))
+        defer_fields(result, ["log_likelihood_error"], lambda: again()[0])
     if names := [name for observer in judges for name in observer.diagnostics]:
         assert result.state is not None
-        defer(result, names, lambda: {k: judged().diagnostics[k] for k in names})
-        defer(result.state, names, lambda: {k: judged().diagnostics[k][-1] for k in names})
+        defer(result, names, lambda: {k: again()[1][k] for k in names})
+        defer(result.state, names, lambda: {k: again()[0][k] for k in names})
 
 
 def _moments(moments: Moments, rows: Columns, batched: bool) -> Columns:
@@ -89,31 +90,34 @@ def _moments(moments: Moments, rows: Columns, batched: bool) -> Columns:
 
 
 @torch.no_grad()
-def _judged(
-    run: Run, judges: list[Observer], rows: Columns, state: FilterState | None
-) -> FilterResult:
-    """Return what some observers make of a finished run, by showing them its steps again."""
-    step = _Recalled(run.step.bound, run.step.count, run.step, rows, run.series.first_step)
-    again = replace(run, step=step, observers=judges, memo={})
-    return again.finish(private_generator(run.series.y), state)
+def judged(
+    run: Run, judges: list[Observer], rows: Columns, state: FilterState | None, waits: bool = False
+) -> tuple[Columns, Columns]:
+    """Show observers the ``rows`` of a finished run. Return their last step's values, and all.
 
-
-@dataclass(frozen=True)
-class _Recalled(FilterStep):
-    """A step that does nothing but hand out what the ``original`` one has made."""
-
-    original: FilterStep
-    rows: Columns
-    first_step: int
-
-    compilable = False
-
-    def start(self, frame: Frame, random: Random) -> Outcome:
-        row = {name: column[frame.step - self.first_step] for name, column in self.rows.items()}
-        return Outcome({name: row.pop(name) for name in HISTORY if name in row}, row)
-
-    def advance(self, carried: Columns, frame: Frame, random: Random) -> Outcome:
-        return self.start(frame, random)
-
-    def resume(self, state: FilterState, random: Random) -> Any:
-        return self.original.resume(state, random)
+    Their warnings need the host to read the device, which it does only if it ``waits``.
+    """
+    series, again = run.series, replace(run, observers=judges, monitor=None, onlooker=None)
+    with full_precision(series.y.device):
+        carried, start, parts = again.carried_by(state, Random.private(series.y)), 0, []
+        while start < len(series.y):
+            stop = start + again.stretch(carried, series.frames, False)
+            made = {name: column[start:stop] for name, column in rows.items()}
+            cloud = {name: made.pop(name) for name in HISTORY if name in made}
+            (carried, report), kept = again.observe(
+                judges, carried, Outcome(cloud, made), series.frames, start
+            )
+            parts.append(kept)
+            start = stop
+        columns = joined(parts)
+        if Key.ENDED in series.marks:
+            report, columns = at_their_ends(report, columns, series.marks[Key.ENDED], {})
+    if waits or is_at_hand(series.y):
+        for judge in judges:
+            judge.review(
+                means_of({k: columns[k] for k in judge.diagnostics}), columns, series.first_step
+            )
+    last = (carried or {}) | report
+    if series.batched:
+        return last, columns
+    return {k: v[0] for k, v in last.items()}, {k: v[:, 0] for k, v in columns.items()}

@@ -9,20 +9,23 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..inspection.packing import Layout
+from ..inspection.packing import Key, Layout
 from ..kernels.faults import Fault, deferred
 from ..numerics.errors import SequenceError
 from ..numerics.internals import transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import Columns, has_values, needing_gradients, tensors_in
+from ..numerics.tensors import Columns, choose, has_values, needing_gradients, selected, tensors_in
+from ..observers.alarms import DISTANCE
 from ..observers.base import Observer
 from ..statespace.inputs import Inputs, during, example_of
 from ..statespace.observations import Frame, Frames, Series
 from .automatic import Workload, with_every_gradient
 from .checkpointing import checkpoint
-from .compiled_route import CompiledRoute
+from .compiled_route import Route
 from .diagnostics import means_of
+from .endings import at_their_ends
+from .matrix_route import MatrixRoute
 from .monitoring import Monitor, Stretch, changes_model, only_looks
 from .result import FilterResult
 from .routes import Routes
@@ -55,6 +58,7 @@ class Run:
         monitor: Is shown each state, while a call lasts.
         onlooker: Takes the place of a monitor that can be shown many steps at once.
         recomputes: Whether this call keeps no graph, for ``checkpoint_every``.
+        shown: The report that the monitor last saw.
         memo: What is worked out once for all the calls that a plan serves, such as the routes.
     """
 
@@ -69,6 +73,7 @@ class Run:
     monitor: Monitor | None = None
     onlooker: Any = None
     recomputes: bool = False
+    shown: Columns = field(default_factory=dict)
     memo: dict[Any, Any] = field(default_factory=dict)
 
     def __call__(
@@ -93,14 +98,20 @@ class Run:
 
     def finish(self, generator: torch.Generator | None, state: FilterState | None) -> FilterResult:
         """Do the rest of what a call does, after ``begin``."""
-        series = self.series
+        series, ended = self.series, self.series.marks.get(Key.ENDED)
         with full_precision(series.y.device):
             random = Random.like(series.y, generator)
             state = state and self._converted(state)
             carried = self._resume(state, random) if state else None
             if not len(series.y):
                 return result_of(state, self._no_steps(carried), series.batched)
+            self.shown = before = (
+                tensors_of(state) | state.diagnostics if state and ended is not None else {}
+            )
             last, columns = self._all_steps(carried, random)
+            if ended is not None:
+                report, columns = at_their_ends(last.report, columns, ended, before)
+                last = last._replace(report=report)
             if routes := self.routes():
                 routes.note()
             elif self.step.compilable:
@@ -109,7 +120,10 @@ class Run:
                 means_of({k: columns[k] for k in self.diagnostics}), columns, series.first_step
             )
             state = self._state(last, series.first_step + len(series.y) - 1)
-            return result_of(state, columns, series.batched)
+            result = result_of(state, columns, series.batched)
+            if ended is not None:
+                result.lengths = (~ended).sum(0).view(result.log_likelihood.shape)
+            return result
 
     @property
     def diagnostics(self) -> list[str]:
@@ -147,10 +161,10 @@ class Run:
 
     def _all_steps(self, carried: Columns | None, random: Random) -> Progress:
         if not (self.owner._runner.automatic and self.step.compilable):
-            return self.loop(carried, self.series.y, self.series.inputs, random)
+            return self.loop(carried, self.series.y, self.series.marked, random)
 
         def loop(run: Run, random: Random) -> list[Columns]:
-            last, columns = run.loop(carried, run.series.y, run.series.inputs, random)
+            last, columns = run.loop(carried, run.series.y, run.series.marked, random)
             return [*last, columns]
 
         *last, columns = with_every_gradient(self, loop, carried, random)
@@ -186,8 +200,10 @@ class Run:
         while start < len(frames.y):
             made, waiting = None, self.observers
             if start >= refused and (route := self._route()) and route.serves(carried):
-                stop = start + min(span, self._stretch(carried, frames, True))
+                stop = start + min(span, self.stretch(carried, frames, True))
                 stop = min(stop, frames.end_of_stretch(start))
+                if route.whole and self._keeps_last_alone():
+                    stop = min(start + span, len(frames.y))
                 if made := route(carried, frames, start, stop, random, bool(self.onlooker)):
                     waiting, span, patience = route.waiting, 4 * span, 1
                 elif route.obstacle:  # the next route may serve
@@ -196,15 +212,20 @@ class Run:
                     span = max(1, (stop - start) // 4)
                     continue
                 else:
-                    refused, patience = start + patience, 2 * patience
+                    refused, patience = min(start + patience, len(frames.y)), 2 * patience
             if not made:
                 stop = refused if start < refused else len(frames.y)
-                steps = range(start, min(start + self._stretch(carried, frames, False), stop))
+                steps = range(start, min(start + self.stretch(carried, frames, False), stop))
                 made = self._in_python(carried, [frames[t] for t in steps], random)
-            last, report = self._observe(waiting, carried, made, frames, start)
+            last, report = self.observe(waiting, carried, made, frames, start)
             carried, start = last.carried, start + len(report["ess"])
-            reports.append(report)
+            reports.append({k: v for k, v in report.items() if k != DISTANCE})
             if self.monitor:
+                if Key.ENDED in frames.inputs:
+                    ended = frames.inputs[Key.ENDED][start - 1, :, 0]
+                    known = {k: v for k, v in self.shown.items() if v is not None}
+                    self.shown = selected(ended, known, last.report)
+                    last = last._replace(report=self.shown)
                 carried = self._show(self.monitor, last, frames.first_step + start - 1, random)
                 last = last._replace(carried=carried)
         self.step.bound.checks.settle()
@@ -228,7 +249,7 @@ class Run:
             checks.pending = pending
         return take()
 
-    def _stretch(self, carried: Columns | None, frames: Frames, compiled: bool) -> int:
+    def stretch(self, carried: Columns | None, frames: Frames, compiled: bool) -> int:
         """Return how many steps may be taken before the observers see them."""
         if carried is None or self.monitor:
             return 1
@@ -244,17 +265,17 @@ class Run:
 
     def _in_one_call(self) -> bool:
         """Return whether compiled code takes the steps with no noise or history held for it."""
-        return self.step.over_batch and self._keeps_last_alone()
+        return (self.step.over_batch or self.step.is_kalman) and self._keeps_last_alone()
 
     def _keeps_last_alone(self) -> bool:
         """Return whether compiled code takes the steps, and nothing needs the clouds between."""
         route = not (self.monitor or self.onlooker) and self._route()
-        return isinstance(route, ScheduleRoute) and not route.waiting
+        return isinstance(route, ScheduleRoute | MatrixRoute) and not route.waiting
 
-    def _route(self) -> CompiledRoute | None:
+    def _route(self) -> Route | None:
         return routes.choose() if (routes := self.routes()) else None
 
-    def _observe(
+    def observe(
         self,
         observers: list[Observer],
         before: Columns | None,
@@ -273,6 +294,9 @@ class Run:
         report = {k: v for k, v in (report | kept).items() if k not in carried}
         last = Outcome(last_row(carried), last_row(report))
         if self.onlooker:
+            if Key.ENDED in frames.inputs:  # its means leave NaN out
+                live = ~frames.inputs[Key.ENDED][start:stop, :, 0]
+                report = {k: choose(live, v, torch.nan) for k, v in report.items()}
             self._look(carried | report, last, frames.first_step + start)
         return last, kept
 
@@ -353,7 +377,7 @@ class Run:
         tensors = tensors_of(state)
         carried = self.step.resume(state, random) | {name: tensors[name] for name in TOTALS}
         for observer in self.observers:
-            carried |= observer.resume(tensors)
+            carried |= observer.resume(tensors | {k: getattr(state, k) for k in observer.carries})
         return carried
 
     def _state(self, last: Outcome, step: int) -> FilterState:

@@ -16,10 +16,13 @@ from ..restorable import Restorable
 from ..statespace.base_model import Model
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.conversion import to_tensor
+from ..statespace.episodes import Episodes
 from ..statespace.observations import Series
 from .binding import prepare_run
+from .call import Call
 from .driver import Run
-from .forecast import Forecast, simulate_on
+from .forecast import Forecast
+from .forecasting import forecast
 from .monitoring import Monitor
 from .plan import Outdated, Plan
 from .result import FilterResult
@@ -123,6 +126,8 @@ class Filter(Restorable):
         state: FilterState | None = None,
         keep_history: bool | None = None,
         initial: Any = None,
+        lengths: Any = None,
+        reset: Any = None,
     ) -> FilterResult:
         """Filter whole sequences.
 
@@ -134,12 +139,15 @@ class Filter(Restorable):
             state: Where an earlier call left off. Without it, ``y[0]`` observes the initial state.
             keep_history: Overrides the filter's setting of that name.
             initial: Overrides the model's start: a ``Distribution``, or particles ``([B], N, d)``.
+            lengths: Each sequence's number of rows, shape ``([B])``. Later rows are not read, and
+                the result's ``state`` is each sequence's at its own end.
+            reset: Marks the rows that observe a fresh start, as ``y[0]`` does; shape ``(T, [B])``.
+                The log-likelihood goes on through them.
         """
         history = self.keep_history if keep_history is None else keep_history
         self.model.follow(y, inputs, False)
-        return self._call(
-            y, inputs, _carried(state, initial), generator, monitor, initial, False, history
-        )
+        data = y, inputs, _carried(state, initial, reset), generator, monitor, initial
+        return self._call(Call(*data, Episodes(reset, lengths), False, history))
 
     @torch.compiler.disable
     def step(
@@ -151,6 +159,7 @@ class Filter(Restorable):
         monitor: Monitor | None = None,
         *,
         initial: Any = None,
+        reset: Any = None,
     ) -> FilterState:
         """Take in one observation, and return the next state. The given ``state`` is not changed.
 
@@ -162,14 +171,16 @@ class Filter(Restorable):
             inputs: This step's inputs, of shape ``([B], k)``, or a dict of them.
             generator: The source of noise; torch's global one by default.
             monitor: A function that is called with the new state.
-            initial: Overrides the model's start, at the first observation.
+            initial: Overrides the model's start, at the first observation or at a reset.
+            reset: Marks the sequences in which ``y`` observes a fresh start, shape ``([B])``.
         """
         self.model.follow(y, inputs, True)
-        arguments = y, inputs, _carried(state, initial), generator, monitor, initial, True, False
+        data = y, inputs, _carried(state, initial, reset), generator, monitor, initial
+        call = Call(*data, Episodes(reset), True, False)
         if self.training or transformed() or needing_gradients(tensors_in([y, inputs, initial])):
-            return self._call(*arguments)
+            return self._call(call)
         with torch.no_grad():  # or each state would keep the graph of all before it
-            return self._call(*arguments)
+            return self._call(call)
 
     @torch.compiler.disable
     def forecast(
@@ -178,6 +189,7 @@ class Filter(Restorable):
         steps: int,
         inputs: Any = None,
         generator: torch.Generator | None = None,
+        num_samples: int | None = None,
     ) -> Forecast:
         """Predict the states and observations that follow a state, if nothing more is observed.
 
@@ -186,19 +198,12 @@ class Filter(Restorable):
             steps: How many steps ahead to look.
             inputs: The inputs of those steps, shape ``(steps, [B], k)``, or a dict of them.
             generator: The source of noise; torch's global one by default.
+            num_samples: How many paths to draw. By default there is one for each particle, or 100.
         """
-        least, state = _checked(state).log_weights.shape[-1], state.as_carried()
-        if state.carried is not None and state.marginalised and state.covariance.isinf().any():
-            raise ValueError(
-                "Nothing can be forecast yet: a diffuse state's variance is still infinite."
-            )
-        data = state, steps, inputs, generator
-        found = simulate_on(self.model, self._runner, *data, max(least, self._least_paths))
-        if state.marginalised and found.observations is not None:  # no need to estimate moments
-            unseen = torch.full_like(found.observations.select(state.mean.ndim, 0), torch.nan)
-            exact = self(unseen, inputs, generator, state=state, keep_history=False)
-            found = replace(found, mean=exact.mean, covariance=exact.covariance)
-        return found
+        wanted = None if num_samples is None else require_count("num_samples", num_samples)
+        return forecast(
+            self, _checked(state), require_count("steps", steps), inputs, generator, wanted
+        )
 
     def smooth(self, y: Any, *arguments: Any, **options: Any) -> Tensor:
         """Draw paths given all of ``y``. Only particle filters and Gaussian filters can."""
@@ -222,44 +227,41 @@ class Filter(Restorable):
         """Whether a user's own code takes the steps, or proposes."""
         return type(self).advance is not Filter.advance
 
+    def _quiet(self) -> Self:
+        """Return a twin that reports only what it must."""
+        twin = with_model(self, self.model)
+        twin.alarms = twin.innovations = twin.keep_history = False
+        return twin
+
     def _obstacle(self) -> str | None:
         """Return the option that keeps the whole step from being compiled, if there is one."""
         return None
 
-    def _call(
-        self,
-        y: Any,
-        inputs: Any,
-        state: FilterState | None,
-        generator: torch.Generator | None,
-        monitor: Monitor | None,
-        initial: Any,
-        online: bool,
-        history: bool,
-    ) -> Any:
+    def _call(self, call: Call) -> Any:
         """Serve a call by the plan for such calls. If there is none that holds, bind the filter."""
-        data, usual = (state, generator, monitor), initial is None and not transformed()
         if torch.is_inference_mode_enabled():
             with full_precision(self.model.like.device):
-                return Filter._call(self, y, inputs, *data, initial, online, history)
-        y, plans = to_tensor("observations", y, self.model.like), self._runner.plans
-        kind = y.shape, inputs is None, online, history, torch.is_grad_enabled()
+                return Filter._call(self, call)
+        state, online, usual = call.state, call.online, call.initial is None and not transformed()
+        y, plans = to_tensor("observations", call.y, self.model.like), self._runner.plans
+        call = call if y is call.y else call._replace(y=y)
+        absent = call.inputs is None, call.episodes.reset is None, call.episodes.lengths is None
+        kind = y.shape, absent, online, call.history, torch.is_grad_enabled()
         key = kind, state and state.log_weights.shape[-1]
 
         def bind() -> Run:
-            options = {"online": online, "history": history}
-            return prepare_run(self, y, inputs, after=state, initial=initial, **options)
+            return prepare_run(self, y, call.inputs, **call.options)
 
         if (plan := usual and plans.get(key)) and plan.lock.acquire(blocking=False):
             try:
                 if plan.holds():
-                    return plan(y, inputs, *data, bind)
+                    return plan(call, bind)
             except Outdated:
                 pass
             finally:
                 plan.lock.release()
         plan = Plan(run := bind(), usual and run.series.given == y.shape)
-        found = plan(y, inputs, *data, bind, run.series)
+        found = plan(call, bind, run.series)
         if plan.reusable:
             if len(plans) >= _MOST_PLANS:
                 plans.clear()
@@ -298,9 +300,12 @@ def _checked(state: Any) -> FilterState:
     return state
 
 
-def _carried(state: Any, initial: Any) -> FilterState | None:
-    if not (state is None or initial is None):
-        raise ValueError("Pass state to go on, or initial to reset and start afresh, but not both.")
+def _carried(state: Any, initial: Any, reset: Any) -> FilterState | None:
+    if not (state is None or initial is None) and reset is None:
+        raise ValueError(
+            "Pass state to go on, or initial to start afresh. With both, pass reset too, to mark "
+            "the sequences that start afresh."
+        )
     return None if state is None else _checked(state).as_carried()
 
 

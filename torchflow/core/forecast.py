@@ -1,77 +1,85 @@
 """What comes after a filter's state, if nothing more is observed."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from ..kernels import Runner
-from ..numerics.errors import require_count
+from ..numerics.linalg import cholesky, log_diagonal, solve_columns
 from ..numerics.precision import full_precision
-from ..numerics.randomness import Random
-from ..numerics.weights import invert_cdf
-from ..statespace.base_model import Model
-from ..statespace.inputs import each_step, prepare_inputs
-from .state import FilterState
-from .state_conversion import converted
-
-_PATHS_OF_A_GAUSSIAN = 100  # for a filter that has no particles to count
+from ..numerics.tensors import identity
+from ..statespace.conversion import to_tensor
+from .diagnostics import Lazy, deferrable
+from .pytrees import register
 
 
-@dataclass
-class Forecast:
+@dataclass(repr=False)
+class Forecast(Lazy):
     """The next steps. The batch axis ``[B]`` is there if the state had one.
+
+    Moments are exact where the Kalman filter is, and else come from simulated paths. All have
+    gradients. A model with ``observation_log_prob`` can draw no y, and has None for its fields.
 
     Attributes:
         mean: The mean of the state, shape ``(steps, [B], d)``.
         covariance: Shape ``(steps, [B], d, d)``.
-        states: Equally weighted paths, shape ``(steps, [B], N, d)``.
-        observations: A draw at each of ``states``, shape ``(steps, [B], N, ...)``. It is None for a
-            model with ``observation_log_prob``, which cannot draw any.
+        states: Equally weighted paths, shape ``(steps, [B], M, d)``.
+        observations: A draw at each of ``states``, shape ``(steps, [B], M, ...)``.
+        observation_mean: The mean of y, shape ``(steps, [B], ...)``.
+        observation_cov: Its covariance, shape ``(steps, [B], m, m)``.
+        gaussian: Whether y is exactly the Gaussian that has those moments.
     """
 
     mean: Tensor
     covariance: Tensor
     states: Tensor
     observations: Tensor | None
+    observation_mean: Tensor | None = None
+    observation_cov: Tensor | None = deferrable()
+    gaussian: bool = False
+
+    def log_prob(self, y: Any) -> Tensor:
+        """Return the log density ``(steps, [B])`` of each row of y alone, without its NaN entries.
+
+        Unless it is ``gaussian``, the filter weighs each row, with its parameters as they now are.
+        """
+        y, leading = to_tensor("y", y, self.mean), self.mean.shape[:-1]
+        y = y[..., None] if y.shape == leading else y
+        known = self.observation_mean
+        flat = None if known is None else known.flatten(len(leading)).shape
+        if y.shape[: len(leading)] != leading or (
+            known is not None and y.shape not in (known.shape, flat)
+        ):
+            wanted = (*leading, "m") if known is None else tuple(known.shape)
+            raise ValueError(f"y has shape {tuple(y.shape)}, but this forecast needs {wanted}.")
+        if self.gaussian and known is not None and self.observation_cov is not None:
+            with full_precision(y.device):
+                return _gaussian(
+                    y.reshape(flat or ()), known.flatten(len(leading)), self.observation_cov
+                )
+        weigh: Callable[[Tensor], Tensor] | None = vars(self).get("_weigh")
+        if weigh is None:
+            raise ValueError(
+                "This forecast has been stored or mapped, and log_prob needs the filter that made "
+                "it. Call that filter's forecast again."
+            )
+        return weigh(y)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._fields()
+
+
+def _gaussian(y: Tensor, mean: Tensor, covariance: Tensor) -> Tensor:
+    seen = ~y.isnan()
+    both, unit = seen[..., None] & seen[..., None, :], identity(y.shape[-1], y)
+    root = cholesky(torch.where(both, covariance, unit))
+    scores = solve_columns(root, torch.where(seen, y - mean, 0)[..., None])[..., 0]
+    return -(scores.square() + seen.to(y) * math.log(math.tau)).sum(-1) / 2 - log_diagonal(root)
 
 
 Forecast.__module__ = "torchflow"
 torch.serialization.add_safe_globals([Forecast])
-
-
-def simulate_on(
-    model: Model,
-    runner: Runner,
-    state: FilterState,
-    steps: int,
-    inputs: Any,
-    generator: torch.Generator | None,
-    least: int,
-) -> Forecast:
-    """Draw paths of ``steps`` steps from a state: one per particle, and at ``least`` so many."""
-    like, shape, steps = model.like, state.log_weights.shape, require_count("steps", steps)
-    batch = shape[0] if shape[1:] else None
-    with full_precision(like.device):
-        inputs = prepare_inputs(inputs, steps, batch, like, state.step + 1)
-        bound, random = model.bind(inputs, runner), Random.like(like, generator)
-        state = converted(state, like, (*shape, bound.size), "this filter's forecasts")
-        weights, count = state.log_weights.detach().exp(), shape[-1]
-        count = _PATHS_OF_A_GAUSSIAN if count == 1 and state.carried is not None else count
-        count = max(count, least)
-        strata = torch.arange(count, device=like.device) + random.uniform(len(weights), 1).double()
-        now = bound.cloud_for(state).take(invert_cdf(weights, strata / count))
-        now = now.drawn(bound.space, random)
-        draws = []
-        for step, given in enumerate(each_step(inputs, steps), state.step + 1):
-            now, y = bound.draw(now, given, step, (len(weights), count), random)
-            draws.append((now.particles, y))
-        bound.checks.settle()
-        states, observations = (torch.stack(part) for part in zip(*draws, strict=True))
-        equal = states.new_full((steps * len(weights), count), 1 / count)
-        moments = bound.space.moments(states.flatten(0, 1), equal)
-    parts = [*(part.unflatten(0, (steps, -1)) for part in moments), states]
-    parts += [observations.unflatten(3, bound.shape)] if bound.knows_shape else []
-    mean, covariance, states, *drawn = (part if batch else part[:, 0] for part in parts)
-    return Forecast(mean, covariance, states, drawn[0] if drawn else None)
+register(Forecast)

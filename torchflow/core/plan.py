@@ -15,9 +15,10 @@ import torch
 from torch import Tensor
 
 from ..inspection.guard import MOST_PARTS, Bytes, Guard
+from ..inspection.packing import Key
 from ..kernels.faults import Fault
 from ..kernels.scanning.launch import Launch, Segment
-from ..numerics.internals import transformed
+from ..numerics.internals import saving_plainly, transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import Columns, has_values, largest_entry, moved_to, needing_gradients
@@ -26,16 +27,19 @@ from ..statespace.base_model import admit
 from ..statespace.constants import Prologue
 from ..statespace.gradient_gaps import gradient_gaps
 from ..statespace.observations import Series
+from .backlog import Backlog
+from .call import Call
+from .compiled_route import CompiledRoute
 from .deferred_observers import run_deferring_observers
 from .diagnostics import means_of
 from .driver import Run
 from .gradient_watch import GradientWatch, watch_covariance
-from .monitoring import Monitor
 from .result import FilterResult
 from .schedule_route import ScheduleRoute
 from .state import FilterState
 from .state_conversion import StateForm, form_of, result_of, tensors_of
 from .step import CallNotes
+from .tape_route import OneStep, TapeRoute
 
 _MOST_NOISE = 2**22  # entries that a CPU draws for one launch, so that they stay in its cache
 _MOST_SHORTCUTS = 64
@@ -49,7 +53,7 @@ class Outdated(Exception):
 class _Shortcut:
     """All the steps of a call as one launch of a route, and what ``print`` says of that."""
 
-    def __init__(self, launch: Launch, route: ScheduleRoute, words: str) -> None:
+    def __init__(self, launch: Launch | OneStep, route: CompiledRoute, words: str) -> None:
         self.launch, self.route, self.words = launch, route, words
         self.carried = [name for name, _, _ in launch.carried]
         self.forms = [(shape, dtype, launch.device) for _, shape, dtype in launch.carried]
@@ -58,7 +62,7 @@ class _Shortcut:
 
 
 def _kind(series: Series) -> Hashable:
-    return tuple([(key, value.shape, value.dtype) for key, value in series.inputs.items()])
+    return tuple([(key, value.shape, value.dtype) for key, value in series.marked.items()])
 
 
 class Plan:
@@ -79,8 +83,9 @@ class Plan:
         self.lock, self.diagnostics = threading.Lock(), run.diagnostics
         self.notes = self.runner.notes(CallNotes)
         self.shortcuts: dict[Hashable, _Shortcut | None] = {}
-        self.plain, self.tried = bound.observation_space.flat and not self.kind, 0.0
+        self.plain, self.tried = bound.observation_space.flat, 0.0
         self.gaps: list[str] | None = None
+        self.backlog: Backlog | None = None
         # With checkpoint_every, ``backward`` needs the bound model as the call left it.
         reusable = reusable and has_values(series.y) and not run.checkpoint_every and bound.reusable
         self.guard = guard = Guard(run.owner if reusable else None, most=MOST_PARTS)
@@ -94,66 +99,65 @@ class Plan:
         """Return whether the filter is as it was, but for the tensors that are being trained."""
         return self.reusable and self.guard.holds() and self.fixed() == self.values
 
-    def __call__(
-        self,
-        y: Tensor,
-        inputs: Any,
-        state: FilterState | None,
-        generator: torch.Generator | None,
-        monitor: Monitor | None,
-        rebind: Callable[[], Run],
-        series: Series | None = None,
-    ) -> Any:
+    def __call__(self, call: Call, rebind: Callable[[], Run], series: Series | None = None) -> Any:
         """Return the result or, online, the next state.
 
         Args:
-            y: The observations, in the model's dtype and on its device.
-            inputs: The inputs, as the user gave them.
-            state: Where the call goes on from.
-            generator: The source of noise.
-            monitor: Is shown each state.
+            call: Its observations are in the model's dtype and on its device.
             rebind: Prepares the run afresh, should the monitor change the model.
             series: The data, if the filter has just been bound to them.
         """
+        y, inputs, state, generator, monitor = call[:5]
         first_step, fresh = 0 if state is None else state.step + 1, series is not None
         largest = largest_entry(y)  # and so whether all of it is finite
-        plain = self.plain and inputs is None and largest < (math.inf if first_step else self.tried)
-        if not (series or plain):
-            series = self._series(y, inputs, first_step)
+        plain = self.plain and largest < (math.inf if first_step else self.tried)
+        if not (series or (plain and inputs is None and not self.kind)):
+            series = self._series(call, first_step, plain)
         if not first_step:
             self.tried = max(self.tried, 2 * largest) if series else self.tried
             if not self.trained:
                 self.notes.warned.clear()  # each run gets its warnings
-        given, gaps = [y, *series.inputs.values()] if series else [y], None
+        given, gaps = [y, *series.marked.values()] if series else [y], None
         if series and not largest < math.inf:
             gaps = series.frames.pattern
         wanted = torch.is_grad_enabled() and (self.trained or bool(needing_gradients(given)))
-        key, watched = (state and form_of(state), wanted, gaps), monitor and not self.online
+        key = state and form_of(state), wanted, gaps, self.notes.speculates
+        watched = monitor and not self.online
 
         def begun() -> Run:
             self.bound.checks.pending.clear()  # of a call that ended in an error
-            data = series or self._series(y, inputs, first_step)
+            data = series if series and (fresh or not plain) else self._series(call, first_step)
             (run := replace(self.run, series=data, rebind=rebind)).begin(state, monitor)
             return run
 
         run, shortcut = None, None if watched else self.shortcuts.get(key)
         if shortcut is None:
             self._renew(run := begun(), wanted, fresh)
+            if self.online and state:
+                self._be_patient(run)
             if not (watched or key in self.shortcuts):
                 shortcut = self._shortcut(run, key, state, wanted)
-        elif not self.prologue(shortcut.route.runner):
+        elif not self.prologue(
+            shortcut.route.runner if isinstance(shortcut.launch, Launch) else None
+        ):
             raise Outdated
+        backlog = self.backlog if state else None
         if shortcut and (made := self._launched(shortcut, state, given, generator)):
-            found = self._result(shortcut, made, first_step)
-            if monitor:
-                monitor(found)
+            found = self._result(shortcut, made, first_step, backlog)
+        elif backlog:
+            run = replace(run or begun(), monitor=None, onlooker=None, observers=[])
+            found = run.finish(generator, state).state
         elif self.online:
-            found = (run or begun()).finish(generator, state).state
+            found, monitor = (run or begun()).finish(generator, state).state, None
         else:
             found = run_deferring_observers(run or begun(), generator, state)
+        if backlog and state:
+            backlog.add(state, found, y.reshape(1, -1), series.marked if series else {})
+        if monitor and self.online:
+            monitor(found)
         if found.log_likelihood.requires_grad or (fresh and transformed()):
             if self.gaps is None:
-                self._find_gaps(series or self._series(y, inputs, first_step))
+                self._find_gaps(series or self._series(call, first_step))
             self._watch(found, given)
         return found
 
@@ -166,6 +170,13 @@ class Plan:
                 raise Outdated
             self.reusable = False
 
+    def _be_patient(self, run: Run) -> None:
+        """Leave the observers of a tape until they are read, if they can all wait."""
+        route = self.reusable and not self.backlog and (routes := run.routes()) and routes.choose()
+        if isinstance(route, TapeRoute) and run.observers and all(o.patient for o in run.observers):
+            self.backlog = Backlog(run, [o for o in run.observers if o.carries])
+
+    @saving_plainly()
     def _find_gaps(self, series: Series) -> None:
         """Note what gradients leave out, and the tensors whose gradients are to be watched."""
         bound, owner = self.bound, self.run.owner
@@ -186,15 +197,16 @@ class Plan:
         if drawn and owner.alarms and "covariance" in known:
             watch_covariance(result.covariance, result.ess, drawn)
 
-    def _series(self, y: Tensor, inputs: Any, first_step: int) -> Series:
-        """Read and check a call's data, as binding does."""
+    def _series(self, call: Call, first_step: int, plain: bool = False) -> Series:
+        """Read and check a call's data, as binding does. ``plain`` observations need no check."""
         try:
-            series = Series.of(y, inputs, first_step, self.online, self.batched)
+            series = Series.of(*call[:2], first_step, self.online, self.batched, call.episodes)
         except ValueError:  # they may have to be read in another way
             raise Outdated from None
         if _kind(series) != self.kind:
             raise Outdated
-        admit(self.bound, series)
+        if series.blanks or not (plain and first_step):
+            admit(self.bound, series)
         return series
 
     def _shortcut(self, run: Run, key: Hashable, state: Any, wanted: bool) -> _Shortcut | None:
@@ -207,13 +219,28 @@ class Plan:
             route, found = routes.choose(), None
             if isinstance(route, ScheduleRoute) and (launch := self._laid_out(run, route, state)):
                 found = _Shortcut(launch, route, routes.note())
+            elif isinstance(route := routes.choose(), TapeRoute) and self.online and state:
+                self._be_patient(run)
+                if step := self._one_step(run, route, state):
+                    found = _Shortcut(step, route, routes.note())
             self.shortcuts[key] = found
         return self.shortcuts.get(key)
+
+    def _one_step(self, run: Run, route: TapeRoute, state: FilterState) -> OneStep | None:
+        frames, y = run.series.frames, run.series.y
+        if (run.observers and not self.backlog) or state.marginalised != self.bound.marginalised:
+            return None
+        carried = replace(run, observers=[]).carried_by(state, Random.private(y)) or {}
+        route.speculative = self.notes.speculates and not any(frames.gaps)
+        code = route.code_for(carried, frames, 0, 1)
+        return code and OneStep(code, carried, y, self.batched)
 
     def _laid_out(self, run: Run, route: ScheduleRoute, state: FilterState | None) -> Launch | None:
         series, steps = run.series, len(run.series.y)
         history = [observer for observer in route.waiting if isinstance(observer, History)]
         if history != route.waiting or not 0 < steps <= (run.truncate or steps):
+            return None
+        if Key.ENDED in series.marks:  # the driver gives each sequence its own last state
             return None
         carried = run.carried_by(state, Random.private(series.y))
         converted = (
@@ -232,7 +259,7 @@ class Plan:
         last = segments[-1].scan
         kept = {*route.reported(last), *(last.kinds.keys() & HISTORY if history else ())}
         shape = *series.y.shape[1:2] * self.batched, run.step.count
-        given = [series.y, *series.inputs.values()]
+        given = [series.y, *series.marked.values()]
         launch = Launch(segments, given, shape, () if self.online else kept)
         return None if series.y.is_cpu and launch.noise_size > _MOST_NOISE else launch
 
@@ -259,24 +286,32 @@ class Plan:
             elif torch.is_grad_enabled() and needing_gradients(tensors):
                 return None
         held = shortcut.route.held(state is None)
-        held = held if launch.device.type == "cpu" else moved_to(launch.device, held)
+        held = (
+            held
+            if launch.device.type == "cpu" or isinstance(launch, OneStep)
+            else moved_to(launch.device, held)
+        )
         random = Random.like(given[0], generator) if launch.noise_size or generator else None
         try:
             return launch(tensors + given + held, random)
         except Fault:
             return None
 
-    def _result(self, shortcut: _Shortcut, made: Columns, first_step: int) -> Any:
+    def _result(
+        self, shortcut: _Shortcut, made: Columns, first_step: int, backlog: Backlog | None
+    ) -> Any:
         launch, self.notes.route = shortcut.launch, shortcut.words
-        counts = {name: made[name] for name in self.diagnostics}
+        counts = {name: made[name] for name in self.diagnostics if name in made}
         if any((means := means_of(counts)).values()):
             alone = not (self.online or self.batched)
-            self.run.review(
+            (replace(self.run, observers=[]) if backlog else self.run).review(
                 means, {k: v[:, None] if alone else v for k, v in counts.items()}, first_step
             )
         columns = {name: made[name] for name in shortcut.kept}
         for name, column in columns.items():
             made[name] = torch.select_copy(column, 0, -1)
-        shortcut.state = shortcut.state or StateForm(made, self.bound)
+        shortcut.state = shortcut.state or StateForm(
+            made, self.bound, backlog.carried if backlog else ()
+        )
         state = shortcut.state(made, first_step + launch.steps - 1)
         return state if self.online else result_of(state, columns)

@@ -1,7 +1,7 @@
 """What a run of the filter returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,8 +14,9 @@ from ..numerics.precision import full_precision
 from ..spaces.flat import EUCLIDEAN
 from ..statespace.cloud import Cloud
 from ..statespace.conversion import to_tensor
-from .diagnostics import Diagnosed
+from .diagnostics import Diagnosed, deferrable
 from .posterior import kernel_log_density, quantiles
+from .pytrees import register
 from .state import FilterState
 
 
@@ -54,6 +55,8 @@ class FilterResult(Diagnosed):
             Where one run cannot tell, reading it repeats the run, or else gives NaN.
         gaussians: If the filter chose to carry Gaussians, its own history, of which ``particles``
             are draws.
+        lengths: Those of the sequences, if the call gave them. Past its end a sequence's estimates
+            stay as they were, and its log-likelihoods and diagnostics are zero.
     """
 
     mean: Tensor
@@ -71,8 +74,9 @@ class FilterResult(Diagnosed):
     log_likelihoods: Tensor | None = None
     innovation: Tensor | None = None
     innovation_cov: Tensor | None = None
-    log_likelihood_error: Tensor = field(default_factory=lambda: None)  # type: ignore[assignment, return-value, arg-type]
+    log_likelihood_error: Tensor = deferrable()
     gaussians: dict[str, Any] | None = None
+    lengths: Tensor | None = None
 
     def __post_init__(self) -> None:
         if vars(self).get("log_likelihood_error") is None:
@@ -81,6 +85,10 @@ class FilterResult(Diagnosed):
     def __setstate__(self, stored: dict[str, Any]) -> None:
         vars(self).update(stored)
         self.__post_init__()
+
+    def _fields(self) -> dict[str, Any]:
+        drawn = self.gaussians and self.ancestors is not None
+        return super()._fields() | ({"joint_draws": self.joint_draws} if drawn else {})
 
     def showing(self, draws: dict[str, Any], state: FilterState) -> "FilterResult":
         """Return the result with another state, and draws in place of its history's Gaussians."""
@@ -160,3 +168,6 @@ class FilterResult(Diagnosed):
         last = torch.arange(count, device=ancestors.device).expand_as(ancestors[0])
         particles = self.particles.reshape(steps, -1, count, size)
         return trace_back(particles, ancestors, last).view_as(self.particles)
+
+
+register(FilterResult)

@@ -1,23 +1,32 @@
-"""The three routes by which steps are taken, and the one place that chooses among them.
+"""The routes by which steps are taken, and the one place that chooses among them.
 
 - **Schedule.** The step is compiled into scalars, and many steps are one launch.
 - **Tape.** The step is a recorded list of torch's operations, which suits networks.
+- **Matrices.** A linear Gaussian model of many states is filtered in BLAS.
 - **Eager.** Python takes each step. If the filter is compiled, so are the kernels that it calls.
 """
 
 import logging
+from typing import Any
 
 from torch import Tensor
 
 from ..numerics.internals import transformed
 from ..numerics.tensors import has_values
 from ..observers.base import Observer
-from .compiled_route import CompiledRoute
+from ..statespace.matrices import has_matrices
+from .compiled_route import Route
+from .matrix_route import MatrixRoute
 from .schedule_route import ScheduleRoute
 from .step import CallNotes, FilterStep
 from .tape_route import TapeRoute
 
 FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
+_MOST_UNROLLED = (
+    8,
+    16,
+)  # states of a Kalman filter that is faster as scalars: in a long call, or a short
+_WIDEST = 4  # entries of y for each state, beyond which their covariance is not worth inverting
 
 _log = logging.getLogger("torchflow")
 
@@ -40,13 +49,16 @@ class Routes:
     def __init__(self, step: FilterStep, observers: list[Observer], y: Tensor, long: bool) -> None:
         self.step, self.observers, self.notes = step, observers, step.bound.runner.notes(CallNotes)
         self.like, self.batch = y.new_empty(0), y.shape[1]
-        self.kinds: list[type[CompiledRoute]] = [ScheduleRoute, *[TapeRoute] * step.replayable]
-        self.tried: list[CompiledRoute] = []
+        self.kinds: list[Any] = [ScheduleRoute, *[TapeRoute] * step.replayable]
+        size = step.bound.dimension
+        if step.is_kalman and y.shape[2] <= _WIDEST * size and has_matrices(step.bound):
+            self.kinds.insert(size <= _MOST_UNROLLED[len(y) < FEWEST_STEPS], MatrixRoute)
+        self.tried: list[Route] = []
         self.obstacle = None if long else f"a call of fewer than {FEWEST_STEPS} steps"
         if transformed() or not has_values(y):
             self.obstacle = "a torch.func transform, or tensors without values"
 
-    def choose(self) -> CompiledRoute | None:
+    def choose(self) -> Route | None:
         """Return the first route that has met no obstacle so far; None for the eager one."""
         while not self.obstacle and (not self.tried or self.tried[-1].obstacle):
             if len(self.tried) == len(self.kinds):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from copy import deepcopy
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field, fields
 from functools import cache
 from operator import is_
 from typing import Any
@@ -11,14 +11,16 @@ import torch
 from torch import Tensor
 
 from ..numerics.internals import version_of
-from ..numerics.tensors import identity, map_tensors
+from ..numerics.tensors import identity, tensors_in
 from ..spaces.base import Space
 from ..spaces.flat import WithAngles
 from ..spaces.stored import described, rebuilt
-from .diagnostics import DEFERRED, Diagnosed, defer, defer_fields
+from .diagnostics import Diagnosed, defer_fields, deferrable
 from .posterior import quantiles
+from .pytrees import register
 
 FORMAT = 6  # ``docs/reference.md`` says what each format added
+BACKLOG = "_backlog"  # the attribute that holds the steps which observers have yet to see
 
 
 def sample_covariance(members: Tensor, space: Space) -> Tensor:
@@ -29,7 +31,7 @@ def sample_covariance(members: Tensor, space: Space) -> Tensor:
 
 
 def _versions(tensors: tuple[Tensor, ...]) -> list[int]:
-    return [version_of(tensor) for tensor in tensors if not tensor.is_inference()]
+    return [version_of(tensor) for tensor in tensors_in(tensors) if not tensor.is_inference()]
 
 
 @dataclass(repr=False)
@@ -88,13 +90,13 @@ class FilterState(Diagnosed):
     innovation_cov: Tensor | None = None
     marginalised: tuple[int, ...] = ()
     roots: Tensor | None = None
-    suspicion: Tensor | None = None
-    varied: Tensor | None = None
+    suspicion: Tensor | None = deferrable()
+    varied: Tensor | None = deferrable()
     carried: Any = None
-    log_likelihood_error: Tensor | None = None
-    founders: Tensor | None = None
-    influences: Tensor | None = None
-    variances: Tensor | None = None
+    log_likelihood_error: Tensor | None = deferrable()
+    founders: Tensor | None = deferrable()
+    influences: Tensor | None = deferrable()
+    variances: Tensor | None = deferrable()
     manifold: Space | None = None
     gaussians: dict[str, Any] | None = field(default=None, init=False)
 
@@ -145,27 +147,44 @@ class FilterState(Diagnosed):
 
     def apply(self, function: Callable[[Tensor], Tensor]) -> "FilterState":
         """Return the state with ``function`` applied to each tensor."""
-        trees = {
-            k: v for k, v in vars(self).items() if isinstance(v, Tensor | dict) or k == "carried"
-        }
-        trees = {"covariance": None} | {k: v for k, v in trees.items() if k[0] != "_"}
-        trees["gaussians"] = self._valid_gaussians()
-        if deferred := vars(self).get(DEFERRED):
-            trees["diagnostics"], names, compute = deferred
-        gaussians = (trees := map_tensors(function, trees)).pop("gaussians")
-        changed = replace(self, **trees)._drawn_from(gaussians)
-        if deferred:  # they stay so
-            defer(changed, names, lambda: map_tensors(function, compute()))
-        return changed
+        own = self if self._valid_gaussians() is self.gaussians else self._with(gaussians=None)
+        return (changed := own._mapped(function))._drawn_from(changed.gaussians)
+
+    def __getitem__(self, index: Any) -> "FilterState":
+        """Return the state of one sequence; or of some, by a slice, indices or a mask."""
+        if self.log_weights.ndim < 2 or isinstance(index, tuple) or index is None:
+            raise IndexError(
+                "state[index] takes one index, into the batch axis, and this state has particles "
+                f"of shape {tuple(self.particles.shape)}. A batched one has (batch, N, d)."
+            )
+        if (found := self.apply(lambda tensor: tensor[index])).log_weights.ndim > 2:
+            raise IndexError("state[index] needs an index with at most one axis.")
+        return found
+
+    def to(self, *arguments: Any, **options: Any) -> "FilterState":
+        """Return the state on another device or in another dtype, as ``Tensor.to`` takes those."""
+        like = self.log_weights.new_empty(0).to(*arguments, **options)
+        return self.apply(lambda x: x.to(like if x.is_floating_point() else like.device))
+
+    def _fields(self) -> dict[str, Any]:
+        return super()._fields() | {"gaussians": self._valid_gaussians()}
+
+    @classmethod
+    def _of(cls, named: dict[str, Any]) -> "FilterState":
+        return super()._of(named)._drawn_from(named["gaussians"])
 
     def detach(self) -> "FilterState":
         """Return the same state, cut from the graph."""
-        return self.apply(Tensor.detach)
+        vars(cut := self.apply(Tensor.detach)).update(
+            {k: v for k, v in vars(self).items() if k == BACKLOG}
+        )
+        return cut
 
     def state_dict(self) -> dict[str, Any]:
         """Return plain tensors and numbers, with the format's version."""
         detached = self.detach()
-        unread = {} if "covariance" in vars(detached) else {"covariance": None}
+        members = "covariance" not in vars(self) and self.ancestors is None  # of a large ensemble
+        unread = {"covariance": None} if members else {}
         known = {f.name: getattr(detached, f.name) for f in fields(self) if f.name not in unread}
         known["manifold"] = self.manifold and described(self.manifold)
         return {"format": FORMAT, **known, **unread}
@@ -199,3 +218,4 @@ class FilterState(Diagnosed):
 
 FilterState.__module__ = "torchflow"  # stored files name the public class, wherever it is defined
 torch.serialization.add_safe_globals([FilterState])
+register(FilterState)

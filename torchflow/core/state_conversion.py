@@ -1,14 +1,18 @@
 """Between the flat, batched tensors that the driver works on, and a caller's states and results."""
 
+from collections.abc import Collection
 from dataclasses import fields
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from ..numerics.precision import full_precision
 from ..numerics.tensors import Columns, tensors_in
 from ..observers.alarms import Alarms
 from ..statespace.bound_model import BoundModel
+from .diagnostics import defer_fields
 from .result import FilterResult
 from .state import FilterState
 
@@ -49,25 +53,63 @@ def state_of(named: Columns, step: int, bound: BoundModel) -> FilterState:
     diagnostics = {k: v for k, v in named.items() if k not in known and isinstance(k, str)}
     if len(known) + len(diagnostics) < len(named):
         known["carried"] = carried_in(named)
-    if "mean" not in known:  # the run has left the moments until they are read
+    if (
+        waits := "mean" not in known and "ancestors" in known
+    ):  # moments are left until they are read
+        known |= {"mean": None, "covariance": ...}
+    elif "mean" not in known:
         known |= bound.summary(bound.cloud(named), named["log_weights"].exp())
     if "log_likelihood_error" not in known:
         known["log_likelihood_error"] = torch.full_like(known["ess"], torch.nan)
     known |= {"angular": bound.space.curved} if bound.space.flat else {"manifold": bound.space}
     known["marginalised"] = bound.cloud(named).marginalised
     known.setdefault("covariance", None)
-    return FilterState(step, diagnostics=diagnostics, **known)
+    state = FilterState(step, diagnostics=diagnostics, **known)
+    return _with_moments(state, bound) if waits else state
+
+
+def _with_moments(state: FilterState, bound: BoundModel) -> FilterState:
+    """Have a state work out its moments when they are read. The mean alone is far cheaper."""
+    cloud, log_weights = bound.cloud(vars(state)), state.log_weights
+
+    def moments(both: bool) -> Columns:
+        batched = log_weights.ndim > 1
+        with full_precision(log_weights.device), torch.enable_grad():
+            own, weights = (
+                cloud.apply(lambda x: x if batched else x[None]),
+                torch.atleast_2d(log_weights).exp(),
+            )
+            found = (
+                bound.summary(own, weights)
+                if both
+                else {"mean": bound.space.mean(own.particles, weights)}
+            )
+            return {name: value if batched else value[0] for name, value in found.items()}
+
+    defer_fields(state, ["mean"], partial(moments, False))
+    defer_fields(state, ["covariance"], partial(moments, True))
+    return state
 
 
 class StateForm:
-    """Makes the states that ``state_of`` would, from what has the same names as an example."""
+    """Makes the states that ``state_of`` would, from what has the same names as an example.
 
-    def __init__(self, named: Columns, bound: BoundModel) -> None:
+    The caller is to give them the fields that come ``later``.
+    """
+
+    def __init__(self, named: Columns, bound: BoundModel, later: Collection[str]) -> None:
         example, self.bound = state_of(named, 0, bound), bound
         self.fields = [name for name in named if name in _IN_STATES]
         self.diagnostics = list(example.diagnostics)
-        self.rest = {k: v for k, v in vars(example).items() if k not in (*named, "diagnostics")}
-        self.is_plain = not tensors_in(self.rest) and "covariance" in named
+        self.rest = {
+            k: v
+            for k, v in vars(example).items()
+            if k not in (*named, "diagnostics") and k[0] != "_"
+        }
+        self.waits = "mean" not in vars(example)
+        self.is_plain = not tensors_in({k: v for k, v in self.rest.items() if k not in later}) and (
+            self.waits or "covariance" in named
+        )
 
     def __call__(self, named: Columns, step: int) -> FilterState:
         if not self.is_plain:
@@ -77,7 +119,7 @@ class StateForm:
             self.rest, step=step, diagnostics={k: named[k] for k in self.diagnostics}
         )
         vars(state).update({name: named[name] for name in self.fields})
-        return state
+        return _with_moments(state, self.bound) if self.waits else state
 
 
 def tensors_of(state: FilterState) -> Columns:

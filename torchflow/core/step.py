@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from ..inspection.guard import Guard
-from ..numerics.randomness import Random
-from ..numerics.tensors import Columns
+from ..numerics.collectives import numbering
+from ..numerics.randomness import Random, Shared
+from ..numerics.tensors import Columns, selected
 from ..observers.base import Observer
 from ..statespace.bound_model import BoundModel
+from ..statespace.episodes import MARKS
 from ..statespace.observations import Frame
 from .state import FilterState
 
@@ -41,6 +43,7 @@ class CallNotes:
         route: How the last one ran, in words for ``print``.
         warned: The alarms not to warn of again.
         streak: How many in a row were differentiated.
+        unjudged: How many online steps have left their alarms until they are read.
         trained: Whether the last one was, for filters that count no streak.
         speculates: Whether a tape may count on every sequence being resampled.
     """
@@ -48,6 +51,7 @@ class CallNotes:
     route: str = ""
     warned: set[str] = field(default_factory=set)
     streak: int = 0
+    unjudged: int = 0
     trained: bool = False
     speculates: bool = True
 
@@ -109,6 +113,15 @@ class FilterStep(ABC):
         return False
 
     @property
+    def is_kalman(self) -> bool:
+        """Whether it carries one Gaussian, as the Kalman filter if the model is linear."""
+        return False
+
+    def kalman_report(self, zeros: Tensor) -> Columns:
+        """Return what it then reports beside its moments and evidence, given ``zeros (T, B)``."""
+        raise NotImplementedError
+
+    @property
     def observers(self) -> list[Observer]:
         """The observers that complete what the step reports, and so always go with it."""
         return []
@@ -135,17 +148,38 @@ class FilterStep(ABC):
         """Return the tensors that the step holds beside its model's, and its structure."""
         return Guard(self.without_model())
 
+    def restart(self, carried: Columns, reset: Tensor, frame: Frame, random: Random) -> Outcome:
+        """Start the sequences that ``reset (B,)`` marks, and advance the others."""
+        checks, noise = self.bound.checks, Shared(random.dtype, random.device, random.generator)
+        with checks.excusing(reset):
+            old = self.advance(carried, frame.hiding(reset), noise)
+        with checks.excusing(~reset):
+            new = self.start(frame.hiding(~reset), noise.again())
+        return Outcome(*(selected(reset, *pair) for pair in zip(new, old, strict=True)))
+
     def __call__(self, before: Columns | None, frame: Frame, random: Random) -> Outcome:
         """Start or advance, and add the step's log-likelihood to the running total."""
+        reset, ended = (frame.inputs[key][:, 0] if key in frame.inputs else None for key in MARKS)
+        if not (reset is ended is None):
+            frame = replace(frame, inputs={k: v for k, v in frame.inputs.items() if k not in MARKS})
         if before is None:
             carried, report = self.start(frame, random)
-            total, compensation = report["log_likelihoods"], torch.zeros_like(report["ess"])
-        else:  # Kahan's sum, since float32 runs may be very long
-            carried, report = self.advance(before, frame, random)
-            added = report["log_likelihoods"] - before["compensation"]
-            total = before["log_likelihood"] + added
-            compensation = (total - before["log_likelihood"] - added).detach()
-        return Outcome(carried | {"log_likelihood": total, "compensation": compensation}, report)
+            totals = report["log_likelihoods"], torch.zeros_like(report["ess"])
+            return Outcome(carried | dict(zip(TOTALS, totals, strict=True)), report)
+        with self.bound.checks.excusing(ended):
+            if reset is None:
+                carried, report = self.advance(before, frame, random)
+            else:
+                carried, report = self.restart(before, reset, frame, random)
+        if ended is not None:
+            own = {"log_likelihoods": torch.zeros_like(report["ess"])}
+            own |= {"ancestors": numbering(before["log_weights"])[None]}
+            report = selected(ended, own, report)
+        added = report["log_likelihoods"] - before["compensation"]
+        total = before["log_likelihood"] + added  # Kahan's sum, since float32 runs may be very long
+        compensation = (total - before["log_likelihood"] - added).detach()
+        carried = carried | {"log_likelihood": total, "compensation": compensation}
+        return Outcome(carried if ended is None else selected(ended, before, carried), report)
 
 
 def stacked(outcomes: list[Outcome]) -> Outcome:

@@ -104,3 +104,35 @@ class TapeRoute(CompiledRoute):
     ) -> Columns:
         with random.rewound_on_error():
             return code(carried, given, held, random.ahead(len(given[0]), code.noise_size()))
+
+
+class OneStep:
+    """A tape for one step, with the ways of a ``Launch``.
+
+    Args:
+        code: The tape.
+        carried: Examples of what the step is carried, with a batch axis.
+        y: An example of its observations, shape ``(1, B, m)``.
+        batched: Whether the caller's tensors have the batch axis.
+    """
+
+    steps, kept = 1, ()
+
+    def __init__(self, code: Replay, carried: Columns, y: Tensor, batched: bool) -> None:
+        self.code, self.batched, self.shape, self.device = code, batched, y.shape, y.device
+        self.carried = [
+            (k, carried[k].shape[not batched :], carried[k].dtype) for k in code.carried
+        ]
+        self.names, self.noise_size = code.names, code.noise_size()
+        self.differentiable = bool(code.reached)
+
+    def __call__(self, tensors: list[Tensor], random: Random | None) -> Columns:
+        """Return the results of the carried, the given and the held tensors; or raise ``Fault``."""
+        first = len(self.carried)
+        tensors[first] = tensors[first].reshape(self.shape)
+        if not self.batched:
+            tensors[:first] = [tensor[None] for tensor in tensors[:first]]
+        random = random or Random.like(tensors[first], None)
+        with random.rewound_on_error():
+            made = self.code.once(tensors, random.ahead(self.noise_size))
+        return made if self.batched else {name: value[0] for name, value in made.items()}

@@ -9,9 +9,9 @@ import torch
 from torch import Tensor, nn
 from torch.distributions import Cauchy, MixtureSameFamily, Pareto, StudentT
 
+from ..core.call import Call
 from ..core.diagnostics import defer_fields
 from ..core.filter import Filter
-from ..core.monitoring import Monitor
 from ..core.state import FilterState, sample_covariance
 from ..inspection.degrees import LINEAR, degrees_of
 from ..numerics.errors import AccuracyWarning, require_count
@@ -68,31 +68,27 @@ class EnsembleFilter(Filter):
         self.inflation = inflation
         self.taper = None if taper is None else _Taper(taper, model.like)
 
-    def _call(
-        self,
-        y: Any,
-        inputs: Any,
-        state: FilterState | None,
-        generator: torch.Generator | None,
-        monitor: Monitor | None,
-        initial: Any,
-        online: bool,
-        history: bool,
-    ) -> Any:
+    def _call(self, call: Call) -> Any:
         """Have a large covariance formed when it is read: from the history, or by a second run."""
-        random, call = Random.like(self.model.like, generator), super()._call
-        if online or not has_values(self.model.like):
-            return call(y, inputs, state, generator, monitor, initial, online, history)
-        graph = torch.is_grad_enabled() and needing_gradients([*self.parameters(), *tensors_in(y)])
+        random, serve, history = (
+            Random.like(self.model.like, call.generator),
+            super()._call,
+            call.history,
+        )
+        if call.online or not has_values(self.model.like):
+            return serve(call)
+        graph = torch.is_grad_enabled() and needing_gradients(
+            [*self.parameters(), *tensors_in(call.y)]
+        )
         kept, before = bool(history or graph or transformed()), random.source.get_state()
-        result = call(y, inputs, state, random.generator, monitor, initial, False, kept)
+        result = serve(call._replace(generator=random.generator, history=kept))
         members, means, tracked = result.particles, result.mean, torch.is_grad_enabled()
 
         def again() -> Tensor:
             with torch.set_grad_enabled(tracked), warnings.catch_warnings():
                 warnings.simplefilter("ignore", AccuracyWarning)
                 source = random.starting_at(before).generator
-                found = call(y, inputs, state, source, None, initial, False, True)
+                found = serve(call._replace(generator=source, monitor=None, history=True))
             if not torch.allclose(found.mean, means, 1e-4, 1e-4 * float(means.detach().std())):
                 raise ValueError(
                     "The covariance is formed by running the call again, but that gave other "

@@ -28,14 +28,15 @@ class MatchedNoise(Random):
     """Draws ``(B, N, k)`` for members with these ``anomalies (B, N, d)``. It needs N > d + k."""
 
     anomalies: Tensor
+    inner: Random
 
     @classmethod
     def of(cls, random: Random, anomalies: Tensor) -> "MatchedNoise":
         """Return a source that draws from the same stream as ``random``."""
-        return cls(random.dtype, random.device, random.generator, anomalies)
+        return cls(random.dtype, random.device, random.generator, anomalies, random)
 
     def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
-        draws = super().normal(*shape, per_sequence=per_sequence)
+        draws = self.inner.normal(*shape, per_sequence=per_sequence)
         rows = draws.double().reshape(*self.anomalies.shape[:2], -1).mT
         rows = rows - rows.mean(2, keepdim=True)
         if self.anomalies.shape[2]:

@@ -83,6 +83,13 @@ class GaussianStep(FilterStep):
             "Try method='extended', which looks at the mean alone, or ParticleFilter."
         )
 
+    @property
+    def is_kalman(self) -> bool:
+        return self.count == 1
+
+    def kalman_report(self, zeros: Tensor) -> Columns:
+        return {"ess": zeros + 1, "log_likelihood_error": zeros}
+
     def start(self, frame: Frame, random: Random) -> Outcome:
         equal = frame.y.new_zeros(len(frame.y), self.count)
         found = self.updated(0, None, self.count, frame)

@@ -33,9 +33,8 @@ def broadcasts(part: Any) -> bool:
     if isinstance(getattr(part, "component_distribution", None), D.LowRankMultivariateNormal):
         return False
     homes = [getattr(getattr(type(part), name, D.Normal), "__module__", "") for name in _METHODS]
-    return all(str(home).startswith("torch.") for home in homes) and broadcasts(
-        [*vars(part).values()]
-    )
+    known = all(str(home).startswith("torch.") for home in homes)
+    return (known or "serves_batches" in vars(type(part))) and broadcasts([*vars(part).values()])
 
 
 def has_density(law: D.Distribution) -> bool:

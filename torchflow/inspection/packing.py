@@ -30,6 +30,8 @@ class Key(Enum):
     LAW = "what sets the law of a particle's state: its parent, or a distribution's parameters"
     ANCHOR = "the point in whose tangent a state is given"
     ORIGIN = "the point in whose tangent a function's value is wanted"
+    RESET = "which rows observe a fresh start"
+    ENDED = "which rows lie past the end of their sequence"
     MODE = "a particle's mode"
     TWIST = "the twist of this step"
     BEFORE = "the twist of the step before"

@@ -17,7 +17,7 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..numerics.errors import pass_on_memory_error, suppress_but_memory
-from ..numerics.internals import SEES_OPERATIONS, transformed
+from ..numerics.internals import SEES_OPERATIONS, saving_plainly, transformed
 from ..numerics.tensors import has_values, is_at_hand
 from ..numerics.user_code import is_surrounded, surrounded, users_code
 from .arguments import Callee
@@ -81,6 +81,7 @@ class UserFunction:
             pass_on_memory_error(error)
             raise ValueError(explain(name, error, state, given)) from error
 
+    @saving_plainly()
     def _examine(self, differentiate: bool) -> None:
         with torch.set_grad_enabled(differentiate):
             example = self.state[None], self.row

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ..numerics.collectives import CannotRecord, current
 from ..numerics.errors import first_line, pass_on_memory_error, warn_of_failure
-from ..numerics.internals import transformed
+from ..numerics.internals import saving_plainly, transformed
 from ..numerics.tensors import has_values
 from ..numerics.user_code import surrounded
 from .backends import Backend, require_backend
@@ -154,7 +154,7 @@ def remembered(key: Hashable, make: Callable[[], Any]) -> Any:
     """Return what was compiled under a key, or else ``make()``."""
     with suppress(KeyError):
         return _cache[key]
-    with _compiling:
+    with _compiling, saving_plainly():
         if key not in _cache:
             made = make()
             if len(_cache) >= _CACHE_SIZE:

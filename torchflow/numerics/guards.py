@@ -20,12 +20,14 @@ class Checks:
 
     def __init__(self) -> None:
         self.muted = False
+        self.excused: Tensor | None = None
         self.pending: list[tuple[Tensor, int | None, str]] = []
 
     def require(self, holds: Tensor, step: int | None, message: str) -> None:
         """Note a condition for each sequence, and what to say if it does not hold."""
         if self.muted:
             return
+        holds = holds if self.excused is None else holds | self.excused
         if current.recorder:
             current.recorder.assume(holds)
         elif has_values(holds):
@@ -43,6 +45,17 @@ class Checks:
             yield
         finally:
             self.muted = before
+
+    @contextmanager
+    def excusing(self, sequences: Tensor | None) -> Iterator[None]:
+        """Ask nothing of some ``sequences (B,)`` inside this context. Their results are dropped."""
+        before = self.excused
+        if sequences is not None:
+            self.excused = sequences if before is None else before | sequences
+        try:
+            yield
+        finally:
+            self.excused = before
 
     def settle(self) -> None:
         """Raise an error for the earliest condition that failed."""

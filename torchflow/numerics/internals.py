@@ -150,6 +150,8 @@ _no_transforms = _find(
 _leave_batch = _find("torch._C:_vmapmode_decrement_nesting", int)
 _enter_batch = _find("torch._C:_vmapmode_increment_nesting", int)
 _saving_hooks = _find("torch._C:_autograd._top_saved_tensors_default_hooks", lambda _: True)
+_pop_saving_hooks = _find("torch._C:_autograd._pop_saved_tensors_default_hooks")
+_push_saving_hooks = _find("torch._C:_autograd._push_saved_tensors_default_hooks")
 
 
 def is_batched(seed: Tensor) -> bool:
@@ -174,6 +176,20 @@ def outside_vmap() -> Iterator[None]:
 def saves_by_hooks() -> bool:
     """Return whether autograd saves tensors through hooks, as under ``torch.utils.checkpoint``."""
     return bool(_saving_hooks(True))
+
+
+@contextmanager
+def saving_plainly() -> Iterator[None]:
+    """Set those hooks aside. A checkpoint must see the same tensors saved at each run."""
+    hooks = []
+    while _pop_saving_hooks and isinstance(pair := _saving_hooks(True), tuple):
+        hooks.append(pair)
+        _pop_saving_hooks()
+    try:
+        yield
+    finally:
+        for pair in reversed(hooks):
+            _push_saving_hooks(*pair)
 
 
 def differentiating() -> bool:

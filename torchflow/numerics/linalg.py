@@ -52,6 +52,33 @@ def semidefinite_cholesky(matrix: Tensor, variances: Tensor | None = None) -> Te
     return torch.stack(columns, -1).tril()
 
 
+def root_with_gradient(covariance: Tensor) -> Tensor:
+    """Return ``semidefinite_cholesky``, with the derivatives that a singular ``triangle`` has."""
+    return _Root.apply(covariance)
+
+
+class _Root(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, covariance: Tensor) -> Tensor:
+        root, rounding = cholesky(covariance), 16 * torch.finfo(covariance.dtype).eps
+        sound = root.diagonal(0, -2, -1).square() > rounding * covariance.diagonal(0, -2, -1)
+        ctx.save_for_backward(root := root if sound.all() else semidefinite_cholesky(covariance))
+        return root
+
+    @staticmethod
+    def backward(ctx: Any, seed: Tensor) -> Tensor:
+        (root,) = ctx.saved_tensors
+        safe, lost, unit = (
+            nonsingular(root),
+            root.diagonal(0, -2, -1) == 0,
+            identity(root.shape[-1], root),
+        )
+        shares = torch.where(lost[..., None], 1, torch.ones_like(unit).tril() - unit / 2)
+        inner = torch.where(lost[..., None, :], 0, shares * (safe.mT @ seed))
+        inner = solve_columns(safe.mT, solve_columns(safe.mT, inner + inner.mT, True).mT, True)
+        return inner / 2
+
+
 def nonsingular(factor: Tensor) -> Tensor:
     """Return a lower factor with a one for each zero on its diagonal, whose column is all zero."""
     return factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -188,3 +188,26 @@ class Random:
         """Draw an index along the last axis, with probability ``softmax(logits)``."""
         uniform = self.uniform(*logits.shape).clamp_min(torch.finfo(self.dtype).tiny)
         return (logits - (-uniform.log()).log()).argmax(-1)
+
+
+@dataclass(frozen=True)
+class Shared(Random):
+    """Gives two alternatives the same normal draws, where each sequence takes one or the other.
+
+    The first is given new draws, which are kept. The second, by ``again``, takes any that fit.
+    """
+
+    kept: list[tuple[bool, Tensor]] = field(default_factory=list)
+    reusing: bool = False
+
+    def again(self) -> "Shared":
+        """Return the source for the second alternative."""
+        return replace(self, reusing=True)
+
+    def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
+        for k, (each, draws) in enumerate(self.kept if self.reusing else ()):
+            if (each, draws.numel()) == (per_sequence, math.prod(shape)):
+                return self.kept.pop(k)[1].view(shape)
+        draws = super().normal(*shape, per_sequence=per_sequence)
+        self.kept.extend([] if self.reusing else [(per_sequence, draws)])
+        return draws

@@ -128,6 +128,11 @@ def choose(condition: Tensor, chosen: Tensor, other: Tensor | float) -> Tensor:
     return torch.where(condition.view(*condition.shape, *[1] * extra), chosen, other)
 
 
+def selected(condition: Tensor, chosen: Columns, others: Columns) -> Columns:
+    """Return the ``others``, with those of the ``chosen`` that have their names where it holds."""
+    return {k: choose(condition, chosen[k], v) if k in chosen else v for k, v in others.items()}
+
+
 def pick(options: Sequence[Tensor], modes: Tensor) -> Tensor:
     """Take each entry of the leading axes from the option that ``modes`` names."""
     picked = options[0]

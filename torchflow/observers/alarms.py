@@ -11,6 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.packing import Key
 from ..numerics.collectives import count_of, take
 from ..numerics.errors import AccuracyWarning
 from ..numerics.randomness import Random
@@ -116,12 +117,21 @@ def _scores(distance: Tensor, entries: Tensor) -> Tensor:
     return ((distance / entries) ** (1 / 3) - 1 + variance) / variance.sqrt()
 
 
-def _running_mean(scores: Tensor, start: Tensor) -> Tensor:
-    """Return the exponentially weighted means of ``scores (B, T)``, which skip NaN."""
+def _running_mean(scores: Tensor, start: Tensor, reset: Tensor | None) -> Tensor:
+    """Return the exponentially weighted means of ``scores (B, T)``, which skip NaN.
+
+    They begin again from zero wherever there is a ``reset``.
+    """
+    scores = scores if reset is None else torch.where(reset, math.nan, scores)
     decay = (1 - _RATE) ** (~scores.isnan()).cumsum(1).double()
     terms = _RATE * scores.nan_to_num(0) / decay
     totals = terms @ terms.new_ones(terms.shape[1:] * 2).triu()  # CUDA's cumsum is not repeatable
-    return decay * (start[:, None] + totals)
+    totals = start[:, None] + totals
+    if reset is not None:
+        latest = torch.arange(1, reset.shape[1] + 1, device=reset.device) * reset
+        latest = latest.cummax(1).values if reset.shape[1] > 1 else latest
+        totals = totals - torch.cat([0 * totals[:, :1], totals], 1).gather(1, latest)
+    return decay * totals
 
 
 def _are_few(values: Tensor) -> Tensor:
@@ -157,6 +167,7 @@ class Alarms(Observer):
     """
 
     diagnostics, patient = ("lost", "collapsed", "unreliable"), True
+    needs_clouds = False
 
     def __init__(
         self, bound: BoundModel, warned: set[str], long: bool, cure: Callable[[], str], told: bool
@@ -219,9 +230,14 @@ class Alarms(Observer):
     ) -> Tensor:
         """Return the running mean ``(B, T)`` of how far observations lay from their predictions."""
         entries = known_axes(self.bound.observation_space, y == y).sum(2).mT
-        found = made[DISTANCE].mT if self.told else self._distances(before, made, y, inputs, step)
+        found = (
+            made[DISTANCE].mT
+            if DISTANCE in made
+            else self._distances(before, made, y, inputs, step)
+        )
         scores = _scores(found.view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
-        return _running_mean(scores, before["suspicion"])
+        reset = inputs[Key.RESET][..., 0].mT if Key.RESET in inputs else None
+        return _running_mean(scores, before["suspicion"], reset)
 
     def _distances(
         self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int

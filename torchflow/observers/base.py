@@ -16,11 +16,13 @@ class Observer:
         diagnostics: The names of the counts that it reports, which ``review`` gets.
         compilable: Whether it may be compiled into a step. Otherwise it runs after many steps.
         patient: Whether, in a training loop, it may wait until what it reports is read.
+        needs_clouds: Whether it reads each step's Gaussian, if that is all that a filter carries.
     """
 
     carries: tuple[str, ...] = ()
     diagnostics: tuple[str, ...] = ()
     compilable = patient = False
+    needs_clouds = True
 
     @property
     def structure(self) -> Any:

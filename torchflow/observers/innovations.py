@@ -13,9 +13,10 @@ from ..spaces.tangents import known_axes, residual
 from ..statespace.bound_model import BoundModel
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.cloud import PARTS, Cloud
+from ..statespace.episodes import MARKS
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.observations import Frame
-from ..statespace.prediction import noise_size, predict_observations
+from ..statespace.prediction import mixture_moments, noise_size, predict_observations
 from .base import Observer
 
 UNBOUNDED = ("unbounded",)  # the key of what is positive where y had an infinite variance
@@ -49,10 +50,14 @@ class Innovations(Observer):
         clouds = {k: made[k].unbind() for k in (*PARTS, "log_weights") if k in made}
         count, found = made["log_weights"].shape[2], []
         for t, given in enumerate(each_step(inputs, len(y))):
-            random = Random.private(y, step + t)
-            found.append(
-                _innovation(self.bound, before, Frame(step + t, y[t], given), count, random)
-            )
+            data = Frame(step + t, y[t], given), count, Random.private(y, step + t)
+            reset, ended = (given[key][:, 0] if key in given else None for key in MARKS)
+            with self.bound.checks.excusing(reset), self.bound.checks.excusing(ended):
+                found.append(_innovation(self.bound, before, *data))
+            if before and reset is not None:
+                with self.bound.checks.excusing(~reset):
+                    pairs = zip(_innovation(self.bound, None, *data), found[-1], strict=True)
+                found[-1] = tuple(choose(reset, *pair) for pair in pairs)
             before = {name: rows[t] for name, rows in clouds.items()}
         innovation, covariance = (torch.stack(part) for part in zip(*found, strict=True))
         if UNBOUNDED in made:
@@ -62,7 +67,7 @@ class Innovations(Observer):
 
 def _innovation(
     bound: BoundModel, before: Columns | None, frame: Frame, count: int, random: Random
-) -> tuple[Tensor, Tensor]:
+) -> tuple[Tensor, ...]:
     """Integrate over each particle's prior by cubature, which is exact for a linear sensor."""
     y, seen = frame.y, ~frame.y.isnan()
     parents, log_weights = bound.parents(before) if before else (None, y.new_zeros(len(y), count))
@@ -76,14 +81,7 @@ def _innovation(
         weights.append(chances.repeat_interleave(points, 1) * alive / points)
     total = torch.cat(weights, 1).sum(1, keepdim=True)
     weights = [part / total.clamp_min(1e-30) for part in weights]
-    space, means = bound.observation_space, torch.cat([p.mean for p in predictions], 1)
-    mean, covariance = space.moments(means, torch.cat(weights, 1))
-    for predicted, part in zip(predictions, weights, strict=True):
-        share = part.sum(1, keepdim=True)
-        noise = predicted.noise(part / share.clamp_min(1e-30))
-        covariance = covariance + share[..., None] * (
-            noise.diag_embed() if noise.ndim == 2 else noise
-        )
+    mean, covariance = mixture_moments(space := bound.observation_space, predictions, weights)
     innovation, known = residual(space, y, mean), known_axes(space, seen) & (total > 0)
     both = known[:, :, None] & known[:, None]
     return torch.where(known, innovation, math.nan), torch.where(both, covariance, math.nan)

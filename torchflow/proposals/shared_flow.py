@@ -22,6 +22,7 @@ from ..spaces.tangents import transport
 from ..statespace.covariances import as_matrix
 from ..statespace.laws.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws, shared
+from ..update.marginal import Components, picked, placed
 from .base import Proposal
 from .defensive_mixture import log_mixture
 
@@ -157,7 +158,8 @@ class SharedFlowProposal(Proposal):
             )
         fit = fitted_quadratic(trial, centre.detach(), spread.detach(), self.steps)
         offsets = space.difference(mean, fit.centre[:, None])
-        z, log_ratio = _flowed(offsets, root, fit, random)
+        noisy = laws.noisy if root.ndim == 3 else ()
+        z, log_ratio = _flowed(offsets, root, fit, noisy, random)
         return laws.states(from_noise(prior, z.reshape(shape))), log_ratio
 
 
@@ -195,16 +197,22 @@ def _solve(factor: Tensor, vectors: Tensor, transposed: bool = False) -> Tensor:
     return solve_columns(matrix, vectors[..., None], transposed)[..., 0]
 
 
-def _flowed(offsets: Tensor, root: Tensor, fit: Quadratic, random: Random) -> tuple[Tensor, Tensor]:
+def _flowed(
+    offsets: Tensor, root: Tensor, fit: Quadratic, noisy: Components, random: Random
+) -> tuple[Tensor, Tensor]:
     """Return each particle's noise, drawn given a quadratic log-likelihood, and its log ratio.
 
     Args:
         offsets: The prior means less the quadratic's centre, shape ``(B, N, d)``.
         root: The priors' L, as ``_linear_prior`` gives it.
         fit: The quadratic.
+        noisy: The entries of a diagonal L that may not be zero, if others are.
         random: The source of noise.
     """
     slope, curvature = fit.slope[:, None] - offsets @ fit.curvature, fit.curvature[:, None]
+    if noisy:
+        slope, root = picked(slope, noisy), picked(root, noisy)
+        curvature = picked(picked(curvature, noisy), noisy, -2)
     if root.ndim == 3:
         slope, curvature = root * slope, root[..., None] * curvature * root[..., None, :]
     else:
@@ -219,4 +227,5 @@ def _flowed(offsets: Tensor, root: Tensor, fit: Quadratic, random: Random) -> tu
     standard = (z[..., None] * factor).sum(2) - pull
     over_prior = log_diagonal(factor) + (squared_norm(z) - squared_norm(standard)) / 2
     share = torch.full_like(uniform, _PRIOR_SHARE)
+    z = placed(z, noisy, torch.zeros_like(offsets)) if noisy else z
     return z, -log_mixture(over_prior, 1 - share, share)

@@ -8,7 +8,10 @@ import torch
 from torch import Tensor
 
 from ..core.monitoring import Onlooker, Stretch
+from ..core.result import FilterResult
+from ..core.state import FilterState
 from ..numerics.errors import require_count
+from ..numerics.tensors import choose
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of, residual
 from ..statespace.conversion import to_tensor
@@ -26,7 +29,8 @@ def squared_error(mean: Tensor, truth: Tensor, space: Space) -> Tensor:
 class TensorBoardMonitor(Onlooker):
     """Writes ESS, RMSE, log-likelihood, every diagnostic and a histogram of the log weights.
 
-    ESS and RMSE are repeated under ``accuracy/``, so that they come first.
+    Pass it to a filter to see each step of a run, or call ``log`` once for each step of an
+    optimiser. For a run, ESS and RMSE are repeated under ``accuracy/``, so that they come first.
 
     Scalars are means over the batch. Used for several runs, it goes on counting steps. It takes
     many steps at a time, in one transfer from the device, so a compiled time loop stays whole.
@@ -51,6 +55,30 @@ class TensorBoardMonitor(Onlooker):
         host = torch.empty((), dtype=torch.float64, device="cpu")
         self._truth = None if truth is None else to_tensor("truth", truth, host).detach()
         self._first_step = first_step
+
+    def log(self, result: FilterResult | FilterState, global_step: int) -> None:
+        """Write one point for a whole call, as a training loop wants, with one read of the device.
+
+        They are means over its steps and sequences, within their lengths: of the ESS, the
+        log-likelihood of a step, each alarm and diagnostic, and the error from the truth, if set.
+        """
+        if not isinstance(result, FilterResult | FilterState):
+            raise TypeError(f"log takes a filter's result or state, not a {type(result).__name__}.")
+        with torch.no_grad():
+            columns = {"ess": result.ess, "log_likelihood_per_step": result.log_likelihoods}
+            columns |= result.diagnostics
+            if self._truth is not None and (state := getattr(result, "state", result)):
+                mean = result.mean[None] if state is result else result.mean
+                truth = self._truth_for(self._truth, mean, state.step + 1 - len(mean)).to(mean)
+                columns["rmse"] = squared_error(mean, truth, state.space)
+            lengths = getattr(result, "lengths", None)
+            means = [
+                _mean_within(v.to(result.ess), lengths) for v in columns.values() if v is not None
+            ]
+        for name, value in zip(columns, torch.stack(means).tolist(), strict=True):
+            if math.isfinite(value):
+                value = math.sqrt(value) if name == "rmse" else value
+                self.writer.add_scalar(f"{self.prefix}/{name}", value, global_step)
 
     def record(self, stretch: Stretch) -> None:
         """Write some steps."""
@@ -95,6 +123,14 @@ class TensorBoardMonitor(Onlooker):
                 f"shape {tuple(mean.shape[1:])}, or its leading components."
             )
         return truth[first : first + len(mean)]
+
+
+def _mean_within(values: Tensor, lengths: Tensor | None) -> Tensor:
+    """Return the mean of the finite ``values (T, [B], ...)`` that lie within their sequences."""
+    if lengths is not None:
+        steps = torch.arange(len(values), device=values.device).view(-1, *[1] * lengths.ndim)
+        values = choose(steps < lengths, values, torch.nan)
+    return values.where(values.isfinite(), torch.nan).nanmean()
 
 
 def _on_host(*tensors: Tensor) -> list[Tensor]:

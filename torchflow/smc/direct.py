@@ -24,12 +24,15 @@ def draw_directly(
     log_weights: Tensor,
     frame: Frame,
     random: Random,
+    noisy: tuple[int, ...],
 ) -> tuple[WeightedParticles, Cloud]:
     """Return new weighted particles, given parents with ``log_weights (B, N)``.
 
     If the model has modes, each particle is proposed in every mode, and keeps one by its weight.
     """
-    options = [_proposed(m, proposal, parents, log_weights, frame, random) for m in bound.submodels]
+    options = [
+        _proposed(m, proposal, parents, log_weights, frame, random, noisy) for m in bound.submodels
+    ]
     cloud, combined, usual = options[0]
     if bound.modes:
         modes, combined = bound.chosen(parents, [weights for _, weights, _ in options], random)
@@ -50,6 +53,7 @@ def _proposed(
     log_weights: Tensor,
     frame: Frame,
     random: Random,
+    noisy: tuple[int, ...],
 ) -> tuple[Cloud, Tensor, bool]:
     """Return one mode's new cloud, its log weights, and whether those are surely all finite."""
     count, prepared, combined = log_weights.shape[1], None, log_weights
@@ -57,7 +61,7 @@ def _proposed(
         prepared = model.prepare_update(parents, frame, count, random)
         combined = combined if prepared.log_weights is None else combined + prepared.log_weights
     laws = ParticleLaws(
-        model, parents.particles if parents else None, frame, count, prepared=prepared
+        model, parents.particles if parents else None, frame, count, prepared=prepared, noisy=noisy
     )
     if frame.idle:
         states, log_ratio = laws.predicted(laws.prior(), random)

@@ -6,9 +6,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..inspection.packing import Key
 from ..numerics.collectives import count_of, numbering, sum_by, take, total
-from ..numerics.tensors import Columns
+from ..numerics.tensors import Columns, selected
+from ..observers.alarms import DISTANCE
 from ..observers.base import Observer
+from ..statespace.inputs import Inputs
 from .resampling import Resampler
 
 LOG_CHANCES = ("first stage",)  # the key under which look-ahead reports each parent's log chance
@@ -22,6 +25,7 @@ class _Variance(Observer):
     """Carries ``variances (B, 2)``: that of the log-likelihood, and the part that is settled."""
 
     compilable = patient = True
+    needs_clouds = False
 
     def advance(self, kept: Columns, before: Columns | None, made: Columns) -> Columns:
         """Return what it carries after one step, given what it and the step carried before."""
@@ -38,13 +42,26 @@ class _Variance(Observer):
         return {name: state[name] for name in self.carries}
 
     @torch.no_grad()
-    def __call__(self, before: Columns | None, made: Columns, *_: Any) -> Columns:  # type: ignore[override]
+    def __call__(
+        self, before: Columns | None, made: Columns, y: Any, inputs: Inputs, step: int
+    ) -> Columns:
         names = "log_weights", "ancestors", LOG_CHANCES, "ess", "first_stage_ess"
         columns = {name: made[name].detach().unbind() for name in names if name in made}
         rows = [before or self.fresh(made["log_weights"][0], 0)]
         for t in range(len(made["ess"])):
             now = {name: column[t] for name, column in columns.items()}
-            rows.append(self.advance(rows[-1], before, now))
+            kept = {name: rows[-1][name] for name in self.carries}
+            rows.append(self.advance(kept, before, now))
+            if before and Key.RESET in inputs:  # new families begin
+                fresh = self.fresh(now["log_weights"], 0) | {
+                    "variances": kept["variances"][:, :1].expand(-1, 2)
+                }
+                fresh |= {k: v for k, v in kept.items() if k == "log_likelihood_error"}
+                rows[-1] = selected(
+                    inputs[Key.RESET][t, :, 0], self.advance(fresh, None, now), rows[-1]
+                )
+            if before and Key.ENDED in inputs:
+                rows[-1] = selected(inputs[Key.ENDED][t, :, 0], kept, rows[-1])
             before = now
         each = ("founders", "influences")  # only the last step's are read
         return {
@@ -73,6 +90,14 @@ class LikelihoodError(_Variance):
     @property
     def structure(self) -> Any:
         return type(self), self.exact
+
+    def __call__(
+        self, before: Columns | None, made: Columns, y: Any, inputs: Inputs, step: int
+    ) -> Columns:
+        if DISTANCE not in made:
+            return super().__call__(before, made, y, inputs, step)
+        kept = before or self.fresh(made["log_weights"][0], 0)  # a Kalman filter adds no error
+        return {name: kept[name].expand(len(y), *kept[name].shape) for name in self.carries}
 
     def fresh(self, log_weights: Tensor, error: float) -> Columns:
         founders, zeros = (

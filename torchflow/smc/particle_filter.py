@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from ..core.binding import prepare_run
+from ..core.call import Call
 from ..core.diagnostics import defer_fields
 from ..core.filter import Filter
-from ..core.monitoring import Monitor, only_looks
+from ..core.monitoring import only_looks
 from ..core.state import FilterState
 from ..numerics.errors import require_count
 from ..numerics.guards import require_memory
@@ -23,7 +24,7 @@ from ..statespace.base_model import Model
 from ..statespace.bound_model import BoundModel
 from ..statespace.linearity import draws_nothing
 from ..statespace.observations import Series
-from ..statespace.particle_laws import is_plain
+from ..statespace.particle_laws import draws_by_noise, is_plain, noisy_entries, starts_alike
 from ..statespace.switching import SwitchingModel
 from .particle_step import ParticleStep
 from .repeats import repeat_when_unsure
@@ -151,41 +152,27 @@ class ParticleFilter(SettlingFilter):
         mean, covariance = (x.view(*paths.shape[:-2], *x.shape[1:]) for x in found)
         return mean, covariance
 
-    def _call(
-        self,
-        y: Any,
-        inputs: Any,
-        state: FilterState | None,
-        generator: torch.Generator | None,
-        monitor: Monitor | None,
-        initial: Any,
-        online: bool,
-        history: bool,
-    ) -> Any:
+    def _call(self, call: Call) -> Any:
         """Show the caller whole states, and have repeats ready for the likelihood's error."""
 
         def shown(found: Any) -> Any:
             asked = "marginalise" not in self._left_out and self.regularise != "linearised"
-            return found if asked else with_whole_states(found, self.num_particles, generator)
+            return found if asked else with_whole_states(found, self.num_particles, call.generator)
 
-        watch = monitor
-        if monitor and not only_looks(monitor):
-            watch = lambda state: monitor(shown(state))  # noqa: E731
-        found = shown(super()._call(y, inputs, state, generator, watch, initial, online, history))
-        if online or found.state is None:
+        if (monitor := call.monitor) and not only_looks(monitor):
+            call = call._replace(monitor=lambda state: monitor(shown(state)))
+        found = shown(super()._call(call))
+        if call.online or found.state is None:
             return found
         if found.gaussians:
-            trace = partial(self._traced, found._with(), y, inputs, state, initial)
-            defer_fields(found, ["joint_draws"], cache(trace))
-        if state is None:
-            repeat_when_unsure(self, found, y, inputs, initial)
+            defer_fields(found, ["joint_draws"], cache(partial(self._traced, found._with(), call)))
+        if call.state is None:
+            repeat_when_unsure(self, found, call)
         return found
 
-    def _traced(
-        self, result: Any, y: Any, inputs: Any, state: FilterState | None, initial: Any
-    ) -> dict[str, Tensor]:
+    def _traced(self, result: Any, call: Call) -> dict[str, Tensor]:
         """Return a path to each of the last particles, through the Gaussians of its ancestors."""
-        run, ends = prepare_run(self, y, inputs, after=state, initial=initial), result.particles[-1]
+        run, ends = prepare_run(self, *call[:2], **call.options), result.particles[-1]
         data = ends.shape[-2], "ancestral", private_generator(ends), ends
         return {"joint_draws": smoothed_paths(run, result, *data)}
 
@@ -220,24 +207,28 @@ class ParticleFilter(SettlingFilter):
             warnings.warn(message, stacklevel=2)
         series, bound = self.model.prepare(y, inputs, self._runner, **options)
         plain = not self._obstacle()
-        self._settle(bound, starting=after is None, plain=plain)
+        self._settle(bound, starting=series.starts, plain=plain)
         drawn = bound.linearised or len(bound.marginalised) < bound.size
         if drawn and any(model.sensor.exact for model in bound.submodels):
             raise ValueError(
                 "observation_cov is singular, and no drawn particle can meet an exact reading. "
                 "Give each entry some variance, unless the model is linear and all is marginalised."
             )
-        traits = bound.traits(starting=not series.first_step)
+        traits = bound.traits(starting=series.starts)
         chosen = proposal_for(
             self.proposal, traits, bool(self.annealing or self.moves), is_plain(bound)
         )
         if chosen is not self.proposal:
             self.proposal = chosen
-        short = traits.networks and is_plain(bound) and not (chosen.steers or traits.drawn)
+        short = traits.networks and is_plain(bound) and not chosen.steers and draws_by_noise(bound)
         count, copies = self._counts(bound, after, plain)
         parts = count, self._sampler(series.batched), self.lookahead
         direct = chosen.direct or short
         step = ParticleStep(bound, *parts, direct=direct, jittered=self._jittered, copies=copies)
+        if direct:
+            merges = bound.resets and not (self.lookahead or self._jittered)
+            merges = merges and starts_alike(bound, series)
+            step = replace(step, merges=merges, noisy=noisy_entries(bound))
         self._require_memory(step, series, history, traits.linear)
         if not series.first_step:  # inputs that the model ignores may be for a user's proposal
             data = replace(series, inputs={}) if chosen.is_users else series
@@ -251,7 +242,11 @@ class ParticleFilter(SettlingFilter):
         """
         given = after.log_weights.shape[-1] if after else bound.submodels[0].start.sizes[1]
         unseen = "marginalise" in self._left_out and plain and not self.lookahead
-        if unseen and draws_nothing(bound, starting=not after) and given in (None, 1):
+        if (
+            unseen
+            and draws_nothing(bound, starting=bound.resets or not after)
+            and given in (None, 1)
+        ):
             return 1, self.num_particles
         follows = given and given > 1 and "num_particles" in self._left_out
         return given if given and follows else self.num_particles, 1

@@ -29,7 +29,7 @@ from ..update.whitened import Update
 from .direct import draw_directly
 from .likelihood_error import LOG_CHANCES, LeastVariance, LikelihoodError
 from .lookahead import lookahead_chances
-from .resampling import transported
+from .resampling import in_strata, transported
 from .sampler import ImportanceSampler, predict, require_weight
 from .weighted_particles import WeightedParticles, gather, settle
 
@@ -51,6 +51,8 @@ class ParticleStep(FilterStep):
         jittered: The components that are spread out again after resampling, by a shrunk kernel.
             If there are any, and particles are linearised Gaussians, those are widened instead.
         copies: How many particles each one stands for: more than 1 if all would be the same.
+        noisy: For a direct proposal, the entries that get noise, if it is known that others do not.
+        merges: Whether a reset only swaps a sequence's prior for the start, which is of its family.
     """
 
     sampler: ImportanceSampler
@@ -58,6 +60,8 @@ class ParticleStep(FilterStep):
     direct: bool = field(default=False, kw_only=True)
     jittered: Components = field(default=(), kw_only=True)
     copies: int = field(default=1, kw_only=True)
+    noisy: Components = field(default=(), kw_only=True)
+    merges: bool = field(default=False, kw_only=True)
 
     per_particle = *HISTORY, LOG_CHANCES, "founders", "influences"
 
@@ -93,7 +97,23 @@ class ParticleStep(FilterStep):
             if resampler.gradient == "detach":
                 cut = parents.apply(Tensor.detach)
                 parents = cut if resampled is None else parents.unless(resampled, cut)
+        if frame.reset is not None:
+            log_weights = torch.where(frame.reset[:, None], -log_count(log_weights), log_weights)
         return self._take_in(parents, log_weights, report, frame, random)
+
+    def restart(self, carried: Columns, reset: Tensor, frame: Frame, random: Random) -> Outcome:
+        """A fresh particle's ancestor is a draw from the last episode, so that paths go on back."""
+        if self.merges:
+            outcome = self.advance(carried, replace(frame, reset=reset), random)
+        else:
+            outcome = super().restart(carried, reset, frame, random)
+        resampled = self.merges and self.sampler.resampler.threshold == 1
+        if "ancestors" in outcome.report and not resampled:
+            drawn = in_strata(
+                carried["log_weights"].detach().exp(), reset.new_ones(len(reset), 1) / 2
+            )
+            outcome.report["ancestors"] = choose(reset, drawn, outcome.report["ancestors"])
+        return outcome
 
     def _spread(self, cloud: Cloud, log_weights: Tensor, chosen: Tensor, random: Random) -> Cloud:
         """Return the chosen particles, with wider Gaussians or with ``jittered`` components."""
@@ -124,6 +144,14 @@ class ParticleStep(FilterStep):
         if self.sampler.proposal.steers or self.bound.marginalised:
             return super().entries * (_FLOW_WORK if isinstance(self.sampler.proposal, Flow) else 1)
         return self.count * (self.bound.dimension + math.prod(self.bound.shape))
+
+    @property
+    def is_kalman(self) -> bool:
+        return self.count == 1 < self.copies and not self.sampler.pareto_k
+
+    def kalman_report(self, zeros: Tensor) -> Columns:
+        own = {"ess": zeros + self.copies, "ancestors": zeros.long()[..., None]}
+        return own | dict.fromkeys(self.diagnostics, zeros)
 
     @property
     def replayable(self) -> bool:
@@ -157,7 +185,7 @@ class ParticleStep(FilterStep):
         """Return new weighted particles, given parents with ``log_weights (B, N)`` and a frame."""
         if self.direct and self._has_distributions(parents):
             data = parents, log_weights, frame, random
-            weighted, cloud = draw_directly(self.bound, self.sampler.proposal, *data)
+            weighted, cloud = draw_directly(self.bound, self.sampler.proposal, *data, self.noisy)
             density = any(model.sensor.kind is not Update for model in self.bound.submodels)
             require_weight(self.bound, density, weighted.log_evidence, frame.step)
             return self.sampler.diagnose(weighted), cloud

@@ -104,7 +104,8 @@ def transported(
     return cloud.blended(shares, particles), log_weights
 
 
-def _in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
+def in_strata(weights: Tensor, offsets: Tensor) -> Tensor:
+    """Return ancestors ``(B, N)`` from a position in each Nth of the weights' total."""
     slots = numbering(weights).double()
     return invert_cdf(weights, (slots + offsets) / count_of(slots))
 
@@ -113,7 +114,7 @@ def systematic(weights: Tensor, random: Random) -> Tensor:
     """Return ancestors ``(B, N)`` from N equally spaced positions in the weights' total."""
     offset = random.uniform(weights.shape[0], 1, per_sequence=True).clamp_max(1 - 1e-6)
     if current.of_particle:
-        return _in_strata(weights, offset)
+        return in_strata(weights, offset)
     cdf, count = running_total(weights), weights.shape[-1]
     below = (cdf / cdf[:, -1:]).mul_(count).sub_(offset).ceil_()  # positions up to each one's end
     below = below.long().clamp_(0, count)
@@ -124,7 +125,7 @@ def systematic(weights: Tensor, random: Random) -> Tensor:
 
 def stratified(weights: Tensor, random: Random) -> Tensor:
     """Return ancestors ``(B, N)`` from one random position in each Nth of the weights' total."""
-    return _in_strata(weights, random.uniform(*weights.shape))
+    return in_strata(weights, random.uniform(*weights.shape))
 
 
 def multinomial(weights: Tensor, random: Random) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from ..core.driver import Run
 from ..core.result import FilterResult
 from ..core.state import FilterState
-from ..inspection.packing import Given
+from ..inspection.packing import Given, Key
 from ..kernels.kernel import CHUNK_ENTRIES
 from ..numerics.collectives import numbering, take
 from ..numerics.errors import AccuracyWarning, require_choice
@@ -18,7 +18,7 @@ from ..numerics.guards import require_memory
 from ..numerics.linalg import triangle
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..numerics.tensors import pick
+from ..numerics.tensors import choose, pick
 from ..numerics.weights import invert_cdf
 from ..observers.cloud import HISTORY
 from ..statespace.bound_model import BoundModel
@@ -137,7 +137,7 @@ def smoothed_paths(
         ]
         with full_precision(series.y.device):
             random = Random.like(series.y, generator)
-            paths = backward_paths(bound, states, series.inputs, count, method, random, ends)
+            paths = backward_paths(bound, states, series.marked, count, method, random, ends)
     return paths if series.batched else paths[:, 0]
 
 
@@ -186,7 +186,12 @@ def backward_paths(
             index = _mcmc(
                 laws, path[-1], modes, before.log_weights, random, take(after.ancestors, index)
             )
-        path.append(_earlier(bound, parents.take(index), path[-1], modes, *data, random))
+        earlier = _earlier(bound, chosen := parents.take(index), path[-1], modes, *data, random)
+        if Key.RESET in given[t]:
+            earlier = choose(given[t][Key.RESET], chosen.drawn(space, random).particles, earlier)
+        path.append(
+            choose(given[t][Key.ENDED], path[-1], earlier) if Key.ENDED in given[t] else earlier
+        )
     if fell_back:
         warnings.warn(
             "The transition is a simulator, or is singular and not Gaussian, so it has no density "

@@ -8,15 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from ..inspection.packing import Key
 from ..kernels import Runner
 from ..numerics.errors import require_count
 from ..numerics.internals import registries
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
-from ..restorable import Restorable
 from .bound_model import BoundModel
 from .cloud import Cloud
 from .conversion import to_tensor
+from .episodes import WHOLE, Episodes
+from .holder import Holder
 from .inputs import Inputs, each_step, prepare_inputs
 from .observations import Series, refuse_used_blanks
 
@@ -29,10 +31,10 @@ def admit(bound: BoundModel, series: Series) -> None:
         refuse_used_blanks(bound, series)
 
 
-class Model(Restorable):
+class Model(Holder):
     """What a filter needs of a model. ``_version`` is the format of its ``state_dict``."""
 
-    _version = 1
+    _version = 2
     _settings = frozenset(
         "initial_mean initial_cov transition_cov observation_cov transition_dof observation_dof "
         "initial_probs transition_probs".split()
@@ -61,13 +63,14 @@ class Model(Restorable):
         first_step: int = 0,
         online: bool = False,
         initial: Any = None,
+        episodes: Episodes = WHOLE,
     ) -> tuple[Series, BoundModel]:
         """Read a user's data, and bind the model to it.
 
         Three axes or more are read as having a batch axis, unless the model shows otherwise.
         """
         y = to_tensor("observations", y, self.like)
-        read = partial(Series.of, y, inputs, first_step, online)
+        read = partial(Series.of, y, inputs, first_step, online, episodes=episodes)
 
         def bound_to(series: Series) -> tuple[Series, BoundModel]:
             return series, self.bind(series.inputs, runner, series, initial)
@@ -86,7 +89,8 @@ class Model(Restorable):
             series, bound = bound_to(read(False))
         if online and not y.ndim and math.prod(bound.shape) > 1 and y.isnan():
             whole = y.expand(bound.shape)  # a lone NaN stands for a whole missing reading
-            series, bound = bound_to(Series.of(whole, inputs, first_step, online, False))
+            series, bound = bound_to(Series.of(whole, inputs, first_step, online, False, episodes))
+        bound.resets = Key.RESET in series.marks
         admit(bound, series)
         return series, bound
 
@@ -123,7 +127,7 @@ class Model(Restorable):
             observations = self.like.new_empty(steps, batch, math.prod(bound.shape))
             modes = torch.zeros(steps, batch, dtype=torch.long, device=self.like.device)
             for t, given in enumerate(each_step(inputs, steps)):
-                now, y = bound.draw(now, given, t, (batch, 1), random)
+                now, y, _ = bound.draw(now, given, t, (batch, 1), random)
                 states[t], observations[t] = now.particles[:, 0], y[:, 0]
                 modes[t] = 0 if now.modes is None else now.modes[:, 0]
             bound.checks.settle()

@@ -76,6 +76,7 @@ class BoundModel(ABC):
         modes: The number of modes; 0 for a model that does not switch.
         marginalised: The components that particles carry as Gaussians.
         linearised: Whether those are all the components, though the model is not linear in them.
+        resets: Whether steps after the first may observe the start.
         cache: Its examined functions.
         checks: Where steps note the conditions that must hold.
     """
@@ -89,7 +90,7 @@ class BoundModel(ABC):
     support: str
     modes: int = 0
     marginalised: tuple[int, ...] = ()
-    linearised = False
+    linearised = resets = False
     checks: Checks
     cache: FunctionCache
 
@@ -216,8 +217,11 @@ class BoundModel(ABC):
     @abstractmethod
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Cloud, Tensor]:
-        """Simulate the next state of each of ``(B, N)`` parents, and an observation of it."""
+    ) -> tuple[Cloud, Tensor, Tensor]:
+        """Simulate the next state of each of ``(B, N)`` parents, and an observation of it.
+
+        Also return zeros with the gradient of the log chance of whatever was drawn without one.
+        """
 
     @abstractmethod
     def admit(self, series: Series) -> None:

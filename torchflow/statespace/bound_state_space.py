@@ -309,12 +309,13 @@ class BoundStateSpaceModel(BoundModel):
 
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Cloud, Tensor]:
+    ) -> tuple[Cloud, Tensor, Tensor]:
         if parents is None:
             self.start.require_proper()
         data = inputs, step, shape, random
-        x, _ = self.law(parents).draw(parents and parents.particles, *data)
-        return Cloud(x), self.observation.draw(x, *data)[0] if self.knows_shape else x[..., :0]
+        x, score = self.law(parents).draw(parents and parents.particles, *data)
+        y = self.observation.draw(x, *data)[0] if self.knows_shape else x[..., :0]
+        return Cloud(x), y, x.new_zeros(shape) if score is None else score
 
     @torch.no_grad()
     def inspect(self, series: Series, derivatives: bool) -> None:

@@ -16,7 +16,7 @@ from ..kernels import Kernel, Runner
 from ..kernels.faults import Fault
 from ..kernels.kernel import Rows, outside
 from ..kernels.routes import is_small
-from ..numerics.internals import registries
+from ..numerics.internals import registries, saving_plainly
 from ..numerics.precision import full_precision
 from ..numerics.tensors import needing_gradients
 from .conversion import to_tensor
@@ -133,7 +133,8 @@ class Prologue:
         if (now := sources and sources()) is not None and now == self.seen:
             return True
         try:
-            *made, holds = code() if code else self._eagerly()
+            with saving_plainly():
+                *made, holds = code() if code else self._eagerly()
         except Fault:
             return False
         if not holds:

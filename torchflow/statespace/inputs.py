@@ -13,6 +13,7 @@ from ..inspection.packing import Given, Key
 from ..numerics.errors import AccuracyWarning
 from ..numerics.tensors import has_values, is_all_finite
 from .conversion import refuse_entries, to_tensor
+from .episodes import held
 
 Inputs = Given  # each has the leading axes (T, B, 1), of length 1 where shared
 
@@ -30,10 +31,12 @@ def prepare_inputs(
     first_step: int = 0,
     online: bool = False,
     blanks: Inputs | None = None,
+    ended: Tensor | None = None,
 ) -> Inputs:
     """Check a user's inputs, and give each the axes ``(T, B, 1)``. ``online`` ones lack T.
 
-    Given a dict for ``blanks``, NaN gets a stand-in, and the dict a mask of where it was.
+    Given a dict for ``blanks``, NaN gets a stand-in, and the dict a mask of where it was. Rows
+    that have ``ended`` are not read.
     """
     if inputs is None:
         return {}
@@ -42,13 +45,18 @@ def prepare_inputs(
     for key, value in ({Key.PLAIN: inputs} if plain else inputs).items():
         if not (plain or isinstance(key, str)):
             raise ValueError(f"inputs has the key {key!r}. Name each entry with a string.")
-        name, wide = name_of(key), like.new_empty((), dtype=torch.float64)
-        narrowed = like.dtype != wide.dtype and getattr(value, "dtype", None) != like.dtype
-        entry = (to_tensor if plain else _converted)(name, value, wide if narrowed else like)
+        name, narrowed = (
+            name_of(key),
+            like.dtype not in (torch.float64, getattr(value, "dtype", None)),
+        )
+        kind = like.new_empty((), dtype=torch.float64) if narrowed else like
+        entry = (to_tensor if plain else _converted)(name, value, kind)
         if plain:
             entry = _plain(entry[None] if online else entry, steps, batch)
         else:
             entry = _entry(name, entry, steps, batch, online)
+        if ended is not None and len(entry) > 1:
+            entry = held(entry, ended)
         if entry.is_floating_point():
             entry = _narrowed(name, entry, like.dtype) if narrowed else entry
             entry = _finite(key, entry, first_step, blanks)

@@ -21,6 +21,7 @@ from .bound_model import BoundModel
 from .bound_state_space import BoundStateSpaceModel
 from .conversion import component_numbers, to_tensor
 from .covariances import factorise, without_zeros
+from .holder import NAME
 from .inputs import Inputs
 from .laws.entry import initial_factor
 from .laws.start import StoredDistribution
@@ -143,7 +144,7 @@ class StateSpaceModel(Model):
         if self._typed is None or (wanted := _dtype_of(y)) in (None, before := self.like.dtype):
             return
         typed = self._typed
-        if [*self.parameters()]:
+        if any(not name.startswith(NAME) for name, _ in self.named_parameters()):
             self._typed = None
             return
         self._retype(wanted, typed)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Hashable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any
@@ -12,11 +12,12 @@ import torch
 from torch import Tensor
 
 from ..inspection.arguments import Callee
-from ..inspection.packing import Given
+from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.tensors import as_list, has_values, is_all_finite
 from ..update.whitened import direction
 from .conversion import refuse_entries
+from .episodes import Episodes
 from .inputs import Inputs, during, each_step, name_of, prepare_inputs
 
 _USED = "The model uses that input there, so it must be a number."
@@ -33,6 +34,7 @@ class Frame:
         gaps: Whether any entry is missing.
         blank: Which sequences observe nothing; None if all observe something.
         idle: Whether no sequence observes anything.
+        reset: Which sequences observe a fresh start, for a step that takes both kinds at once.
     """
 
     step: int
@@ -41,6 +43,14 @@ class Frame:
     gaps: bool = False
     blank: Tensor | None = None
     idle: bool = False
+    reset: Tensor | None = None
+
+    def hiding(self, sequences: Tensor) -> "Frame":
+        """Return the frame in which some ``sequences (B,)`` observe nothing."""
+        blank = sequences if self.blank is None else sequences | self.blank
+        return replace(
+            self, y=torch.where(sequences[:, None], math.nan, self.y), gaps=True, blank=blank
+        )
 
 
 class Frames:
@@ -117,6 +127,7 @@ class Series:
         row: The part of that shape that is one observation's; ``(1,)`` for a number.
         online: Whether they came as one step, without a time axis.
         blanks: For each input that had NaN, where it had. It has a stand-in there.
+        marks: The rows that are reset, and those past their sequence's end, where y is NaN.
     """
 
     y: Tensor
@@ -127,9 +138,18 @@ class Series:
     online: bool
     first_step: int
     blanks: Inputs
+    marks: Inputs
 
     @classmethod
-    def of(cls, y: Tensor, inputs: Any, first_step: int, online: bool, batched: bool) -> "Series":
+    def of(
+        cls,
+        y: Tensor,
+        inputs: Any,
+        first_step: int,
+        online: bool,
+        batched: bool,
+        episodes: Episodes,
+    ) -> "Series":
         """Read ``y`` with or without a batch axis, and the inputs to match."""
         given, y = tuple(y.shape), y[None] if online else y
         if not y.ndim or 0 in y.shape[1:]:
@@ -140,14 +160,27 @@ class Series:
         y = y if batched else y[:, None]
         row, batch = tuple(y.shape[2:]) or (1,), y.shape[1] if batched else None
         blanks: Inputs = {}
-        inputs = prepare_inputs(inputs, len(y), batch, y, first_step, online, blanks)
         flat = y if y.ndim == 3 else y.reshape(*y.shape[:2], math.prod(row))
-        return cls(flat, inputs, given, row, batched, online, first_step, blanks)
+        marks = episodes.marks(flat, batched, online)
+        if (ended := marks.get(Key.ENDED)) is not None:
+            flat = torch.where(ended, math.nan, flat)
+        inputs = prepare_inputs(inputs, len(y), batch, y, first_step, online, blanks, ended)
+        return cls(flat, inputs, given, row, batched, online, first_step, blanks, marks)
+
+    @property
+    def marked(self) -> Inputs:
+        """All that the steps are given beside y: the inputs and the marks."""
+        return self.inputs | self.marks
+
+    @property
+    def starts(self) -> bool:
+        """Whether any row may observe the model's start."""
+        return not self.first_step or Key.RESET in self.marks
 
     @cached_property
     def frames(self) -> Frames:
         """Its steps, with where their entries are missing."""
-        return Frames(self.y, self.inputs, self.first_step)
+        return Frames(self.y, self.marked, self.first_step)
 
     def require_shape(self, shape: tuple[int, ...]) -> None:
         """Refuse observations that are infinite, or not of the model's shape, flattened or not."""
@@ -196,6 +229,10 @@ def refuse_used_blanks(bound: Any, series: Series) -> None:
     An input may be blank where nothing uses it, as an accuracy is beside a missing reading.
     """
     functions = [f for f in bound.functions if f.takes_inputs and isinstance(f.call, Callee)]
+    moves = torch.ones_like(series.y[..., 0], dtype=torch.bool)
+    moves[:1] = series.first_step > 0  # a start follows no transition
+    for mark in series.marks.values():
+        moves = moves & ~mark[..., 0]
     for key, blank in series.blanks.items():
         blank = blank.expand(*series.y.shape[:2], *blank.shape[2:]).reshape(*series.y.shape[:2], -1)
         value, used = series.inputs[key], torch.zeros_like(blank)
@@ -212,8 +249,8 @@ def refuse_used_blanks(bound: Any, series: Series) -> None:
                 differs = (_values(f, series.inputs, places) != _values(f, changed, places)).any(1)
                 if f.name.startswith("observation"):
                     matters |= (differs & _counts(f, ~series.y[*places].isnan())).any(1)
-                else:  # the first observation follows no transition
-                    matters |= differs.any(1) & (places[0] + series.first_step > 0)
+                else:
+                    matters |= differs.any(1) & moves[*places]
             used[*places, entry] = matters
         shown = torch.full_like(used, math.nan, dtype=value.dtype)
         refuse_entries(name_of(key), shown, used, series.first_step, _USED)

@@ -9,17 +9,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution
+from torch.distributions import Distribution, Normal
 
 from ..inspection.each_member import has_density
 from ..inspection.each_particle import each_particle
-from ..inspection.family import Family
+from ..inspection.family import Family, take_apart
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.collectives import current, take
 from ..numerics.gradients import gradient_only
 from ..numerics.randomness import Random
-from ..numerics.tensors import assumed, choose, finite, is_at_hand
+from ..numerics.tensors import assumed, choose, finite, has_values, is_at_hand, surely
 from ..update.density import IMPOSSIBLE
 from ..update.linear import at_prior_mean
 from ..update.whitened import Update
@@ -33,14 +33,55 @@ from .laws.distributions import (
     is_gaussian,
     log_density,
     noise_shape,
+    unwrapped,
 )
 from .laws.student_t import student_of_gaussian
-from .observations import Frame
+from .observations import Frame, Series
 
 
 def is_plain(bound: Any) -> bool:
     """Return whether a particle is a state alone, and draws neither a mode nor a noise's scale."""
     return not (bound.modes or bound.marginalised or bound.dynamics.dof is not None)
+
+
+def draws_by_noise(bound: Any) -> bool:
+    """Return whether the next state is a function of normal noise, even one that jumps."""
+    law = bound.dynamics
+    return not law.drawn or bool(
+        law.family and noise_shape(law.family.skeleton, jumps=True) is not None
+    )
+
+
+def noisy_entries(bound: Any) -> tuple[int, ...]:
+    """Return the entries that get noise after the first step, if others get none; or else ()."""
+    if (
+        not (is_plain(bound) and has_values(bound.start.state))
+        or bound.chart
+        or bound.dynamics.push
+    ):
+        return ()
+    found = {
+        *bound.dynamics.noisy(bound.size),
+        *(bound.start.noisy(bound.size) if bound.resets else ()),
+    }
+    return tuple(sorted(found)) * (len(found) < bound.size)
+
+
+def _form(law: Distribution) -> Any:
+    """Return what two laws must share for one's tensors to serve the other."""
+    family, tensors = take_apart(inner := unwrapped(law))
+    return type(inner) is Normal or family.description, [tensor.shape for tensor in tensors]
+
+
+@torch.no_grad()
+def starts_alike(bound: Any, series: Series) -> bool:
+    """Return whether the start is a distribution of the same family as each later prior."""
+    if not (is_plain(bound) and bound.start.has_distribution and len(series.y)) or bound.chart:
+        return False
+    frame, parents = series.frames[0], bound.start.state.expand(series.y.shape[1], 1, -1)
+    start, later = (ParticleLaws(bound, x, frame, 1, guarded=False) for x in (None, parents))
+    with bound.checks.set_aside():
+        return not later.simulated and _form(start.prior()) == _form(later.prior())
 
 
 def shared(values: Tensor) -> Tensor:
@@ -60,6 +101,7 @@ class ParticleLaws:
             the others' gradients. Points that are merely tried need no guard.
         prepared: The step's whitened updates, if the priors are to be theirs: widened by the
             parents' marginals, and given the scales that Student-t noise has drawn.
+        noisy: The entries of the priors that may have noise, if it is known that others have none.
 
     Attributes:
         alive: False for particles at which the model has failed so far; None if there are none.
@@ -78,9 +120,11 @@ class ParticleLaws:
         count: int,
         guarded: bool = True,
         prepared: PreparedUpdate | None = None,
+        noisy: tuple[int, ...] = (),
     ) -> None:
         self.bound, self.parents, self.frame, self.guarded = bound, parents, frame, guarded
         self.shape, self.prepared = (len(frame.y), count), prepared
+        self.noisy = () if parents is None else noisy
         self.law = bound.start if parents is None else bound.dynamics
         self.simulated = bool(self.law.push and not self.law.family)
         self.alive: Tensor | None = None
@@ -112,7 +156,13 @@ class ParticleLaws:
             return gaussian(fields.mean.expand(*self.shape, -1), fields.factor)
         data = self.parents, self.frame.inputs, self.frame.step, self.shape
         prior, self.anchors = self.law.distribution(*data, self.evaluate)
-        return prior
+        if (reset := self.frame.reset) is None or self.parents is None:
+            return prior
+        start = self.bound.start.distribution(None, *data[1:], self.evaluate)[0]
+        self.parents = choose(reset, self.mean_of(start), self.parents)
+        family, tensors = take_apart(prior)
+        pairs = zip(take_apart(start)[1], tensors, strict=True)
+        return family.member([choose(reset, *pair) for pair in pairs])
 
     def mean_of(self, start: Distribution) -> Tensor:
         """Return the mean ``(B, N, d)`` of the first state, or a typical state if it has none."""
@@ -130,18 +180,23 @@ class ParticleLaws:
         if not has_density(prior):
             raise ValueError(f"{user} needs the prior's log_prob, which its distribution lacks.")
         given = self.parents is not None and not (self.law.noise or self.prepared)
-        if is_gaussian(prior) and not given:
-            mean, root = gaussian_parts(prior)
-            scales = shared(root if root.ndim == mean.ndim else root.diagonal(0, -2, -1))
+        if is_gaussian(prior) and not (given or isinstance(unwrapped(prior), Normal)):
+            scales = shared(gaussian_parts(prior)[1].diagonal(0, -2, -1))
             message = (
-                f"{user} needs a prior with a density, but its covariance is singular. Give every "
-                "state some noise, or write the dynamics with transition_noise."
+                f"{user} needs a prior with a density, but its covariance is singular. Give "
+                "variances, of which some may be zero, or write the dynamics with transition_noise."
             )
             self.bound.checks.require((scales > 0).flatten(1).all(1), self.frame.step, message)
 
+    def exact_entries(self, prior: Distribution) -> Tensor | None:
+        """Return where ``Normal`` priors have a scale of zero; None if they surely have nowhere."""
+        if type(inner := unwrapped(prior)) is not Normal:
+            return None
+        return None if surely(shared(inner.scale) > 0) else inner.scale == 0
+
     def draw(self, law: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
         """Return a draw from each of a batch of laws, and the normal noise of it, if it has any."""
-        if (shape := noise_shape(law)) is None:
+        if (shape := noise_shape(law, jumps=True)) is None:
             return draw(law, random)[0], None
         noise = random.normal(*shape)
         return from_noise(law, noise), noise

@@ -1,11 +1,13 @@
 """Where a mode expects the next observation, from given parents and given noise."""
 
+import torch
 from torch import Tensor
 
 from ..inspection.packing import Given
 from ..numerics.linalg import times
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose
+from ..spaces.base import Space
 from .bound_state_space import BoundStateSpaceModel
 from .cloud import Cloud
 from .function_cache import finite_rows
@@ -61,3 +63,19 @@ def predict_observations(
     if moments is None or alive is None:
         return moments
     return moments._replace(defined=moments.defined & alive[..., None])
+
+
+def mixture_moments(
+    space: Space, laws: list[Moments], weights: list[Tensor]
+) -> tuple[Tensor, Tensor]:
+    """Return the mean and covariance of a mixture, given each law's ``weights (B, K)``."""
+    mean, covariance = space.moments(
+        torch.cat([law.mean for law in laws], 1), torch.cat(weights, 1)
+    )
+    for law, part in zip(laws, weights, strict=True):
+        share = part.sum(1, keepdim=True)
+        noise = law.noise(part / share.clamp_min(1e-30))
+        covariance = covariance + share[..., None] * (
+            noise.diag_embed() if noise.ndim == 2 else noise
+        )
+    return mean, covariance

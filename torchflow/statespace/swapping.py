@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import torch
@@ -9,6 +10,9 @@ from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
 Values = dict[str, Tensor]  # under their names in the model's ``state_dict``
+
+_swapping = ContextVar("swapping", default=False)
+is_swapping = _swapping.get
 
 
 def named_tensors(model: nn.Module) -> Values:
@@ -40,8 +44,12 @@ class Swapper(nn.Module):
         self.model = model
 
     def forward(self, work: Callable[[], Any], mode: _Replacing) -> Any:
-        with mode:
-            return mode.replaced(work())
+        token = _swapping.set(True)
+        try:
+            with mode:
+                return mode.replaced(work())
+        finally:
+            _swapping.reset(token)
 
     def run(self, values: Values, work: Callable[[], Any], in_closures: bool = True) -> Any:
         """Return ``work()``, called while the model, and maybe its closures, hold ``values``."""

@@ -226,11 +226,16 @@ class BoundSwitchingModel(BoundModel):
 
     def draw(
         self, parents: Cloud | None, inputs: Given, step: int, shape: Any, random: Random
-    ) -> tuple[Cloud, Tensor]:
-        modes = random.categorical(self.log_chances(parents, shape))
+    ) -> tuple[Cloud, Tensor, Tensor]:
+        modes = random.categorical(chances := self.log_chances(parents, shape))
         draws = [bound.draw(parents, inputs, step, shape, random) for bound in self.submodels]
-        states = pick([states.particles for states, _ in draws], modes)
-        return Cloud(states, modes), pick([y for _, y in draws], modes)
+        clouds, y, scores = zip(*draws, strict=True)
+        score = pick(scores, modes) + gradient_only(chances.gather(2, modes[..., None])[..., 0])
+        return (
+            Cloud(pick([cloud.particles for cloud in clouds], modes), modes),
+            pick(y, modes),
+            score,
+        )
 
     def inspect(self, series: Series, derivatives: bool) -> None:
         functions = self.functions

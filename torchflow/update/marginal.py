@@ -46,6 +46,11 @@ def picked(values: Tensor, components: Components, axis: int = -1) -> Tensor:
 
 def placed(values: Tensor, components: Components, into: Tensor, axis: int = -1) -> Tensor:
     """Return ``into`` with some components replaced."""
+    first, count = components[0], len(components)
+    if components == tuple(range(first, first + count)) and axis == -1:
+        leading = torch.broadcast_shapes(values.shape[:-1], into.shape[:-1])
+        pieces = into[..., :first], values, into[..., first + count :]
+        return torch.cat([piece.expand(*leading, -1) for piece in pieces], -1)
     parts = dict(enumerate(into.unbind(axis))) | dict(
         zip(components, values.unbind(axis), strict=True)
     )

@@ -6,7 +6,7 @@ so a barrier is all that they need between one stage and the next.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from itertools import accumulate
 from operator import mul
 from typing import NamedTuple
@@ -18,10 +18,9 @@ from .pieces import Piece, pieces_of
 from .tape import Call, Tape, View
 
 _MOST_CALLS = 120  # so that a group's pointers fit among a kernel's arguments
-_MOST_FOR_A_BLOCK = 2048  # entries of a stage, unless there are
-_MANY_ROWS = 256  # to fill the card
 
 Stage = tuple[Piece, ...]  # one that works along an axis, or several that go entry by entry
+Suits = Callable[["Group", Sequence[Piece]], bool]  # whether a back end would be quick with them
 
 
 class Group(NamedTuple):
@@ -45,8 +44,8 @@ class Group(NamedTuple):
         """The most entries that a stage has in a row."""
         return max(math.prod(s[0].shape) * s[0].length for s in self.stages) // self.rows
 
-    def joined_by(self, call: Call, pieces: Sequence[Piece]) -> "Group | None":
-        """Return the group with a further operation, if they can be one launch and be quick."""
+    def joined_by(self, call: Call, pieces: Sequence[Piece], suits: Suits) -> "Group | None":
+        """Return the group with a further operation, if they can be one launch."""
         if not pieces or (self.calls and not self.stages):
             return None
         if sum(map(len, self.stages)) + len(pieces) > _MOST_CALLS:
@@ -54,7 +53,7 @@ class Group(NamedTuple):
         group = self._replace(calls=(*self.calls, call))
         for piece in pieces:
             group = group._placing(piece)
-        return group if group.rows >= _MANY_ROWS or group.row_size <= _MOST_FOR_A_BLOCK else None
+        return group if suits(group, pieces) else None
 
     def _placing(self, piece: Piece) -> "Group":
         choices, earliest = frozenset(accumulate(piece.sizes, mul, initial=1)), 0
@@ -86,7 +85,7 @@ def _keep_to_rows(a: View, b: View, rows: int) -> bool:
     return rows == 1 or _row_stride(a, rows) == _row_stride(b, rows) is not None
 
 
-def groups_of(calls: Sequence[Call], tape: Tape, device: torch.device) -> list[Group]:
+def groups_of(calls: Sequence[Call], tape: Tape, device: torch.device, suits: Suits) -> list[Group]:
     """Return groups to run in order. Each call joins the first that it can."""
     groups: list[Group] = []
     written, touched = dict[int, int](), dict[int, int]()  # the last group to do so to a block
@@ -94,12 +93,12 @@ def groups_of(calls: Sequence[Call], tape: Tape, device: torch.device) -> list[G
         pieces = pieces_of(call, tape, device)
         waits = [written.get(k, 0) for k in call.reads] + [touched.get(k, 0) for k in call.writes]
         for place in range(max(waits, default=0), len(groups)):
-            if joined := groups[place].joined_by(call, pieces):
+            if joined := groups[place].joined_by(call, pieces, suits):
                 groups[place] = joined
                 break
         else:
             place = len(groups)
-            groups.append(Group().joined_by(call, pieces) or Group((call,)))
+            groups.append(Group().joined_by(call, pieces, suits) or Group((call,)))
         written |= dict.fromkeys(call.writes, place)
         touched |= {k: max(place, touched.get(k, 0)) for k in call.reads + call.writes}
     return groups

@@ -2,7 +2,8 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -18,8 +19,11 @@ from ..backends import Backend
 from ..cuda.machines import machine_for
 from ..faults import Fault
 from ..first_use import compare
+from ..native.toolchain import BuildError
 from ..stage import NO_SECOND
+from .cuda_fusion import CudaFusion
 from .graphs import GraphedSteps
+from .native_fusion import NativeFusion
 from .recorder import TapeRecorder
 from .steps import Steps
 
@@ -42,12 +46,17 @@ class Replay:
         self.reached, self.most_steps = self.steps.reached, sys.maxsize
 
     def accelerate(self, record: TapeRecorder, backend: Backend) -> None:
-        """On the CUDA back end, go over to fused kernels and graphs. After an error, it has not."""
+        """Go over to fused kernels and, on a GPU, to graphs. After an error, it has not."""
         if backend.native:
+            with suppress(BuildError):  # a tape needs no compiler
+                backend.require()
+                fusion = NativeFusion(record.tape, record.intact, record.like.dtype)
+                _compare(fused := Steps(record, fusion), self.steps, record, self.noise_size())
+                self.steps = fused
             return
         machine = machine_for(backend.device)
-        fused = Steps(record, machine)
-        _check(fused, self.steps, record, self.noise_size())
+        fused = Steps(record, CudaFusion(record.tape, record.intact, machine))
+        _compare(fused, self.steps, record, self.noise_size())
         self.steps, graphed = fused, GraphedSteps(fused, machine)
         # A graph would keep for good what it has once read from the host.
         if graphed.most_steps and all(x.device == backend.device for x in record.tape.blocks):
@@ -69,6 +78,17 @@ class Replay:
         ``given`` has a leading axis of length T or 1, and ``noise`` a row for each step.
         """
         tensors = [*[carried[name] for name in self.carried], *given, *held]
+        return self._several(tensors, noise)
+
+    def once(self, tensors: list[Tensor], noise: Tensor) -> Columns:
+        """Return one step's results, given all its tensors in a row. Only the given have a T."""
+        if isinstance(self.steps, Steps) and not (self.reached and torch.is_grad_enabled()):
+            given = slice(self.steps.first, self.steps.last)
+            tensors[given] = [tensor[0] for tensor in tensors[given]]
+            return dict(zip(self.names, _checked(self.steps.alone, noise, tensors)[0], strict=True))
+        return {name: v.squeeze(0) for name, v in self._several(tensors, noise[None]).items()}
+
+    def _several(self, tensors: Sequence[Tensor], noise: Tensor) -> Columns:
         if self.reached and torch.is_grad_enabled():
             return dict(zip(self.names, _Replayed.apply(self, noise, *tensors), strict=True))
         with torch.no_grad():
@@ -78,17 +98,23 @@ class Replay:
         self, noise: Tensor, tensors: Sequence[Tensor], keep: bool
     ) -> tuple[list[Tensor], list[Tensor]]:
         """Run the steps forward. Return their results, and what their gradient needs."""
-        try:
-            results, flags, saved = self.steps.forward(noise, tensors, keep)
-        except (RuntimeError, IndexError) as error:  # Python is to find it, or the fault before it
-            pass_on_memory_error(error)
-            raise Fault from error
-        if not (surely(flags) or flags.all()):
-            raise Fault
+        results, _, saved = _checked(self.steps.forward, noise, tensors, keep)
         return results, saved
 
 
-def _check(fused: Steps, plain: Steps, record: TapeRecorder, noise_size: int) -> None:
+def _checked(steps: Callable[..., Any], *arguments: Any) -> Any:
+    """Return what some steps do, or raise ``Fault`` unless the flags that come second are true."""
+    try:
+        found = steps(*arguments)
+    except (RuntimeError, IndexError) as error:  # Python is to find it, or the fault before it
+        pass_on_memory_error(error)
+        raise Fault from error
+    if not (surely(found[1]) or found[1].all()):
+        raise Fault
+    return found
+
+
+def _compare(fused: Steps, plain: Steps, record: TapeRecorder, noise_size: int) -> None:
     """Raise ``Mismatch`` unless the two agree on the recorded step, forward and back."""
     blocks = record.tape.blocks
     tensors = [blocks[k] for k in record.inputs[: plain.first]]

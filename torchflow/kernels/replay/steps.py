@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ...numerics.internals import add_to_each, below_autograd
 from ...numerics.randomness import padded
-from ..cuda.machines import Machine
 from .fusion import Fusion
 from .recorder import TapeRecorder
 from .source import Source
@@ -22,15 +21,16 @@ class Steps:
 
     Args:
         record: The step and its gradient.
-        machine: What runs CUDA source, if operations are to be fused into kernels of our own.
+        fusion: What fuses operations into kernels of our own, if anything is to.
 
     Attributes:
         reached: The places of those that get gradients, among the carried, given and held tensors.
         saved: The shape, strides and dtype of each tensor that a step keeps for its gradient.
+        borrowed: The places of the results whose memory is not their own.
         operations: The names of torch's operations that are left.
     """
 
-    def __init__(self, record: TapeRecorder, machine: Machine | None = None) -> None:
+    def __init__(self, record: TapeRecorder, fusion: Fusion | None = None) -> None:
         tape, names = record.tape, list(record.outputs)
         self.first, self.last = len(record.carried), len(record.inputs) - len(record.draws)
         self.draws, self.places = record.draws, [names.index(name) for name in record.carried]
@@ -52,10 +52,14 @@ class Steps:
         once, forward = hoisted(forward, fixed, tape.changed)
         also_once, backward = hoisted(backward, fixed, tape.changed)
         saved = [k for k in chain(record.inputs, *(c.results for c in forward)) if k in read_back]
+        blocks, made = (
+            [view.block for view in outputs],
+            {k for call in forward for k in call.results},
+        )
+        self.borrowed = [k for k, b in enumerate(blocks) if b not in made or b in blocks[:k]]
         self.saved = [(*_kind(tape.blocks[k]), tape.blocks[k].stride()) for k in saved]
         results = [outputs, conditions, [*map(tape.whole, saved)]]
-        if machine:
-            fusion = Fusion(tape, record.intact, machine)
+        if fusion:
             forward = fusion.fused(forward, [view.block for view in views_in(results)])
             backward = fusion.fused(backward, [view.block for view in gradients])
             fusion.build()
@@ -75,7 +79,7 @@ class Steps:
             tensors: The carried, given and held tensors. A given one has T rows, or one for all.
             keep: Whether there will be a gradient.
         """
-        steps, tensors = len(noise), [_canonical(tensor) for tensor in tensors]
+        steps, tensors = len(noise), [*map(_canonical, tensors)]
         state, given = tensors[: self.first], tensors[self.first : self.last]
         columns, start = [x.unbind() * (steps if len(x) == 1 else 1) for x in given], 0
         for shape in self.draws:
@@ -91,9 +95,25 @@ class Steps:
                 rows.append(results)
                 conditions.append(holds)
                 saved += kept * keep
-        flags = [torch.stack(column).view(-1) for column in zip(*conditions, strict=True)]
+        flags = [
+            (torch.stack(column) if steps > 1 else column[0]).reshape(-1)
+            for column in zip(*conditions, strict=True)
+        ]
         stacked = [torch.stack(column) for column in zip(*rows, strict=True)]
         return stacked, torch.cat([intact, *flags]), saved
+
+    def alone(self, noise: Tensor, tensors: Sequence[Tensor]) -> tuple[list[Tensor], Tensor]:
+        """Return one step's results and flags, for no gradient. Nothing has an axis for steps."""
+        tensors, draws, start = [*map(_canonical, tensors)], [], 0
+        with below_autograd():
+            for shape in self.draws:
+                draws.append(noise[start : start + (size := math.prod(shape))].view(shape))
+                start += padded(size)
+            step = self._bind_forward(intact := _true(noise), *tensors[self.last :])
+            results, holds, _ = step(*tensors[: self.last], *draws)
+            for place in self.borrowed:
+                results[place] = results[place].clone()
+            return results, torch.cat([intact, *map(Tensor.flatten, holds)])
 
     def backward(
         self, steps: int, tensors: Sequence[Tensor], saved: Sequence[Tensor], seeds: Sequence[Any]
@@ -168,9 +188,11 @@ def _function(
         results: What it returns.
     """
     source, read = Source(record.tape), views_in([[call[1:3] for call in calls], results])
+    constant, once = hoisted(needed(once, [v.block for v in read])[0], {*record.tape.constants}, ())
+    source.write(constant)
     source.line(f"def bind({''.join(f'v{k}, ' for k in [record.intact, *record.held])}):")
     source.indent = 1
-    source.write(needed(once, [view.block for view in read])[0])
+    source.write(once)
     for view in read:
         if view.block in fixed:
             source.name(view)

@@ -105,6 +105,8 @@ class Tape(DispatchMode):
             succeeded = self.__torch_dispatch__(_aten.eq.Scalar, (), (args[0], 0))
             self.conditions.append(self.view(succeeded))
             return None
+        if op is _aten.bmm.default and len(args[0]) > 1 and not args[1].stride(0):
+            return self._as_one_product(*args)
         result = op(*args, **kwargs)
         if name == "lift_fresh" or name in SHAPE_ONLY:
             literal = self.add(result.clone())
@@ -120,6 +122,14 @@ class Tape(DispatchMode):
             views, options = map_operands(self.view, (args, kwargs))
             self._note(op, views, options, outputs, reads, changed)
         return result
+
+    def _as_one_product(self, rows: Tensor, shared: Tensor) -> Tensor:
+        """Multiply a batch by one matrix. ``vmap`` asks for many products, which is far slower."""
+        if rows.shape[1] > 1 and rows.stride(0) != rows.shape[1] * rows.stride(1):
+            options = {"memory_format": torch.contiguous_format}
+            rows = self.__torch_dispatch__(_aten.clone.default, (), (rows,), options)
+        found = self.__torch_dispatch__(_aten.mm.default, (), (rows.flatten(0, 1), shared[0]))
+        return found.view(*rows.shape[:2], found.shape[1]).detach()
 
     def _is_new(self, value: Any) -> bool:
         return isinstance(value, Tensor) and storage_of(value) not in self._numbers

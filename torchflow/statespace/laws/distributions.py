@@ -2,6 +2,7 @@
 
 import copy
 import math
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -16,8 +17,10 @@ from ...numerics.gradients import gradient_only
 from ...numerics.internals import VALIDATES, transformed
 from ...numerics.randomness import Random
 from ...numerics.tensors import assumed
+from .concatenated import Concatenated
 
 _JOINT_GAUSSIANS = dist.MultivariateNormal, dist.LowRankMultivariateNormal
+_STRAIGHT_THROUGH = dist.OneHotCategoricalStraightThrough
 
 
 def unwrapped(law: Distribution) -> Distribution:
@@ -49,11 +52,21 @@ def _is_transformed(law: Distribution) -> bool:
     return type(law).rsample is plain.rsample and type(law).icdf is plain.icdf
 
 
-def noise_shape(law: Distribution) -> torch.Size | None:
-    """Return the shape of the normal noise that ``from_noise`` takes; None if it cannot serve."""
+def noise_shape(law: Distribution, jumps: bool = False) -> torch.Size | None:
+    """Return the shape of the normal noise that ``from_noise`` takes; None if it cannot serve.
+
+    Only with ``jumps`` does it serve categories, which no derivative can steer.
+    """
     law = unwrapped(law)
+    if isinstance(law, Concatenated):
+        shapes: list[Any] = [noise_shape(part, jumps) for part in law.random_parts]
+        if None in shapes or not shapes:
+            return None
+        return law.batch_shape + (sum(shape[len(law.batch_shape) :].numel() for shape in shapes),)
+    if isinstance(law, _STRAIGHT_THROUGH):
+        return law.batch_shape if jumps else None
     if isinstance(law, dist.TransformedDistribution) and _is_transformed(law):
-        return noise_shape(law.base_dist)
+        return noise_shape(law.base_dist, jumps)
     invertible = type(law).icdf is not Distribution.icdf and law.has_rsample and not law.event_shape
     return law.batch_shape + law.event_shape if invertible or is_gaussian(law) else None
 
@@ -61,6 +74,11 @@ def noise_shape(law: Distribution) -> torch.Size | None:
 def from_noise(law: Distribution, noise: Tensor) -> Tensor:
     """Turn standard normal noise into a draw."""
     law = unwrapped(law)
+    if isinstance(law, Concatenated):
+        shapes: list[Any] = [noise_shape(part, jumps=True) for part in law.random_parts]
+        pieces = noise.split([shape[len(law.batch_shape) :].numel() for shape in shapes], -1)
+        each = map(Tensor.reshape, pieces, shapes)
+        return law.joined(lambda part: from_noise(part, next(each)))
     if is_gaussian(law):
         mean, root = gaussian_parts(law)
         return mean + (
@@ -72,7 +90,18 @@ def from_noise(law: Distribution, noise: Tensor) -> Tensor:
             draw = transform(draw)
         return draw
     share = (noise.double() * -math.sqrt(0.5)).erfc() * (0.5 - 2**-53) + 2**-1000  # never 0 or 1
+    if isinstance(law, _STRAIGHT_THROUGH):
+        return _category(law.probs, share.to(noise.dtype))
     return law.icdf(share).to(noise.dtype)
+
+
+def _category(chances: Tensor, share: Tensor) -> Tensor:
+    """Return the one-hot category at a share of the chances, with the gradient of those."""
+    fixed, count = chances.detach(), chances.shape[-1]
+    ends = fixed @ fixed.new_ones(count, count).triu()  # CUDA's cumsum is not repeatable
+    share = share.clamp_min(torch.finfo(share.dtype).tiny)[..., None]
+    index = (ends < share * ends[..., -1:]).sum(-1, keepdim=True)
+    return (index == torch.arange(count, device=index.device)) + (chances - fixed)
 
 
 def draw(law: Distribution, random: Random) -> tuple[Tensor, Tensor | None]:
@@ -120,6 +149,10 @@ def log_density(
     if isinstance(law, EachMember):
         return law.apply(log_density, value, *([] if seen is None else [seen]))
     law = unwrapped(law)
+    if isinstance(law, Concatenated) and seen is None:
+        return law.log_density(value, log_density)
+    if isinstance(law, _STRAIGHT_THROUGH) and seen is None and not usually_inside:
+        return (value * law.logits.clamp_min(-1e30)).sum(-1)  # torch's has no gradient in the value
     if isinstance(law, dist.MixtureSameFamily):  # torch's own wants the value in every component
         parts, axis = law.component_distribution, -1 - len(law.event_shape)
         each = log_density(

@@ -166,6 +166,7 @@ def dynamics_of(cache: FunctionCache, model: Any, state: Tensor, space: Space) -
     if shape != state.shape and (shape or len(state) > 1):
         raise ValueError(
             f"transition returns shape {shape}, but the state has shape ({len(state)},)."
+            + " Concatenated(law) flattens a law." * bool(f.family and len(shape) > 1)
         )
     if f.family:
         extras = "transition_cov", "transition_dof", "transition_noise"

@@ -1,14 +1,21 @@
 """The law of a distribution, torch's or a user's, whose parameters follow from the state."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, MixtureSameFamily, TransformedDistribution, VonMises
+from torch.distributions import (
+    Distribution,
+    MixtureSameFamily,
+    Normal,
+    TransformedDistribution,
+    VonMises,
+)
 
+from ...inspection.degrees import degrees_of
 from ...inspection.each_member import broadcasts, has_density
 from ...inspection.family import Family
 from ...inspection.packing import Given, Key
@@ -21,6 +28,7 @@ from ..covariances import as_matrix
 from ..function_cache import FunctionCache
 from .additive import AdditiveDensity
 from .base import Density, Evaluate, Law, Moments, Prior, Push, Shape
+from .concatenated import Concatenated
 from .distributions import (
     draw,
     from_noise,
@@ -201,6 +209,12 @@ class ParametricLaw(Law):
     def gaussian_functions(self) -> tuple[UserFunction, UserFunction | None] | None:
         return gaussian_moments(self.cache, self.f) if self.gaussian else None
 
+    def noisy(self, size: int) -> Iterable[int]:
+        if type(self.inner) is Normal and self.gaussian:
+            variances = degrees_of(gaussian_moments(self.cache, self.f)[1], ())
+            return [k for k, degree in enumerate(variances) if degree]
+        return range(size)
+
     def moments_function(self, others: str) -> UserFunction:
         f, bearings = self.f, isinstance(self.inner, VonMises)
 
@@ -232,6 +246,8 @@ class _ParametricDensity(Density):
     def singular(self) -> bool:
         """Whether the law has no density, or none that is right on the values' space."""
         law = unwrapped(self.family.skeleton)
+        if isinstance(law, Concatenated) and len(law.random_parts) < len(law.parts):
+            return True
         transforms = law.transforms if isinstance(law, TransformedDistribution) else []
         if not all(transform.bijective for transform in transforms):
             return type(law).log_prob is TransformedDistribution.log_prob

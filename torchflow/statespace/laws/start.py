@@ -1,5 +1,6 @@
 """The law of the first state: a Gaussian, any distribution, or the caller's own particles."""
 
+from collections.abc import Iterable
 from contextlib import suppress
 from typing import Any
 
@@ -13,6 +14,7 @@ from ...numerics.collectives import in_python, take
 from ...numerics.internals import base_of
 from ...numerics.linalg import semidefinite_cholesky
 from ...numerics.randomness import Random
+from ...numerics.tensors import as_list, has_values
 from ...spaces.base import Space
 from ..constants import Constants, Setting
 from ..function_cache import FunctionCache
@@ -75,6 +77,12 @@ class Start(Law):
     def structure(self) -> Any:
         """What decides the first step's operations, apart from the shapes of the tensors."""
         return type(self), self.drawn, self.family and self.family.description
+
+    def noisy(self, size: int) -> Iterable[int]:
+        if not (self.is_gaussian and self.space.flat and has_values(self.state)):
+            return range(size)
+        root = self.as_gaussian(self.sizes[0] or 1)[1]
+        return [k for k, some in enumerate(as_list(root.any(3).any(0)[0])) if some]
 
     def as_gaussian(self, batch: int) -> tuple[Tensor, Tensor]:
         """Return the mean ``(B or 1, 1, d)``, and a lower root of the covariance."""
