@@ -7,6 +7,7 @@ from .core.filter import Filter
 from .core.forecast import Forecast
 from .core.result import FilterResult
 from .core.state import FilterState
+from .exporting.writing import export
 from .fitting.result import Fit
 from .fitting.search import fit
 from .gaussian.ensemble_filter import EnsembleFilter
@@ -70,6 +71,7 @@ __all__ = [
     "UnbiasedFlowProposal",
     "UnscentedProposal",
     "compare",
+    "export",
     "fit",
     "importance_sample",
     "models",

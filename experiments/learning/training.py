@@ -18,6 +18,7 @@ import torchflow
 from torchflow import FilterResult
 
 FORMAT = 1
+_LOGGED_EVERY = 25  # steps. A network's alarms cost as much as a gradient.
 
 # (filter, batch, generator) -> a result with a mean, the true leading states or None, and the loss
 Loss = Callable[[nn.Module, Any, torch.Generator], tuple[Any, Tensor | None, Tensor]]
@@ -68,8 +69,12 @@ def train(
     collate: Callable[..., Any] | None = None,
     betas: tuple[float, float] = (0.8, 0.9),
     weight_decay: float = 0.0,
+    validate: Callable[[], dict[str, float]] | None = None,
 ) -> None:
-    """Fit a filter, or a network around one, with Adam: on one process or under ``torchrun``."""
+    """Fit a filter, or a network around one, with Adam: on one process or under ``torchrun``.
+
+    What ``validate`` returns is written to TensorBoard after every fifth epoch.
+    """
     device, rank, ranks = torch.device(arguments.device), 0, 1
     if dist.is_torchelastic_launched():
         if device.type == "cuda":
@@ -102,12 +107,14 @@ def train(
             optimiser.step()
             if writer:
                 writer.add_scalar("train/loss", loss.item(), step)
-                if isinstance(result, FilterResult):
-                    writer.add_scalar("train/ess", result.ess.mean().item(), step)
+                if isinstance(result, FilterResult) and step % _LOGGED_EVERY == 0:
+                    torchflow.TensorBoardMonitor(writer, prefix="train").log(result, step)
                 if truth is not None:
                     writer.add_scalar("train/rmse", rmse(result.mean, truth), step)
         if writer:
             save_checkpoint(checkpoint, epoch + 1, filter=pf, optimiser=optimiser)
+            for name, value in (validate() if validate and epoch % 5 == 4 else {}).items():
+                writer.add_scalar(f"validation/{name}", value, step)
             bar.set_postfix(loss=loss.item())
     if writer:
         writer.close()

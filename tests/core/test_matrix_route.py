@@ -10,7 +10,7 @@ from torchflow.core import matrix_route
 
 from ..support import NAN, assert_near, random_linear
 
-STEPS, BATCH, SIZE = 9, 3, 10
+STEPS, BATCH, SIZE = 9, 3, 11
 
 
 def normal(*shape, seed=0):

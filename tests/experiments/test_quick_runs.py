@@ -21,7 +21,7 @@ NAMES = (
     "recordings compare_pixels lost_tracks trust measles lorenz gaussians choosing "
     "grid_counts recovery dhaka marginalising twisting overheads flows "
     "hand_loops compare_chorales compare_supervised attitude learn_attitude headings "
-    "first_calls mapping"
+    "first_calls mapping layers exports"
 )
 
 

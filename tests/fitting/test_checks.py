@@ -34,7 +34,10 @@ def test_a_parameter_that_fit_could_not_move_is_refused():
         (model := walk(**changes)).phi = phi
         with pytest.raises(ValueError, match="computed once"):
             fit(GaussianFilter(model), Y)
-    for changes in {"initial_cov": lambda: phi.exp()}, {"transition": lambda x: phi * x}:
+    fitted = fit(GaussianFilter(walk(transition=lambda x: phi * x)), Y)
+    assert [*fitted.estimates] == ["closed_over.phi"] and phi != 0.1
+    plain = tensor(0.1).requires_grad_()
+    for changes in {"initial_cov": lambda: plain.exp()}, {"transition": lambda x: plain * x}:
         with pytest.raises(ValueError, match="not its own"):
             fit(GaussianFilter(walk(**changes, **named)), Y)
 

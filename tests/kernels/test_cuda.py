@@ -153,7 +153,7 @@ def sources():
         gaussian.compile("cuda")(ones, ones)
         with torch.no_grad():
             textbook(sampler.float(), BOOTSTRAP, 3).compile("cuda")(ones)
-        assert_as_torch([(name, 0, 1, 2) for name in OPERATIONS], (2, 3, 5))
+        assert_as_torch([(name, 0, 1, 2) for name in OPERATIONS], (2, 3, 5), "cuda")
 
     with mock.patch.object(Host, "build", autospec=True, side_effect=Host.build) as build:
         sources_of(work)

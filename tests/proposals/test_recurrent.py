@@ -9,7 +9,7 @@ from torch import distributions as D
 import torchflow
 from experiments.common import seeded
 from experiments.exact.kalman import Linear
-from experiments.speed.recurrent import WorldModel
+from experiments.learning.world import WorldModel
 from torchflow import Concatenated, LearnedProposal, ParticleFilter
 from torchflow.core import backlog
 

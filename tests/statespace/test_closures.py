@@ -12,7 +12,7 @@ from torch.utils.checkpoint import checkpoint
 
 import torchflow
 from experiments.common import seeded
-from experiments.speed.recurrent import WorldModel
+from experiments.learning.world import WorldModel
 from torchflow import GaussianFilter, ParticleFilter
 
 from ..support import STORED, assert_near

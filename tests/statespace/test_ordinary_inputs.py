@@ -135,9 +135,9 @@ def test_large_sizes_take_the_work_that_the_algebra_needs(monkeypatch):
     found = textbook(model, torchflow.UnscentedProposal(), 1000)(y, generator=seeded(0))
     assert_near(found.log_likelihood, system.filter(y).log_likelihood, 0.02)
     assert max(sizes) <= 7
-    rows, widened = [], torchflow.statespace.bound_state_space.widened
+    rows, widened = [], torchflow.statespace.carried_gaussians.widened
     monkeypatch.setattr(
-        "torchflow.statespace.bound_state_space.widened",
+        "torchflow.statespace.carried_gaussians.widened",
         lambda *a: rows.append(a[0].count) or widened(*a),
     )
     wide = walk(initial_mean=torch.zeros(40).double(), observation=lambda x: x[:2])

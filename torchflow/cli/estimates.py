@@ -51,7 +51,7 @@ def load_estimates(path: Path, model: nn.Module) -> None:
         raise ValueError(
             f"{path} has format {number}, and this release reads {FORMAT}. Upgrade torchflow."
         )
-    known = named_tensors(model)
+    known = named_tensors(model, once=False)
     for name, value in values.items():
         if name not in known or known[name].shape != value.shape:
             raise ValueError(

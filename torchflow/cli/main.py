@@ -19,6 +19,7 @@ from ..proposals import PROPOSALS
 from .check import check
 from .compare import compare
 from .demo import demo
+from .export import export
 from .filtering import FILTERS
 from .fit import constraint, fit
 from .run import run
@@ -109,7 +110,7 @@ def _filter_options(add: Any) -> None:
 
 def _parser() -> argparse.ArgumentParser:
     parser = _Parser(prog="torchflow", description="A particle filter for precise sensors.")
-    commands = parser.add_subparsers(required=True, metavar="{demo,run,fit,compare,check}")
+    commands = parser.add_subparsers(required=True, metavar="{demo,run,fit,compare,export,check}")
 
     def command(action: Any, summary: str, **defaults: Any) -> Any:
         sub = commands.add_parser(
@@ -118,7 +119,7 @@ def _parser() -> argparse.ArgumentParser:
         sub.set_defaults(action=action, no_compile=False, **defaults)
         add = sub.add_argument
         add("--device", type=_device, default="cpu", metavar="D", help="such as cuda; default: cpu")
-        if action is not compare:
+        if action not in (compare, export):
             add("--backend", choices=NAMES, help="default: native on a CPU, and cuda on a GPU")
         return add
 
@@ -163,6 +164,19 @@ def _parser() -> argparse.ArgumentParser:
     add("--steps", type=_count, default=100, metavar="T", help="to simulate; default: 100")
     add("--seconds", type=float, default=60.0, metavar="S", help="default: 60")
     add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
+    add = command(
+        export, "Write a filter as C, or as a torch program.", usual_particles=200, backend=None
+    )
+    _data_options(add, required=True)
+    _filter_options(add)
+    add(
+        "--particles",
+        type=_count,
+        metavar="N",
+        help="default: the filter's choice; 200 without a flow",
+    )
+    add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
+    add("--out", type=Path, required=True, metavar="FOLDER|FILE.pt2")
     command(check, "Compare compiled code with eager torch and a Kalman filter.")
     return parser
 

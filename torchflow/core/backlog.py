@@ -48,10 +48,8 @@ class Backlog:
     """Leaves the ``judges`` of a run, which are observers that carry something, for later."""
 
     def __init__(self, run: Run, judges: list[Observer]) -> None:
-        self.run, self.judges = (
-            replace(run, series=None, rebind=None, monitor=None, onlooker=None),
-            judges,
-        )  # type: ignore[arg-type]
+        nothing: dict[str, Any] = dict.fromkeys(("series", "rebind", "monitor", "onlooker"))
+        self.run, self.judges = replace(run, **nothing), judges
         self.like = replace(run.series, y=run.series.y[:0].detach(), inputs={}, blanks={}, marks={})
         self.marks, self.notes = [*run.series.marks], run.step.bound.runner.notes(CallNotes)
         self.carried = [name for judge in judges for name in judge.carries]

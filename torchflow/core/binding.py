@@ -13,6 +13,7 @@ from ..observers.cloud import History
 from ..observers.innovations import Innovations
 from ..statespace.episodes import WHOLE, Episodes
 from ..statespace.holder import Holder
+from ..statespace.observations import Series
 from ..statespace.swapping import is_swapping
 from .driver import Run
 from .routes import FEWEST_STEPS
@@ -61,7 +62,7 @@ def prepare_run(
         if owner.innovations and not quiet:
             observers.append(Innovations(step.bound, step.over_batch))
         if owner.alarms and not quiet:
-            warned = _warned(owner, step, first_step)
+            warned = _warned(owner, step, series)
             observers.append(
                 Alarms(step.bound, warned, long, lambda: step.cure, step.reports_distance)
             )
@@ -100,10 +101,11 @@ def _refuse_vmap(owner: "Filter", y: Any, inputs: Any) -> None:
         )
 
 
-def _warned(owner: "Filter", step: FilterStep, first_step: int) -> set[str]:
+def _warned(owner: "Filter", step: FilterStep, series: Series) -> set[str]:
     """Return the alarms not to warn of again: each run gets a warning once, as does a training."""
     warned = owner._runner.notes(CallNotes).warned
-    tensors = chain(step.bound.tensors, owner.parameters()) if warned and not first_step else None
-    if tensors and not any(tensor.requires_grad for tensor in tensors):
-        warned.clear()
+    if warned and not series.first_step:
+        read = chain(step.bound.tensors, owner.parameters(), [series.y], series.inputs.values())
+        if not any(tensor.requires_grad for tensor in read):
+            warned.clear()
     return warned

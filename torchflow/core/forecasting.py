@@ -58,6 +58,8 @@ def forecast(
         given = prepare_inputs(inputs, steps, batch, like, state.step + 1)
         bound, random = owner.model.bind(given, owner._runner), Random.like(like, generator)
         first = converted(state, like, (*shape, bound.size), "this filter's forecasts")
+        if wanted and state.marginalised and has_linear_sensor(bound):  # no moment needs the paths
+            count = wanted
         drawn = _simulated(bound, first, given, steps, max(count, wanted or 0), random)
         states = torch.stack([each.cloud.particles for each in drawn])
         if state.marginalised and bound.knows_shape:  # no need to estimate moments

@@ -145,7 +145,7 @@ class MatrixRoute(Route):
         first = 0 if history else steps - 1
         rows, ended = torch.arange(steps, device=y.device)[:, None], inputs.get(Key.ENDED)
         if ended is None:
-            particles, spreads = means[first:], covariances[0 if self.waiting else steps - 1 :]
+            particles, spreads = means[first:], covariances if self.waiting else found.last.to(y)
         else:
             rows, everyone = (
                 held(rows.expand(-1, batch), ended),

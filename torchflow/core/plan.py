@@ -115,12 +115,12 @@ class Plan:
             series = self._series(call, first_step, plain)
         if not first_step:
             self.tried = max(self.tried, 2 * largest) if series else self.tried
-            if not self.trained:
-                self.notes.warned.clear()  # each run gets its warnings
         given, gaps = [y, *series.marked.values()] if series else [y], None
         if series and not largest < math.inf:
             gaps = series.frames.pattern
         wanted = torch.is_grad_enabled() and (self.trained or bool(needing_gradients(given)))
+        if not (first_step or self.trained or wanted):
+            self.notes.warned.clear()  # each run gets its warnings, and a training once
         key = state and form_of(state), wanted, gaps, self.notes.speculates
         watched = monitor and not self.online
 

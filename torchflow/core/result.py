@@ -1,7 +1,7 @@
 """What a run of the filter returns."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from types import SimpleNamespace
 from typing import Any
 
@@ -14,7 +14,7 @@ from ..numerics.precision import full_precision
 from ..spaces.flat import EUCLIDEAN
 from ..statespace.cloud import Cloud
 from ..statespace.conversion import to_tensor
-from .diagnostics import Diagnosed, deferrable
+from .diagnostics import Diagnosed
 from .posterior import kernel_log_density, quantiles
 from .pytrees import register
 from .state import FilterState
@@ -74,7 +74,7 @@ class FilterResult(Diagnosed):
     log_likelihoods: Tensor | None = None
     innovation: Tensor | None = None
     innovation_cov: Tensor | None = None
-    log_likelihood_error: Tensor = deferrable()
+    log_likelihood_error: Tensor = field(default_factory=lambda: None)  # type: ignore[assignment, return-value, arg-type]
     gaussians: dict[str, Any] | None = None
     lengths: Tensor | None = None
 

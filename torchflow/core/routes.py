@@ -22,10 +22,7 @@ from .step import CallNotes, FilterStep
 from .tape_route import TapeRoute
 
 FEWEST_STEPS = 8  # in a call, for which it is worth compiling the step whole
-_MOST_UNROLLED = (
-    8,
-    16,
-)  # states of a Kalman filter that is faster as scalars: in a long call, or a short
+_MOST_UNROLLED = 10, 16  # states of a Kalman filter as scalars: in a long call, and in a short one
 _WIDEST = 4  # entries of y for each state, beyond which their covariance is not worth inverting
 
 _log = logging.getLogger("torchflow")

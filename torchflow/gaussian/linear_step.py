@@ -41,8 +41,11 @@ def _exact(update: Update, root: Tensor, diffuse: Tensor, linked: bool) -> tuple
     before = diffuse[:, size + 1 :]
     products = kept.mT @ before @ kept
     evidence = found.evidence + _log_volume(before) - _log_volume(products)
-    root, diffuse = triangle(found.root[:, :size], singular=True), [moved, tilt, products]
-    return found.shift[:, :size], root, torch.cat(diffuse, 1), evidence, found.distance
+    root, diffuse = (
+        triangle(found.root[:, :size], singular=True),
+        torch.cat([moved, tilt, products], 1),
+    )
+    return found.shift[:, :size], root, diffuse, evidence, found.distance
 
 
 def _slope(target: Target, mean: Tensor) -> tuple[Tensor]:

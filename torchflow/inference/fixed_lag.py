@@ -71,7 +71,8 @@ class FixedLagSmoother(Restorable):
             earlier = state.window if state else []
             before = earlier[-1] if earlier else None
             newest = self.filter.step(y, before, inputs, generator, initial=initial)
-            count, options = newest.log_weights.shape[-1], {"online": True, "quiet": True}
+            count = newest.log_weights.shape[-1]
+            options: dict[str, Any] = {"online": True, "quiet": True}
             run = prepare_run(
                 self.filter, y, inputs, after=newest.as_carried(), initial=initial, **options
             )

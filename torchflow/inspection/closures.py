@@ -168,7 +168,7 @@ def copy_functions(named: dict[str, Any], memo: dict[int, Any]) -> None:
             vars(new).update(vars(old))
             pairs.append((old, new))
     for old, new in pairs:
-        copies = {}
+        copies: dict[int, Any] = {}
         for chain, value in _variables(old):
             reach = Reach({})
             reach._visit(value, chain[:1], chain[1:], True)

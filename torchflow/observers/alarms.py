@@ -123,13 +123,15 @@ def _running_mean(scores: Tensor, start: Tensor, reset: Tensor | None) -> Tensor
     They begin again from zero wherever there is a ``reset``.
     """
     scores = scores if reset is None else torch.where(reset, math.nan, scores)
+    if scores.shape[1] == 1:  # a compiled step's, which may be for a processor without float64
+        start = start[:, None] if reset is None else torch.where(reset, 0, start[:, None])
+        return torch.where(scores.isnan(), start, (1 - _RATE) * start + _RATE * scores)
     decay = (1 - _RATE) ** (~scores.isnan()).cumsum(1).double()
     terms = _RATE * scores.nan_to_num(0) / decay
     totals = terms @ terms.new_ones(terms.shape[1:] * 2).triu()  # CUDA's cumsum is not repeatable
     totals = start[:, None] + totals
     if reset is not None:
-        latest = torch.arange(1, reset.shape[1] + 1, device=reset.device) * reset
-        latest = latest.cummax(1).values if reset.shape[1] > 1 else latest
+        latest = (torch.arange(1, reset.shape[1] + 1, device=reset.device) * reset).cummax(1).values
         totals = totals - torch.cat([0 * totals[:, :1], totals], 1).gather(1, latest)
     return decay * totals
 
@@ -155,6 +157,13 @@ def _varied(particles: Tensor) -> Tensor:
     return (distinct > _FEW) & ((2 * distinct > _PROBES) | (2 * distinct > count_of(equal)))
 
 
+class _ForProbes(Random):
+    """Its draws are a sequence's own, however many particles that has."""
+
+    def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
+        return super().normal(*shape, per_sequence=True)
+
+
 class Alarms(Observer):
     """Warns when the track is ``lost``, a state ``collapsed`` or the likelihood ``unreliable``.
 
@@ -164,10 +173,13 @@ class Alarms(Observer):
         long: Whether there are steps enough to repay compiling what judges them.
         cure: Gives what a warning is to suggest.
         told: Whether steps report the ``DISTANCE`` themselves, and so have no drawn states.
+
+    Attributes:
+        tells_distance: Whether it reports that itself, where the steps do not.
     """
 
     diagnostics, patient = ("lost", "collapsed", "unreliable"), True
-    needs_clouds = False
+    needs_clouds = tells_distance = False
 
     def __init__(
         self, bound: BoundModel, warned: set[str], long: bool, cure: Callable[[], str], told: bool
@@ -203,7 +215,12 @@ class Alarms(Observer):
         zeros = torch.zeros_like(made["ess"])
         found = dict.fromkeys((*self.diagnostics, "suspicion"), zeros)
         if before:
-            suspicion = self._suspicion(before, made, y.detach(), inputs, step).mT
+            if (distance := made.get(DISTANCE)) is None:
+                distance = (
+                    self._distances(before, made, y.detach(), inputs, step).view(-1, len(y)).mT
+                )
+                found |= {DISTANCE: distance.to(zeros)} if self.tells_distance else {}
+            suspicion = self._suspicion(before, distance, y, inputs).mT
             found |= {"lost": (suspicion > _LIMIT).to(zeros), "suspicion": suspicion.to(zeros)}
         if "variances" in made:
             variance = made["variances"][..., 0]
@@ -225,17 +242,10 @@ class Alarms(Observer):
                 words = _strained if self.told and name == "unreliable" else _WORDS[name]
                 warn_of(name, words(self.bound, self.cure()), columns, first_step)
 
-    def _suspicion(
-        self, before: Columns, made: Columns, y: Tensor, inputs: Inputs, step: int
-    ) -> Tensor:
+    def _suspicion(self, before: Columns, distance: Tensor, y: Tensor, inputs: Inputs) -> Tensor:
         """Return the running mean ``(B, T)`` of how far observations lay from their predictions."""
         entries = known_axes(self.bound.observation_space, y == y).sum(2).mT
-        found = (
-            made[DISTANCE].mT
-            if DISTANCE in made
-            else self._distances(before, made, y, inputs, step)
-        )
-        scores = _scores(found.view(entries.shape), entries).clamp(-_CAP, _CAP).detach()
+        scores = _scores(distance.mT, entries.to(distance)).clamp(-_CAP, _CAP).detach()
         reset = inputs[Key.RESET][..., 0].mT if Key.RESET in inputs else None
         return _running_mean(scores, before["suspicion"], reset)
 
@@ -244,7 +254,7 @@ class Alarms(Observer):
     ) -> Tensor:
         clouds = {k: torch.cat([before[k][None], made[k][:-1]]) for k in _WEIGHTED if k in made}
         parents = self._probes(clouds).apply(lambda values: values.flatten(0, 1))
-        random = Random.private(y, step)
+        random = _ForProbes.private(y, step)
         found = []
         for submodel in self.bound.submodels:
             with submodel.cache.aside(compiled=self.long):

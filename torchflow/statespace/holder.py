@@ -43,7 +43,9 @@ class Holder(Restorable):
                 f"variable, or make {name} an nn.Module that holds it.",
                 stacklevel=2,
             )
-        if was or isinstance(value, FUNCTIONS):
+        if was or isinstance(
+            value, (*FUNCTIONS, nn.Module, nn.Parameter)
+        ):  # a name of its own wins
             self.adopt()
 
     def adopt(self) -> None:

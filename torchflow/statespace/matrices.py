@@ -8,6 +8,7 @@ from torch import Tensor
 
 from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.packing import Given
+from ..inspection.user_function import UserFunction
 from ..numerics.gradients import partial_gradients
 from ..numerics.internals import saving_plainly
 from ..numerics.randomness import Random
@@ -54,9 +55,9 @@ class Matrices:
 
     def __init__(self, law: Law) -> None:
         self.law = law
-        self.f, self.covariance = (
-            (law.f, law.noise.function) if law.noise else law.gaussian_functions()
-        )  # type: ignore[misc]
+        functions: Any = (law.f, law.noise.function) if law.noise else law.gaussian_functions()
+        self.f: UserFunction = functions[0]
+        self.covariance: UserFunction | None = functions[1]
         self.shared: dict[Any, list[list[bool]]] = {}
 
     def __call__(self, inputs: Inputs) -> Linear:

@@ -15,9 +15,11 @@ _swapping = ContextVar("swapping", default=False)
 is_swapping = _swapping.get
 
 
-def named_tensors(model: nn.Module) -> Values:
-    """Return a model's parameters and buffers."""
-    return dict(model.named_parameters()) | dict(model.named_buffers())
+def named_tensors(model: nn.Module, once: bool = True) -> Values:
+    """Return a model's parameters and buffers: each ``once``, or under all its names."""
+    return dict(model.named_parameters(remove_duplicate=once)) | dict(
+        model.named_buffers(remove_duplicate=once)
+    )
 
 
 class _Replacing(TorchFunctionMode):
@@ -62,7 +64,7 @@ class Swapper(nn.Module):
 @torch.no_grad()
 def assign(model: nn.Module, values: Values) -> None:
     """Write values into a model's own tensors."""
-    known = named_tensors(model)
+    known = named_tensors(model, once=False)
     for name, value in values.items():
         known[name].copy_(value)
 

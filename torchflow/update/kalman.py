@@ -49,6 +49,7 @@ class Filtered(NamedTuple):
     Attributes:
         misses: y less its prediction, and ``spreads`` the covariance of that.
         variances: Those of the predicted state. They have no gradient.
+        last: The last covariance again, so that its gradient needs no zeros for all the others.
     """
 
     means: Tensor
@@ -56,6 +57,7 @@ class Filtered(NamedTuple):
     misses: Tensor
     spreads: Tensor
     variances: Tensor
+    last: Tensor
 
 
 Fresh = Sequence[Tensor | bool]  # at each step, whether all start afresh; or which, ``(G, 1, 1)``
@@ -130,6 +132,7 @@ def _backward(
     )
     dG, zeros = torch.empty_like(G), [torch.zeros_like(x[0]) for x in (means, covariances)]
     (M, W), starts = [x.clone() for x in zeros], zeros
+    W = W if seeds[5] is None else (seeds[5][0] + seeds[5][0].mT).contiguous() / 2
     given = [*sized, *seeds[:2], s.A, gains, pulls, dy, dR, dG]
     rows = [[None] * steps if x is None else _each(x, steps) for x in given]
     rows += [_each(s.H, steps, groups), [s.mean, *means[:-1]], [s.covariance, *covariances[:-1]]]
@@ -162,9 +165,9 @@ def _backward(
     if wanted.H:  # the predicted moments follow from the updated ones
         dH = dG @ covariances + (dG @ G.mT) @ gains + dR @ G - dy @ (means - G.mT @ pulls).mT
     found: Any = *sized, dH, dR, dy, M, W, *starts
-    return System(
-        *(g.sum_to_size(x.shape) if on else None for g, x, on in zip(found, s, wanted, strict=True))
-    )  # type: ignore[arg-type]
+    parts: Any = zip(found, s, wanted, strict=True)
+    found = [g.sum_to_size(x.shape) if on else None for g, x, on in parts]
+    return System(*found)
 
 
 class _Steps(torch.autograd.Function):
@@ -177,7 +180,7 @@ class _Steps(torch.autograd.Function):
         ctx.save_for_backward(*system, means, covariances, G, gains, pulls)
         ctx.set_materialize_grads(False)
         ctx.mark_non_differentiable(variances)
-        return means, covariances, misses, spreads, variances
+        return means, covariances, misses, spreads, variances, covariances[-1:].clone()
 
     @staticmethod
     def backward(ctx: Any, *seeds: Any) -> tuple[Tensor | None, ...]:

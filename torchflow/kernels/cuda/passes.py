@@ -21,7 +21,6 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": 
 _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _FORMS = {"neg": "-{0}", "where": "{0} ? {1} : {2}", "fnma": "vfma(-{0}, {1}, {2})"}
 _WHOLE_FORMS = {"fmod": "{0} % {1}", "not": "~{0}"}
-_LONGEST_PART = 1_000  # operations. The time to build one function grows as its length squared.
 _MOST_HELD_BACK = 32  # results that a part stores last, so that no load must wait behind a store
 
 
@@ -36,7 +35,7 @@ def literal(number: float, dtype: torch.dtype) -> str:
     return f"{'__int_as_float' if single else '__longlong_as_double'}({bits:#x})"
 
 
-def _expression(node: Node) -> str:
+def expression(node: Node) -> str:
     """Return the form of an operation, with a field for each operand."""
     op, kind = node.op, TYPES[node.dtype]
     if op == "cast":
@@ -90,12 +89,15 @@ class Statements:
         routines: The matrix routines that are called.
     """
 
+    longest_part = 1_000  # operations. The time to build one function grows as its length squared.
+    literal, expression = staticmethod(literal), staticmethod(expression)
+
     def __init__(self, work: Pass) -> None:
         self.program, self.routines = work.program, dict[str, None]()
         self.ports = {source: port for port, source in enumerate(work.reads)}
         self.parts, self.slots = list[list[str]](), Counter[str]()
         nodes, order = self.program.nodes, _few_live(work)
-        length = -(-len(order) // (1 + len(order) // _LONGEST_PART))
+        length = -(-len(order) // (1 + len(order) // self.longest_part))
         self.part_of: dict[int, int] = {}
         for place, value in enumerate(order):  # a routine's results stay with their call
             call = nodes[value].operands[0] if nodes[value].op == "result" else None
@@ -141,17 +143,17 @@ class Statements:
 
     def _store(self, value: int) -> None:
         for target, dtype in self.targets.pop(value, ()):
-            name = self._name(value, dtype)
+            name = self.name(value, dtype)
             self.lines.append(f"{target} {name};")
 
     def _define(self, value: int, kind: str, code: str) -> None:
         self.names[value] = name = f"v{len(self.names)}"
         self.lines.append(f"const {kind} {name} = {code};")
 
-    def _name(self, value: int, dtype: torch.dtype) -> str:
+    def name(self, value: int, dtype: torch.dtype) -> str:
         """Return what stands for a value. One from elsewhere is loaded where it is first needed."""
         if value in self.program.constants:
-            return literal(self.program.constants[value], dtype)
+            return self.literal(self.program.constants[value], dtype)
         if value not in self.names and value in self.kept:
             kind, slot = self.kept[value]
             self._define(value, kind, f"slots.of{kind}[{slot}]")
@@ -166,15 +168,23 @@ class Statements:
         if node.op == "result":
             self._define(value, kind, f"{self.names[node.operands[0]]}[{node.detail}]")
             return
-        first = {"where": torch.bool, "gather": torch.int64}.get(node.op, node.dtype)
-        names = [self._name(v, node.dtype if k else first) for k, v in enumerate(node.operands)]
         if node.op == "call":
-            routine, sizes, count = node.detail
-            function, text = function_for(routine, sizes, kind)
-            self.names[value], self.routines[text] = (name := f"v{len(self.names)}"), None
-            operands = f"{kind} a[] = {{{', '.join(names)}}};"
-            self.lines.append(f"{kind} {name}[{count}]; {{ {operands} {function}(a, {name}); }}")
-        elif node.op == "gather":
+            self.call(value, node)
+            return
+        first = {"where": torch.bool, "gather": torch.int64}.get(node.op, node.dtype)
+        names = [self.name(v, node.dtype if k else first) for k, v in enumerate(node.operands)]
+        if node.op == "gather":
             self._define(value, kind, f"a{self.ports[node.detail]}[{names[0]}]")
         else:
-            self._define(value, kind, _expression(node).format(*names))
+            self._define(value, kind, self.expression(node).format(*names))
+
+    def call(self, value: int, node: Node) -> None:
+        """Write the call of a matrix routine, whose results then lie in an array."""
+        (routine, sizes, count), kind = node.detail, TYPES[node.dtype]
+        names, (function, text) = (
+            [self.name(v, node.dtype) for v in node.operands],
+            function_for(routine, sizes, kind),
+        )
+        self.names[value], self.routines[text] = (name := f"v{len(self.names)}"), None
+        operands = f"{kind} a[] = {{{', '.join(names)}}};"
+        self.lines.append(f"{kind} {name}[{count}]; {{ {operands} {function}(a, {name}); }}")

@@ -7,16 +7,16 @@ from typing import Any
 from ..tracing.matrix_routines import ROUTINES
 
 
-class _Name:
+class Name:
     """A value, an index or an array. Each operation on it is a statement."""
 
-    def __init__(self, writer: "_Writer", text: str) -> None:
+    def __init__(self, writer: "Writer", text: str) -> None:
         self.writer, self.text = writer, text
 
     def __str__(self) -> str:
         return self.text
 
-    def _apply(self, form: str, *others: Any) -> "_Name":
+    def _apply(self, form: str, *others: Any) -> "Name":
         return self.writer.new(form, self, *others)
 
     def __setitem__(self, index: Any, value: Any) -> None:
@@ -32,17 +32,23 @@ class _Name:
     __eq__: Any = partialmethod(_apply, "{} == {}")
 
 
-class _Writer:
+class Writer:
     """The ``Machine`` that gathers statements."""
 
     def __init__(self, single: bool) -> None:
         self.single, self.lines = single, list[str]()
 
-    def new(self, form: str, *operands: Any) -> _Name:
+    def new(self, form: str, *operands: Any) -> Name:
         texts = [f"splat(V, {x})" if isinstance(x, float) else x for x in operands]
-        name = _Name(self, f"t{len(self.lines)}")
-        self.lines.append(f"const auto {name} = {form.format(*texts)};")
+        name = Name(self, f"t{len(self.lines)}")
+        self.lines.append(
+            f"const {self.declared(name, form, operands)} {name} = {form.format(*texts)};"
+        )
         return name
+
+    def declared(self, name: Name, form: str, operands: Any) -> str:
+        """Return the type of a new value."""
+        return "auto"
 
     def _block(self, opening: str, value: Any = None) -> Iterator[Any]:
         self.lines.append(opening + " {")
@@ -50,7 +56,7 @@ class _Writer:
         self.lines.append("}")
 
     def range(self, start: Any, stop: Any, step: int = 1) -> Iterator[Any]:
-        i = _Name(self, f"i{len(self.lines)}")
+        i = Name(self, f"i{len(self.lines)}")
         return self._block(f"for (int {i} = {start}; {i} < {stop}; {i} += {step})", i)
 
     def if_any(self, condition: Any) -> Iterator[None]:
@@ -60,28 +66,28 @@ class _Writer:
         for _ in self.range(0, most):
             self.lines.append(f"if (!any({work() > 0})) break;")
 
-    def array(self, *numbers: float) -> _Name:
-        name = _Name(self, f"t{len(self.lines)}")
+    def array(self, *numbers: float) -> Name:
+        name = Name(self, f"t{len(self.lines)}")
         self.lines.append(f"V {name}[] = {{{', '.join(f'splat(V, {x})' for x in numbers)}}};")
         return name
 
-    def least(self, index: Any, limit: int) -> _Name:
+    def least(self, index: Any, limit: int) -> Name:
         return self.new("{0} < {1} ? {0} : {1}", index, limit)
 
-    def unit(self, i: Any, j: Any) -> _Name:
+    def unit(self, i: Any, j: Any) -> Name:
         return self.new("splat(V, {} == {})", i, j)
 
-    def where(self, condition: Any, chosen: Any, other: Any) -> _Name:
+    def where(self, condition: Any, chosen: Any, other: Any) -> Name:
         return self.new("{} ? {} : {}", condition, chosen, other)
 
-    def call(self, name: str, *operands: Any) -> _Name:
+    def call(self, name: str, *operands: Any) -> Name:
         return self.new(f"v{name}({', '.join(['{}'] * len(operands))})", *operands)
 
 
 @cache
 def function_for(routine: str, sizes: tuple[int, ...], kind: str) -> tuple[str, str]:
     """Return the name and the text of a routine for vectors of one ``kind``."""
-    writer, name = _Writer(kind == "F32"), "_".join(map(str, (routine, *sizes, kind)))
-    ROUTINES[routine](writer, _Name(writer, "a"), _Name(writer, "out"), *sizes)
+    writer, name = Writer(kind == "F32"), "_".join(map(str, (routine, *sizes, kind)))
+    ROUTINES[routine](writer, Name(writer, "a"), Name(writer, "out"), *sizes)
     opening = f"SEPARATE void {name}({kind}* a, {kind}* out) {{ typedef {kind} V;"
     return name, "\n".join([opening, *writer.lines, "}"])

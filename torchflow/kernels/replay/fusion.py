@@ -58,7 +58,7 @@ class Fusion(ABC):
             )
             return {block for block, count in counts.items() if count == 1 and block in made}
 
-        stages = [[[piece.call for piece in s] for s in g.stages] or [g.calls] for g in groups]
+        stages = [[[piece.call for piece in s] for s in g.stages] or [[*g.calls]] for g in groups]
         self.in_registers = used_once([stage for own in stages for stage in own])
         self.within_groups = used_once([group.calls for group in groups])
         return [self._launch(group) if group.calls[1:] else group.calls[0] for group in groups]

@@ -39,11 +39,9 @@ class _Code:
         for word in [self.scratch, *self.words, _END]:
             loop = loops[word] if isinstance(word, Pass) else None
             words += [address_of(loop.run), ctypes.addressof(loop.plan)] if loop else [word]
-        self.words, self.run = array("q", words), driver("fused").result()["run"]  # type: ignore[assignment]
-        self.run.argtypes, self.address = (
-            [ctypes.c_void_p, ctypes.c_char_p],
-            self.words.buffer_info()[0],
-        )  # type: ignore[attr-defined]
+        self.linked, self.run = array("q", words), driver("fused").result()["run"]
+        self.run.argtypes = [ctypes.c_void_p, ctypes.c_char_p]
+        self.address, self.words = self.linked.buffer_info()[0], []
 
     def __call__(self, addresses: list[int]) -> None:
         if self.run(self.address, array("q", addresses).tobytes()):

@@ -17,12 +17,14 @@ from ...numerics.collectives import CannotRecord, recorded_by
 from ...numerics.internals import CHECKS, is_absent, is_validation, unwatched
 from ..schedule import Buffer, Work
 from ..tracing.program import ZERO
+from ..tracing.rules.matrices import FEWEST_ROLLED
 from ..tracing.tracer import Tracer
 from ..tracing.values import Values
 from .scheduler import Scheduler
 
 _MOST_OPERATIONS = 20_000
 _MANY_SHARED = 32
+_MOST_FROZEN = 1024  # entries
 
 
 class GuardedStandIns(StandIns):
@@ -56,6 +58,8 @@ class Recorder:
         one_particle: Whether the step is shown one particle for all. Otherwise any particles that
             it has are ordinary axes of its sequence's tensors, and are unrolled.
         over_batch: Whether the rows of its loops are to be sequences.
+        frozen: Whether the held tensors will never change. Small ones then become constants, and so
+            do sparse ones, whose zeros cost nothing.
 
     Attributes:
         draws: How many normal numbers each draw has, and whether for each particle.
@@ -65,7 +69,12 @@ class Recorder:
     device = torch.device("cpu")
 
     def __init__(
-        self, held: Sequence[Tensor], slices: Slices, one_particle: bool, over_batch: bool
+        self,
+        held: Sequence[Tensor],
+        slices: Slices,
+        one_particle: bool,
+        over_batch: bool,
+        frozen: bool,
     ) -> None:
         self.one_particle, self.tracer = one_particle, Tracer(_MOST_OPERATIONS)
         self.stand_ins = GuardedStandIns(held, slices, self, "cpu")
@@ -73,6 +82,9 @@ class Recorder:
         self.draws: list[tuple[int, bool]] = []
         for index, tensor in enumerate(self.stand_ins.tensors):
             self.scheduler.program.tables.add(self.given(tensor, ("held", index)))
+            if frozen and tensor.numel() <= _MOST_FROZEN and tensor.count_nonzero() < FEWEST_ROLLED:
+                self.tracer.assign(tensor, self.tracer.constants(tensor).ids)
+        self.tracer.program.rolls = frozen
         self.exactly = self.tracer.exactly
         self._count = torch.ones((), dtype=torch.int64, device="cpu")
         self._numbering = torch.zeros(1, dtype=torch.int64, device="cpu")

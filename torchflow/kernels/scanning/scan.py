@@ -20,6 +20,7 @@ from .recorder import Recorder
 Key = tuple[str, Any]  # "before", "given" or "held", and a name or number
 
 _MOST_UNROLLED = 48_000  # operations, with those of the gradient
+_MOST_EXPORTED = 200_000
 
 
 class Scan:
@@ -36,6 +37,7 @@ class Scan:
         varying: The names of what has a particles' axis. There may be none.
         over_batch: Whether each SIMD lane or GPU thread has its own sequence, and no particles.
         unrolled: Whether its kernels become one loop, so that no value goes through memory.
+        frozen: Whether what it holds will never change, as in an export.
 
     Attributes:
         kinds: Each result's shape and dtype, for one sequence or particle; ``carried`` likewise.
@@ -58,12 +60,15 @@ class Scan:
         varying: Collection[str],
         over_batch: bool = False,
         unrolled: bool = False,
+        frozen: bool = False,
     ) -> None:
         self.varying, self.over_batch, self.held = varying, over_batch, len(held)
         self.carried = self._kinds(carried)
-        recorder = Recorder(held, slices, bool(varying), over_batch)
+        recorder = Recorder(held, slices, bool(varying), over_batch, frozen)
         if unrolled:
             recorder.keeps_operations, recorder.tracer.program.limit = True, _MOST_UNROLLED
+        if frozen:
+            recorder.tracer.program.limit = _MOST_EXPORTED
         before, now = {k: example_row(v) for k, v in carried.items()}, [*map(example_row, given)]
         sources: dict[Key, Tensor] = {("before", name): v for name, v in before.items()}
         sources |= {("given", index): tensor for index, tensor in enumerate(now)}

@@ -66,6 +66,7 @@ class Program:
             not rounded before it is added.
         faults: Values that are true where torch might raise an error.
         tables: The inputs that all rows share, which may be read at places computed at run time.
+        rolls: Whether a product with a table's matrix stays a loop, for small code.
     """
 
     def __init__(self, limit: int) -> None:
@@ -75,6 +76,7 @@ class Program:
         self.input_dtypes: list[torch.dtype] = []
         self.faults: set[int] = set()
         self.tables: set[int] = set()
+        self.rolls = False
         self._known: dict[Node, int] = {}
         self.constant(0, torch.int64)
         self.constant(1, torch.int64)
@@ -161,6 +163,8 @@ class Program:
         zero_is_plain = not (self.exact and dtype.is_floating_point)
         if op in ("mul", "and") and (ONE in operands or (ZERO in operands and zero_is_plain)):
             return a * b
+        if op == "or" and dtype == torch.bool and ONE in operands:
+            return ONE
         if op in ("add", "or") and ZERO in operands and zero_is_plain:
             return a + b
         if (op, b) in (("sub", ZERO), ("div", ONE)) or ((op, a) == ("div", ZERO) and zero_is_plain):

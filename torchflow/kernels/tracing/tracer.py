@@ -96,7 +96,8 @@ class Tracer(DispatchMode):
         strides = [8 * stride for stride in tensor.stride()]
         return np.ndarray(tensor.shape, np.int64, flat.data, 8 * tensor.storage_offset(), strides)
 
-    def _constants(self, tensor: Any) -> Values:
+    def constants(self, tensor: Any) -> Values:
+        """Return a tensor's present entries, as constants."""
         if not isinstance(tensor, Tensor) or tensor.dtype not in NUMPY:
             raise Unsupported("it reads a tensor's entries in Python, or has an unusual dtype")
         if tensor.numel() > MAX_ENTRIES:
@@ -141,11 +142,11 @@ class Tracer(DispatchMode):
         if "empty" in name:
             return [Values(self.program, ZERO, outputs[0].zero_().dtype)]
         if name in _FACTORIES or name == "lift_fresh" or not tensors:
-            return [self._constants(output) for output in outputs]
+            return [self.constants(output) for output in outputs]
         constants = self.program.constants
         if all(value in constants for t in tensors for value in self._shadow(t).flat):
             result = op(*map_operands(self._literal, args), **kwargs)
-            return map_operands(self._constants, result if len(outputs) > 1 else [result])
+            return map_operands(self.constants, result if len(outputs) > 1 else [result])
         rule = RULES.get(name) or (None if self.program.exact else INEXACT.get(name))
         if name in SHUFFLES:
             dtype = outputs[0].dtype

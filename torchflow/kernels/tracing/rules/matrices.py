@@ -9,13 +9,14 @@ import torch
 from ..program import ZERO, TooLarge
 from ..values import Values
 
+FEWEST_ROLLED = 32  # entries of a matrix of weights
 _UNROLLED_PRODUCTS = 800
 _LARGEST_ROUTINE = 32  # rows; beyond it BLAS and LAPACK are the faster
 
 
 def _routine(name: str, sizes: tuple[int, ...], count: int, *matrices: Values) -> Values:
     """Call a routine for each matrix of the leading axes. Its results lie along the last axis."""
-    if min(sizes) > _LARGEST_ROUTINE:
+    if min(sizes) > _LARGEST_ROUTINE and not matrices[0].program.rolls:
         raise TooLarge(f"it applies {name} to a matrix of {min(sizes)} rows")
     first, batch = matrices[0], matrices[0].shape[:-2]
     flat = np.concatenate([matrix.ids.reshape(*batch, -1) for matrix in matrices], -1)
@@ -24,10 +25,17 @@ def _routine(name: str, sizes: tuple[int, ...], count: int, *matrices: Values) -
     return first.like(np.reshape(found, (*batch, count)))
 
 
+def _is_weights(matrix: Values) -> bool:
+    if matrix.ids.size < FEWEST_ROLLED or matrix.ids.max() >= 0:
+        return False
+    return matrix.program.locate(int(matrix.ids.max()))[0] in matrix.program.tables
+
+
 def _matmul(a: Values, b: Values) -> Values:
     (n, k), m = a.shape[-2:], b.shape[-1]
     products = ((a.ids != ZERO).sum(-2) * (b.ids != ZERO).sum(-1)).sum(-1).max()
-    if products > max(_UNROLLED_PRODUCTS, 0.3 * n * k * m, 2 * (n + m) * k):
+    weights = a.program.rolls and any(map(_is_weights, (a, b)))
+    if weights or products > max(_UNROLLED_PRODUCTS, 0.3 * n * k * m, 2 * (n + m) * k):
         return _routine("matmul", (n, k, m), n * m, a, b).moved(np.reshape, (*a.shape[:-1], m))
     product = a.like(np.zeros((*a.shape[:-1], m)))
     for j in range(k):

@@ -1,0 +1,1 @@
+"""Exported filters: building them, timing them, and a rival written by hand."""
