@@ -1,4 +1,4 @@
-"""Filters exported to C, on real recordings: their error beside Python's, their time and their size."""
+"""Filters exported to C, on real recordings: their error, their time and their size."""
 
 import math
 import shutil
@@ -58,7 +58,7 @@ def robot(path: Path | None) -> tuple[Tensor, Tensor, Tensor]:
     """Return the ranges, the inputs and the true places; of a short simulation, without a path."""
     if path is None:
         u = torch.tensor([0.1, 0.12, 0.13]).expand(12, 3)
-        x, y = labyrinth.model().simulate(12, None, u, seeded(0))
+        x, y = labyrinth.model().float().simulate(12, None, u, seeded(0))
         return y, u, x[:, :2]
     u = read_columns(path, "wheel_a", "wheel_b", "time")
     u[:, 2] = u[:, 2].diff(prepend=u[:1, 2])
@@ -67,7 +67,7 @@ def robot(path: Path | None) -> tuple[Tensor, Tensor, Tensor]:
 
 
 def beside_the_rival(folder: Path, y: Tensor, u: Tensor) -> list[float]:
-    """Return the nanoseconds of a step by hand, the export's over that, and their means' distance."""
+    """Return the ns of a step by hand, the export's over that, and their means' distance."""
     text, rival = building.as_text(y, u), building.HERE / "by_hand.c"
     building.call(folder, "make", "-B")
     ours = building.means_from(folder, text)
@@ -87,8 +87,12 @@ def main(argv: list[str] | None = None) -> None:
     parser.add_argument("--broad", type=Path, nargs=2, default=[], help="two inertial recordings")
     arguments = parser.parse_args(argv)
     experiment, (y, u, truth) = Experiment("exports", arguments), robot(arguments.labyrinth)
-    filters = {"extended": torchflow.GaussianFilter(labyrinth.model(), "extended", alarms=False)}
-    more: Any = {} if experiment.quick else {"flow": torchflow.ParticleFilter(labyrinth.model())}
+    filters = {
+        "extended": torchflow.GaussianFilter(labyrinth.model().float(), "extended", alarms=False)
+    }
+    more: Any = (
+        {} if experiment.quick else {"flow": torchflow.ParticleFilter(labyrinth.model().float())}
+    )
     rows = [
         [
             f"Robot, {name}, m",
@@ -109,7 +113,7 @@ def main(argv: list[str] | None = None) -> None:
     experiment.table(
         "Exports", ("Filter", "Python", "C", "µs a step", "Flash, KB", "RAM, KB"), rows
     )
-    whole = labyrinth.model().simulate(len(y), None, u, seeded(0))[1]
+    whole = labyrinth.model().float().simulate(len(y), None, u, seeded(0))[1]
     rows = [
         [
             name,

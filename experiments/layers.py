@@ -1,6 +1,7 @@
 """The filter as a layer, beside loops written by hand: online steps, and growth with the state."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -38,7 +39,7 @@ def steps(experiment: Experiment, gradients: bool, resets: bool) -> list[float]:
 
     zeros = y.new_zeros(BATCH, PARTICLES, 40)
     start = zeros, zeros[..., 0], zeros[:, 0, 0]
-    works = [episode(lambda *a, reset: world_step(world, *a, reset), start, lambda s: s[2])]
+    works = [episode(partial(world_step, world), start, lambda s: s[2])]
     for learned in True, False:
         pf = (
             world.filter(PARTICLES, learned)

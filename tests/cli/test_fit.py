@@ -4,6 +4,7 @@ from pathlib import Path
 
 import pytest
 
+from experiments.embedded.building import call, means_from
 from tests.support import STORED
 from torchflow.cli import main
 
@@ -77,3 +78,13 @@ def test_bad_estimates(content, message, capsys):
 def test_bad_arguments(arguments, message, capsys):
     assert main(arguments) == 1 and message in capsys.readouterr().err
     assert not list(Path().glob("*fit.*"))
+
+
+def test_export_takes_the_estimates(capsys):
+    estimates = ["--estimates", str(STORED / "estimates-1.json")]
+    assert main(["export", *DATA, "--filter", "gaussian", "--out", "project", *estimates]) == 0
+    assert "A step takes: y" in capsys.readouterr().out
+    call(Path("project"), "make")
+    assert means_from(Path("project"), "7\n").item() == pytest.approx(3, 1e-4)
+    assert main(["export", *DATA, "--out", "data.csv"]) != 0
+    assert "is a file" in capsys.readouterr().err

@@ -3,11 +3,19 @@ import os
 import subprocess
 import sys
 import time
+from itertools import islice
 
 import pytest
 import torch
 
-from experiments import calibrate_robot, fit_nile, learn_chorales, learn_terrain
+from experiments import (
+    calibrate_robot,
+    fit_nile,
+    learn_chorales,
+    learn_forecasts,
+    learn_terrain,
+    learn_world,
+)
 from tests.support import ROOT
 
 TERRAIN = ["-m", "experiments.learn_terrain", "--flights", "4", "--no-compile"]
@@ -81,3 +89,18 @@ def test_under_torchrun(tmp_path):
     )
     assert printed.count("learned terrain") == 1
     assert torch.load(tmp_path / "checkpoint.pt")["epoch"] == 1
+
+
+def test_the_forecaster_learns_invented_series(tmp_path, capsys):
+    learn_forecasts.main(["--out", str(tmp_path), "--epochs", "1", "--weekly", "1", "--test"])
+    assert float(capsys.readouterr().out.split()[-1]) < 0.1  # a constant forecast has 0.15
+    assert [*tmp_path.glob("events*")]
+
+
+def test_the_world_model_is_stepped_with_resets_beside_a_gru(tmp_path, capsys):
+    moments = [*islice(learn_world.experience(4, 0, "cpu"), 60)]
+    starts = torch.cat([now.hidden[now.reset] for now in moments])
+    assert len(starts) > 8 and starts.abs().max() <= 0.1  # as only a fresh episode's are
+    sizes = "--seconds 0.01 --rates 0.01 --batch 2 --judged 5".split()
+    learn_world.main(["--out", str(tmp_path), *sizes])
+    assert capsys.readouterr().out.count("nats a step") == len([*tmp_path.glob("*/events*")]) == 2

@@ -10,6 +10,7 @@ from scipy.spatial.transform import Rotation
 import torchflow
 from experiments.manifolds import by_hand
 from experiments.manifolds.inertial import ROTATION, Recording
+from experiments.manifolds.inertial_noise import Noise, inputs_of
 from torchflow.cli import main
 
 from ..support import assert_near, tensor
@@ -115,3 +116,10 @@ def test_readings_at_rest_set_the_units_and_others_are_refused():
             unknown(readings, turns)
     falling = y * torch.tensor([0.01] * 3 + [1] * 3)
     assert unknown(falling[:1], rates[:1], state=unknown(y, rates).state).mean.isfinite().all()
+
+
+def test_noise_that_turns_with_the_attitude_still_compiles_whole():
+    recording = Recording.simulated(0)
+    gf = Noise(recording.interval).requires_grad_(False).filter_for(recording).compile()
+    assert recording.score(gf(recording.readings, inputs_of(recording)).mean) < 3
+    assert gf.extra_repr().endswith("compiled as a schedule")

@@ -24,6 +24,5 @@ def export(arguments: Namespace) -> None:
     except ValueError as error:
         raise ValueError(in_file_terms(str(error), recording, rows, 0)) from error
     columns = [*a.observations, *a.inputs, *["the interval since the row before"] * bool(a.time)]
-    print(
-        f"Wrote {a.out}, which agrees with the filter on {a.data}. A step takes: {', '.join(columns)}"
-    )
+    print(f"Wrote {a.out}, which agrees with the filter on {a.data}.")
+    print(f"A step takes: {', '.join(columns)}")

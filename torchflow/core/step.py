@@ -150,7 +150,8 @@ class FilterStep(ABC):
 
     def restart(self, carried: Columns, reset: Tensor, frame: Frame, random: Random) -> Outcome:
         """Start the sequences that ``reset (B,)`` marks, and advance the others."""
-        checks, noise = self.bound.checks, Shared(random.dtype, random.device, random.generator)
+        checks = self.bound.checks
+        noise = Shared(random.dtype, random.device, random.generator, random)
         with checks.excusing(reset):
             old = self.advance(carried, frame.hiding(reset), noise)
         with checks.excusing(~reset):

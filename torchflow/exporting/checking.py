@@ -61,7 +61,7 @@ def require_agreement(verdicts: list[bool], drawn: bool, program: bool = False) 
         cause = (
             ""
             if drawn
-            else ". If the start is vague, give it a smaller variance: an export cannot restart its update"
+            else ". An export cannot restart its update, so a vague start may be the cause"
         )
         raise refusal(reason + cause, program)
 
@@ -120,6 +120,7 @@ def check(project: Project, run: Run) -> None:
         row = torch.cat([value.flatten().to(like) for value in given]).cpu().numpy()
         before = read(library.state, project.carried) if 0 < t < MOST_STEPS else {}
         if library.step(row, row[like.shape[2] :]):
+            require_agreement(verdicts, any(project.draws))  # which would be the cause
             raise refusal(
                 f"at step {t} of the example a check fails, which only Python can go on from"
             )

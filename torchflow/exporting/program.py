@@ -158,6 +158,9 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
     sizes = dict(
         zip(("state", "y", "inputs", "noise"), (x.shape[1] for x in examples), strict=False)
     )
+    for node in program.graph.nodes:  # These would give away the author's paths and source.
+        for key in ("stack_trace", "nn_module_stack", "from_node", "torch_fn"):
+            node.meta.pop(key, None)
     with path.open("wb") as file:
         torch.export.save(
             program, file, extra_files={"torchflow.json": json.dumps({"format": FORMAT, **sizes})}

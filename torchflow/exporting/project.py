@@ -140,13 +140,12 @@ class Project:
             lines.append(f"EACH(k, {size}) {{")
             lines.append(f"  filter_real value = inputs[{start} + k];")
             if key in self.series.blanks:  # as in Python, where nothing uses it
-                blank = self.series.blanks[key].expand_as(value).flatten(0, 2).any(0).flatten()
+                blank = self.series.blanks[key].flatten(0, 1).any(0).flatten()
                 stand_ins = torch.where(
                     blank, value.detach().flatten(0, 2).amax(0).flatten(), math.nan
                 )
-                lines.append(
-                    f"  static const filter_real spare[] = {{{', '.join(literal(x, self.dtype) for x in as_list(stand_ins))}}};"
-                )
+                spare = ", ".join(literal(x, self.dtype) for x in as_list(stand_ins))
+                lines.append(f"  static const filter_real spare[] = {{{spare}}};")
                 lines.append("  if (isnan(value) && (missing || !state->steps)) value = spare[k];")
             whole = (
                 ""
@@ -159,7 +158,8 @@ class Project:
                 "}",
             ]
             words.append(
-                f" *   {start} to {start + size - 1}: {_harmless(key)}, of shape {tuple(value.shape[3:])}"
+                f" *   {start} to {start + size - 1}: {_harmless(key)}, "
+                f"of shape {tuple(value.shape[3:])}"
             )
             start += size
         return members, lines, words, start

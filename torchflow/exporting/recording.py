@@ -55,7 +55,7 @@ class Steps(ScheduleRoute):
     def __init__(self, run: Run) -> None:
         for observer in run.observers:
             if isinstance(observer, Alarms):
-                observer.tells_distance = True
+                observer.tells_distance = observer.long = True  # however short the example is
         super().__init__(run.step, run.observers, run.series.y, 1)
         self.kind = first_frame(run)
         if reason := self.obstacle or self.start_obstacle:

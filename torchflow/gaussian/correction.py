@@ -34,6 +34,7 @@ from .restarts import restarted
 
 _NOISY, _CURVED = 3.0, 0.01  # a line's squared error that is harmless: in noises, and of its rise
 _SHARP, _FOLDED = 100.0, 0.15  # the same across a prior, beyond which there may be several peaks
+_FEW = 2  # states, along which quadrature is cheap
 _FAR, _MOVING = 4.0, 25.0  # squared deviations: for each entry of y, and of the last sweep's step
 
 
@@ -158,11 +159,16 @@ def _observed_moments(bound: BoundStateSpaceModel) -> UserFunction | None:
 def _bent_axes(bound: BoundStateSpaceModel) -> int:
     """Return along how many directions to integrate the sensor's log density; 0 if it has none.
 
-    A density that has an edge, or lacks two derivatives, is left to its mean and variance.
+    A density that has an edge, or lacks two derivatives, is left to its mean and variance. So is
+    added noise whose covariance varies with many states, if the mean tells of them all.
     """
     law, density, states = bound.observation, bound.sensor.function, range(bound.size)
     if not bound.sensor.scores or not density.curved or (density.edged and bound.knows_shape):
         return 0
+    if law.noise and law.noise.function and law.dof is None:
+        noisy = [k for k in states if max(degrees_of(law.noise.function, (k,))) >= LINEAR]
+        if len(noisy) > _FEW and all(max(degrees_of(law.f, (k,))) >= LINEAR for k in noisy):
+            return 0
     if bound.knows_shape:
         parts = filter(None, [law.f, law.noise and law.noise.function])
         count = sum(degree >= LINEAR for f in parts for degree in degrees_of(f, states))

@@ -194,9 +194,10 @@ class Random:
 class Shared(Random):
     """Gives two alternatives the same normal draws, where each sequence takes one or the other.
 
-    The first is given new draws, which are kept. The second, by ``again``, takes any that fit.
+    The first gets the ``base``'s draws, which are kept. The second, by ``again``, reuses them.
     """
 
+    base: Random
     kept: list[tuple[bool, Tensor]] = field(default_factory=list)
     reusing: bool = False
 
@@ -208,6 +209,6 @@ class Shared(Random):
         for k, (each, draws) in enumerate(self.kept if self.reusing else ()):
             if (each, draws.numel()) == (per_sequence, math.prod(shape)):
                 return self.kept.pop(k)[1].view(shape)
-        draws = super().normal(*shape, per_sequence=per_sequence)
+        draws = self.base.normal(*shape, per_sequence=per_sequence)
         self.kept.extend([] if self.reusing else [(per_sequence, draws)])
         return draws

@@ -213,7 +213,7 @@ class Alarms(Observer):
         self, before: Columns | None, made: Columns, y: Tensor, inputs: Inputs, step: int
     ) -> Columns:
         zeros = torch.zeros_like(made["ess"])
-        found = dict.fromkeys((*self.diagnostics, "suspicion"), zeros)
+        found: Columns = dict.fromkeys((*self.diagnostics, "suspicion"), zeros)
         if before:
             if (distance := made.get(DISTANCE)) is None:
                 distance = (

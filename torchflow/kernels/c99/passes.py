@@ -71,7 +71,8 @@ class Function(Statements):
     def expression(node: Node) -> str:
         op, kind = node.op, TYPES[node.dtype]
         if op == "cast" and kind[0] == "F" and node.detail in (torch.int32, torch.int64):
-            fits = f"{_in_libm('abs', kind)}({{0}}) < {literal(torch.iinfo(node.detail).max, node.dtype)}"
+            most = literal(torch.iinfo(node.detail).max, node.dtype)
+            fits = f"{_in_libm('abs', kind)}({{0}}) < {most}"
             return f"{fits} ? ({TYPES[node.detail]}){{0}} : 0"
         if op == "fnma":
             return f"fma_{kind}(-{{0}}, {{1}}, {{2}})"
@@ -108,7 +109,7 @@ class Function(Statements):
     def _matrix(
         self, values: Any, shape: tuple[int, int], dtype: torch.dtype, letter: str
     ) -> tuple[str, str]:
-        """Return any array to declare, and a pointer with its strides. Weights are read in place."""
+        """Return any array to declare, and a pointer with its strides. Weights stay in place."""
         grid = np.reshape(values, shape)
         if (
             grid.max() < 0

@@ -14,13 +14,15 @@ from .passes import Function
 _HERE = Path(__file__).parent
 _SEARCH = """\
 /* Find the first particle whose running total of weight passes each position. */
-static void search(const F64 *weights, const F64 *positions, I64 *found, F64 *totals, int count, int rows) {
+static void search(const F64 *weights, const F64 *positions, I64 *found, F64 *totals,
+                   int count, int rows) {
   F64 total = 0;
   EACH(i, count) totals[i] = total += weights[i];
   EACH(i, rows) {
     const F64 target = fmin(positions[i], 1 - 0x1p-52) * total;
     int at = 0;
-    for (int span = count; span > 1; span -= span / 2) at += totals[at + span / 2 - 1] <= target ? span / 2 : 0;
+    for (int span = count; span > 1; span -= span / 2)
+      at += totals[at + span / 2 - 1] <= target ? span / 2 : 0;
     found[i] = at;
   }
 }
@@ -109,7 +111,8 @@ class Source:
             values, top = ports
             return [
                 f"*{top} = *{values};",
-                f"EACH(i, {count}) if ({values}[i] > *{top} || isnan({values}[i])) *{top} = {values}[i];",
+                f"EACH(i, {count}) if ({values}[i] > *{top} || isnan({values}[i]))",
+                f"  *{top} = {values}[i];",
             ]
         if step.work == "search":
             self.helpers[_SEARCH], self.pools["totals"] = None, count
@@ -117,11 +120,13 @@ class Source:
         values, index, found = ports
         if step.work == "take":
             return [
-                f"EACH(i, {rows}) EACH(k, {size}) {found}[i * {size} + k] = {values}[{index}[i] * {size} + k];"
+                f"EACH(i, {rows}) EACH(k, {size})",
+                f"  {found}[i * {size} + k] = {values}[{index}[i] * {size} + k];",
             ]
         return [
             f"EACH(k, {count * size}) {found}[k] = 0;",
-            f"EACH(i, {count}) EACH(k, {size}) {found}[{index}[i] * {size} + k] += {values}[i * {size} + k];",
+            f"EACH(i, {count}) EACH(k, {size})",
+            f"  {found}[{index}[i] * {size} + k] += {values}[i * {size} + k];",
         ]
 
     def _rows(self, step: Instruction, work: Work, reads: list[int]) -> list[str]:
@@ -169,12 +174,13 @@ class Source:
         return [*before, *loop, *(b for _, b in after)]
 
     def _repeated(self, work: Repeat, inputs: list[str], outputs: list[str]) -> list[str]:
-        """Return the lines that run a pass on its own results, until it says that the row is done."""
+        """Return the lines that run a pass on its own results, until the row is done."""
         lines, copies = ["bool going = true;"], []
         for k, place in zip(work.carried, outputs, strict=True):
             size, kind = work.arguments[k][0], TYPES[work.arguments[k][1]]
             lines.append(
-                f"{kind} now{k}[{max(size, 1)}]; memcpy({place}, {inputs[k]}, {size} * sizeof({kind}));"
+                f"{kind} now{k}[{max(size, 1)}]; "
+                f"memcpy({place}, {inputs[k]}, {size} * sizeof({kind}));"
             )
             copies.append(f"  memcpy(now{k}, {place}, {size} * sizeof({kind}));")
         given = [f"now{k}" if k in work.carried else inputs[k] for k in work.forward.reads]
@@ -185,5 +191,5 @@ class Source:
 
 
 def dtype_of(kind: str) -> torch.dtype:
-    """Return the dtype of one of the ``pools``."""
+    """Return the dtype of one of the ``pools``. That of running totals is float64."""
     return {name: dtype for dtype, name in TYPES.items()}.get(kind, torch.float64)

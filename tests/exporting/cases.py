@@ -10,7 +10,7 @@ from experiments.common import seeded
 from experiments.learning.world import WorldModel
 from torchflow import GaussianFilter, ParticleFilter
 
-from .support import NAN, random_linear, tensor, walk
+from ..support import NAN, random_linear, tensor, walk
 
 BEACONS = torch.tensor([[0.0, 10.0], [10.0, 0.0]])
 

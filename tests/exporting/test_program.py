@@ -1,0 +1,82 @@
+"""A step as a torch program: any batch, resets, no torchflow, and AOTInductor."""
+
+import json
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import torchflow
+from experiments.common import seeded
+from torchflow import BootstrapProposal, GaussianFilter, ParticleFilter
+
+from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
+from .cases import CASES, counts, ranges
+
+ALONE = """
+import sys, torch
+step = torch.export.load("filter.pt2")
+arguments = [x.repeat(3, *[1] * (x.ndim - 1))[:5] for x in step.example_inputs[0]]
+built = torch._inductor.aoti_load_package(torch._inductor.aoti_compile_and_package(step))
+torch.testing.assert_close(built(*arguments), step.module()(*arguments), atol=1e-4, rtol=1e-4)
+assert "torchflow" not in sys.modules
+"""
+
+
+def filtered(path, y, reset):
+    """Return each step's outputs, for ``y (T, B, m)`` without inputs."""
+    extra = {"torchflow.json": ""}
+    step = torch.export.load(path, extra_files=extra).module()
+    sizes, batch, rows = json.loads(extra["torchflow.json"]), y.shape[1], []
+    state, generator = y.new_zeros(batch, sizes["state"]), seeded(0)
+    for row, fresh in zip(y, reset, strict=True):
+        noise = torch.randn(batch, sizes["noise"], dtype=y.dtype, generator=generator)
+        rows.append(step(state, row, y.new_zeros(batch, 0), noise, fresh))
+        state = rows[-1]["state"]
+    return {name: torch.stack([row[name] for row in rows]) for name in rows[0]}
+
+
+@pytest.mark.parametrize(
+    ("build", "tolerance"),
+    [
+        (GaussianFilter, 1e-10),
+        (lambda model: ParticleFilter(model, BootstrapProposal(), 5000), 0.15),
+    ],
+)
+def test_any_batch_with_gaps_and_resets(build, tolerance, tmp_path):
+    model = random_linear(0, 2, 1).model()
+    y, reset = model.simulate(6, 3, generator=seeded(0))[1], torch.zeros(6, 3, dtype=torch.bool)
+    y[2, 0], reset[0], reset[3, 1] = NAN, True, True
+    torchflow.export(build(model), path := tmp_path / "filter.pt2", y)
+    exact = GaussianFilter(model)(y, reset=reset)
+    for batch in 1, 3:
+        found = filtered(path, y[:, :batch], reset[:, :batch])
+        assert_near(found["mean"], exact.mean[:, :batch], tolerance)
+        assert_near(found["log_likelihood"], exact.log_likelihoods[:, :batch], tolerance)
+    y[4, 2] = torch.inf
+    found = filtered(path, y, reset)
+    assert (~found["ok"]).nonzero().tolist() == [[4, 2]]
+    assert torch.equal(found["state"][4, 2], found["state"][3, 2])
+
+
+def test_a_world_model_loads_without_torchflow_and_builds_ahead_of_time(tmp_path):
+    each, y, inputs = CASES["world"]()
+    torchflow.export(each, tmp_path / "filter.pt2", y, inputs)
+    subprocess.run([sys.executable, "-c", ALONE], cwd=tmp_path, check=True)
+
+
+@pytest.mark.parametrize(
+    ("model", "words"), [(ranges, r"FlowProposal\(8\)"), (counts, "torch alone")]
+)
+def test_what_no_program_can_hold_is_refused(model, words, tmp_path):
+    y = model().simulate(3, generator=seeded(0))[1]
+    with pytest.raises(ValueError, match=words):
+        torchflow.export(ParticleFilter(model(), num_particles=8), tmp_path / "filter.pt2", y)
+    assert not [*tmp_path.iterdir()]
+
+
+def test_the_stored_program_runs():
+    y = tensor([[[2]], [[0]]])
+    found = filtered(STORED / "export-1.pt2", y, torch.tensor([[True], [False]]))
+    assert_near(found["mean"], GaussianFilter(walk())(y).mean, 1e-12)
