@@ -75,7 +75,9 @@ def counts():
 
 def world():
     torch.manual_seed(0)
-    return simulated(WorldModel(3, 2, 8, 2).filter(16), torch.randn(12, 2))
+    pf = WorldModel(3, 2, 8, 2).filter(16)
+    pf.alarms = False  # with which its code is 15 times as long
+    return simulated(pf, torch.randn(12, 2))
 
 
 CASES = {

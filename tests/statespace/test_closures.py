@@ -135,9 +135,10 @@ def learned(model):
 def test_a_checkpoint_works_from_the_first_call(build, backend, reentrant):
     noise = torchflow.LearnableCovariance(0.5)
     each = build(model_of(nn.Linear(1, 1), transition_cov=noise))
-    each, found = each.compile(backend) if backend else each, []
+    each, found, runs = each.compile(backend) if backend else each, [], []
 
     def loss(y):
+        runs.append(y)
         return each(y).log_likelihood.sum()
 
     for work in *[functools.partial(checkpoint, loss, use_reentrant=reentrant)] * 2, loss:
@@ -146,3 +147,4 @@ def test_a_checkpoint_works_from_the_first_call(build, backend, reentrant):
         work(Y.clone().requires_grad_()).backward()
         found.append([p.grad for p in each.parameters()])
     torch.testing.assert_close(found[:2], [found[2]] * 2, atol=1e-4, rtol=1e-3)
+    assert len(runs) <= 5  # a checkpoint runs its function twice

@@ -102,7 +102,7 @@ def _address(array: np.ndarray) -> ctypes.c_void_p:
 
 def check(project: Project, run: Run) -> None:
     """Raise an error unless a project gives what a run of its filter does."""
-    library, steps, series, verdicts = Library(project), Steps(run), run.series, []
+    library, steps, series, verdicts = Library(project), Steps(run), run.series, list[bool]()
     like = series.y
 
     def read(record: np.ndarray, fields: dict[Any, Field]) -> Columns:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from .internals import derivative_depth, hooks_suspended, is_batched, transformed
+from .internals import derivative_depth, hooks_suspended, is_batched, saving_plainly, transformed
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -19,7 +19,7 @@ def pullback(function: Callable[[Tensor], Tensor], x: Tensor) -> Linear:
         value, back = torch.func.vjp(function, x)[:2]
         return value, lambda seed: back(seed)[0]
     attached = torch.is_grad_enabled()
-    with torch.enable_grad():
+    with torch.enable_grad(), saving_plainly():  # or each pull would run a checkpoint again
         x = x.view_as(x) if attached and x.requires_grad else x.detach().requires_grad_()
         y = function(x)
 
