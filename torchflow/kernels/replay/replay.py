@@ -27,6 +27,8 @@ from .native_fusion import NativeFusion
 from .recorder import TapeRecorder
 from .steps import Steps
 
+_MOST_FUSED = 4_000  # operations, on a CPU. Fusing takes a millisecond or two for each.
+
 
 class Replay:
     """Compiles ``step(carried, given)``, which returns named tensors, the carried among them.
@@ -48,6 +50,8 @@ class Replay:
     def accelerate(self, record: TapeRecorder, backend: Backend) -> None:
         """Go over to fused kernels and, on a GPU, to graphs. After an error, it has not."""
         if backend.native:
+            if len(record.tape.calls) > _MOST_FUSED:
+                return
             with suppress(BuildError):  # a tape needs no compiler
                 backend.require()
                 fusion = NativeFusion(record.tape, record.intact, record.like.dtype)
