@@ -69,8 +69,7 @@ def test_smoother(release):
 @each_stored("result")
 def test_results_have_every_field_and_load_as_weights(path):
     classes = [torchflow.FilterResult, torchflow.ImportanceSample, torchflow.Chains]
-    with torch.serialization.safe_globals(classes):
-        stored = torch.load(path, weights_only=True)
+    stored = torch.load(path, weights_only=True)
     assert type(stored) in [*classes, torchflow.Forecast]
     assert all(hasattr(stored, field.name) for field in dataclasses.fields(stored))
 
