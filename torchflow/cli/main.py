@@ -123,6 +123,10 @@ def _parser() -> argparse.ArgumentParser:
             add("--backend", choices=NAMES, help="default: native on a CPU, and cuda on a GPU")
         return add
 
+    def particle_options(add: Any, usual: int | str) -> None:
+        add("--particles", type=_count, metavar="N", help=f"default: {usual}")
+        add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
+
     def filtering(action: Any, summary: str, particles: int, logdir: Path | None) -> Any:
         add = command(action, summary, usual_particles=particles)
         add(
@@ -130,8 +134,7 @@ def _parser() -> argparse.ArgumentParser:
         )
         add("--seed", type=_seed, default=0, metavar="S", help="default: 0")
         usual = particles if action is demo else f"the filter's choice; {particles} without a flow"
-        add("--particles", type=_count, metavar="N", help=f"default: {usual}")
-        add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
+        particle_options(add, usual)
         if action is not fit:
             add("--no-compile", action="store_true", help="run eagerly")
         return add
@@ -169,13 +172,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     _data_options(add, required=True)
     _filter_options(add)
-    add(
-        "--particles",
-        type=_count,
-        metavar="N",
-        help="default: the filter's choice; 200 without a flow",
-    )
-    add("--proposal", choices=PROPOSALS, help="default: flow, if it suits")
+    particle_options(add, "the filter's choice; 200 without a flow")
     add("--out", type=Path, required=True, metavar="FOLDER|FILE.pt2")
     command(check, "Compare compiled code with eager torch and a Kalman filter.")
     return parser

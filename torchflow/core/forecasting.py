@@ -127,14 +127,15 @@ def _through_matrices(
     bound: Any, inputs: Inputs, mean: Tensor, covariance: Tensor
 ) -> tuple[Tensor, Callable[[], Tensor]]:
     """Return the mean of y, and the way to its covariance, given the state's own moments."""
-    H, offset, noise, _ = Matrices(bound.observation)(inputs)
+    sensor = Matrices(bound.observation)(inputs)
+    H, noise = sensor.slope, sensor.covariance
     noise = torch.where(noise == 0, 0, noise * _variance_over_scale(bound.observation.dof))
 
     def spread() -> Tensor:
-        found = H @ covariance @ H.mT + (noise.diag_embed() if noise.ndim == 3 else noise)
+        found = H @ covariance @ H.mT + noise
         return (found + found.mT) / 2
 
-    return (H @ mean[..., None])[..., 0] + offset, spread
+    return (H @ mean[..., None])[..., 0] + sensor.offset, spread
 
 
 def _over_paths(

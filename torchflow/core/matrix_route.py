@@ -64,7 +64,7 @@ class MatrixRoute(Route):
             self.obstacle = f"its matrices cannot be read: {first_line(error)}"
             return None
         if (slack := self.model.variance_slack) is not None:
-            dynamics = dynamics._replace(noise=_as_matrix(dynamics.noise) + slack)
+            dynamics = dynamics._replace(noise=dynamics.covariance + slack)
         seen = ~y.isnan() if gaps else None
         system, fresh = self._system(before, y, inputs, dynamics, _masked(sensor, seen), seen)
         if found := _safely(system, fresh, pattern, dynamics.least, sensor.least):
@@ -120,7 +120,7 @@ class MatrixRoute(Route):
             for m, r in zip(means, roots, strict=True)
         ]
         parts = dynamics.slope, columns(dynamics.offset), dynamics.noise, sensor.slope
-        return System(*parts, _as_matrix(sensor.noise), y, *moments[0], *moments[-1]), fresh
+        return System(*parts, sensor.covariance, y, *moments[0], *moments[-1]), fresh
 
     def _made(
         self,
@@ -187,17 +187,13 @@ class MatrixRoute(Route):
         return made
 
 
-def _as_matrix(noise: Tensor) -> Tensor:
-    return noise.diag_embed() if noise.ndim == 3 else noise
-
-
 def _masked(sensor: Linear, seen: Tensor | None) -> Linear:
     """Return a sensor whose missing entries are standard normal, whatever the state."""
     if seen is None:
         return sensor
     seen = seen[:, :1] if bool((seen == seen[:, :1]).all()) else seen
     both, unit = seen[..., None] & seen[..., None, :], identity(seen.shape[2], sensor.noise)
-    noise = torch.where(both, _as_matrix(sensor.noise), unit)
+    noise = torch.where(both, sensor.covariance, unit)
     return sensor._replace(slope=torch.where(seen[..., None], sensor.slope, 0), noise=noise)
 
 

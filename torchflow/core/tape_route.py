@@ -60,8 +60,8 @@ class TapeRoute(CompiledRoute):
         return lack() or self.runner.failures.get(TapeRoute)
 
     def _model_obstacle(self) -> str | None:
-        hidden = [function for function in self.step.bound.functions if function.unseen_effects]
-        return f"{hidden[0].name} does more than torch's operations show" if hidden else None
+        hidden = self.step.bound.with_unseen_effects()
+        return f"{hidden.name} does more than torch's operations show" if hidden else None
 
     def _compiles(self, observer: Observer) -> bool:
         return False

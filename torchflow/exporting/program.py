@@ -140,8 +140,8 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
     """Write a run's step to a file, and compare what loads from it with the ``reference``'s."""
     if any(size for model in run.step.bound.submodels for size in model.start.sizes):
         raise refusal("each sequence or particle has its own start", True)
-    if hidden := [function for function in run.step.bound.functions if function.unseen_effects]:
-        raise refusal(f"{hidden[0].name} does more than torch's operations show", True)
+    if hidden := run.step.bound.with_unseen_effects():
+        raise refusal(f"{hidden.name} does more than torch's operations show", True)
     try:
         step = _Step(run)
         batch, examples = {0: torch.export.Dim("batch", min=1)}, step.examples(2)

@@ -102,8 +102,8 @@ class Steps(ScheduleRoute):
         return None
 
     def _model_obstacle(self) -> str | None:
-        hidden = [function for function in self.step.bound.functions if function.unseen_effects]
-        return f"{hidden[0].name} does more than torch's operations show" if hidden else None
+        hidden = self.step.bound.with_unseen_effects()
+        return f"{hidden.name} does more than torch's operations show" if hidden else None
 
     def _compiles(self, observer: Any) -> bool:
         return True

@@ -125,6 +125,10 @@ class BoundModel(ABC):
         """The user's functions that have been examined so far, and those made from them."""
         return [function for submodel in self.submodels for function in submodel.cache.functions]
 
+    def with_unseen_effects(self) -> UserFunction | None:
+        """Return a function that does more than its operations show, and so cannot be recorded."""
+        return next((function for function in self.functions if function.unseen_effects), None)
+
     def first_stale(self) -> UserFunction | None:
         """Return a function that now reads other tensors or numbers than when it was examined."""
         return next((function for function in self.functions if function.is_stale()), None)

@@ -33,6 +33,11 @@ class Linear(NamedTuple):
     noise: Tensor
     least: Tensor
 
+    @property
+    def covariance(self) -> Tensor:
+        """The noise as a matrix."""
+        return self.noise.diag_embed() if self.noise.ndim == 3 else self.noise
+
 
 def has_linear_sensor(bound: Any) -> bool:
     """Return whether y is a linear function of the state, plus noise that ignores the state."""
