@@ -6,7 +6,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import Posterior, inverse_square_root, solve_columns, squared_norm, times
+from ..numerics.eigen import inverse_square_root
+from ..numerics.linalg import Posterior, solve_columns, squared_norm, times
 
 _ITERATIONS = 3  # of the estimate of inflation
 _TRUST = 2.0  # in the ensemble's own spread, against what the innovation says of it

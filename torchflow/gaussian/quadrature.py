@@ -9,7 +9,8 @@ from itertools import combinations
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import eigenvectors, squared_norm, times, triangle
+from ..numerics.eigen import eigenvectors
+from ..numerics.linalg import squared_norm, times, triangle
 from ..numerics.sigma_points import stretched_grid
 from ..numerics.tensors import choose, finite, identity
 from ..update.batch import UpdateBatch

@@ -6,7 +6,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import cholesky, eigh
+from ..numerics.eigen import eigh
+from ..numerics.linalg import cholesky
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite, identity
 from ..statespace.bound_state_space import BoundStateSpaceModel

@@ -12,9 +12,10 @@ from torch import Tensor
 from torch.distributions import Distribution
 
 from ..numerics.collectives import total
+from ..numerics.eigen import absolute
 from ..numerics.errors import require_count
 from ..numerics.gradients import pullback
-from ..numerics.linalg import absolute, cholesky, log_diagonal, solve_columns, squared_norm
+from ..numerics.linalg import cholesky, log_diagonal, solve_columns, squared_norm
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, identity
 from ..spaces.flat import EUCLIDEAN

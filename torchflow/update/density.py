@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from ..numerics.eigen import absolute
 from ..numerics.internals import differentiating
-from ..numerics.linalg import absolute, cholesky, log_diagonal, solve, squared_norm, times
+from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm, times
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose, finite, identity
 from . import derivatives

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from ..kernels.kernel import kept
 from ..numerics.collectives import unless
-from ..numerics.linalg import absolute, cholesky, log_diagonal, solve, squared_norm
+from ..numerics.eigen import absolute
+from ..numerics.linalg import cholesky, log_diagonal, solve, squared_norm
 from ..numerics.tensors import choose, finite, identity, surely
 from .batch import UpdateBatch
 from .density import DensityUpdate

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...numerics import linalg  # noqa: F401 (it defines its operator)
+from ...numerics import eigen  # noqa: F401 (it defines its operator)
 from ...numerics.binomial import draws_on_the_host
 from ...numerics.errors import warn_of_failure
 from ..native.toolchain import BuildError

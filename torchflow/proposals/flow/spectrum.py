@@ -11,8 +11,8 @@ from typing import NamedTuple
 
 from torch import Tensor
 
+from ...numerics.eigen import eigh
 from ...numerics.internals import differentiating
-from ...numerics.linalg import eigh
 
 
 @dataclass(frozen=True)

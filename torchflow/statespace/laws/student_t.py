@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from ...numerics.collectives import in_python
+from ...numerics.eigen import eigh
 from ...numerics.gradients import gradient_only
 from ...numerics.internals import transformed
-from ...numerics.linalg import eigh, times
+from ...numerics.linalg import times
 from ...numerics.randomness import Random
 from ...update.batch import UpdateBatch
 from ...update.whitened import Update
