@@ -11,11 +11,11 @@ from ..inspection.user_function import UserFunction
 from ..numerics.linalg import (
     cholesky,
     nonsingular,
+    side_by_side,
     solve,
     solve_columns,
     squared_norm,
     times,
-    triangle,
     whitened,
 )
 from ..numerics.tensors import choose, expected, finite, identity
@@ -25,7 +25,7 @@ from ..spaces.tangents import residual, shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.laws.base import Prior
 from ..statespace.observations import Frame
-from ..update.marginal import kalman_update, keeps_lower, side_by_side
+from ..update.root_update import kalman_update
 from ..update.whitened import read
 from .heavy_tails import student_update
 from .linearisation import Target, for_each_gaussian
@@ -82,7 +82,6 @@ def _sweep(
     Return u's mean and root, and then the rest of a ``Sweep``. ``dof`` has one column for Student-t
     noise, and else none.
     """
-    unit = identity(mean.shape[1], mean)[None]
     centre, spread = (mean + times(root, last[0]), root @ last[1]) if last else (mean, root)
     fit = (
         target.fitted(centre, spread, angles)
@@ -113,12 +112,10 @@ def _sweep(
         if errors is not None:
             both, log_volume = whitened(both, errors)
             constant = constant - log_volume
-        found = kalman_update(both[..., 1:], both[..., 0], unit, exact)
+        found = kalman_update(both[..., 1:], both[..., 0], exact, target.needed)
     shift, narrowed, log_volume, distance = found
     evidence = constant - log_volume - distance / 2
     works = fit.works & finite(evidence + squared_norm(shift))
-    lower = dof.shape[1] or keeps_lower(y.shape[1], mean.shape[1], exact)
-    narrowed = narrowed if lower else triangle(narrowed)
     signs = [torch.zeros_like(evidence)] * 3
     if errors is not None:
         step = solve(nonsingular(narrowed), shift - last[0]) if last else torch.zeros_like(shift)

@@ -9,10 +9,10 @@ import math
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import squared_norm, times, triangle
+from ..numerics.linalg import side_by_side, squared_norm, times, triangle
 from ..numerics.sigma_points import stretched_grid
 from ..numerics.tensors import identity
-from ..update.marginal import information_update, side_by_side
+from ..update.root_update import information_update
 
 _NODES, _SHIFT = 21, 6
 
@@ -45,8 +45,9 @@ def student_update(
     def given(t: Tensor) -> tuple[Tensor, ...]:
         """Return z's mean and root, the distance, and log p(y, t), for log precisions (K, P)."""
         scale = (t / 2).exp()[..., None]
-        whitened = scale[..., None] * signal, scale * residual, identity(width, t)
-        mean, root, log_volume, distance = information_update(*whitened)
+        mean, root, log_volume, distance = information_update(
+            scale[..., None] * signal, scale * residual
+        )
         prior = half * (t - t.exp() + 1) + peak
         return mean, root, distance, prior + count * t / 2 - log_volume - distance / 2
 

@@ -4,7 +4,7 @@ import torch
 from torch import Tensor
 
 from ..inspection.packing import Given, Key
-from ..numerics.linalg import nonsingular, triangle
+from ..numerics.linalg import nonsingular, side_by_side, triangle
 from ..numerics.tensors import identity
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
@@ -12,7 +12,7 @@ from ..spaces.tangents import shifted
 from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.laws.base import next_points
 from ..update.exact import product
-from ..update.marginal import side_by_side, with_slack_gradient
+from ..update.marginal import with_slack_gradient
 from .linearisation import Target, covariance_root, for_each_gaussian
 
 

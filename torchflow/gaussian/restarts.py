@@ -10,9 +10,15 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import take
-from ..numerics.linalg import log_diagonal, nonsingular, solve_columns, squared_norm, triangle
+from ..numerics.linalg import (
+    log_diagonal,
+    nonsingular,
+    side_by_side,
+    solve_columns,
+    squared_norm,
+    triangle,
+)
 from ..numerics.tensors import choose, finite, identity
-from ..update.marginal import side_by_side
 
 _STARTS, _SWEEPS = 32, 8
 _REACH = 1.3  # of the starts, over the prior's spread

@@ -13,13 +13,19 @@ import torch
 from torch import Tensor
 
 from ..core.result import FilterResult
-from ..numerics.linalg import nonsingular, semidefinite_cholesky, solve, times, triangle
+from ..numerics.linalg import (
+    nonsingular,
+    semidefinite_cholesky,
+    side_by_side,
+    solve,
+    times,
+    triangle,
+)
 from ..numerics.randomness import Random
 from ..numerics.tensors import identity
 from ..spaces.tangents import carried_to, shifted
 from ..statespace.observations import Frame, Series
 from ..update.exact import Conditioned, product
-from ..update.marginal import side_by_side
 from .linear_step import LinearStep, with_infinities
 from .step import GaussianStep
 

@@ -145,7 +145,11 @@ class GaussianStep(FilterStep):
     ) -> Outcome:
         """Return what to carry and to report of updated Gaussians, given their new weights."""
         bound = self.bound
-        log_weights, gain, weights = normalise(log_weights)
+        if self.over_batch:  # one Gaussian has all the weight
+            gain, weights = log_weights[:, 0], torch.ones_like(log_weights)
+            log_weights = torch.zeros_like(log_weights)
+        else:
+            log_weights, gain, weights = normalise(log_weights)
         bound.checks.require(finite(gain), frame.step, self.failure)
         means = bound.space.canonical(found.means)
         cloud = Cloud(means, modes, found.roots, tuple(range(bound.size)))

@@ -84,18 +84,21 @@ def nonsingular(factor: Tensor) -> Tensor:
     return factor + (factor.diagonal(0, -2, -1) == 0).to(factor).diag_embed()
 
 
+def side_by_side(*matrices: Tensor) -> Tensor:
+    """Join matrices along their columns. Leading axes broadcast."""
+    leading = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
+    return torch.cat([matrix.expand(*leading, -1, -1) for matrix in matrices], -1)
+
+
 def _lower_blocks(head: Tensor, side: Tensor, tail: Tensor) -> Tensor:
     above = torch.cat([head, torch.zeros_like(side.mT)], -1)
     return torch.cat([above, torch.cat([side, tail], -1)], -2)
 
 
-def triangle(rows: Tensor, sharp: int = 0, singular: bool = False, scale: float = 0) -> Tensor:
+def triangle(rows: Tensor, singular: bool = False, scale: float = 0) -> Tensor:
     """Return a lower triangular L with L Lᵀ = rows rowsᵀ, without forming that product.
 
     It is modified Gram-Schmidt. A row that adds no new direction gets a column of zeros.
-
-    The first so many rows may be ``sharp``: independent, and so close to later ones that what they
-    leave of those is below rounding. Each is taken out twice, which recovers that remainder.
 
     No triangular root of a ``singular`` matrix has all its derivatives, and those of one that is
     nearly so are lost in rounding. With that set, zeros above the diagonal carry them. A row that
@@ -104,8 +107,8 @@ def triangle(rows: Tensor, sharp: int = 0, singular: bool = False, scale: float 
     sizes, slight = rows.detach().abs(), None
     if singular and differentiating():
         slight = torch.finfo(rows.dtype).eps ** (4 / 3) * (squared_norm(sizes) + scale**2)
-    if sharp or rows.shape[-2] <= BLOCK:
-        factor = _gram_schmidt(rows, sizes, slight, sharp)[0]
+    if rows.shape[-2] <= BLOCK:
+        factor = _gram_schmidt(rows, sizes, slight)[0]
         lower = factor.tril()
     else:
         lower, units = _in_blocks(rows, sizes, slight)
@@ -116,34 +119,28 @@ def triangle(rows: Tensor, sharp: int = 0, singular: bool = False, scale: float 
     return lower + torch.where(lost[..., None], factor - factor.detach(), 0).triu(1)
 
 
-def _gram_schmidt(
-    rows: Tensor, sizes: Tensor, slight: Tensor | None, sharp: int = 0
-) -> tuple[Tensor, Tensor]:
+def _gram_schmidt(rows: Tensor, sizes: Tensor, slight: Tensor | None) -> tuple[Tensor, Tensor]:
     """Return each row's part along each unit vector, and those, given the entries' ``sizes``.
 
     float32 tells rounding entry by entry, or a vague start would hide a small variance beside it.
     A unit vector has no derivative if the square of what its row added is ``slight``.
     """
     columns, units, epsilon = [], [], 8 * torch.finfo(rows.dtype).eps
-    graded = rows.dtype == torch.float32 and not sharp
+    graded = rows.dtype == torch.float32
     rounding = epsilon**2 * squared_norm(sizes)
     for j in range(rows.shape[-2]):
         row = rows[..., j, :]
-        if j == sharp and sharp:
-            rounding = epsilon**2 * squared_norm(rows.detach())
-        if graded:
+        if graded and j:
             row = row - torch.where(row.abs() <= epsilon * sizes[..., j, :], row.detach(), 0)
         square = squared_norm(row)[..., None]
-        lost = square <= (0 if j < sharp or graded else rounding[..., j, None])
+        lost = square <= (0 if graded else rounding[..., j, None])
         unit = row * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
-        if slight is not None and j >= sharp:
+        if slight is not None:
             unit = torch.where(square <= slight[..., j, None], unit.detach(), unit)
         units.append(unit)
         columns.append((rows * unit[..., None, :]).sum(-1))
         taken = columns[-1][..., None] * unit[..., None, :]
         rows, sizes = rows - taken, sizes + taken.detach().abs() if graded else sizes
-        if j < sharp:
-            rows = rows - (rows * unit[..., None, :]).sum(-1, keepdim=True) * unit[..., None, :]
     return torch.stack(columns, -1), torch.stack(units, -2)
 
 

@@ -15,7 +15,7 @@ from ..kernels.kernel import CHUNK_ENTRIES
 from ..numerics.collectives import numbering, take
 from ..numerics.errors import AccuracyWarning, require_choice
 from ..numerics.guards import require_memory
-from ..numerics.linalg import triangle
+from ..numerics.linalg import side_by_side, triangle
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, pick
@@ -25,7 +25,7 @@ from ..statespace.bound_model import BoundModel
 from ..statespace.cloud import Cloud
 from ..statespace.inputs import Inputs, each_step
 from ..statespace.laws.base import Density
-from ..update.marginal import conditioned, side_by_side
+from ..update.marginal import conditioned
 
 _MCMC_OFFERS = 8
 

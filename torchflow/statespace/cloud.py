@@ -7,14 +7,14 @@ from typing import Any
 from torch import Tensor
 
 from ..numerics.collectives import take, total
-from ..numerics.linalg import semidefinite_cholesky, triangle
+from ..numerics.linalg import semidefinite_cholesky, side_by_side, triangle
 from ..numerics.randomness import Random
 from ..numerics.sigma_points import sigma_points
 from ..numerics.tensors import choose
 from ..numerics.weights import effective_size
 from ..spaces.base import Space
 from ..spaces.tangents import axes_of, carried_to
-from ..update.marginal import Components, picked, placed, side_by_side, within
+from ..update.marginal import Components, picked, placed, within
 
 PARTS = "particles", "modes", "roots"  # what states and results call a cloud's three tensors
 

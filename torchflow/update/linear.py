@@ -11,8 +11,9 @@ from ..numerics.collectives import first
 from ..numerics.linalg import Posterior, cholesky, solve, times
 from ..numerics.tensors import identity
 from .batch import Sample, UpdateBatch
-from .marginal import Components, kalman_update, picked, posterior_root
+from .marginal import Components, picked
 from .mode import find_mode, laplace_evidence
+from .root_update import kalman_update
 from .whitened import Update
 
 _LARGEST_COMPILED = 150  # entries of the Jacobian; beyond it LAPACK is the faster
@@ -60,9 +61,8 @@ def exact_update(problem: UpdateBatch, start: Tensor) -> Sample:
 def _take_in(update: Update, entries: Components) -> tuple[Tensor, Tensor, Tensor]:
     """Return the mean, the factor and the log evidence, less its constant, given linear entries."""
     target, jacobian = (picked(part, entries, 1) for part in update.linearise(update.origin))
-    unit = identity(update.dimension, target)[None]
-    shift, _, log_volume, distance = kalman_update(jacobian, target, unit, exact=False)
-    return update.state(shift), update.factor @ posterior_root(jacobian), -log_volume - distance / 2
+    shift, root, log_volume, distance = kalman_update(jacobian, target, exact=False)
+    return update.state(shift), update.factor @ root, -log_volume - distance / 2
 
 
 def after_linear_entries(problem: UpdateBatch, bent: Components, h: UserFunction) -> UpdateBatch:

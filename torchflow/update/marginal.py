@@ -13,12 +13,10 @@ from torch import Tensor
 from ..numerics.collectives import total
 from ..numerics.guards import Checks
 from ..numerics.linalg import (
-    BLOCK,
-    log_diagonal,
     nonsingular,
+    side_by_side,
     solve,
     solve_columns,
-    squared_norm,
     times,
     triangle,
 )
@@ -27,6 +25,7 @@ from ..spaces.base import Space
 from ..spaces.tangents import axes_of
 from .batch import UpdateBatch, as_rows
 from .exact import exactly, product
+from .root_update import kalman_update
 from .whitened import Update
 
 Components = tuple[int, ...]
@@ -55,12 +54,6 @@ def placed(values: Tensor, components: Components, into: Tensor, axis: int = -1)
         zip(components, values.unbind(axis), strict=True)
     )
     return torch.stack(torch.broadcast_tensors(*parts.values()), axis)
-
-
-def side_by_side(*matrices: Tensor) -> Tensor:
-    """Join matrices along their columns. Leading axes broadcast."""
-    leading = torch.broadcast_shapes(*(matrix.shape[:-2] for matrix in matrices))
-    return torch.cat([matrix.expand(*leading, -1, -1) for matrix in matrices], -1)
 
 
 def conditioned(factor: Tensor, offset: Tensor) -> tuple[Tensor, Tensor]:
@@ -119,57 +112,6 @@ def with_slack_gradient(
     return factor + safe @ ((inverse @ slack @ inverse.mT).tril() * (1 - unit / 2))
 
 
-def information_update(spread: Tensor, residual: Tensor, root: Tensor) -> tuple[Tensor, ...]:
-    """Return ``kalman_update`` by the information form, which costs little for a wide sensor."""
-    size, columns = root.shape[-1], side_by_side(spread, residual[..., None])
-    factor = triangle(side_by_side(identity(size + 1, root)[:, :size], columns.mT))
-    precision, (pull, misfit) = factor[..., :size, :size], factor[..., size, :].split(size, -1)
-    root = torch.linalg.solve_triangular(precision, root.mT, upper=False).mT
-    return times(root, pull), root, log_diagonal(precision), misfit[..., 0].square()
-
-
-def _by_innovation(
-    spread: Tensor, residual: Tensor, root: Tensor, singular: bool
-) -> tuple[Tensor, ...]:
-    """Return ``kalman_update`` by the innovation form, which holds for an exact sensor too."""
-    width, size = spread.shape[1:]
-    noise = identity(width + size, root)[:, :width]
-    joint = torch.cat([spread, root.expand(len(spread), -1, -1)], 1)
-    factor = triangle(side_by_side(noise, joint), width, singular)
-    scores = solve(factor[:, :width, :width], residual)
-    shift, log_volume = (
-        times(factor[:, width:, :width], scores),
-        log_diagonal(factor[:, :width, :width]),
-    )
-    return shift, factor[:, width:, width:], log_volume, squared_norm(scores)
-
-
-def keeps_lower(width: int, size: int, exact: bool) -> bool:
-    """Return whether ``kalman_update`` takes the innovation form, whose root is a lower one."""
-    return exact or (width <= size and width + size <= BLOCK)
-
-
-def kalman_update(
-    spread: Tensor, residual: Tensor, root: Tensor, exact: bool, singular: bool = False
-) -> tuple[Tensor, ...]:
-    """Update Gaussians of covariance S Sᵀ by residuals r whose noise is standard normal.
-
-    Args:
-        spread: J S, where J is the slope of the observation; shape ``(P, m, k)``.
-        residual: r, shape ``(P, m)``.
-        root: S.
-        exact: Whether the sensor has an entry without noise, so that J is enormous.
-        singular: Whether S may be, as ``triangle`` takes that.
-
-    Returns:
-        The shift of the mean; the new root; and, of r's prediction, the log determinant of a root
-        and r's squared distance.
-    """
-    if keeps_lower(spread.shape[1], spread.shape[2], exact):
-        return _by_innovation(spread, residual, root, singular)
-    return information_update(spread, residual, root)
-
-
 def _collapse(
     update: Update, x: Tensor, linear: Components, seen: bool, exact: bool, singular: bool
 ) -> tuple[Tensor, ...]:
@@ -191,10 +133,10 @@ def _collapse(
         return x, root, there.log_likelihood(there.origin)
     residual, slope = there.linearise(there.origin, whitened=False)
     spread = picked(slope, linear) @ root
-    shift, root, log_volume, distance = kalman_update(spread, residual, root, exact, singular)
+    shift, narrowed, log_volume, distance = kalman_update(spread, residual, exact)
     works = there.residual(there.origin)[1]
     evidence = torch.where(works, fields.log_constant - log_volume - distance / 2, -math.inf)
-    return placed(mean + shift, linear, x), root, evidence
+    return placed(mean + times(root, shift), linear, x), root @ narrowed, evidence
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,19 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from ..numerics.linalg import nonsingular, solve, solve_columns, squared_norm, times, triangle
+from ..numerics.linalg import (
+    nonsingular,
+    side_by_side,
+    solve,
+    solve_columns,
+    squared_norm,
+    times,
+    triangle,
+)
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, finite
 from .batch import UpdateBatch, as_rows
-from .marginal import posterior_root, side_by_side
+from .marginal import posterior_root
 from .whitened import Update
 
 _PROBES = 3  # draws from a Gaussian, at which the model's slope is compared with that at its mean

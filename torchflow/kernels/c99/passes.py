@@ -11,6 +11,7 @@ from ..native.matrices import Name, Writer
 from ..tracing.matrix_routines import ROUTINES
 from ..tracing.program import Node
 from ..tracing.trace import Pass
+from .branches import blocks_of
 
 _LIBM = {"abs": "fabs", "round": "rint"}
 
@@ -58,6 +59,7 @@ class Function(Statements):
     longest_part = 10**9
 
     def __init__(self, work: Pass) -> None:
+        self.work = work
         super().__init__(work)
         kinds = [f"const {TYPES[dtype]} *a{k}" for k, (_, dtype) in enumerate(work.inputs)]
         kinds += [f"{TYPES[output.dtype]} *r{k}" for k, output in enumerate(work.outputs)]
@@ -66,6 +68,24 @@ class Function(Statements):
         self.text = f"({', '.join(kinds) or 'void'}) {{\n  " + "\n  ".join(body) + "\n}\n"
 
     literal = staticmethod(literal)
+
+    def _compute_all(self, values: list[int], stored: list[int]) -> None:
+        nodes, blocks = self.program.nodes, blocks_of(self.work, values)
+        home = {value: k for k, (_, block) in enumerate(blocks) for value in block}
+        leaving = {v for k in home for v in nodes[k].operands if home.get(v, home[k]) != home[k]}
+        for guard, block in blocks:
+            if not guard:
+                super()._compute_all(block, stored)
+                continue
+            outer, lines, self.lines = self.names, self.lines, []
+            self.names = dict(outer)  # what is loaded inside is unknown outside
+            super()._compute_all(block, stored)
+            for value in (value for value in block if value in leaving):
+                outer[value] = name = f"kept{len(outer)}"
+                lines.append(f"{TYPES[nodes[value].result_dtype]} {name} = 0;")
+                self.lines.append(f"{name} = {self.names[value]};")
+            lines.append(f"if ({' && '.join(outer[k] for k in sorted(guard))}) {{")
+            self.names, self.lines = outer, [*lines, *(f"  {line}" for line in self.lines), "}"]
 
     @staticmethod
     def expression(node: Node) -> str:

@@ -120,18 +120,21 @@ class Statements:
     def _part(self, values: list[int]) -> None:
         number, self.lines, self.names = len(self.parts), list[str](), dict[int, str]()
         stored = [value for value in self.targets if self.part_of.get(value, 0) == number]
-        for value in values:
-            self._compute(value, self.program.nodes[value])
-            if self.last_part[value] > number:
-                self._keep(value)
-            if len(stored) > _MOST_HELD_BACK:
-                self._store(value)
+        self._compute_all(values, stored)
         for value in stored:
             self._store(value)
         for value in [value for value in self.kept if self.last_part[value] == number]:
             kind, slot = self.kept.pop(value)
             self.free[kind].append(slot)
         self.parts.append(self.lines)
+
+    def _compute_all(self, values: list[int], stored: list[int]) -> None:
+        for value in values:
+            self._compute(value, self.program.nodes[value])
+            if self.last_part[value] > len(self.parts):
+                self._keep(value)
+            if len(stored) > _MOST_HELD_BACK:
+                self._store(value)
 
     def _keep(self, value: int) -> None:
         kind = TYPES[self.program.nodes[value].result_dtype]

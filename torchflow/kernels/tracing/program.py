@@ -26,6 +26,7 @@ COMPARISONS = frozenset(("lt", "le", "eq", "ne"))
 _FOLDS: dict[str, Any] = {
     name: getattr(operator, name) for name in ("add", "sub", "mul", "neg", "xor", *COMPARISONS)
 } | {"and": operator.and_, "or": operator.or_, "not": operator.invert}
+_LIBRARY_FOLDS = {"abs": np.abs, "div": np.divide, "sqrt": np.sqrt, "log": np.log, "exp": np.exp}
 _COMMUTATIVE = frozenset(("add", "mul", "eq", "ne", "and", "or", "xor"))
 
 
@@ -116,6 +117,9 @@ class Program:
                 return known
         elif op == "where" and operands[1] == operands[2]:
             return operands[1]
+        elif op == "log" and not self.exact and self._is_choice_of_constants(operands[0]):
+            condition, *both = self.nodes[operands[0]].operands
+            return self.apply("where", dtype, condition, *(self.apply(op, dtype, x) for x in both))
         elif op in ("add", "sub") and not self.exact and dtype.is_floating_point:
             a, b = operands
             if a != b and b >= 0 and self.nodes[b].op == "mul":
@@ -146,18 +150,25 @@ class Program:
                 live.update(self.nodes[value].operands)
         return live
 
+    def _is_choice_of_constants(self, value: int) -> bool:
+        node = self.nodes[max(value, 0)]
+        return node.op == "where" and all(x in self.constants for x in node.operands[1:])
+
     def _shortcut(self, op: str, dtype: Any, operands: tuple[int, ...], detail: Any) -> int | None:
         a, b, constants = operands[0], operands[-1], self.constants
         if op == "where":
             if a in constants:
                 return operands[1] if constants[a] else b
             return b if operands[1] == b else None
-        if a in constants and b in constants and (op in _FOLDS or op == "cast"):
+        fold = _FOLDS.get(op)
+        if not self.exact and dtype.is_floating_point and (op, a) != ("div", ZERO):
+            fold = fold or _LIBRARY_FOLDS.get(op)
+        if a in constants and b in constants and (fold or op == "cast"):
             with np.errstate(all="ignore"):
                 numbers = [NUMPY[dtype](constants[value]) for value in operands]
-                if op == "cast":
+                if fold is None:
                     return self.constant(numbers[0], detail)
-                folded = _FOLDS[op](*numbers)
+                folded = fold(*numbers)
                 folded = folded if self.exact or folded else 0  # keep -0 plain too
                 return self.constant(folded, Node(op, dtype).result_dtype)
         zero_is_plain = not (self.exact and dtype.is_floating_point)
