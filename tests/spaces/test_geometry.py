@@ -12,7 +12,6 @@ from torch.func import jacfwd, jacrev
 
 from experiments.common import seeded
 from torchflow import spaces
-from torchflow.spaces.tangents import transport
 
 from ..support import assert_near, tensor
 from .systems import POSE2, POSE3, ROTATION, SPHERE, UnitComplex, points_of
@@ -189,7 +188,8 @@ def test_the_mean_of_rotations_ignores_signs_and_has_the_right_gradient():
 def test_log_volume_is_the_determinant_of_the_transport(space):
     points = points_of(space, 5, seeded(10))
     steps = 0.7 * torch.randn(5, space.dimension, dtype=torch.float64, generator=seeded(11))
-    slopes = transport(space, points, steps, space.retract(points, steps))
+    slopes = space.transport(points, steps, space.retract(points, steps))
+    assert_near(space.recentred(points, steps, torch.eye(space.dimension).to(steps)), slopes, 1e-9)
     assert_near(space.log_volume(points, steps), slopes.slogdet().logabsdet, 1e-12)
 
 

@@ -9,7 +9,6 @@ from ..inspection.degrees import LINEAR, degrees_of
 from ..inspection.packing import Given, Key
 from ..inspection.user_function import UserFunction
 from ..numerics.linalg import (
-    cholesky,
     nonsingular,
     side_by_side,
     solve,
@@ -18,7 +17,7 @@ from ..numerics.linalg import (
     times,
     whitened,
 )
-from ..numerics.tensors import choose, expected, finite, identity
+from ..numerics.tensors import choose, expected, finite
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import residual, shifted
@@ -26,7 +25,7 @@ from ..statespace.bound_state_space import BoundStateSpaceModel
 from ..statespace.laws.base import Prior
 from ..statespace.observations import Frame
 from ..update.root_update import kalman_update
-from ..update.whitened import read
+from ..update.whitened import read, seen_factor
 from .heavy_tails import student_update
 from .linearisation import Target, for_each_gaussian
 from .quadrature import matched
@@ -58,11 +57,9 @@ class Sweep(NamedTuple):
 
 def noise_root(variances: Tensor, y: Tensor) -> Tensor:
     """Return the deviations or the factor, for the entries seen, of variances or a flat matrix."""
-    seen, width = ~y.isnan(), y.shape[-1]
-    if variances.shape[-1] == width:
-        return torch.where(seen, variances, 1).sqrt()
-    both = seen[..., None] & seen[..., None, :]
-    return cholesky(torch.where(both, variances.unflatten(-1, (width, width)), identity(width, y)))
+    if variances.shape[-1] == (width := y.shape[-1]):
+        return torch.where(y.isnan(), 1, variances).sqrt()
+    return seen_factor(variances.unflatten(-1, (width, width)), y)
 
 
 def _sweep(
@@ -89,8 +86,8 @@ def _sweep(
         else target.linearised(centre, spread, False)
     )
     if fit.rest.shape[1]:
-        noise, y = noise_root(fit.rest, y) * noise, y.expand(len(fit.rest), -1)
-    reading, slope = read(y, noise), fit.slope
+        noise, y = noise_root(fit.rest, y), y.expand(len(fit.rest), -1)
+    reading, slope = read(y, noise, masked=fit.rest.shape[1] > 0), fit.slope
     miss = torch.where(reading.observed, target.space.difference(reading.y, fit.value), 0)
     if last:  # from the slope in the last posterior's own noise, to that in u
         safe = nonsingular(last[1])
@@ -244,8 +241,7 @@ class Correction:
             function = bound.in_chart(function) if bound.chart else function
             noise = sensor.law.noise.root(None, frame.inputs, frame.step)
         else:
-            function, noise = self.function, y.new_ones(1, 1)
-            noise = noise.view(1, 1, *[1] * (1 + (function.width > 2 * y.shape[2])))
+            function, noise = self.function, y.new_ones(1, 1, 1)  # the function gives its own
         dof = y.new_zeros(1, 1, 0) if sensor.law.dof is None else sensor.law.dof.view(1, 1, 1)
         seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
         centres = roots.new_zeros(roots.shape[:3]) if bound.chart else means

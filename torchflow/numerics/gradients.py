@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from .internals import derivative_depth, hooks_suspended, is_batched, saving_plainly, transformed
+from .tensors import identity
 
 Linear = tuple[Tensor, Callable[[Tensor], Tensor]]  # a value, and a linear map at that point
 
@@ -110,3 +111,13 @@ class _Refusal(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, _: Tensor) -> Any:
         raise RuntimeError(ctx.message)
+
+
+def jacobians(function: Callable[[Tensor], Tensor], x: Tensor, width: int, *held: Tensor) -> Tensor:
+    """Return the Jacobians ``(..., width, n)`` of a function that treats each vector alike."""
+    x = x.expand(width, *torch.broadcast_shapes(*(t.shape[:-1] for t in (x, *held))), -1)
+    wanted = transformed() or any(tensor.requires_grad for tensor in (x, *held))
+    with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
+        value, pull = pullback(function, x)
+        seeds = identity(width, value).view(width, *[1] * (x.ndim - 2), width)
+        return pull(seeds.expand_as(value)).movedim(0, -2)

@@ -127,20 +127,24 @@ def _gram_schmidt(rows: Tensor, sizes: Tensor, slight: Tensor | None) -> tuple[T
     """
     columns, units, epsilon = [], [], 8 * torch.finfo(rows.dtype).eps
     graded = rows.dtype == torch.float32
-    rounding = epsilon**2 * squared_norm(sizes)
+    rounding, own = epsilon**2 * squared_norm(sizes), identity(rows.shape[-2], rows) > 0
     for j in range(rows.shape[-2]):
         row = rows[..., j, :]
         if graded and j:
-            row = row - torch.where(row.abs() <= epsilon * sizes[..., j, :], row.detach(), 0)
+            row = row - torch.where(row.abs() < epsilon * sizes[..., j, :], row.detach(), 0)
         square = squared_norm(row)[..., None]
         lost = square <= (0 if graded else rounding[..., j, None])
-        unit = row * torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
+        inverse = torch.where(lost, 0, 1 / torch.where(lost, 1, square).sqrt())
         if slight is not None:
-            unit = torch.where(square <= slight[..., j, None], unit.detach(), unit)
-        units.append(unit)
-        columns.append((rows * unit[..., None, :]).sum(-1))
-        taken = columns[-1][..., None] * unit[..., None, :]
-        rows, sizes = rows - taken, sizes + taken.detach().abs() if graded else sizes
+            fixed = square <= slight[..., j, None]
+            row, inverse = (torch.where(fixed, x.detach(), x) for x in (row, inverse))
+        units.append(row * inverse)
+        dots = (rows * row[..., None, :]).sum(-1)  # which need not wait for the square root
+        columns.append((torch.where(own[j], square, dots) if graded else dots) * inverse)
+        shares = (columns[-1] * inverse)[..., None]
+        rows = rows - shares * row[..., None, :]
+        if graded:
+            sizes = sizes + shares.detach().abs() * row.detach().abs()[..., None, :]
     return torch.stack(columns, -1), torch.stack(units, -2)
 
 

@@ -114,7 +114,8 @@ def warn_of(alarm: str, words: tuple[str, str], columns: Columns, first_step: in
 def _scores(distance: Tensor, entries: Tensor) -> Tensor:
     """Return about standard normal scores for chi-square distances (Wilson and Hilferty, 1931)."""
     variance = 2 / (9 * entries)
-    return ((distance / entries) ** (1 / 3) - 1 + variance) / variance.sqrt()
+    cube_root = ((distance / entries).log() / 3).exp()  # far less code than a power, when exported
+    return (cube_root - 1 + variance) / variance.sqrt()
 
 
 def _running_mean(scores: Tensor, start: Tensor, reset: Tensor | None) -> Tensor:

@@ -19,7 +19,6 @@ from ..numerics.linalg import cholesky, log_diagonal, solve_columns, squared_nor
 from ..numerics.randomness import Random
 from ..numerics.tensors import choose, identity
 from ..spaces.flat import EUCLIDEAN
-from ..spaces.tangents import transport
 from ..statespace.covariances import as_matrix
 from ..statespace.laws.distributions import from_noise, gaussian_parts, is_gaussian, noise_shape
 from ..statespace.particle_laws import ParticleLaws, shared
@@ -148,7 +147,7 @@ class SharedFlowProposal(Proposal):
         if not space.flat:  # all particles then work in the tangent at their mean
             trial.origin = origin = space.mean(mean.detach(), weights)[:, None].detach()
             if laws.anchors is not None:
-                turns = transport(space, mean.detach(), root.new_zeros(space.dimension), origin)
+                turns = space.transport(mean.detach(), root.new_zeros(space.dimension), origin)
                 root = turns @ as_matrix(root, 2)
             mean, space = space.difference(mean, origin), EUCLIDEAN
         with torch.no_grad():

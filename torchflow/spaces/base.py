@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import numbering, peak, products, scatter, total
+from ..numerics.gradients import jacobians
 
 
 class Piece(NamedTuple):
@@ -81,6 +82,20 @@ class Space:
     def aligned(self, points: Tensor, reference: Tensor) -> Tensor:
         """Return the points, written in the way that is nearest to a reference point."""
         return self.retract(reference, self.difference(points, reference))
+
+    def transport(self, point: Tensor, tangent: Tensor, origin: Tensor) -> Tensor:
+        """Return the matrices that take small changes of a step to the tangent at ``origin``."""
+
+        def seen_from_origin(step: Tensor) -> Tensor:
+            return self.difference(self.retract(point, step), origin)
+
+        return jacobians(seen_from_origin, tangent, self.dimension, point, origin)
+
+    def recentred(self, point: Tensor, tangent: Tensor, changes: Tensor) -> Tensor:
+        """Return columns of small changes of a step, in the tangent at the point it reaches."""
+        if self.flat:
+            return changes
+        return self.transport(point, tangent, self.reached(point, tangent)) @ changes
 
     def log_volume(self, point: Tensor, tangent: Tensor) -> Tensor:
         """Return the log of the factor by which ``retract`` changes volumes about ``tangent``."""

@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..numerics.linalg import side_by_side
 from .base import Piece, Space
 from .user_space import UserSpace, as_space
 
@@ -64,6 +65,12 @@ class Product(Space):
     def aligned(self, points: Tensor, reference: Tensor) -> Tensor:
         both = torch.broadcast_tensors(points, reference)
         return torch.cat([part.aligned(x, y) for part, x, y in self._each(*both)], -1)
+
+    def recentred(self, point: Tensor, tangent: Tensor, changes: Tensor) -> Tensor:
+        rows = changes.split([part.dimension for part in self.parts], -2)
+        steps = zip(self._steps(point, tangent), rows, strict=True)
+        parts = [part.recentred(x, v, own).mT for (part, x, v), own in steps]
+        return side_by_side(*parts).mT
 
     def log_volume(self, point: Tensor, tangent: Tensor) -> Tensor:
         logs = [part.log_volume(x, v) for part, x, v in self._steps(point, tangent)]

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from ..numerics.collectives import products
+from ..numerics.tensors import identity
 from .base import Space, alike
 from .small_angles import arc, remainders, squared_length
 
@@ -74,6 +75,12 @@ class Rotation(Space):
 
     def aligned(self, points: Tensor, reference: Tensor) -> Tensor:
         return _unit(torch.where((points * reference).sum(-1, keepdim=True) < 0, -points, points))
+
+    def recentred(self, point: Tensor, tangent: Tensor, changes: Tensor) -> Tensor:
+        first, second = (x[..., None] for x in remainders(squared_length(tangent), 2, 3))
+        unit = identity(3, tangent)
+        turn = cross(unit, tangent[..., None, :])  # the matrix of the cross product with the step
+        return (unit - first * turn + second * (turn @ turn)) @ changes  # the right Jacobian
 
     def log_volume(self, point: Tensor, tangent: Tensor) -> Tensor:
         return remainders(squared_length(tangent) / 4, 1)[0][..., 0].square().log()

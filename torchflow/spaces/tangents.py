@@ -1,14 +1,12 @@
 """Between a point's components and its tangent's axes, and from one tangent to another."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import torch
 from torch import Tensor
 
-from ..numerics.gradients import pullback
-from ..numerics.internals import transformed
-from ..numerics.tensors import identity
+from ..numerics.gradients import jacobians
 from .base import Space
 
 _TOLERANCE = 0.01  # of a point's coordinates, which a user may have typed with a few digits
@@ -78,41 +76,21 @@ def is_outside(space: Space, points: Tensor) -> Tensor:
     )
 
 
-def _jacobian(function: Callable[[Tensor], Tensor], x: Tensor, width: int, *held: Tensor) -> Tensor:
-    """Return the Jacobians ``(..., width, n)`` of a function that treats each vector alike."""
-    x = x.expand(width, *torch.broadcast_shapes(*(t.shape[:-1] for t in (x, *held))), -1)
-    wanted = transformed() or any(tensor.requires_grad for tensor in (x, *held))
-    with torch.set_grad_enabled(wanted and torch.is_grad_enabled()):
-        value, pull = pullback(function, x)
-        seeds = identity(width, value).view(width, *[1] * (x.ndim - 2), width)
-        return pull(seeds.expand_as(value)).movedim(0, -2)
-
-
-def transport(space: Space, point: Tensor, tangent: Tensor, origin: Tensor) -> Tensor:
-    """Return the matrices that take small changes of ``tangent`` to the tangent at ``origin``."""
-
-    def seen_from_origin(step: Tensor) -> Tensor:
-        return space.difference(space.retract(point, step), origin)
-
-    return _jacobian(seen_from_origin, tangent, space.dimension, point, origin)
-
-
 def carried_to(space: Space, origin: Tensor, points: Tensor, roots: Tensor) -> Tensor:
     """Return roots of covariances in the tangents at ``points``, in the one at ``origin``."""
     if space.flat:
         return roots
-    return transport(space, points, points.new_zeros(space.dimension), origin) @ roots
+    return space.transport(points, points.new_zeros(space.dimension), origin) @ roots
 
 
 def shifted(space: Space, means: Tensor, steps: Tensor, roots: Tensor) -> tuple[Tensor, Tensor]:
     """Return Gaussians about ``steps`` in the tangents at ``means`` as new means, and roots."""
-    moved = space.reached(means, steps)
-    return moved, roots if space.flat else transport(space, means, steps, moved) @ roots
+    return space.reached(means, steps), space.recentred(means, steps, roots)
 
 
 def deviations(space: Space, points: Tensor, roots: Tensor) -> Tensor:
     """Return each component's standard deviation, for Gaussians in the tangents at ``points``."""
     if not space.flat:
         zero = points.new_zeros(space.dimension)
-        roots = _jacobian(lambda v: space.retract(points, v), zero, space.size, points) @ roots
+        roots = jacobians(lambda v: space.retract(points, v), zero, space.size, points) @ roots
     return roots.norm(dim=-1)

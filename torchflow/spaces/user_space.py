@@ -10,7 +10,6 @@ from torch import Tensor
 from ..numerics.errors import first_line, pass_on_memory_error
 from ..numerics.user_code import users_code
 from .base import Space, alike
-from .tangents import transport
 
 
 def _for_each(function: Callable[[Tensor, Tensor], Tensor], a: Tensor, b: Tensor) -> Tensor:
@@ -48,7 +47,7 @@ class UserSpace(Space):
         return _for_each(self._method("difference"), self._point(a), self._point(b))
 
     def log_volume(self, point: Tensor, tangent: Tensor) -> Tensor:
-        slope = transport(self, point, tangent, self.retract(point, tangent))
+        slope = self.transport(point, tangent, self.retract(point, tangent))
         return torch.linalg.slogdet(slope).logabsdet
 
     def sized_by(self, point: Tensor) -> "UserSpace":

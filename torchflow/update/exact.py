@@ -51,7 +51,7 @@ def _cleared(values: Tensor, sizes: Tensor) -> Tensor:
     There is a size for each entry, or one for each whole row.
     """
     own = values.detach().abs() if sizes.ndim == values.ndim else _lengths(values)
-    lost = own <= torch.finfo(values.dtype).eps ** (2 / 3) * sizes.detach()
+    lost = own < torch.finfo(values.dtype).eps ** (2 / 3) * sizes.detach()
     return values - choose(lost, values.detach(), 0)
 
 

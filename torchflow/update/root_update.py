@@ -45,9 +45,10 @@ def _with_entry(before: Narrowed, slope: Tensor, residual: Tensor) -> Narrowed:
     With f the slope in the root's own noise, the root is multiplied by the lower root of
     I - f fᵀ / (1 + |f|²). That is made of sums of squares, so no sensor is too sharp for it.
     """
-    terms = slope[..., None] * before.root
-    f, rounding = terms.sum(1), 8 * torch.finfo(terms.dtype).eps * terms.detach().abs().sum(1)
-    f = f - torch.where(f.abs() <= rounding, f.detach(), 0)  # as when a sharp reading is repeated
+    f = (slope[..., None] * before.root).sum(1)
+    sizes = (slope.detach().abs()[..., None] * before.root.detach().abs()).sum(1)
+    rounding = 8 * torch.finfo(f.dtype).eps * sizes
+    f = f - torch.where(f.abs() < rounding, f.detach(), 0)  # as when a sharp reading is repeated
     size = f.shape[1]
     tails = (1 + (f * f) @ f.new_ones(size, size + 1).tril()).sqrt()
     inverse = 1 / tails

@@ -33,17 +33,25 @@ class Reading(NamedTuple):
         return whitener[..., None] * columns if whitener.ndim == 2 else whitener @ columns
 
 
-def read(y: Tensor, root: Tensor) -> Reading:
-    """Whiten ``y (..., m)``, given noise roots with as many leading axes."""
+def seen_factor(covariance: Tensor, y: Tensor) -> Tensor:
+    """Return the lower factor of y's noise, in which that of a missing entry is standard normal."""
+    seen = ~y.isnan()
+    both = seen[..., :, None] & seen[..., None, :]
+    return cholesky(torch.where(both, covariance, identity(y.shape[-1], y)))
+
+
+def read(y: Tensor, root: Tensor, masked: bool = False) -> Reading:
+    """Whiten ``y (..., m)``, given noise roots with as many leading axes.
+
+    One that is ``masked`` is a ``seen_factor`` already.
+    """
     observed = ~y.isnan()
     if root.ndim == y.ndim:
         whitener = torch.where(observed, 1 / root, 1)
         log_det = whitener.log().sum(-1)
     else:
-        unit = identity(y.shape[-1], y)
-        both = observed[..., :, None] & observed[..., None, :]
-        root = cholesky(torch.where(both, root @ root.mT, unit))
-        whitener = torch.linalg.solve_triangular(root, unit, upper=False)
+        root = root if masked else seen_factor(root @ root.mT, y)
+        whitener = torch.linalg.solve_triangular(root, identity(y.shape[-1], y), upper=False)
         log_det = -log_diagonal(root)
     count = observed.sum(-1, dtype=y.dtype)
     return Reading(

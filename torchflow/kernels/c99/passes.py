@@ -70,22 +70,23 @@ class Function(Statements):
     literal = staticmethod(literal)
 
     def _compute_all(self, values: list[int], stored: list[int]) -> None:
-        nodes, blocks = self.program.nodes, blocks_of(self.work, values)
-        home = {value: k for k, (_, block) in enumerate(blocks) for value in block}
-        leaving = {v for k in home for v in nodes[k].operands if home.get(v, home[k]) != home[k]}
+        blocks = blocks_of(self.work, values)
+        leaving = {v for _, b in blocks for node in b.values() for v in node.operands if v not in b}
         for guard, block in blocks:
-            if not guard:
-                super()._compute_all(block, stored)
-                continue
-            outer, lines, self.lines = self.names, self.lines, []
-            self.names = dict(outer)  # what is loaded inside is unknown outside
-            super()._compute_all(block, stored)
-            for value in (value for value in block if value in leaving):
-                outer[value] = name = f"kept{len(outer)}"
-                lines.append(f"{TYPES[nodes[value].result_dtype]} {name} = 0;")
-                self.lines.append(f"{name} = {self.names[value]};")
-            lines.append(f"if ({' && '.join(outer[k] for k in sorted(guard))}) {{")
-            self.names, self.lines = outer, [*lines, *(f"  {line}" for line in self.lines), "}"]
+            names, lines = self.names, self.lines
+            if guard:  # what is named inside it is unknown outside
+                self.names, self.lines = dict(names), []
+            for value, node in block.items():
+                self._compute(value, node)
+                if len(stored) > 32:
+                    self._store(value)
+            if guard:
+                for value in filter(leaving.__contains__, block):
+                    names[value] = name = f"kept{len(names)}"
+                    lines.append(f"{TYPES[block[value].result_dtype]} {name} = 0;")
+                    self.lines.append(f"{name} = {self.names[value]};")
+                lines.append(f"if ({' && '.join(names[k] for k in sorted(guard))}) {{")
+                self.names, self.lines = names, [*lines, *(f"  {x}" for x in self.lines), "}"]
 
     @staticmethod
     def expression(node: Node) -> str:

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 
-ZERO, ONE = 0, 1
+from .identities import IDENTITIES, ONE, ZERO
+
 NUMPY: dict[torch.dtype, Any] = {
     torch.float32: np.float32,
     torch.float64: np.float64,
@@ -117,15 +118,9 @@ class Program:
                 return known
         elif op == "where" and operands[1] == operands[2]:
             return operands[1]
-        elif op == "log" and not self.exact and self._is_choice_of_constants(operands[0]):
-            condition, *both = self.nodes[operands[0]].operands
-            return self.apply("where", dtype, condition, *(self.apply(op, dtype, x) for x in both))
-        elif op in ("add", "sub") and not self.exact and dtype.is_floating_point:
-            a, b = operands
-            if a != b and b >= 0 and self.nodes[b].op == "mul":
-                op, operands = "fma" if op == "add" else "fnma", (*self.nodes[b].operands, a)
-            elif op == "add" and a != b and a >= 0 and self.nodes[a].op == "mul":
-                op, operands = "fma", (*self.nodes[a].operands, b)
+        shorten = IDENTITIES.get(op) if not self.exact and dtype.is_floating_point else None
+        if shorten and (known := shorten(self, dtype, *operands)) is not None:
+            return known
         if op in _COMMUTATIVE and operands[0] > operands[1]:
             operands = operands[::-1]
         return self._intern(Node(op, dtype, operands, detail))
@@ -142,6 +137,11 @@ class Program:
         node, self.limit = self.nodes[value], self.limit + 1
         return self._intern(node._replace(operands=tuple(instead.get(v, v) for v in node.operands)))
 
+    def made_by(self, op: str, value: int) -> tuple[int, ...]:
+        """Return the operands of a value if it is the result of this operation, and else none."""
+        node = self.nodes[max(value, ZERO)]
+        return node.operands if node.op == op else ()
+
     def live(self, roots: Sequence[int]) -> set[int]:
         """Return the values that the roots depend on, and the roots."""
         live = set(roots)
@@ -149,10 +149,6 @@ class Program:
             if value in live:
                 live.update(self.nodes[value].operands)
         return live
-
-    def _is_choice_of_constants(self, value: int) -> bool:
-        node = self.nodes[max(value, 0)]
-        return node.op == "where" and all(x in self.constants for x in node.operands[1:])
 
     def _shortcut(self, op: str, dtype: Any, operands: tuple[int, ...], detail: Any) -> int | None:
         a, b, constants = operands[0], operands[-1], self.constants
