@@ -145,7 +145,7 @@ class GaussianStep(FilterStep):
     ) -> Outcome:
         """Return what to carry and to report of updated Gaussians, given their new weights."""
         bound = self.bound
-        if self.over_batch:  # one Gaussian has all the weight
+        if self.over_batch and self.count == 1:  # one Gaussian has all the weight
             gain, weights = log_weights[:, 0], torch.ones_like(log_weights)
             log_weights = torch.zeros_like(log_weights)
         else:
