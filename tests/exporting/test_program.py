@@ -3,13 +3,14 @@
 import json
 import subprocess
 import sys
+import zipfile
 
 import pytest
 import torch
 
 import torchflow
 from experiments.common import seeded
-from torchflow import BootstrapProposal, GaussianFilter, ParticleFilter
+from torchflow import BootstrapProposal, FlowProposal, GaussianFilter, ParticleFilter
 
 from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
 from .cases import CASES, counts, ranges
@@ -17,7 +18,7 @@ from .cases import CASES, counts, ranges
 ALONE = """
 import sys, torch
 step = torch.export.load("filter.pt2")
-arguments = [x.repeat(3, *[1] * (x.ndim - 1))[:5] for x in step.example_inputs[0]]
+arguments = [torch.randn(5, x.shape[1]) for x in step.example_inputs[0][:4]] + [torch.ones(5) > 0]
 built = torch._inductor.aoti_load_package(torch._inductor.aoti_compile_and_package(step))
 torch.testing.assert_close(built(*arguments), step.module()(*arguments), atol=1e-4, rtol=1e-4)
 assert "torchflow" not in sys.modules
@@ -66,13 +67,28 @@ def test_a_world_model_loads_without_torchflow_and_builds_ahead_of_time(tmp_path
     subprocess.run([sys.executable, "-c", ALONE], cwd=tmp_path, check=True)
 
 
+def test_the_plain_call_s_flow_is_a_loop_and_the_file_holds_no_reading(tmp_path):
+    model = walk(observation=lambda x: x + x**3, observation_cov=1e-4)
+    y = model.simulate(4, 3, generator=seeded(0))[1]
+    torchflow.export(ParticleFilter(model), path := tmp_path / "filter.pt2", y)
+    found = filtered(path, y, (torch.arange(4) == 0)[:, None].expand(4, 3))
+    assert_near(found["mean"] + found["mean"] ** 3, y, 0.005)
+    in_python = ParticleFilter(model, num_particles=20_000)(y, generator=seeded(1))
+    assert_near(found["log_likelihood"], in_python.log_likelihoods, 0.3)
+    with zipfile.ZipFile(path) as archive:
+        stored = b"".join(map(archive.read, archive.namelist()))
+    assert b"while_loop" in stored and y[0, 0].numpy().tobytes() not in stored
+    assert torchflow.__path__[0].encode() not in stored
+
+
 @pytest.mark.parametrize(
-    ("model", "words"), [(ranges, r"FlowProposal\(8\)"), (counts, "torch alone")]
+    ("model", "proposal", "words"),
+    [(ranges, FlowProposal(weights="paper"), "fixed number"), (counts, None, "torch alone")],
 )
-def test_what_no_program_can_hold_is_refused(model, words, tmp_path):
+def test_what_no_program_can_hold_is_refused(model, proposal, words, tmp_path):
     y = model().simulate(3, generator=seeded(0))[1]
     with pytest.raises(ValueError, match=words):
-        torchflow.export(ParticleFilter(model(), num_particles=8), tmp_path / "filter.pt2", y)
+        torchflow.export(ParticleFilter(model(), proposal, 8), tmp_path / "filter.pt2", y)
     assert not [*tmp_path.iterdir()]
 
 

@@ -20,6 +20,25 @@ _RESHAPES = (
 )  # which a compiler's strides may not allow
 
 
+_marks = torch.library.Library("torchflow", "FRAGMENT")  # which never reach a program
+for _name in "loop_start", "loop_end":
+    _marks.define(f"{_name}(Tensor[] rows) -> Tensor[]")
+    _marks.impl(_name, lambda rows: [row.clone() for row in rows], "CompositeExplicitAutograd")
+_START, _END = torch.ops.torchflow.loop_start.default, torch.ops.torchflow.loop_end.default
+
+
+def loop(times: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> list[Tensor]:
+    """Do some work on rows once, between marks by which ``AnyBatch`` does it so many times."""
+    left, *rows = _START([times, *rows])
+    return _END([left - 1, *work(*rows)])[1:]
+
+
+class _Call(NamedTuple):
+    node: fx.Node
+    target: Any
+    arguments: Any  # the positional ones, and those with names
+
+
 class _Line(NamedTuple):
     slope: int
     offset: int
@@ -55,7 +74,7 @@ class AnyBatch(nn.Module):
         first, second = (make_fx(function)(*example) for example in examples)
         for traced in first, second:
             traced.graph.eliminate_dead_code()
-        sizes, self.calls = [len(example[0]) for example in examples], list[Any]()
+        sizes, self.calls = [len(example[0]) for example in examples], list[_Call]()
         if [n.target for n in first.graph.nodes] != [n.target for n in second.graph.nodes]:
             raise Unsupported("its operations depend on the size of the batch")
         names: dict[str, str] = {}  # torch's own for constants would clash with an export's
@@ -65,25 +84,66 @@ class AnyBatch(nn.Module):
                 target = names.setdefault(a.target, f"held{len(names)}")
                 held = getattr(first, a.target).detach()
                 self.register_buffer(target, held.clone(memory_format=torch.contiguous_format))
-            elif getattr(target, "namespace", "aten") not in ("aten", "prims"):
+            elif getattr(target, "namespace", "aten") not in ("aten", "prims") and target not in (
+                _START,
+                _END,
+            ):
                 raise Unsupported(f"it uses {target}, which torch alone does not have")
-            self.calls.append((a, target, _merged((a.args, a.kwargs), (b.args, b.kwargs), sizes)))
+            self.calls.append(
+                _Call(a, target, _merged((a.args, a.kwargs), (b.args, b.kwargs), sizes))
+            )
 
     def forward(self, *arguments: Tensor) -> Any:
-        values, given, batch = dict[fx.Node, Any](), iter(arguments), arguments[0].shape[0]
+        given = iter(arguments)
+        values = {
+            node: next(given) if node.op == "placeholder" else getattr(self, target)
+            for node, target, _ in self.calls
+            if node.op in ("placeholder", "get_attr")
+        }
+        _run([call for call in self.calls if call.node.op == "call_function"], values, arguments[0])
+        return _filled(self.calls[-1].arguments[0][0], values, arguments[0])
 
-        def filled(value: Any) -> Any:
-            if isinstance(value, _Line):
-                return value.slope * batch + value.offset
-            if isinstance(value, dict):
-                return {key: filled(item) for key, item in value.items()}
-            if isinstance(value, list):
-                return [filled(item) for item in value]
-            return values[value] if isinstance(value, fx.Node) else value
 
-        for node, target, (args, kwargs) in self.calls[:-1]:
-            if node.op == "call_function":
-                values[node] = target(*filled(args), **filled(kwargs))
-            else:
-                values[node] = next(given) if node.op == "placeholder" else getattr(self, target)
-        return filled(self.calls[-1][2][0][0])
+def _filled(argument: Any, values: dict[fx.Node, Any], like: Tensor) -> Any:
+    """Return an argument for the batch that ``like`` has, given the values of the nodes so far."""
+    if isinstance(argument, _Line):
+        return argument.slope * like.shape[0] + argument.offset
+    if isinstance(argument, dict):
+        return {key: _filled(item, values, like) for key, item in argument.items()}
+    if isinstance(argument, list):
+        return [_filled(item, values, like) for item in argument]
+    if isinstance(argument, fx.Node) and argument not in values:
+        raise Unsupported("a value from inside a flow's steps is used after them")
+    return values[argument] if isinstance(argument, fx.Node) else argument
+
+
+def _run(calls: list[_Call], values: dict[fx.Node, Any], like: Tensor) -> None:
+    """Add the values of some calls to those of the nodes before them."""
+    waiting = iter(calls)
+    for call in waiting:
+        args, kwargs = _filled(call.arguments, values, like)
+        if call.target is not _START:
+            values[call.node] = call.target(*args, **kwargs)
+            continue
+        body = [next(waiting)]
+        while body[-1].target is not _END:
+            body.append(next(waiting))
+        values[body[-1].node] = _looped(call.node, args[0], body, values, like)
+
+
+def _looped(
+    start: fx.Node, rows: list[Tensor], body: list[_Call], values: dict[fx.Node, Any], like: Tensor
+) -> list[Tensor]:
+    """Return the rows after a loop. It must be handed all that it reads, and keep their strides."""
+    read = dict.fromkeys(n for call in body for n in call.node.all_input_nodes if n in values)
+
+    def plain(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+        return tuple(x.clone(memory_format=torch.contiguous_format) for x in tensors)
+
+    def once(*tensors: Tensor) -> tuple[Tensor, ...]:
+        own = {start: tensors[: len(rows)], **dict(zip(read, tensors[len(rows) : -1], strict=True))}
+        _run(body[:-1], own, tensors[-1])
+        return plain(_filled(body[-1].arguments[0][0], own, tensors[-1]))
+
+    held = *plain([values[node] for node in read]), like
+    return torch.ops.higher_order.while_loop(lambda left, *_: left > 0, once, plain(rows), held)

@@ -5,6 +5,7 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +21,7 @@ from ..numerics.errors import first_line, pass_on_memory_error
 from ..numerics.randomness import Random, private_generator
 from ..numerics.tensors import Columns, choose, finite
 from .checking import MOST_STEPS, Dealt, agrees, require_agreement
-from .graphs import AnyBatch
+from .graphs import AnyBatch, loop
 from .project import FORMAT
 from .recording import first_frame, refusal
 
@@ -32,6 +33,7 @@ class _Recorder:
     """Stands in for draws and for checks, as those of the compiled routes do."""
 
     one_particle, keeps_operations, speculative = False, True, False
+    loop = staticmethod(loop)
 
     def __init__(self, dealt: Random | None, like: Tensor) -> None:
         self.dealt, self.like, self.drawn, self.conditions = dealt, like, 0, list[Tensor]()
@@ -53,11 +55,9 @@ class _Step:
     def __init__(self, run: Run) -> None:
         self.step, self.frame, self.observers = run.step, first_frame(run), run.step.observers
         self.inputs = {k: v for k, v in self.frame.inputs.items() if k is not Key.RESET}
-        carried = self.step(
-            None,
-            replace(self.frame, blank=self.frame.y.isnan().all(1)),
-            Random.private(self.frame.y),
-        )[0]
+        blank = torch.full_like(self.frame.y, math.nan)  # the file is to hold none of the readings
+        self.frame = replace(self.frame, y=blank, blank=blank.isnan().all(1))
+        carried = self.step(None, self.frame, Random.private(blank))[0]
         self.example = {name: value for name, value in carried.items() if name not in TOTALS}
         self.state, self.row = self.flat(self.example), self.flat(self.inputs)
         reset = self.state.new_ones(1, dtype=torch.bool)
@@ -90,8 +90,9 @@ class _Step:
         self, state: Tensor, y: Tensor, inputs: Tensor, noise: Tensor, reset: Tensor
     ) -> Any:
         """Return the next state, whether each sequence's step held, and then the ``names``."""
-        with recorded_by(recorder := _Recorder(Dealt(y.dtype, y.device, None, [noise]), y)):
-            made = self.made(state, y, inputs, reset, Random.private(y))
+        dealt = Dealt(y.dtype, y.device, None, [noise])
+        with recorded_by(recorder := _Recorder(dealt, y)):
+            made = self.made(state, y, inputs, reset, dealt)
         batch, held = len(y), ~y.isinf().any(1) & finite(made["log_likelihoods"])
         for condition in recorder.conditions:
             own = condition.ndim and condition.shape[0] % batch == 0
@@ -148,9 +149,7 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
         module = _Program(_traced(step), step.names)
         program = torch.export.export(module, examples, dynamic_shapes=[batch] * 5, strict=False)
     except CannotRecord as error:
-        advice = (
-            "Try a folder, for C; or a flow of a fixed number of steps, such as FlowProposal(8)"
-        )
+        advice = "Try a folder, for C; or give the flow a fixed number of steps"
         raise refusal(f"a program cannot hold {error}. {advice}", True) from error
     except (Unsupported, RuntimeError) as error:
         pass_on_memory_error(error)
@@ -158,9 +157,11 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
     sizes = dict(
         zip(("state", "y", "inputs", "noise"), (x.shape[1] for x in examples), strict=False)
     )
-    for node in program.graph.nodes:  # These would give away the author's paths and source.
+    graphs = [part.graph for part in program.graph_module.modules()]
+    for node in chain(*(graph.nodes for graph in graphs)):  # Give away no paths, and no source.
         for key in ("stack_trace", "nn_module_stack", "from_node", "torch_fn"):
             node.meta.pop(key, None)
+    program.example_inputs = (*map(torch.zeros_like, examples[:-1]), examples[-1]), {}
     with path.open("wb") as file:
         torch.export.save(
             program, file, extra_files={"torchflow.json": json.dumps({"format": FORMAT, **sizes})}

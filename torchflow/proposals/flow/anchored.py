@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from ...kernels.kernel import Rows
-from ...numerics.collectives import in_python
+from ...numerics.collectives import repeated
 from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.linalg import Posterior, squared_norm, times
 from ...numerics.randomness import Random
-from ...numerics.tensors import choose, has_values
+from ...numerics.tensors import choose
 from ...update.batch import Sample, UpdateBatch
 from ...update.whitened import Update
 from ..defensive_mixture import log_chance, log_mixture, prior_share, stay_chance
@@ -199,11 +199,14 @@ def _in_own_steps(
     at_once = problem.fused and not span.trace
     if at_once and (arrived := problem.repeat(counted_step, fixed, carried, 1, 0)):
         return arrived[2:]
-    in_python("adaptive steps on a function that torch evaluates")
-    for k in range(int(count.max()) if has_values(count) else 1):
-        taken = torch.minimum(count - 1, carried[0])  # a row that waits must stay finite
-        after = problem.map(counted_step, *fixed, taken, *carried[1:])[1:]
-        carried = tuple(choose(count > k, *pair) for pair in zip(after, carried, strict=True))
+
+    def advance(*before: Tensor) -> Rows:
+        taken = torch.minimum(count - 1, before[0])  # a row that waits must stay finite
+        after = problem.map(counted_step, *fixed, taken, *before[1:])[1:]
+        after = tuple(choose(count > before[0], *pair) for pair in zip(after, before, strict=True))
         if span.trace:
-            span.record(time_at(carried[0] / count, *fixed[1:4]), *carried[2:4])
-    return carried[2:]
+            span.record(time_at(after[0] / count, *fixed[1:4]), *after[2:4])
+        return after
+
+    what = "adaptive steps on a function that torch evaluates"
+    return repeated(count.max(), advance, carried, what)[2:]
