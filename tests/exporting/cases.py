@@ -26,16 +26,20 @@ def ranges():
     )
 
 
-def neural():
+def network(outputs):
+    return nn.Sequential(
+        nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, outputs)
+    )
+
+
+def neural(sensor=False):
     torch.manual_seed(0)
     return torchflow.StateSpaceModel(
         initial_mean=torch.zeros(3),
         initial_cov=0.1,
-        transition=nn.Sequential(
-            nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, 3)
-        ),
+        transition=network(3),
         transition_cov=torchflow.LearnableCovariance([0.1] * 3),
-        observation=lambda x: x[:2],
+        observation=network(2) if sensor else lambda x: x[:2],
         observation_cov=0.1,
     )
 
@@ -75,9 +79,7 @@ def counts():
 
 def world():
     torch.manual_seed(0)
-    pf = WorldModel(3, 2, 8, 2).filter(16)
-    pf.alarms = False  # with which its code is 15 times as long
-    return simulated(pf, torch.randn(12, 2))
+    return simulated(WorldModel(3, 2, 8, 2).filter(16), torch.randn(12, 2))
 
 
 CASES = {
@@ -95,6 +97,7 @@ CASES = {
     "modes": lambda: simulated(GaussianFilter(modes())),
     "mixture": lambda: simulated(GaussianFilter(ranges(), components=8)),
     "network": lambda: simulated(GaussianFilter(neural(), "extended")),
+    "network sensor": lambda: simulated(ParticleFilter(neural(sensor=True))),
     "plain": lambda: simulated(ParticleFilter(ranges())),
     "paper's flow": lambda: simulated(
         ParticleFilter(ranges(), torchflow.FlowProposal(weights="paper"), 32)

@@ -15,7 +15,7 @@ from torchflow.exporting import checking, project
 from torchflow.kernels.c99 import passes
 
 from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
-from .cases import CASES, ranges
+from .cases import CASES, neural, ranges, simulated
 
 SANITISED = "-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 
@@ -82,7 +82,7 @@ def test_the_flow_agrees_with_quadrature_where_the_sensor_folds():
         walk(observation=lambda x: x**2 + x / 2, observation_cov=0.01),
         torch.linspace(-6, 6, 20_001),
     )
-    found, _ = all_steps(ParticleFilter(model, num_particles=16_000), tensor([[1]]))
+    found, _ = all_steps(ParticleFilter(model, num_particles=20_000), tensor([[1]]))
     density = (-(grid**2) / 2 - (1 - grid**2 - grid / 2) ** 2 / 0.02).exp() / (0.2 * torch.pi)
     assert_near(found("step_log_likelihood"), torch.trapezoid(density, grid).log(), 0.05)
     assert_near(found("mean"), density @ grid / density.sum(), 0.05)
@@ -130,6 +130,23 @@ def test_it_builds_for_a_cortex_with_no_globals_and_weights_as_loops(name, tmp_p
     assert flash < 100_000 and ("product_F32" in (tmp_path / "filter.c").read_text()) == (
         name == "network"
     )
+
+
+def test_a_network_is_written_once_for_all_the_alarms_points(tmp_path):
+    each, y, _ = simulated(ParticleFilter(neural(), num_particles=16))
+    torchflow.export(each, tmp_path / "out", y[:3])
+    source = (tmp_path / "out" / "filter.c").read_text()
+    assert source.count("tanhf(") == 2 * 64  # its 64 units: for particles, and for the points
+
+
+def test_skipping_missing_entries_changes_nothing(tmp_path):
+    model = random_linear(0, 3, 3).model()
+    model.observation_cov = 0.1
+    y = model.simulate(16, generator=seeded(0))[1]
+    folder = built(GaussianFilter(model), tmp_path, y[:2])
+    y[(torch.arange(16)[:, None] >> torch.arange(3)) % 2 == 0] = NAN  # each pattern, twice
+    assert "kept" in (folder / "filter.c").read_text()  # a value that leaves a branch
+    assert_near(means_from(folder, as_text(y)), GaussianFilter(model)(y).mean, 1e-12)
 
 
 def test_a_wrong_export_is_caught_and_leaves_nothing(tmp_path, monkeypatch):

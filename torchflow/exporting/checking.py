@@ -31,6 +31,7 @@ class Dealt(Random):
     """Hands out some ``noise (B, K)`` in turn, each sequence from its own row."""
 
     noise: list[Tensor]
+    in_parts = False
 
     def normal(self, *shape: int, per_sequence: bool = False) -> Tensor:
         size = math.prod(shape) // len(self.noise[0])

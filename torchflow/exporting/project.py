@@ -92,9 +92,7 @@ class Project:
     def _field(self, scan: Scan, key: Any, number: int) -> Field:
         shape, dtype = scan.kinds[key]
         name = _NAMES.get(key) or (key if isinstance(key, str) else f"carried_{number}")
-        return Field(
-            name, dtype, (*[self.count] * (key in scan.varying and not scan.over_batch), *shape)
-        )
+        return Field(name, dtype, (*[self.count] * (key in scan.varying), *shape))
 
     def _body(self, scan: Scan, draws: list[int]) -> str:
         def pointer(name: Any) -> str:

@@ -56,7 +56,7 @@ class Steps(ScheduleRoute):
         for observer in run.observers:
             if isinstance(observer, Alarms):
                 observer.tells_distance = observer.long = True  # however short the example is
-        super().__init__(run.step, run.observers, run.series.y, 1)
+        super().__init__(run.step, run.observers, run.series.y, 0)  # no batch, to be too large
         self.kind = first_frame(run)
         if reason := self.obstacle or self.start_obstacle:
             raise refusal(reason)
@@ -88,9 +88,7 @@ class Steps(ScheduleRoute):
 
         one = {k: v[:, :1] if k in each else v for k, v in small.items()}
         slices = {k: v for f in bound.functions for k, v in f.slices.items()}
-        record = partial(
-            Scan, step, one, rows, self.tables, slices, each, self.step.over_batch, frozen=True
-        )
+        record = partial(Scan, step, one, rows, self.tables, slices, each, frozen=True)
         with suppress(CannotRecord):
             return record(unrolled=True)
         bound.use(

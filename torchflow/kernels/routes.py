@@ -51,13 +51,15 @@ class Fused:
         stages: The kernel; and after it, if it is to be repeated, the stage that does so.
     """
 
-    def __init__(self, kernel: Kernel, rows: Sequence[Tensor]) -> None:
+    def __init__(self, kernel: Kernel, rows: Sequence[Tensor], rolls: bool = False) -> None:
         if kernel.work > 4 * _STAGE:  # tracing would take many seconds to find that out
             raise TooLarge(f"its matrices take {kernel.work} products per particle")
         examples = list(map(example_row, rows))
         stand_ins = StandIns(kernel.user.captured, kernel.user.slices, "cpu")
 
         def work(tracer: Tracer) -> Rows:
+            tracer.program.rolls = rolls
+
             @contextmanager
             def around() -> Iterator[None]:
                 with stand_ins, tracer.exactly():

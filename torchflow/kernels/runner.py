@@ -75,7 +75,7 @@ class Runner:
 
     def __call__(self, kernel: Kernel, *rows: Tensor) -> Rows:
         """Apply ``kernel`` to arguments of P rows, or of one that is shared. Outputs may be too."""
-        if _stays_in_torch():
+        if _stays_in_torch() and not _is_looped(kernel, rows):
             return kernel.eager(*rows)
         with _gradients_if_needed(kernel, rows):
             return self._compiled(kernel, rows) or kernel.eager(*rows)
@@ -134,7 +134,8 @@ class Runner:
             with surrounded(recorder.exactly):  # the step then works out the shared part once
                 return kernel.function(*rows)
         with recorder.paused():
-            route = self.compiled and _traced(kernel, rows, is_small(kernel.user))
+            fuse, wanted = is_small(kernel.user), self.compiled or recorder.frozen
+            route = wanted and _traced(kernel, rows, fuse or recorder.frozen, recorder.frozen)
         if not isinstance(route, Fused):
             raise CannotRecord(f"torch evaluates {kernel.user.name} for {kernel.name}")
         return route(kernel.user, rows, recorder.own(kernel.user.captured), recorder)
@@ -143,6 +144,14 @@ class Runner:
 def _stays_in_torch() -> bool:
     """Return whether a transform, or the recorder of a replay, must see torch's operations."""
     return transformed() or bool(current.recorder and current.recorder.keeps_operations)
+
+
+def _is_looped(kernel: Kernel, rows: Rows) -> bool:
+    """Return whether exported code is to loop over some points, since each would be much code."""
+    if transformed() or not (kernel.once and getattr(current.recorder, "frozen", False)):
+        return False
+    repeats = (len(rows[0]) - 1) * kernel.user.work
+    return repeats > _MOST_INLINED and not current.recorder.vary(rows)
 
 
 def _gradients_if_needed(kernel: Kernel, rows: Rows) -> Any:
@@ -172,14 +181,17 @@ def _key(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Hashable:
     return key
 
 
-def _traced(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Route:
-    """Return a kernel as scalar programs, with the user's function inside them if that can be."""
+def _traced(kernel: Kernel, rows: Sequence[Tensor], fuse: bool, rolls: bool = False) -> Route:
+    """Return a kernel as scalar programs, with the user's function inside them if that can be.
+
+    With ``rolls``, its products with matrices of weights stay loops.
+    """
 
     def trace() -> Route:
         if kernel.carried and not fuse:
             return None
         try:
-            return (Fused if fuse else Split)(kernel, rows)
+            return Fused(kernel, rows, rolls) if fuse else Split(kernel, rows)
         except (Unsupported, RuntimeError) as reason:
             pass_on_memory_error(reason)
             if fuse:
@@ -190,7 +202,7 @@ def _traced(kernel: Kernel, rows: Sequence[Tensor], fuse: bool) -> Route:
             _log.info("Running %s eagerly, on BLAS and LAPACK: %s", kernel.name, reason)
             return None
 
-    return remembered(_key(kernel, rows, fuse), trace)
+    return remembered((_key(kernel, rows, fuse), rolls), trace)
 
 
 def _built(key: Hashable, kernel: Kernel, rows: Sequence[Tensor], backend: Backend) -> Route:

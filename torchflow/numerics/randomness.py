@@ -127,6 +127,11 @@ class Random:
             return own[self.device.index]
         return self.generator or torch.default_generator
 
+    @property
+    def in_parts(self) -> bool:
+        """Whether it may be asked for some rows' draws at a time, and not only for all rows'."""
+        return True
+
     def starting_at(self, state: Tensor) -> "Random":
         """Return a source that repeats what was drawn after ``source.get_state()`` gave this."""
         return replace(self, generator=torch.Generator(self.device).set_state(state))
@@ -200,6 +205,7 @@ class Shared(Random):
     base: Random
     kept: list[tuple[bool, Tensor]] = field(default_factory=list)
     reusing: bool = False
+    in_parts = property(lambda self: self.base.in_parts)
 
     def again(self) -> "Shared":
         """Return the source for the second alternative."""

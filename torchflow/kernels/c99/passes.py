@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from ..cuda.passes import TYPES, Statements, expression
-from ..native.matrices import Name, Writer
-from ..tracing.matrix_routines import ROUTINES
+from ..cuda.passes import MOST_HELD_BACK, TYPES, Statements, expression
+from ..native.matrices import Name, Writer, function_for
 from ..tracing.program import Node
 from ..tracing.trace import Pass
 from .branches import blocks_of
@@ -36,9 +35,11 @@ def _in_libm(name: str, kind: str) -> str:
 class _Writer(Writer):
     """Gathers a matrix routine's statements. C must be told which values are whole numbers."""
 
+    storage = "static"
+
     def __init__(self, kind: str) -> None:
-        super().__init__(kind == "F32")
-        self.kind, self.reals = kind, set[str]()
+        super().__init__(kind)
+        self.reals = set[str]()
 
     def declared(self, name: Name, form: str, operands: Any) -> str:
         real = any(isinstance(x, float) or str(x) in self.reals for x in operands)
@@ -78,7 +79,7 @@ class Function(Statements):
                 self.names, self.lines = dict(names), []
             for value, node in block.items():
                 self._compute(value, node)
-                if len(stored) > 32:
+                if len(stored) > MOST_HELD_BACK:
                     self._store(value)
             if guard:
                 for value in filter(leaving.__contains__, block):
@@ -115,10 +116,8 @@ class Function(Statements):
             statement = f"{''.join(arrays)}product_{kind}({a}, {b}, {n}, {k}, {m}, {{}});"
             self.routines[f"PRODUCT({kind})"] = None
         else:
-            writer, function = _Writer(kind), "_".join(map(str, (routine, *sizes, kind)))
-            ROUTINES[routine](writer, Name(writer, "a"), Name(writer, "out"), *sizes)
-            opening = f"static void {function}({kind} *a, {kind} *out) {{\n  typedef {kind} V;"
-            self.routines["\n  ".join([opening, *writer.lines]) + "\n}"] = None
+            function, text = function_for(routine, sizes, kind, _Writer)
+            self.routines[text] = None
             statement = f"{self._array('a', node.operands, node.dtype)}{function}(a, {{}});"
         self.names[value] = name = f"v{len(self.names)}"
         head, _, tail = statement.rpartition("{}")

@@ -21,7 +21,7 @@ _OPERATORS = {"add": "+", "sub": "-", "mul": "*", "div": "/", "and": "&", "or": 
 _OPERATORS |= {"lt": "<", "le": "<=", "eq": "==", "ne": "!="}
 _FORMS = {"neg": "-{0}", "where": "{0} ? {1} : {2}", "fnma": "vfma(-{0}, {1}, {2})"}
 _WHOLE_FORMS = {"fmod": "{0} % {1}", "not": "~{0}"}
-_MOST_HELD_BACK = 32  # results that a part stores last, so that no load must wait behind a store
+MOST_HELD_BACK = 32  # results that a part stores last, so that no load must wait behind a store
 
 
 def literal(number: float, dtype: torch.dtype) -> str:
@@ -133,7 +133,7 @@ class Statements:
             self._compute(value, self.program.nodes[value])
             if self.last_part[value] > len(self.parts):
                 self._keep(value)
-            if len(stored) > _MOST_HELD_BACK:
+            if len(stored) > MOST_HELD_BACK:
                 self._store(value)
 
     def _keep(self, value: int) -> None:

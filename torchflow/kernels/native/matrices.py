@@ -35,8 +35,10 @@ class Name:
 class Writer:
     """The ``Machine`` that gathers statements."""
 
-    def __init__(self, single: bool) -> None:
-        self.single, self.lines = single, list[str]()
+    storage = "SEPARATE"  # what a function's definition starts with
+
+    def __init__(self, kind: str) -> None:
+        self.kind, self.single, self.lines = kind, kind == "F32", list[str]()
 
     def new(self, form: str, *operands: Any) -> Name:
         texts = [f"splat(V, {x})" if isinstance(x, float) else x for x in operands]
@@ -85,9 +87,11 @@ class Writer:
 
 
 @cache
-def function_for(routine: str, sizes: tuple[int, ...], kind: str) -> tuple[str, str]:
-    """Return the name and the text of a routine for vectors of one ``kind``."""
-    writer, name = Writer(kind == "F32"), "_".join(map(str, (routine, *sizes, kind)))
+def function_for(
+    routine: str, sizes: tuple[int, ...], kind: str, language: type[Writer] = Writer
+) -> tuple[str, str]:
+    """Return the name and the text of a routine for values of one ``kind``."""
+    writer, name = language(kind), "_".join(map(str, (routine, *sizes, kind)))
     ROUTINES[routine](writer, Name(writer, "a"), Name(writer, "out"), *sizes)
-    opening = f"SEPARATE void {name}({kind}* a, {kind}* out) {{ typedef {kind} V;"
+    opening = f"{writer.storage} void {name}({kind}* a, {kind}* out) {{ typedef {kind} V;"
     return name, "\n".join([opening, *writer.lines, "}"])

@@ -84,7 +84,7 @@ class Recorder:
             self.scheduler.program.tables.add(self.given(tensor, ("held", index)))
             if frozen and tensor.numel() <= _MOST_FROZEN and tensor.count_nonzero() < FEWEST_ROLLED:
                 self.tracer.assign(tensor, self.tracer.constants(tensor).ids)
-        self.tracer.program.rolls = frozen
+        self.frozen = self.tracer.program.rolls = frozen
         self.exactly = self.tracer.exactly
         self._count = torch.ones((), dtype=torch.int64, device="cpu")
         self._numbering = torch.zeros(1, dtype=torch.int64, device="cpu")
@@ -131,6 +131,12 @@ class Recorder:
         values = [v for row in rows for v in self.tracer.values(row).ids.ravel().tolist()]
         shared = sum(not self.scheduler.traits([value])[1] for value in values)
         return _MANY_SHARED <= shared < len(values)
+
+    def vary(self, rows: Sequence[Tensor]) -> bool:
+        """Return whether any of some tensors differs between the particles."""
+        return any(
+            self.scheduler.traits(self.tracer.values(x).ids.ravel().tolist())[1] for x in rows
+        )
 
     def count(self, dtype: torch.dtype) -> Tensor:
         """Return the number of particles, as a value that compiled code reads when it runs."""

@@ -115,7 +115,7 @@ def eigh(do: Machine, a: Any, out: Any, n: int) -> None:
 
 
 def _eliminate(do: Machine, a: Any, b: Any, n: int, m: int) -> Any:
-    """Eliminate with partial pivoting, in the m columns of b too. Return the parity."""
+    """Eliminate with partial pivoting, in b's m columns too. Return an array of the parity."""
     parity = do.array(1)
     for j in do.range(0, n):
         for i in do.range(j + 1, n):
@@ -133,12 +133,12 @@ def _eliminate(do: Machine, a: Any, b: Any, n: int, m: int) -> Any:
                 a[i * n + k] = do.call("fma", ratio, a[j * n + k], a[i * n + k])
             for k in do.range(0, m):
                 b[i * m + k] = do.call("fma", ratio, b[j * m + k], b[i * m + k])
-    return parity[0]
+    return parity
 
 
 def slogdet(do: Machine, a: Any, out: Any, n: int) -> None:
     """Find the sign of the determinant, and the log of its magnitude."""
-    out[0], out[1] = _eliminate(do, a, out, n, 0), do.unit(0, 1)
+    out[0], out[1] = _eliminate(do, a, out, n, 0)[0], do.unit(0, 1)
     for i in do.range(0, n):
         pivot = a[i * n + i]
         out[0] = do.where(pivot < 0, -out[0], do.where(pivot > 0, out[0], 0.0))

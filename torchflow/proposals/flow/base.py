@@ -76,7 +76,7 @@ class Flow(Proposal):
             sample = exact_update(problem, start)
             sample.diagnostics["steps"] = torch.ones_like(sample.log_weights)
             return sample
-        if len(start) <= MOST_ROWS or not start.is_cpu:
+        if len(start) <= MOST_ROWS or not (start.is_cpu and random.in_parts):
             return self.flow(problem, start, random)
         split = torch.arange(len(start), device=start.device).split(MOST_ROWS)
         return Sample.joined([self.flow(problem.subset(k), start[k], random) for k in split])

@@ -90,6 +90,11 @@ def _eigh(a: Values) -> tuple[Values, Values]:
     return found[..., :n], found[..., n:]
 
 
+def _inverse(a: Values) -> Values:
+    n = a.shape[-1]
+    return _routine("inverse", (n,), n * n, a).moved(np.reshape, a.shape)
+
+
 def _slogdet(a: Values) -> Sequence[Values | None]:
     found = _routine("slogdet", a.shape[-1:], 2, a)
     return found[..., 0], found[..., 1], None, None
@@ -113,5 +118,6 @@ INEXACT: dict[str, Callable[..., Any]] = {
     "linalg_solve_triangular": _solve_triangular,
     "_linalg_eigh": _eigh,
     "_linalg_slogdet": _slogdet,
-    "linalg_inv_ex": lambda a: (_routine("inverse", a.shape[-1:], a.shape[-1] ** 2, a), None),
+    "linalg_inv_ex": lambda a: (_inverse(a), None),
+    "_linalg_solve_ex": lambda a, b: (_matmul(_inverse(a), b), None, None, None),
 }
