@@ -77,8 +77,10 @@ def test_the_plain_call_s_flow_is_a_loop_and_the_file_holds_no_reading(tmp_path)
     assert_near(found["log_likelihood"], in_python.log_likelihoods, 0.3)
     with zipfile.ZipFile(path) as archive:
         stored = b"".join(map(archive.read, archive.namelist()))
-    assert b"while_loop" in stored and y[0, 0].numpy().tobytes() not in stored
-    assert torchflow.__path__[0].encode() not in stored
+    assert y[0, 0].numpy().tobytes() not in stored and torchflow.__path__[0].encode() not in stored
+    loops = [node for node in torch.export.load(path).graph.nodes if "while_loop" in node.name]
+    others = [x.meta["val"] for node in loops if node.args for x in node.args[3]]
+    assert loops and not any(map(torch.is_tensor, others))  # on which AOTInductor would crash
 
 
 @pytest.mark.parametrize(

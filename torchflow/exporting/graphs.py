@@ -14,17 +14,15 @@ from torch.fx.experimental.proxy_tensor import make_fx
 from ..kernels.tracing.program import Unsupported
 
 _aten = torch.ops.aten
-_RESHAPES = (
-    _aten.view.default,
-    _aten._unsafe_view.default,
-)  # which a compiler's strides may not allow
-
+# Views that a compiler's strides may not allow
+_RESHAPES = _aten.view.default, _aten._unsafe_view.default
 
 _marks = torch.library.Library("torchflow", "FRAGMENT")  # which never reach a program
 for _name in "loop_start", "loop_end":
     _marks.define(f"{_name}(Tensor[] rows) -> Tensor[]")
     _marks.impl(_name, lambda rows: [row.clone() for row in rows], "CompositeExplicitAutograd")
-_START, _END = torch.ops.torchflow.loop_start.default, torch.ops.torchflow.loop_end.default
+_MARKS = torch.ops.torchflow.loop_start.default, torch.ops.torchflow.loop_end.default
+_START, _END = _MARKS
 
 
 def loop(times: Tensor, work: Callable[..., Any], rows: Sequence[Tensor]) -> list[Tensor]:
@@ -84,9 +82,9 @@ class AnyBatch(nn.Module):
                 target = names.setdefault(a.target, f"held{len(names)}")
                 held = getattr(first, a.target).detach()
                 self.register_buffer(target, held.clone(memory_format=torch.contiguous_format))
-            elif getattr(target, "namespace", "aten") not in ("aten", "prims") and target not in (
-                _START,
-                _END,
+            elif (
+                getattr(target, "namespace", "aten") not in ("aten", "prims")
+                and target not in _MARKS
             ):
                 raise Unsupported(f"it uses {target}, which torch alone does not have")
             self.calls.append(
@@ -134,16 +132,21 @@ def _run(calls: list[_Call], values: dict[fx.Node, Any], like: Tensor) -> None:
 def _looped(
     start: fx.Node, rows: list[Tensor], body: list[_Call], values: dict[fx.Node, Any], like: Tensor
 ) -> list[Tensor]:
-    """Return the rows after a loop. It must be handed all that it reads, and keep their strides."""
-    read = dict.fromkeys(n for call in body for n in call.node.all_input_nodes if n in values)
+    """Return the rows after a loop, which must keep their strides.
 
-    def plain(tensors: Sequence[Tensor]) -> tuple[Tensor, ...]:
+    All that it reads is carried along too. AOTInductor frees a loop's other inputs twice if they
+    are views, and then crashes (torch 2.13).
+    """
+    read = dict.fromkeys(n for call in body for n in call.node.all_input_nodes if n in values)
+    count = len(rows)
+
+    def plain(*tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(x.clone(memory_format=torch.contiguous_format) for x in tensors)
 
     def once(*tensors: Tensor) -> tuple[Tensor, ...]:
-        own = {start: tensors[: len(rows)], **dict(zip(read, tensors[len(rows) : -1], strict=True))}
+        own = {start: tensors[:count], **dict(zip(read, tensors[count:-1], strict=True))}
         _run(body[:-1], own, tensors[-1])
-        return plain(_filled(body[-1].arguments[0][0], own, tensors[-1]))
+        return plain(*_filled(body[-1].arguments[0][0], own, tensors[-1]), *tensors[count:])
 
-    held = *plain([values[node] for node in read]), like
-    return torch.ops.higher_order.while_loop(lambda left, *_: left > 0, once, plain(rows), held)
+    carried = plain(*rows, *[values[node] for node in read], like.new_zeros(like.shape[0]))
+    return torch.ops.higher_order.while_loop(lambda left, *_: left > 0, once, carried, ())[:count]
