@@ -26,6 +26,21 @@ def ranges():
     )
 
 
+def vague():
+    """Return a filter, y and the true places. The first and the last update need restarts."""
+    beacons = tensor([[0, 10], [10, 0], [-3, -4]])
+    model = torchflow.StateSpaceModel(
+        initial_mean=tensor([0, 0]),
+        initial_cov=100.0,
+        transition=lambda x: x,
+        transition_cov=10.0,
+        observation=lambda x: (x - beacons).norm(dim=1),
+        observation_cov=0.01,
+    )
+    places = tensor([[10, 25], [10, 25], *[[NAN, NAN]] * 9, [2, -8]])
+    return GaussianFilter(model), torch.vmap(model.observation)(places), places
+
+
 def network(outputs):
     return nn.Sequential(
         nn.Linear(3, 32), nn.Tanh(), nn.Linear(32, 32), nn.Tanh(), nn.Linear(32, outputs)

@@ -15,7 +15,7 @@ from torchflow.exporting import checking, project
 from torchflow.kernels.c99 import passes
 
 from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
-from .cases import CASES, neural, ranges, simulated
+from .cases import CASES, neural, ranges, simulated, vague
 
 SANITISED = "-O0", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"
 
@@ -137,6 +137,13 @@ def test_a_network_is_written_once_for_all_the_alarms_points(tmp_path):
     torchflow.export(each, tmp_path / "out", y[:3])
     source = (tmp_path / "out" / "filter.c").read_text()
     assert source.count("tanhf(") == 2 * 64  # its 64 units: for particles, and for the points
+
+
+def test_it_restarts_its_update_even_if_the_example_never_did(tmp_path):
+    each, y, places = vague()
+    found = means_from(built(each, tmp_path, y[2:4]), as_text(y))
+    assert_near(found[[0, -1]], places[[0, -1]], 0.02)
+    assert_near(found, each(y).mean, 1e-9)
 
 
 def test_skipping_missing_entries_changes_nothing(tmp_path):

@@ -13,7 +13,7 @@ from experiments.common import seeded
 from torchflow import BootstrapProposal, FlowProposal, GaussianFilter, ParticleFilter
 
 from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
-from .cases import CASES, counts, ranges
+from .cases import CASES, counts, ranges, vague
 
 ALONE = """
 import sys, torch
@@ -67,6 +67,15 @@ def test_a_world_model_loads_without_torchflow_and_builds_ahead_of_time(tmp_path
     subprocess.run([sys.executable, "-c", ALONE], cwd=tmp_path, check=True)
 
 
+def test_it_restarts_the_update_of_each_sequence_that_needs_it(tmp_path):
+    each, y, places = vague()
+    torchflow.export(each, path := tmp_path / "filter.pt2", y[2:4])
+    y = torch.stack([y, y[:1].expand_as(y)], 1)
+    found = filtered(path, y, (torch.arange(len(y)) == 0)[:, None].expand(-1, 2))
+    assert_near(found["mean"][[0, -1], 0], places[[0, -1]], 0.02)
+    assert_near(found["mean"], each(y).mean, 1e-9)
+
+
 def test_the_plain_call_s_flow_is_a_loop_and_the_file_holds_no_reading(tmp_path):
     model = walk(observation=lambda x: x + x**3, observation_cov=1e-4)
     y = model.simulate(4, 3, generator=seeded(0))[1]
@@ -78,9 +87,8 @@ def test_the_plain_call_s_flow_is_a_loop_and_the_file_holds_no_reading(tmp_path)
     with zipfile.ZipFile(path) as archive:
         stored = b"".join(map(archive.read, archive.namelist()))
     assert y[0, 0].numpy().tobytes() not in stored and torchflow.__path__[0].encode() not in stored
-    loops = [node for node in torch.export.load(path).graph.nodes if "while_loop" in node.name]
-    others = [x.meta["val"] for node in loops if node.args for x in node.args[3]]
-    assert loops and not any(map(torch.is_tensor, others))  # on which AOTInductor would crash
+    top = {str(node.target) for node in torch.export.load(path).graph.nodes}
+    assert b"while_loop" in stored and "while_loop" not in top  # AOTInductor needs it in a branch
 
 
 @pytest.mark.parametrize(

@@ -59,12 +59,7 @@ def require_agreement(verdicts: list[bool], drawn: bool, program: bool = False) 
     """Refuse an export that differs at any step or, if it draws particles, at more than a few."""
     if verdicts.count(False) > int(_UNLUCKY * len(verdicts)) * drawn:
         reason = f"at step {verdicts.index(False)} of the example it differs from the filter itself"
-        cause = (
-            ""
-            if drawn
-            else ". An export cannot restart its update, so a vague start may be the cause"
-        )
-        raise refusal(reason + cause, program)
+        raise refusal(reason, program)
 
 
 def _structure(fields: Iterable[Field], *first: Any) -> np.dtype:

@@ -132,13 +132,13 @@ def _run(calls: list[_Call], values: dict[fx.Node, Any], like: Tensor) -> None:
 def _looped(
     start: fx.Node, rows: list[Tensor], body: list[_Call], values: dict[fx.Node, Any], like: Tensor
 ) -> list[Tensor]:
-    """Return the rows after a loop, which must keep their strides.
+    """Return the rows after a loop. It must be handed all that it reads, and keep their strides.
 
-    All that it reads is carried along too. AOTInductor frees a loop's other inputs twice if they
-    are views, and then crashes (torch 2.13).
+    It stands in a branch, for AOTInductor's sake (torch 2.13). That writes over the results of a
+    loop that never ran, and crashes on one that reads a view.
     """
     read = dict.fromkeys(n for call in body for n in call.node.all_input_nodes if n in values)
-    count = len(rows)
+    count, control = len(rows), torch.ops.higher_order
 
     def plain(*tensors: Tensor) -> tuple[Tensor, ...]:
         return tuple(x.clone(memory_format=torch.contiguous_format) for x in tensors)
@@ -146,7 +146,10 @@ def _looped(
     def once(*tensors: Tensor) -> tuple[Tensor, ...]:
         own = {start: tensors[:count], **dict(zip(read, tensors[count:-1], strict=True))}
         _run(body[:-1], own, tensors[-1])
-        return plain(*_filled(body[-1].arguments[0][0], own, tensors[-1]), *tensors[count:])
+        return plain(*_filled(body[-1].arguments[0][0], own, tensors[-1]))
 
-    carried = plain(*rows, *[values[node] for node in read], like.new_zeros(like.shape[0]))
-    return torch.ops.higher_order.while_loop(lambda left, *_: left > 0, once, carried, ())[:count]
+    def run(*tensors: Tensor) -> tuple[Tensor, ...]:
+        return control.while_loop(lambda left, *_: left > 0, once, tensors[:count], tensors[count:])
+
+    given = *plain(*rows, *[values[node] for node in read]), like
+    return control.cond(rows[0] > 0, run, lambda *tensors: plain(*tensors[:count]), given)

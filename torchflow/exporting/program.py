@@ -23,7 +23,7 @@ from ..numerics.tensors import Columns, choose, finite
 from .checking import MOST_STEPS, Dealt, agrees, require_agreement
 from .graphs import AnyBatch, loop
 from .project import FORMAT
-from .recording import first_frame, refusal
+from .recording import first_frame, refusal, with_restarts
 
 _OUTPUTS = "mean", "covariance", "mode_probabilities", "ess", "log_likelihoods"
 _SIZES = (17, 19), (23, 29)  # of batches to trace, and others in case a model has such a size
@@ -144,10 +144,17 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
     if hidden := run.step.bound.with_unseen_effects():
         raise refusal(f"{hidden.name} does more than torch's operations show", True)
     try:
+        with_restarts(run)
         step = _Step(run)
         batch, examples = {0: torch.export.Dim("batch", min=1)}, step.examples(2)
         module = _Program(_traced(step), step.names)
-        program = torch.export.export(module, examples, dynamic_shapes=[batch] * 5, strict=False)
+        program = torch.export.export(
+            module,
+            examples,
+            dynamic_shapes=[batch] * 5,
+            strict=False,
+            prefer_deferred_runtime_asserts_over_guards=True,  # torch cannot prove min(2, 2 B) = 2
+        )
     except CannotRecord as error:
         advice = "Try a folder, for C; or give the flow a fixed number of steps"
         raise refusal(f"a program cannot hold {error}. {advice}", True) from error

@@ -22,6 +22,10 @@ from .recording import REPORTED, Steps
 FORMAT = 1
 FILES = "filter.h", "filter.c", "example.c", "Makefile"
 
+_AGAIN = """
+  if (!fault) return 0;
+  fault = 0; /* The update may have found the wrong peak. Take it again, from many places. */
+  """
 _PUBLIC = {
     torch.float32: "float",
     torch.float64: "double",
@@ -83,7 +87,10 @@ class Project:
         self.spare += [
             Field(f"of{k}", dtype_of(k), (n,)) for k, n in sorted(self.source.pools.items())
         ]
-        values = self._values(run.step.count) | {"first": bodies[0], "later": bodies[1]}
+        values = self._values(run.step.count) | {
+            "first": bodies[0],
+            "later": _AGAIN.join(bodies[1:]),
+        }
         folder = Path(__file__).with_name("template")
         self.files = {
             name: Template((folder / name).read_text()).safe_substitute(values) for name in FILES

@@ -36,10 +36,12 @@ def refusal(reason: Any, program: bool = False) -> ValueError:
     return ValueError(f"This filter cannot be exported: {reason}.{other}")
 
 
-def without_restarts(run: Run) -> None:
-    """Have a Gaussian filter raise ``unreliable`` where Python would restart its update."""
-    for _, correction in run.step.parts if isinstance(run.step, GaussianStep) else ():
-        correction.alone = False
+def with_restarts(run: Run) -> bool:
+    """Have a Gaussian filter's step include its restarts. Return whether it has any."""
+    parts = [part for _, part in run.step.parts] if isinstance(run.step, GaussianStep) else []
+    for correction in parts:
+        correction.always = True
+    return any(correction.restarts for correction in parts)
 
 
 def first_frame(run: Run) -> Frame:
@@ -57,7 +59,7 @@ class Steps(ScheduleRoute):
             if isinstance(observer, Alarms):
                 observer.tells_distance = observer.long = True  # however short the example is
         super().__init__(run.step, run.observers, run.series.y, 0)  # no batch, to be too large
-        self.kind = first_frame(run)
+        self.run, self.kind = run, first_frame(run)
         if reason := self.obstacle or self.start_obstacle:
             raise refusal(reason)
 
@@ -65,14 +67,17 @@ class Steps(ScheduleRoute):
         """Return all that Python makes of a step, given its y and its inputs."""
         return self._one_step(self.kind, self.step.count, carried, given, random)
 
-    def recorded(self) -> tuple[Scan, Scan]:
-        """Return the first step and a later one."""
+    def recorded(self) -> list[Scan]:
+        """Return the first step, a later one, and any other to try if that one's checks fail."""
         try:
-            return self._recorded({}), self._recorded(self._after_start(self.kind))
+            later = self._recorded(carried := self._after_start(self.kind), True)
+            if with_restarts(self.run):
+                return [self._recorded({}, False), later, self._recorded(carried, False)]
+            return [self._recorded({}, True), later]
         except (CannotRecord, Unsupported, Fault) as reason:
             raise refusal(reason.__cause__ or reason) from reason
 
-    def _recorded(self, carried: Columns) -> Scan:
+    def _recorded(self, carried: Columns, unrolled: bool) -> Scan:
         (small, rows), bound = self._examples(carried, self.kind), self.step.bound
         self._in_python(self.kind, small, rows, self._checked_count, False)  # it derives functions
         self.tables = self.held(True)
@@ -89,11 +94,10 @@ class Steps(ScheduleRoute):
         one = {k: v[:, :1] if k in each else v for k, v in small.items()}
         slices = {k: v for f in bound.functions for k, v in f.slices.items()}
         record = partial(Scan, step, one, rows, self.tables, slices, each, frozen=True)
-        with suppress(CannotRecord):
-            return record(unrolled=True)
-        bound.use(
-            self.runner.switched(True)
-        )  # a loop that each particle leaves by itself is a kernel
+        if unrolled:
+            with suppress(CannotRecord):
+                return record(unrolled=True)
+            bound.use(self.runner.switched(True))  # a loop that each particle leaves is a kernel
         return record()
 
     def _failure(self) -> str | None:

@@ -20,7 +20,6 @@ from ..statespace.episodes import Episodes
 from .checking import check
 from .program import write_program
 from .project import FILES, Project
-from .recording import without_restarts
 
 _GENERATED = FILES[:2]  # the others are the user's to change, and are written only once
 
@@ -49,7 +48,6 @@ def export(filter: Filter, path: str | os.PathLike[str], y: Any, inputs: Any = N
     with full_precision(filter.model.like.device), warnings.catch_warnings():
         warnings.simplefilter("ignore", AccuracyWarning)
         run, reference = (_bound(filter, y, inputs, target.suffix == ".pt2") for _ in range(2))
-        without_restarts(run)
         if target.suffix == ".pt2":
             with _beside(target) as scratch:
                 write_program(run, reference, made := Path(scratch, target.name))

@@ -17,7 +17,7 @@ from ..numerics.linalg import (
     times,
     whitened,
 )
-from ..numerics.tensors import choose, expected, finite
+from ..numerics.tensors import expected, finite
 from ..spaces.base import Space
 from ..spaces.flat import EUCLIDEAN
 from ..spaces.tangents import residual, shifted
@@ -29,7 +29,7 @@ from ..update.whitened import read, seen_factor
 from .heavy_tails import student_update
 from .linearisation import Target, for_each_gaussian
 from .quadrature import matched
-from .restarts import restarted
+from .restarts import Restarts
 
 _NOISY, _CURVED = 3.0, 0.01  # a line's squared error that is harmless: in noises, and of its rise
 _SHARP, _FOLDED = 100.0, 0.15  # the same across a prior, beyond which there may be several peaks
@@ -178,11 +178,17 @@ class Correction:
         bound: The model.
         sweeps: How often h is fitted by sigma points; 0 takes its Jacobian at the prior's mean.
         alone: Whether a sequence has one Gaussian to update, and not a mixture's.
+
+    Attributes:
+        restarts: Whether an update is ever started again from other places.
+        always: Whether to do that work without asking if it is needed, as an export must.
     """
+
+    always = False
 
     def __init__(self, bound: BoundStateSpaceModel, sweeps: int, alone: bool) -> None:
         bound.sensor = bound.sensor.as_density()
-        self.bound, self.axes, self.alone = bound, _bent_axes(bound), alone
+        self.bound, self.axes = bound, _bent_axes(bound)
         self.function = None if self.axes else _observed_moments(bound)
         straight = (
             bound.in_chart(bound.sensor.function).linear if bound.chart else bound.sensor.straight
@@ -191,6 +197,7 @@ class Correction:
             parts = push.call, push.parts, push.noise, push.given
             self.reached = bound.cache.derived("state_space", "reached", *parts)
         self.sweeps = 0 if self.function is None and straight else sweeps
+        self.restarts = alone and self.sweeps > 1 and not self.axes
 
     def __call__(self, means: Tensor, roots: Tensor, frame: Frame, starting: bool) -> list[Tensor]:
         """Return the new means ``(B, N, d)`` and roots, and the next four fields of ``Updated``."""
@@ -246,6 +253,7 @@ class Correction:
         seen = ~y.isnan() if frame.gaps else torch.ones_like(y[:1], dtype=torch.bool)
         centres = roots.new_zeros(roots.shape[:3]) if bound.chart else means
         given = given | {Key.ANCHOR: means} if bound.chart else given
+        target = function, given, seen, space
         options: dict[str, Any] = {
             "by_points": self.sweeps > 0,
             "exact": sensor.exact,
@@ -253,8 +261,11 @@ class Correction:
         }
 
         def sweep(*last: Tensor) -> list[Tensor]:
-            target, data = (function, given, seen, space), (centres, roots, y, noise, dof, *last)
+            data = centres, roots, y, noise, dof, *last
             return for_each_gaussian(bound.runner, _sweep, target, *data, **options)
+
+        def each(work: Any, *data: Tensor) -> list[Tensor]:  # too rare to be worth compiling
+            return for_each_gaussian(bound.runner.switched(False), work, target, *data)
 
         def log_likelihood(u: Tensor) -> Tensor:
             return bound.log_likelihood(bound.space.reached(means, u @ roots[:, 0].mT), frame)
@@ -277,7 +288,6 @@ class Correction:
         doubt = vague & ((last.distance > far) | (last.step > _MOVING))
         doubt = doubt | (sure & (first.strain > 1)) if starting else doubt
         found = [*last[:5], torch.maximum(last.strain, first.folding)]
-        if self.alone and not expected(~doubt):
-            others = restarted(sweep, log_likelihood, beside, last.shift)
-            found = [choose(doubt, other, own) for other, own in zip(others, found, strict=False)]
+        if self.restarts and (self.always or not expected(~doubt)):
+            found = Restarts(sweep, log_likelihood, beside, each)(doubt, found)
         return [*found[:5], torch.where(vague, found[3].detach() / far, 0).maximum(found[5])]

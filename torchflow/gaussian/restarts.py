@@ -4,12 +4,14 @@ One run of relinearising ends at whichever peak of the posterior is nearest, and
 """
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import cache
 
 import torch
 from torch import Tensor
 
-from ..numerics.collectives import take
+from ..kernels.kernel import Rows
+from ..numerics.collectives import if_needed, numbering
 from ..numerics.linalg import (
     log_diagonal,
     nonsingular,
@@ -19,8 +21,10 @@ from ..numerics.linalg import (
     triangle,
 )
 from ..numerics.tensors import choose, finite, identity
+from ..update.density import IMPOSSIBLE
+from .linearisation import Target
 
-_STARTS, _SWEEPS = 32, 8
+_STARTS, _SWEEPS = 32, 8  # the starts are merged in pairs, so they are a power of two
 _REACH = 1.3  # of the starts, over the prior's spread
 _WIDTH = 0.1  # of the Gaussians over which the first lines are fitted, in the prior's deviations
 _LENIENCE = 3.0  # nats by which a line may promise more evidence than the sensor itself bears out
@@ -34,37 +38,74 @@ def _places(size: int) -> list[list[float]]:
     return torch.cat([points, -points]).tolist()
 
 
-def restarted(
-    sweep: Callable[..., list[Tensor]],
-    log_likelihood: Callable[[Tensor], Tensor],
-    beside: Callable[[Tensor, Tensor], Tensor],
-    like: Tensor,
-) -> list[Tensor]:
-    """Return what one ``sweep`` does, for the mixture of all the peaks that are found.
+def _usable(_: Target, mean: Tensor, root: Tensor, evidence: Tensor, *signs: Tensor) -> Rows:
+    """Return a sweep's results, with the prior in place of any that has failed."""
+    works = finite(evidence)
+    gaussian = choose(works, mean, 0), choose(works, root, identity(mean.shape[1], mean))
+    return *gaussian, evidence, *[choose(works, sign, 0) for sign in signs]
 
-    Args:
-        sweep: Given means ``(B, K, d)`` and roots of the whitened state, it fits the sensor over
-            those. It returns the updated means and roots, log p(y), and other signs ``(B, K)``.
-        log_likelihood: log p(y | x) at whitened states.
-        beside: Turns the angles of whitened states, to lie within half a turn of another's.
-        like: A whitened state ``(B, 1, d)``.
+
+def _score(
+    _: Target, mean: Tensor, root: Tensor, evidence: Tensor, likelihood: Tensor, *others: Tensor
+) -> Rows:
+    """Return a Gaussian's log weight, given the means and the evidence of all the ``others``."""
+    safe = nonsingular(root)
+    height = likelihood - squared_norm(mean) / 2 + log_diagonal(safe)
+    apart = solve_columns(safe, (others[0] - mean[:, None]).mT).square().sum(1)
+    repeats = ((apart / -2).exp() * finite(others[1])).sum(1).clamp_min(1)
+    return ((torch.minimum(evidence, height + _LENIENCE) - repeats.log()).clamp_min(IMPOSSIBLE),)
+
+
+def _merged(_: Target, means: Tensor, roots: Tensor, scores: Tensor, *signs: Tensor) -> Rows:
+    """Return one Gaussian with the moments and the log weight of two, and their mean signs."""
+    halves = (scores.log_softmax(1) / 2).exp()
+    shares, apart = halves.square(), halves[:, :1] * halves[:, 1:] * (means[:, 0] - means[:, 1])
+    root = triangle(side_by_side(*(halves[..., None, None] * roots).unbind(1), apart[..., None]))
+    mean, signs = (shares[..., None] * means).sum(1), tuple((shares * x).sum(1) for x in signs)
+    return mean, root, scores.logsumexp(1), *signs
+
+
+@dataclass(frozen=True)
+class Restarts:
+    """The update of one Gaussian from many places. Its states are whitened by the prior.
+
+    Attributes:
+        sweep: Given means ``(B, K, d)`` and roots, it fits the sensor over those. It returns the
+            updated means and roots, log p(y), and other signs ``(B, K)``.
+        log_likelihood: log p(y | x) at some states.
+        beside: Turns the angles of some states, to lie within half a turn of another's.
+        each: Applies a function to each of the K Gaussians. Exported code does so in a loop.
     """
-    size = like.shape[2]
-    found = [like.new_tensor(_places(size))[None], _WIDTH * identity(size, like)[None, None]]
-    for _ in range(_SWEEPS):
-        found = sweep(*found[:2])
-        works = finite(found[2])
-        found[:2] = choose(works, found[0], 0), choose(works, found[1], identity(size, like))
-    means, roots, evidence, *signs = found
-    safe = nonsingular(roots)
-    heights = log_likelihood(means) - squared_norm(means) / 2 + log_diagonal(safe)
-    apart = solve_columns(safe, (means[:, None] - means[:, :, None]).mT).square().sum(2)
-    repeats = ((apart / -2).exp() * works[:, None]).sum(2).clamp_min(1)
-    scores = torch.minimum(evidence, heights + _LENIENCE) - repeats.log()
-    halves = (scores.clamp_min(-1e30).log_softmax(1) / 2).exp()
-    means = beside(means, take(means, scores.argmax(1, keepdim=True)))
-    mean = (halves[..., None].square() * means).sum(1, keepdim=True)
-    columns = halves[..., None, None] * side_by_side(roots, (means - mean)[..., None])
-    root = triangle(columns.transpose(1, 2).flatten(2))[:, None]
-    signs = [(halves.square() * torch.where(works, sign, 0)).sum(1, keepdim=True) for sign in signs]
-    return [mean, root, scores.logsumexp(1, keepdim=True), *signs]
+
+    sweep: Callable[..., list[Tensor]]
+    log_likelihood: Callable[[Tensor], Tensor]
+    beside: Callable[[Tensor, Tensor], Tensor]
+    each: Callable[..., list[Tensor]]
+
+    def __call__(self, needed: Tensor, own: list[Tensor]) -> list[Tensor]:
+        """Return a sweep's ``own`` results; or where ``needed``, those of the peaks' mixture."""
+        batch, _, size = (like := own[0]).shape
+        starts = [like.new_tensor(_places(size)), _WIDTH * identity(size, like), *own[2:]]
+        ends = [x.expand(batch, _STARTS, *y.shape[2:]) for x, y in zip(starts, own, strict=True)]
+
+        def swept(*before: Tensor) -> list[Tensor]:
+            return self.each(_usable, *self.sweep(*before[:2])[: len(own)])
+
+        def merged(*rows: Tensor) -> list[Tensor]:
+            return [choose(needed, *pair) for pair in zip(self._mixture(*ends), rows, strict=True)]
+
+        ends = if_needed(needed, _SWEEPS, swept, ends)
+        return if_needed(needed, 1, merged, own)
+
+    def _mixture(
+        self, means: Tensor, roots: Tensor, evidence: Tensor, *signs: Tensor
+    ) -> list[Tensor]:
+        likelihoods, others = self.log_likelihood(means), (means[:, None], evidence[:, None])
+        [scores] = self.each(_score, means, roots, evidence, likelihoods, *others)
+        best = numbering(scores) == scores.argmax(1, keepdim=True)
+        means = self.beside(means, choose(best, means, 0).sum(1, keepdim=True))
+        found = [means, roots, scores, *signs]
+        while found[0].shape[1] > 1:
+            found = self.each(_merged, *(x.unflatten(1, (-1, 2)) for x in found))
+        found[2] = torch.where(found[2] > IMPOSSIBLE / 2, found[2], -torch.inf)
+        return found

@@ -137,3 +137,15 @@ def repeated(times: Tensor, work: Callable[..., Any], rows: Sequence[Tensor], wh
     for _ in range(1 if times.is_meta or is_fake(times) else int(times)):
         rows = work(*rows)
     return rows
+
+
+def if_needed(needed: Tensor, times: int, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
+    """Return the ``rows`` after ``work`` has been applied to its own results so many times.
+
+    A recorder with a ``loop`` skips that unless some of them are ``needed``.
+    """
+    if loop := getattr(current.recorder, "loop", None):
+        return loop(times * needed.any(), work, rows)
+    for _ in range(times):
+        rows = work(*rows)
+    return rows
