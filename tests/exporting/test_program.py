@@ -11,6 +11,8 @@ import torch
 import torchflow
 from experiments.common import seeded
 from torchflow import BootstrapProposal, FlowProposal, GaussianFilter, ParticleFilter
+from torchflow.exporting import program, writing
+from torchflow.exporting.recording import with_restarts
 
 from ..support import NAN, STORED, assert_near, random_linear, tensor, walk
 from .cases import CASES, counts, ranges, vague
@@ -67,12 +69,25 @@ def test_a_world_model_loads_without_torchflow_and_builds_ahead_of_time(tmp_path
     subprocess.run([sys.executable, "-c", ALONE], cwd=tmp_path, check=True)
 
 
-def test_it_restarts_the_update_of_each_sequence_that_needs_it(tmp_path):
+def test_it_restarts_the_update_of_each_sequence_that_needs_it():
     each, y, places = vague()
-    torchflow.export(each, path := tmp_path / "filter.pt2", y[2:4])
-    y = torch.stack([y, y[:1].expand_as(y)], 1)
-    found = filtered(path, y, (torch.arange(len(y)) == 0)[:, None].expand(-1, 2))
-    assert_near(found["mean"][[0, -1], 0], places[[0, -1]], 0.02)
+    run = writing._bound(each, y[2:4], None, True)
+    with_restarts(run)
+    step = program._Step(run)
+    graph = program._traced(step)  # which torch would take another minute to export
+    y, means = torch.stack([y, y[:1].expand_as(y)], 1), []
+    state, _, inputs, noise, reset = step.examples(2)
+    for t, row in enumerate(y):
+        state, ok, mean, *_ = graph(state, row, inputs, noise, reset & (t == 0))
+        means.append(torch.where(ok[:, None], mean, NAN))
+    assert_near(torch.stack(means)[[0, -1], 0], places[[0, -1]], 0.02)
+    assert_near(torch.stack(means), each(y).mean, 1e-9)
+
+
+def test_a_size_that_torch_cannot_reason_about_is_no_obstacle(tmp_path):
+    model, y = vague()[0].model, vague()[1][:2, None]
+    torchflow.export(each := GaussianFilter(model, "extended"), path := tmp_path / "filter.pt2", y)
+    found = filtered(path, y, torch.tensor([[True], [False]]))
     assert_near(found["mean"], each(y).mean, 1e-9)
 
 
