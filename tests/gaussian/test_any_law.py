@@ -131,6 +131,25 @@ def test_a_robot_that_may_be_anywhere_in_a_room_finds_its_pose(backend):
     assert scores.max() < 25 and found.covariance[-1].max() < 0.1**2
 
 
+@pytest.mark.parametrize("variance", [1e-6, 1e-9, 1e-12, 0])
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
+def test_a_restart_keeps_the_likelihood_of_a_thin_curved_ridge(variance, dtype):
+    beacons, place = tensor([[0, 10], [10, 0], [-3, -4]]), tensor([9, -7])
+    model = walk(
+        initial_mean=tensor([0, 0]),
+        initial_cov=50.0,
+        observation=lambda x: (x - beacons.to(x)).norm(dim=1),
+        observation_cov=[variance, 0.01, 0.01],
+    )
+    y, turns = model.observation(place), torch.linspace(-math.pi, math.pi, 20_001).double()
+    ring = beacons[0] + y[0] * torch.stack([turns.cos(), turns.sin()], 1)
+    misses = (ring[:, None] - beacons[1:]).norm(dim=2) - y[1:]
+    density = (-ring.square().sum(1) / 100 - misses.square().sum(1) / 0.02).exp() / (2 * math.pi**2)
+    found = GaussianFilter(model.to(dtype), alarms=False)(y[None].to(dtype))
+    assert_near(found.log_likelihood.double(), torch.trapezoid(density * y[0], turns).log(), 0.1)
+    assert_near(found.mean[0].double(), place, 0.02)
+
+
 @pytest.mark.parametrize("degrees", [60, 90])
 def test_an_attitude_that_starts_at_a_large_tilt_is_within_its_bands(degrees):
     model, turn = (

@@ -264,8 +264,9 @@ class Correction:
             data = centres, roots, y, noise, dof, *last
             return for_each_gaussian(bound.runner, _sweep, target, *data, **options)
 
-        def each(work: Any, *data: Tensor) -> list[Tensor]:  # too rare to be worth compiling
-            return for_each_gaussian(bound.runner.switched(False), work, target, *data)
+        def each(work: Any, *data: Tensor, **constants: Any) -> list[Tensor]:
+            eager = bound.runner.switched(False)  # restarts are too rare to be worth compiling
+            return for_each_gaussian(eager, work, target, *data, **constants)
 
         def log_likelihood(u: Tensor) -> Tensor:
             return bound.log_likelihood(bound.space.reached(means, u @ roots[:, 0].mT), frame)
@@ -289,5 +290,5 @@ class Correction:
         doubt = doubt | (sure & (first.strain > 1)) if starting else doubt
         found = [*last[:5], torch.maximum(last.strain, first.folding)]
         if self.restarts and (self.always or not expected(~doubt)):
-            found = Restarts(sweep, log_likelihood, beside, each)(doubt, found)
+            found = Restarts(sweep, log_likelihood, beside, each, sensor.exact)(doubt, found)
         return [*found[:5], torch.where(vague, found[3].detach() / far, 0).maximum(found[5])]

@@ -6,6 +6,7 @@ One run of relinearising ends at whichever peak of the posterior is nearest, and
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -38,22 +39,47 @@ def _places(size: int) -> list[list[float]]:
     return torch.cat([points, -points]).tolist()
 
 
-def _usable(_: Target, mean: Tensor, root: Tensor, evidence: Tensor, *signs: Tensor) -> Rows:
-    """Return a sweep's results, with the prior in place of any that has failed."""
-    works = finite(evidence)
+def _usable(
+    _: Target,
+    before: Tensor,
+    step: Tensor,
+    mean: Tensor,
+    root: Tensor,
+    evidence: Tensor,
+    *signs: Any,
+) -> Rows:
+    """Return a sweep's results, or the prior if it has failed; and whether it has settled."""
+    works, rounding = finite(evidence), 64 * torch.finfo(mean.dtype).eps
+    settled = (step < 1) | (squared_norm(mean - before) < rounding**2 * (1 + squared_norm(mean)))
     gaussian = choose(works, mean, 0), choose(works, root, identity(mean.shape[1], mean))
-    return *gaussian, evidence, *[choose(works, sign, 0) for sign in signs]
+    signs = *signs, settled.to(mean.dtype)
+    return *gaussian, choose(works, evidence, IMPOSSIBLE), *[choose(works, x, 0) for x in signs]
 
 
 def _score(
-    _: Target, mean: Tensor, root: Tensor, evidence: Tensor, likelihood: Tensor, *others: Tensor
+    _: Target,
+    mean: Tensor,
+    root: Tensor,
+    evidence: Tensor,
+    likelihood: Tensor,
+    settled: Tensor,
+    *others: Tensor,
+    exact: bool,
 ) -> Rows:
-    """Return a Gaussian's log weight, given the means and the evidence of all the ``others``."""
+    """Return a Gaussian's log weight, and what of its evidence that leaves out but should count.
+
+    A line may promise evidence that the ``likelihood`` at its mean does not bear out. If the sweeps
+    have settled, that may only be because the peak is a thin, curved ridge, which the mean is just
+    off. The shortfall then counts for little in the weight, and for nothing in the evidence.
+    The ``others`` are the means and the evidence of all the Gaussians.
+    """
     safe = nonsingular(root)
     height = likelihood - squared_norm(mean) / 2 + log_diagonal(safe)
+    shortfall = (evidence - height - _LENIENCE).clamp(0, -IMPOSSIBLE / 4)
+    slight = torch.minimum(shortfall, (0 if exact else 2) * shortfall.log1p())
     apart = solve_columns(safe, (others[0] - mean[:, None]).mT).square().sum(1)
-    repeats = ((apart / -2).exp() * finite(others[1])).sum(1).clamp_min(1)
-    return ((torch.minimum(evidence, height + _LENIENCE) - repeats.log()).clamp_min(IMPOSSIBLE),)
+    repeats = ((apart / -2).exp() * (others[1] > IMPOSSIBLE)).sum(1).clamp_min(1)
+    return evidence - torch.where(settled > 0, slight, shortfall) - repeats.log(), settled * slight
 
 
 def _merged(_: Target, means: Tensor, roots: Tensor, scores: Tensor, *signs: Tensor) -> Rows:
@@ -71,25 +97,29 @@ class Restarts:
 
     Attributes:
         sweep: Given means ``(B, K, d)`` and roots, it fits the sensor over those. It returns the
-            updated means and roots, log p(y), and other signs ``(B, K)``.
+            updated means and roots, log p(y), other signs ``(B, K)``, and last how far they moved.
         log_likelihood: log p(y | x) at some states.
         beside: Turns the angles of some states, to lie within half a turn of another's.
         each: Applies a function to each of the K Gaussians. Exported code does so in a loop.
+        exact: Whether the sensor has an entry without noise, so that no mean bears a line out.
     """
 
     sweep: Callable[..., list[Tensor]]
     log_likelihood: Callable[[Tensor], Tensor]
     beside: Callable[[Tensor, Tensor], Tensor]
     each: Callable[..., list[Tensor]]
+    exact: bool
 
     def __call__(self, needed: Tensor, own: list[Tensor]) -> list[Tensor]:
         """Return a sweep's ``own`` results; or where ``needed``, those of the peaks' mixture."""
         batch, _, size = (like := own[0]).shape
-        starts = [like.new_tensor(_places(size)), _WIDTH * identity(size, like), *own[2:]]
-        ends = [x.expand(batch, _STARTS, *y.shape[2:]) for x, y in zip(starts, own, strict=True)]
+        places, root = like.new_tensor(_places(size))[None], identity(size, like)[None, None]
+        starts = places, _WIDTH * root, *own[2:], own[2]  # the sweeps read only the first two
+        ends = [x.expand(batch, _STARTS, *x.shape[2:]) for x in starts]
 
         def swept(*before: Tensor) -> list[Tensor]:
-            return self.each(_usable, *self.sweep(*before[:2])[: len(own)])
+            found = self.sweep(*before[:2])
+            return self.each(_usable, before[0], found[-1], *found[: len(own)])
 
         def merged(*rows: Tensor) -> list[Tensor]:
             return [choose(needed, *pair) for pair in zip(self._mixture(*ends), rows, strict=True)]
@@ -101,11 +131,12 @@ class Restarts:
         self, means: Tensor, roots: Tensor, evidence: Tensor, *signs: Tensor
     ) -> list[Tensor]:
         likelihoods, others = self.log_likelihood(means), (means[:, None], evidence[:, None])
-        [scores] = self.each(_score, means, roots, evidence, likelihoods, *others)
+        fields = means, roots, evidence, likelihoods, signs[-1], *others
+        scores, forgiven = self.each(_score, *fields, exact=self.exact)
         best = numbering(scores) == scores.argmax(1, keepdim=True)
         means = self.beside(means, choose(best, means, 0).sum(1, keepdim=True))
-        found = [means, roots, scores, *signs]
+        found = [means, roots, scores, *signs[:-1], forgiven]
         while found[0].shape[1] > 1:
             found = self.each(_merged, *(x.unflatten(1, (-1, 2)) for x in found))
-        found[2] = torch.where(found[2] > IMPOSSIBLE / 2, found[2], -torch.inf)
-        return found
+        found[2] = torch.where(found[2] > IMPOSSIBLE / 2, found[2] + found[-1], -torch.inf)
+        return found[:-1]
