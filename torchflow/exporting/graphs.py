@@ -111,7 +111,7 @@ def _filled(argument: Any, values: dict[fx.Node, Any], like: Tensor) -> Any:
     if isinstance(argument, list):
         return [_filled(item, values, like) for item in argument]
     if isinstance(argument, fx.Node) and argument not in values:
-        raise Unsupported("a value from inside a flow's steps is used after them")
+        raise Unsupported("a value from inside a loop is used after it")
     return values[argument] if isinstance(argument, fx.Node) else argument
 
 

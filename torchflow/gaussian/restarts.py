@@ -6,7 +6,6 @@ One run of relinearising ends at whichever peak of the posterior is nearest, and
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
-from typing import Any
 
 import torch
 from torch import Tensor
@@ -46,13 +45,13 @@ def _usable(
     mean: Tensor,
     root: Tensor,
     evidence: Tensor,
-    *signs: Any,
+    *signs: Tensor,
 ) -> Rows:
-    """Return a sweep's results, or the prior if it has failed; and whether it has settled."""
+    """Return a sweep's results, or the prior's if it has failed. The first sign is 1 if settled."""
     works, rounding = finite(evidence), 64 * torch.finfo(mean.dtype).eps
     settled = (step < 1) | (squared_norm(mean - before) < rounding**2 * (1 + squared_norm(mean)))
     gaussian = choose(works, mean, 0), choose(works, root, identity(mean.shape[1], mean))
-    signs = *signs, settled.to(mean.dtype)
+    signs = settled.to(mean.dtype), *signs
     return *gaussian, choose(works, evidence, IMPOSSIBLE), *[choose(works, x, 0) for x in signs]
 
 
@@ -128,14 +127,14 @@ class Restarts:
         return if_needed(needed, 1, merged, own)
 
     def _mixture(
-        self, means: Tensor, roots: Tensor, evidence: Tensor, *signs: Tensor
+        self, means: Tensor, roots: Tensor, evidence: Tensor, settled: Tensor, *signs: Tensor
     ) -> list[Tensor]:
         likelihoods, others = self.log_likelihood(means), (means[:, None], evidence[:, None])
-        fields = means, roots, evidence, likelihoods, signs[-1], *others
+        fields = means, roots, evidence, likelihoods, settled, *others
         scores, forgiven = self.each(_score, *fields, exact=self.exact)
         best = numbering(scores) == scores.argmax(1, keepdim=True)
         means = self.beside(means, choose(best, means, 0).sum(1, keepdim=True))
-        found = [means, roots, scores, *signs[:-1], forgiven]
+        found = [means, roots, scores, *signs, forgiven]
         while found[0].shape[1] > 1:
             found = self.each(_merged, *(x.unflatten(1, (-1, 2)) for x in found))
         found[2] = torch.where(found[2] > IMPOSSIBLE / 2, found[2] + found[-1], -torch.inf)
