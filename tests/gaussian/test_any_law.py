@@ -150,6 +150,16 @@ def test_a_restart_keeps_the_likelihood_of_a_thin_curved_ridge(variance, dtype):
     assert_near(found.mean[0].double(), place, 0.02)
 
 
+@pytest.mark.parametrize("y", [-1.0, 0.9, 6.0])
+def test_a_bend_that_sigma_points_cannot_see_is_restarted(y):
+    model = walk(initial_cov=3.0, observation=lambda x: x**3 - 2 * x, observation_cov=1e-3)
+    x = torch.linspace(-6, 6, 100_001).double()
+    density = (-(x**2) / 6 - (y - model.observation(x)) ** 2 / 2e-3).exp()
+    mean, found = density @ x / density.sum(), GaussianFilter(model, alarms=False)([y])
+    assert_near(found.mean[0, 0], mean, 0.15)
+    assert_near(found.covariance[0, 0, 0], density @ (x - mean) ** 2 / density.sum(), 0.15)
+
+
 @pytest.mark.parametrize("degrees", [60, 90])
 def test_an_attitude_that_starts_at_a_large_tilt_is_within_its_bands(degrees):
     model, turn = (

@@ -33,6 +33,7 @@ from .restarts import Restarts
 
 _NOISY, _CURVED = 3.0, 0.01  # a line's squared error that is harmless: in noises, and of its rise
 _SHARP, _FOLDED = 100.0, 0.15  # the same across a prior, beyond which there may be several peaks
+_LEFT, _ACROSS = 4.0, 0.02  # squared deviations of a sweep's step: the posterior's, and the prior's
 _FEW = 2  # states, along which quadrature is cheap
 _FAR, _MOVING = 4.0, 25.0  # squared deviations: for each entry of y, and of the last sweep's step
 
@@ -121,6 +122,14 @@ def _sweep(
         signs = [*((bends / limit).amax(1) for limit in limits), squared_norm(step)]
     signs = [torch.where(works, sign.detach(), 0) for sign in signs]
     return shift, narrowed, torch.where(works, evidence, -torch.inf), distance, misfit, *signs
+
+
+def _belied(first: Sweep, second: Sweep) -> Tensor:
+    """Return where the second sweep has moved far from the first, also by the prior's measure.
+
+    That is the only sign of a bend that is odd about the mean, whose sigma points lie on a line.
+    """
+    return (second.step > _LEFT) & (squared_norm(second.shift - first.shift) > _ACROSS)
 
 
 def _shift(_: Target, *gaussians: Tensor, space: Space) -> tuple[Tensor, Tensor]:
@@ -278,16 +287,18 @@ class Correction:
             turns = (best + bound.space.difference(x, best) - x).detach()
             return u + solve_columns(nonsingular(roots[:, 0]), turns.mT).mT
 
-        first = last = Sweep(*sweep())
+        swept = [Sweep(*sweep())]
         for _ in range(1, self.sweeps):
-            last = Sweep(*sweep(*last[:2]))
+            swept.append(Sweep(*sweep(*swept[-1][:2])))
+        first, last = swept[0], swept[-1]
         if self.sweeps < 2:
             return [*last[:6]]
         # It may be sure of the wrong peak if its prior was vague: at the start, or after a gap.
         far, sure = _FAR * (y.shape[2] + 4), last.strain < 1
         vague = sure & ((first.strain > 1) | (first.misfit > _SHARP))
         doubt = vague & ((last.distance > far) | (last.step > _MOVING))
-        doubt = doubt | (sure & (first.strain > 1)) if starting else doubt
+        if starting:
+            doubt = doubt | (sure & ((first.strain > 1) | _belied(first, swept[1])))
         found = [*last[:5], torch.maximum(last.strain, first.folding)]
         if self.restarts and (self.always or not expected(~doubt)):
             found = Restarts(sweep, log_likelihood, beside, each, sensor.exact)(doubt, found)
