@@ -17,7 +17,8 @@ from torch import Tensor
 from ..inspection.guard import MOST_PARTS, Bytes, Guard
 from ..inspection.packing import Key
 from ..kernels.faults import Fault
-from ..kernels.scanning.launch import Launch, Segment
+from ..kernels.scanning.launch import Launch
+from ..kernels.scanning.tables import Segment
 from ..numerics.internals import saving_plainly, transformed
 from ..numerics.precision import full_precision
 from ..numerics.randomness import Random

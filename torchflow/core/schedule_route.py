@@ -11,8 +11,9 @@ from torch import Tensor
 from ..inspection.captured_tensors import Slices
 from ..kernels.faults import Fault
 from ..kernels.routes import is_small
-from ..kernels.scanning.launch import Launch, Segment
+from ..kernels.scanning.launch import Launch
 from ..kernels.scanning.scan import Scan
+from ..kernels.scanning.tables import Segment
 from ..kernels.tracing.program import Unsupported
 from ..numerics.collectives import CannotRecord, take
 from ..numerics.internals import lack
