@@ -5,7 +5,6 @@ import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
-from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -164,8 +163,8 @@ def write_program(run: Run, reference: Run, path: Path) -> None:
     sizes = dict(
         zip(("state", "y", "inputs", "noise"), (x.shape[1] for x in examples), strict=False)
     )
-    graphs = [part.graph for part in program.graph_module.modules()]
-    for node in chain(*(graph.nodes for graph in graphs)):  # Give away no paths, and no source.
+    nodes = [node for part in program.graph_module.modules() for node in part.graph.nodes]
+    for node in nodes:  # These would give away the author's paths and source.
         for key in ("stack_trace", "nn_module_stack", "from_node", "torch_fn"):
             node.meta.pop(key, None)
     program.example_inputs = (*map(torch.zeros_like, examples[:-1]), examples[-1]), {}

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..kernels.kernel import Rows
-from ..numerics.collectives import if_needed, numbering
+from ..numerics.collectives import numbering
 from ..numerics.linalg import (
     log_diagonal,
     nonsingular,
@@ -20,6 +20,7 @@ from ..numerics.linalg import (
     squared_norm,
     triangle,
 )
+from ..numerics.loops import if_needed
 from ..numerics.tensors import choose, finite, identity
 from ..update.density import IMPOSSIBLE
 from .linearisation import Target

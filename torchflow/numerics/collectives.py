@@ -5,14 +5,12 @@ So a step can be recorded on a single particle, with these as the only places wh
 
 import math
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
 import torch
 from torch import Tensor
-
-from .internals import is_fake
 
 
 class _Current(threading.local):
@@ -124,28 +122,3 @@ def unless(done: Tensor, work: Callable[..., Any], *rows: Tensor) -> Any:
     A compiled step skips it if all are.
     """
     return current.of_particle.unless(done, work, rows) if current.of_particle else work(*rows)
-
-
-def repeated(times: Tensor, work: Callable[..., Any], rows: Sequence[Tensor], what: str) -> Any:
-    """Return the ``rows`` after ``work`` has been applied to its own results so many times.
-
-    A recorder without a ``loop`` cannot hold this, and names it as ``what``.
-    """
-    if loop := getattr(current.recorder, "loop", None):
-        return loop(times, work, rows)
-    in_python(what)
-    for _ in range(1 if times.is_meta or is_fake(times) else int(times)):
-        rows = work(*rows)
-    return rows
-
-
-def if_needed(needed: Tensor, times: int, work: Callable[..., Any], rows: Sequence[Tensor]) -> Any:
-    """Return the ``rows`` after ``work`` has been applied to its own results so many times.
-
-    A recorder with a ``loop`` skips that unless some of them are ``needed``.
-    """
-    if loop := getattr(current.recorder, "loop", None):
-        return loop(times * needed.any(), work, rows)
-    for _ in range(times):
-        rows = work(*rows)
-    return rows

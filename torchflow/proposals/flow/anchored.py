@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from ...kernels.kernel import Rows
-from ...numerics.collectives import repeated
 from ...numerics.gradients import refuse_second_derivatives
 from ...numerics.linalg import Posterior, squared_norm, times
+from ...numerics.loops import repeated
 from ...numerics.randomness import Random
 from ...numerics.tensors import choose
 from ...update.batch import Sample, UpdateBatch
